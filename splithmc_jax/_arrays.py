@@ -1,0 +1,123 @@
+"""Array helpers that serve NumPy on the host and JAX in compiled code alike."""
+
+import dataclasses
+import itertools
+import math
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array: TypeAlias = Any  # a NumPy array, a JAX array or a tracer
+Scalar: TypeAlias = Any  # a Python number, or an Array of shape ()
+PyTree: TypeAlias = Any
+
+_Class = TypeVar("_Class", bound=type)
+
+STATIC = {"static": True}  # field metadata: part of the compiled program, not an argument to it
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def pytree(cls: _Class) -> _Class:
+    """Make a class a frozen dataclass whose fields JAX can pass to compiled code."""
+    dataclasses.dataclass(frozen=True, eq=False)(cls)
+    jax.tree_util.register_dataclass(cls)
+    return cls
+
+
+def is_traced(*trees: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: PyTree) -> Any:
+    """`numpy` for host arrays, which keeps float64 and compiles nothing; else `jax.numpy`."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def on_host(tree: PyTree) -> PyTree:
+    """Float64 NumPy copies of concrete arrays. A tree with a tracer in it passes through."""
+    return tree if is_traced(tree) else jax.tree.map(lambda x: np.asarray(x, np.float64), tree)
+
+
+def cast(tree: PyTree, dtype: Any) -> PyTree:
+    return jax.tree.map(lambda x: namespace(x).asarray(x, dtype), tree)
+
+
+def default_float() -> np.dtype:
+    """float32, or float64 where the user has turned on JAX's x64 mode."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """A product at full precision, which GPUs and TPUs do not give by default."""
+    if namespace(left, right) is np:
+        return left @ right
+    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def rescale(vectors: Array, scale: Array) -> Array:
+    """Multiply along the last axis, without implicit rank promotion."""
+    return vectors * namespace(scale).broadcast_to(scale, vectors.shape)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How a pytree maps to a flat vector, in `ravel_pytree`'s order. Leading axes pass through."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[np.dtype, ...]
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "Layout":
+        leaves, structure = jax.tree.flatten(tree)
+        shapes = tuple(np.shape(leaf) for leaf in leaves)
+        return cls(structure, shapes, tuple(np.dtype(jnp.result_type(leaf)) for leaf in leaves))
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return max(self.dtypes, key=lambda dtype: dtype.itemsize)
+
+    def ravel(self, tree: PyTree) -> Array:
+        xp = namespace(tree)
+        parts = []
+        for leaf, shape in zip(self.structure.flatten_up_to(tree), self.shapes, strict=True):
+            batch = np.shape(leaf)[: np.ndim(leaf) - len(shape)]
+            parts.append(xp.asarray(leaf, self.dtype).reshape(*batch, math.prod(shape)))
+        return parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=-1)
+
+    def unravel(self, flat: Array) -> PyTree:
+        edges = itertools.accumulate((math.prod(shape) for shape in self.shapes), initial=0)
+        leaves = [
+            namespace(flat).asarray(flat[..., start:stop].reshape(flat.shape[:-1] + shape), dtype)
+            for (start, stop), shape, dtype in zip(
+                itertools.pairwise(edges), self.shapes, self.dtypes, strict=True
+            )
+        ]
+        return self.structure.unflatten(leaves)
+
+    def name(self, index: int) -> str:
+        """The name of one entry of the flat vector, such as `coef[2]`."""
+        names = leaf_names(self.structure.unflatten(range(len(self.shapes))))
+        for name, shape in zip(names, self.shapes, strict=True):
+            if index < math.prod(shape):
+                place = ", ".join(str(i) for i in np.unravel_index(index, shape))
+                return f"{name}[{place}]" if shape else name
+            index -= math.prod(shape)
+        raise IndexError("the index lies beyond the flat vector")
+
+
+def ravel(tree: PyTree) -> Array:
+    return Layout.of(tree).ravel(tree)
+
+
+def leaf_names(tree: PyTree) -> list[str]:
+    """A dotted name for each leaf. A bare array is `x`, and the items of a tuple `x.0`, `x.1`."""
+    paths = [path for path, _ in jax.tree_util.tree_leaves_with_path(tree)]
+    names = [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
+    return [f"x.{name}" if name[:1].isdigit() else name or "x" for name in names]

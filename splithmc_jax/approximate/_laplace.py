@@ -1,0 +1,53 @@
+"""The Gaussian that matches a target's curvature at a point."""
+
+import jax
+import jax.numpy as jnp
+
+from .. import _checks
+from .._arrays import Array, PyTree, cast, matmul, namespace, on_host
+from .._factors import Dense, check_dense_fits
+from .._targets import Target
+from ..gaussian import Gaussian
+from ._coordinates import Coordinates
+
+
+def inverse_root(precision: Array) -> tuple[Dense, Array]:
+    """A square root of a matrix's inverse, and whether the matrix had to be made positive definite.
+
+    Scaling to a unit diagonal first makes the repair independent of the parameters' units. A negative
+    curvature changes sign, and a direction with none gets the least that rounding can tell from none.
+    """
+    is_finite = jnp.isfinite(precision)
+    precision = jnp.where(is_finite, precision, 0)
+    diagonal = jnp.abs(jnp.diagonal(precision))
+    scale = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
+    scaled = precision / scale[:, None] / scale[None, :]
+    values, vectors = jnp.linalg.eigh(scaled + jnp.diag(~scaled.any(axis=0)).astype(scale.dtype))
+    floor = 4 * jnp.finfo(precision.dtype).eps * jnp.abs(values).max()
+    repaired = (values[0] < floor) | (diagonal == 0).any() | ~is_finite.all()
+    roots = jnp.sqrt(jnp.maximum(jnp.abs(values), floor))[None, :]
+    return Dense(vectors / scale[:, None] / roots, (vectors * scale[:, None] * roots).T), repaired
+
+
+@jax.jit
+def root_at(density: Target, vector: Array) -> tuple[Dense, Array]:
+    return inverse_root(-jax.hessian(lambda x: density(x))(vector))
+
+
+def laplace(target: Target, position: PyTree) -> Gaussian:
+    """The Gaussian with this mean whose precision is minus the target's Hessian there.
+
+    A Hessian that is not positive definite is repaired, and the result's `repaired` says so.
+
+    >>> print(shmc.laplace(lambda x: -x**2 / 8, 0.0).covariance)
+    [[4.]]
+    """
+    position = _checks.start(target, position, "position")
+    coordinates = Coordinates.of(target, position)
+    size, dtype = coordinates.layout.size, coordinates.layout.dtype
+    check_dense_fits(size, "`sample` and `warmup` fit a low-rank Gaussian instead.")
+    root, repaired = root_at(coordinates.density, coordinates.to_vector(position))
+    root = on_host(root)
+    inverse = matmul(root.inverse, coordinates.whiten(namespace(root).eye(size, dtype=dtype)).T)
+    factor = Dense(coordinates.color(root.matrix.T).T, inverse)
+    return Gaussian(position, cast(factor, dtype), repaired)

@@ -1,0 +1,187 @@
+"""Find a mode: by damped Newton, by L-BFGS, or by any optax optimiser."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from .. import _checks
+from .._arrays import Array, PyTree, Scalar, is_traced
+from .._factors import check_dense_fits
+from .._targets import Target
+from ._coordinates import Coordinates
+from ._laplace import inverse_root
+
+_MAX_HALVINGS = 60
+_SUFFICIENT_GAIN = 1e-4
+
+
+class Mode(NamedTuple):
+    position: PyTree
+    logdensity: Array
+    converged: Array
+    num_steps: Array
+
+
+def find_map(
+    target: Target,
+    initial_position: PyTree = None,
+    *,
+    method: Any = "newton",
+    max_steps: int | None = None,
+) -> Mode:
+    """Maximise a log density. It traces under `jit` and `vmap`.
+
+    Args:
+        method: "newton", "lbfgs" (which forms no d×d matrix), or an optax optimiser.
+        max_steps: By default 100 for Newton, 1,000 for L-BFGS and 10,000 for other optimisers.
+
+    Returns:
+        `position`, `logdensity`, `num_steps`, and `converged`, which says that the density curves
+        down there and that a Newton step would gain nothing worth having.
+
+    >>> mode = shmc.find_map(lambda x: -jnp.cosh(x - 2), 0.0)
+    >>> print(f"{mode.position:.3f}", mode.converged)
+    2.000 True
+    """
+    position = _checks.start(target, initial_position)
+    coordinates = Coordinates.of(target, position)
+    density, start = coordinates.density, coordinates.to_vector(position)
+    if not isinstance(method, optax.GradientTransformation):
+        _checks.one_of("method, unless it is an optax optimiser,", method, ("newton", "lbfgs"))
+    if max_steps is not None:
+        max_steps = _checks.count("max_steps", max_steps)
+    if method == "newton":
+        check_dense_fits(len(start), 'Use method="lbfgs".')
+        mode = newton(density, start, 100 if max_steps is None else max_steps)
+    else:
+        default = 1000 if method == "lbfgs" else 10_000
+        mode = climb(density, start, default if max_steps is None else max_steps, method)
+    if not is_traced(mode) and mode.num_steps <= 1 and not mode.converged:
+        check_start(coordinates, *value_and_gradient(density, start))
+    return mode._replace(position=jax.device_put(coordinates.to_position(mode.position)))
+
+
+@jax.jit
+def value_and_gradient(density: Target, vector: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(lambda x: density(x))(vector)
+
+
+def check_start(
+    coordinates: Coordinates, value: Any, gradient: Any, where: str = "the start"
+) -> None:
+    """Refuse a start at which the log density or its gradient is not finite."""
+    value, gradient = jax.device_get((value, gradient))
+    faulty = [i for i, entry in enumerate(gradient.tolist()) if not abs(entry) < float("inf")]
+    names = ", ".join(coordinates.layout.name(i) for i in faulty[:5])
+    advice = "Start inside the support, and put bounded parameters on an unconstrained scale."
+    if not abs(value) < float("inf"):
+        also = f", as is its gradient in {names}" if faulty else ""
+        raise ValueError(f"The log density is not finite ({value}) at {where}{also}. {advice}")
+    if faulty:
+        raise ValueError(f"The gradient is not finite at {where}, in {names}. {advice}")
+
+
+def _tolerance(dtype: Any) -> float:
+    """On the Newton decrement: the squared distance to the mode, in standard deviations."""
+    return 1e-6 if dtype == jnp.float32 else 1e-12
+
+
+@jax.jit
+def newton(density: Target, start: Array, max_steps: Scalar) -> Mode:
+    tolerance, epsilon = _tolerance(start.dtype), jnp.finfo(start.dtype).eps
+
+    def derivatives(x: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, gradient = jax.value_and_grad(lambda x: density(x))(x)
+        return gradient, (value, gradient)
+
+    def iterate(state: tuple[Mode, Array]) -> tuple[Mode, Array]:
+        x = state[0].position
+        hessian, (value, gradient) = jax.jacfwd(derivatives, has_aux=True)(x)
+        root, repaired = inverse_root(-hessian)
+        whitened = root.transpose().color(gradient)
+        step, decrement = root.color(whitened), whitened @ whitened
+        rounding = 8 * epsilon * jnp.abs(value)
+
+        def is_gain(size: Array, new: Array) -> Array:
+            gain = _SUFFICIENT_GAIN * size * decrement
+            return jnp.isfinite(new) & (new >= value + gain - rounding)
+
+        size, new, _ = jax.lax.while_loop(
+            lambda trial: ~is_gain(*trial[:2]) & (trial[2] < _MAX_HALVINGS),
+            lambda trial: (trial[0] / 2, density(x + trial[0] / 2 * step), trial[2] + 1),
+            (jnp.asarray(2, x.dtype), jnp.full_like(value, jnp.nan), 0),
+        )
+        moved = is_gain(size, new)
+        is_short = jnp.abs(step) <= tolerance**0.3 * (1 + jnp.abs(x))  # not so on an endless slope
+        at_rest = (decrement <= tolerance) & is_short.all()
+        at_rest |= (jnp.abs(step) <= 4 * epsilon * jnp.abs(x)).all()
+        x, value = jnp.where(moved, x + size * step, x), jnp.where(moved, new, value)
+        converged = at_rest & ~repaired & jnp.isfinite(value)
+        return Mode(x, value, converged, state[0].num_steps + 1), at_rest | ~moved
+
+    first = Mode(start, jnp.zeros((), start.dtype), jnp.array(False), jnp.array(0))
+    return jax.lax.while_loop(
+        lambda state: ~state[1] & (state[0].num_steps < max_steps),
+        iterate,
+        (first, jnp.array(False)),
+    )[0]
+
+
+class _Climb(NamedTuple):
+    x: Array
+    optimizer: Any
+    best: Mode
+    num_idle: Array  # steps since the best point
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def climb(density: Target, start: Array, max_steps: Scalar, method: Any) -> Mode:
+    """Step until the density stops rising, and keep the best point: a line search can go downhill."""
+    optimizer = optax.with_extra_args_support(optax.lbfgs() if method == "lbfgs" else method)
+    patience = 5 if method == "lbfgs" else 200
+
+    def loss(x: Array) -> Array:
+        return -density(x)
+
+    def iterate(state: _Climb) -> _Climb:
+        x, inner, best, num_idle = state
+        if method == "lbfgs":  # its line search has evaluated this point already
+            value, gradient = optax.value_and_grad_from_state(loss)(x, state=inner)
+        else:
+            value, gradient = jax.value_and_grad(loss)(x)
+        update, inner = optimizer.update(
+            gradient, inner, x, value=value, grad=gradient, value_fn=loss
+        )
+        is_gain = jnp.isfinite(value) & (-value > best.logdensity)
+        is_best = jnp.isfinite(value) & (-value >= best.logdensity)
+        best = best._replace(
+            position=jnp.where(is_best, x, best.position),
+            logdensity=jnp.where(is_best, -value, best.logdensity).astype(x.dtype),
+            num_steps=best.num_steps + 1,
+        )
+        num_idle = jnp.where(is_gain, 0, num_idle + 1)
+        num_idle = jnp.where(jnp.isfinite(gradient).all() & gradient.any(), num_idle, patience)
+        return _Climb((x + update).astype(x.dtype), inner, best, num_idle)
+
+    first = Mode(start, jnp.array(-jnp.inf, start.dtype), jnp.array(False), jnp.array(0))
+    best = jax.lax.while_loop(
+        lambda state: (state.num_idle < patience) & (state.best.num_steps < max_steps),
+        iterate,
+        _Climb(start, optimizer.init(start), first, jnp.array(0)),
+    ).best
+    return best._replace(converged=_is_mode(loss, best.position, best.logdensity))
+
+
+def _is_mode(loss: Target, x: Array, value: Array) -> Array:
+    """Test the Newton decrement, which conjugate gradients give without forming the Hessian."""
+    gradient, hessian_times = jax.linearize(jax.grad(loss), x)
+    step, _ = jax.scipy.sparse.linalg.cg(hessian_times, gradient, maxiter=200)
+    decrement = gradient @ step
+    probe = jnp.where(gradient.any(), step, jnp.ones_like(x))
+    resolution = 100 * jnp.finfo(x.dtype).eps * jnp.abs(value)
+    is_near = (decrement >= 0) & (decrement < jnp.maximum(1e-4, resolution))
+    is_short = (jnp.abs(step) <= 0.02 * (1 + jnp.abs(x))).all()
+    return jnp.isfinite(value) & is_near & is_short & (probe @ hessian_times(probe) > 0)

@@ -1,0 +1,150 @@
+"""The Gaussian that stands for the predictable part of a posterior."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from . import _checks, _factors
+from ._arrays import (
+    Array,
+    Layout,
+    PyTree,
+    cast,
+    is_traced,
+    matmul,
+    namespace,
+    on_host,
+    pytree,
+    ravel,
+)
+from ._factors import Factor
+from ._targets import Target, evaluate
+
+__all__ = ["Gaussian"]
+
+
+@pytree
+class Gaussian:
+    """A dense, diagonal or diagonal plus low-rank Gaussian over a pytree of parameters.
+
+    Build one with a `from_` method, `laplace` or `variational`. Matrices and whitened vectors
+    follow `ravel_pytree`'s order. Calling it gives its log density, so it is also a target.
+
+    Attributes:
+        mean: A position.
+        repaired: Whether `laplace` had to mend a Hessian that was not positive definite.
+
+    >>> gaussian = shmc.Gaussian.from_covariance({"a": 1.0, "b": 2.0}, [4.0, 9.0])
+    >>> print(gaussian.whiten({"a": 3.0, "b": 2.0}))
+    [1. 0.]
+    """
+
+    mean: PyTree
+    _factor: Factor
+    repaired: Array = np.False_
+
+    @classmethod
+    def from_covariance(cls, mean: PyTree, covariance: Any) -> "Gaussian":
+        """From a d×d covariance, its diagonal, or one variance for every parameter."""
+        return _assemble(mean, _factors.factorize(covariance, "covariance"), "covariance")
+
+    @classmethod
+    def from_precision(cls, mean: PyTree, precision: Any) -> "Gaussian":
+        """From a d×d precision, its diagonal, or one precision for every parameter."""
+        return _assemble(mean, _factors.factorize(precision, "precision", invert=True), "precision")
+
+    @classmethod
+    def from_low_rank(cls, mean: PyTree, variances: Any, loadings: Any) -> "Gaussian":
+        """From the covariance diag(variances) + loadings·loadingsᵀ, which is never formed."""
+        if np.ndim(variances) != 1 or np.shape(loadings)[:-1] != np.shape(variances):
+            raise ValueError(
+                "variances must have shape (d,) and loadings shape (d, rank), "
+                f"not {np.shape(variances)} and {np.shape(loadings)}."
+            )
+        loadings = on_host(namespace(loadings).asarray(loadings))
+        _checks.finite(loadings, "loadings")
+        diagonal = _factors.factorize(variances, "variances")
+        scaled = diagonal.whiten(loadings.T).T
+        directions, lengths, _ = namespace(scaled).linalg.svd(scaled, full_matrices=False)
+        stretch = _factors.Stretch(directions, (1 + lengths**2) ** 0.5)
+        return _assemble(mean, _factors.Product(diagonal, stretch), "variances")
+
+    @property
+    def covariance(self) -> Array:
+        root = self._dense().matrix
+        return matmul(root, root.T)
+
+    @property
+    def precision(self) -> Array:
+        root = self._dense().inverse
+        return matmul(root.T, root)
+
+    def whiten(self, position: PyTree) -> Array:
+        """The vector z for which position = mean + Az, where AAᵀ is the covariance."""
+        layout = Layout.of(self.mean)
+        flat = layout.ravel(position)
+        mean = layout.ravel(self.mean)
+        return self._factor.whiten(flat - namespace(mean).broadcast_to(mean, flat.shape))
+
+    def color(self, whitened: Array) -> PyTree:
+        """The position mean + Az. Standard normal z gives a draw."""
+        layout = Layout.of(self.mean)
+        offset = self._factor.color(whitened)
+        mean = layout.ravel(self.mean)
+        return layout.unravel(offset + namespace(mean).broadcast_to(mean, offset.shape))
+
+    def logdensity(self, position: PyTree) -> Array:
+        whitened = self.whiten(position)
+        constant = whitened.shape[-1] * math.log(2 * math.pi) / 2
+        return -(whitened**2).sum(-1) / 2 - self._factor.log_determinant() - constant
+
+    def __call__(self, position: PyTree) -> Array:
+        return self.logdensity(position)
+
+    def _dense(self) -> _factors.Dense:
+        layout = Layout.of(self.mean)
+        return _factors.densify(self._factor, layout.size, layout.dtype)
+
+
+def _assemble(mean: PyTree, factor: Any, name: str) -> Gaussian:
+    mean = _checks.position(mean, "mean")
+    _checks.finite(mean, "mean")
+    layout = Layout.of(mean)
+    if isinstance(factor, _factors.Diagonal) and factor.scale.ndim == 0:
+        factor = _factors.Diagonal(namespace(factor).full(layout.size, factor.scale))
+    _factors.check_size(factor, layout.size, name)
+    return Gaussian(mean, cast(factor, layout.dtype))
+
+
+def check_gaussian(gaussian: Any, target: Any = None) -> None:
+    if not isinstance(gaussian, Gaussian):
+        raise TypeError(f"gaussian must be a Gaussian, not a {type(gaussian).__name__}.")
+    if (own := getattr(target, "initial_position", None)) is not None:
+        _checks.same_shapes(gaussian.mean, "The Gaussian's mean", own, "the target's position")
+
+
+def eigenframe(gaussian: Gaussian) -> tuple[Gaussian, Array]:
+    """Orthonormal axes along which the Gaussian oscillates under unit mass, and its frequencies."""
+    dtype = ravel(gaussian.mean).dtype
+    factor = gaussian._factor
+    if isinstance(factor, _factors.Diagonal):
+        unit = _factors.Diagonal(np.ones(factor.scale.shape, dtype))
+        return Gaussian(gaussian.mean, unit), 1 / factor.scale
+    exact = gaussian if is_traced(gaussian) else Gaussian(on_host(gaussian.mean), on_host(factor))
+    precision = exact.precision
+    xp = namespace(precision)
+    squares, axes = xp.linalg.eigh(precision)
+    frame = Gaussian(gaussian.mean, cast(_factors.Dense(axes, axes.T), dtype))
+    return frame, xp.sqrt(xp.maximum(squares, 0)).astype(dtype)
+
+
+@pytree
+class Whitened:
+    """A target as a function of a Gaussian's whitened coordinates."""
+
+    target: Target
+    frame: Gaussian
+
+    def __call__(self, whitened: Array) -> Array:
+        return evaluate(self.target, self.frame.color(whitened))

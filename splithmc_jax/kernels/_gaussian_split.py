@@ -1,0 +1,71 @@
+"""Algorithm 1 of the paper: follow a Gaussian exactly, and kick with the remainder."""
+
+from .. import _checks
+from .._arrays import Array, Scalar, pytree
+from .._targets import Target, as_pytree, gradient_cost
+from ..dynamics import _Kick, _Rotation, compose
+from ..gaussian import Gaussian, Whitened, check_gaussian, eigenframe
+from ._metropolis import Kernel, Metropolis
+
+
+@pytree
+class _Remainder:
+    """−U₁: the log density, less the Gaussian part that the rotation solves."""
+
+    density: Target
+    rotation: _Rotation
+
+    def __call__(self, point: Array) -> Array:
+        return self.density(point) - self.rotation._logdensity(point)
+
+
+def gaussian_split(
+    target: Target,
+    frame: Gaussian,
+    step_size: Scalar,
+    num_steps: Scalar,
+    jitter: Scalar,
+    *,
+    frequency: Array | None = None,
+    scheme: str = "rkr",
+) -> Metropolis:
+    density = Whitened(as_pytree(target), frame)
+    rotation = _Rotation(frequency)
+    kick = _Kick(_Remainder(density, rotation), gradient_cost(target))
+    if scheme == "krk":  # the last kick brings the value with it
+        return Metropolis(None, compose(kick, rotation), step_size, num_steps, jitter, frame=frame)
+    return Metropolis(density, compose(rotation, kick), step_size, num_steps, jitter, frame=frame)
+
+
+def gaussian_split_hmc(
+    target: Target,
+    gaussian: Gaussian,
+    step_size: Scalar,
+    num_steps: Scalar,
+    *,
+    precondition: bool = True,
+    scheme: str = "rkr",
+    jitter: Scalar = 0.2,
+) -> Kernel:
+    """Split HMC around a Gaussian. The chain is exact however poor the Gaussian is.
+
+    Args:
+        gaussian: An approximation of the target, as from `laplace`.
+        precondition: Use the Gaussian's precision as the mass (Casas, Sanz-Serna and Shaw, 2022).
+            A trajectory of length π/2 is then an independent draw from the Gaussian.
+        scheme: "rkr" is rotate–kick–rotate, at `num_steps` + 0.5 gradients a transition. "krk" is
+            kick–rotate–kick, at `num_steps`; with `precondition=False` it is the paper's method.
+
+    The rest is as in `hmc`.
+
+    >>> gaussian = shmc.Gaussian.from_covariance(jnp.zeros(2), jnp.eye(2))
+    >>> kernel = shmc.gaussian_split_hmc(gaussian, gaussian, jnp.pi / 2, 1)
+    >>> state, info = kernel.step(jax.random.key(0), kernel.init(jnp.ones(2)))
+    >>> print(f"{info.acceptance_rate:.3f}")
+    1.000
+    """
+    check_gaussian(gaussian, target)
+    _checks.one_of("scheme", scheme, ("rkr", "krk"))
+    frame, frequency = (gaussian, None) if precondition else eigenframe(gaussian)
+    tuning = (step_size, num_steps, jitter)
+    return gaussian_split(target, frame, *tuning, frequency=frequency, scheme=scheme).as_kernel()

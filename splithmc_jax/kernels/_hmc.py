@@ -1,0 +1,36 @@
+"""Standard Hamiltonian Monte Carlo."""
+
+from typing import Any
+
+from .._arrays import Scalar
+from .._factors import inverse_mass_factor
+from .._targets import Target
+from ..dynamics import _Drift, compose, kick
+from ._metropolis import Kernel, Metropolis
+
+
+def hmc(
+    target: Target,
+    step_size: Scalar,
+    num_steps: Scalar,
+    *,
+    inverse_mass_matrix: Any = None,
+    jitter: Scalar = 0.2,
+) -> Kernel:
+    """HMC with the leapfrog integrator. A transition costs `num_steps` gradients.
+
+    Args:
+        target: A function from a position to its log density.
+        step_size: The largest step, ε.
+        num_steps: Steps in each trajectory.
+        inverse_mass_matrix: A d×d matrix or its diagonal. None is the identity.
+        jitter: Each transition draws its step from U((1 − jitter)·ε, ε).
+
+    >>> kernel = shmc.hmc(lambda x: -x**2 / 2, step_size=0.3, num_steps=5)
+    >>> state, info = kernel.step(jax.random.key(0), kernel.init(0.0))
+    >>> print(info.gradient_cost)
+    5.0
+    """
+    inverse_mass = inverse_mass_factor(inverse_mass_matrix)
+    leapfrog = compose(kick(target), _Drift(inverse_mass))
+    return Metropolis(None, leapfrog, step_size, num_steps, jitter, inverse_mass).as_kernel()

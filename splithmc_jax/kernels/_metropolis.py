@@ -1,0 +1,149 @@
+"""The one Metropolis step: draw a momentum, follow a flow, accept on the exact density."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+
+from .. import _checks, _factors
+from .._arrays import Array, Layout, PyTree, Scalar, pytree
+from .._factors import Factor
+from .._noise import Noise, draw_noise, seed_of
+from .._targets import Target, evaluate
+from ..dynamics import Flow, _integrate, _Phase
+from ..gaussian import Gaussian
+
+MAX_ENERGY_ERROR = 1000.0
+VALUE_COST = 0.5
+
+
+class Kernel(NamedTuple):
+    """A Markov kernel for one chain, and a pytree of its data and tuning.
+
+    `init(position, key=None)` gives a state, and `step(key, state)` the next state and an info.
+    A state belongs to one target and Gaussian: when either changes, call `init` again.
+    """
+
+    init: Callable[..., Any]
+    step: Callable[..., Any]
+
+
+class Chain(NamedTuple):
+    """A chain in the coordinates where its dynamics run."""
+
+    point: PyTree
+    logdensity: Array  # above the kernel's baseline, so that float32 can resolve its changes
+    forces: PyTree
+
+
+class State(NamedTuple):
+    position: PyTree
+    logdensity: Array
+    cache: Chain
+
+
+class Info(NamedTuple):
+    acceptance_rate: Array
+    is_accepted: Array
+    is_divergent: Array
+    energy: Array
+    num_integration_steps: Array
+    step_size: Array
+    gradient_cost: Array
+
+
+def accept(energy_error: Array, threshold: Array) -> tuple[Array, Array, Array]:
+    """The acceptance probability, whether the proposal is taken, and whether it diverged."""
+    is_divergent = ~jnp.isfinite(energy_error) | (energy_error > MAX_ENERGY_ERROR)
+    probability = jnp.where(is_divergent, 0, jnp.exp(jnp.minimum(-energy_error, 0)))
+    return probability, threshold < probability, is_divergent
+
+
+@pytree
+class Metropolis:
+    """Everything that defines a kernel. It is exact for `density` whatever the flow."""
+
+    density: Target | None  # None where the flow's own terms add up to the density
+    flow: Flow
+    step_size: Scalar
+    num_steps: Scalar
+    jitter: Scalar
+    inverse_mass: Factor | None = None
+    frame: Gaussian | None = None  # points are whitened by it; with None they are positions
+    baseline: Scalar = 0.0
+
+    def as_kernel(self) -> Kernel:
+        checked = dataclasses.replace(
+            self,
+            step_size=_checks.positive("step_size", self.step_size),
+            num_steps=_checks.count("num_steps", self.num_steps),
+            jitter=_checks.proportion("jitter", self.jitter, one=False),
+        )
+        return Kernel(Partial(_init, checked), Partial(_step, checked))
+
+    def chain_at(self, point: PyTree, forces: PyTree) -> Chain:
+        if self.density is None:
+            return Chain(point, self.flow._logdensity(point, forces), forces)
+        return Chain(point, evaluate(self.density, point), forces)
+
+    def cost(self) -> Scalar:
+        return self.num_steps * self.flow._costs()[1] + VALUE_COST * (self.density is not None)
+
+    def transition(self, noise: Noise, chain: Chain) -> tuple[Chain, Info]:
+        layout = Layout.of(chain.point)
+        dtype = layout.dtype
+        dual = _factors.Diagonal(1.0) if self.inverse_mass is None else self.inverse_mass
+        dual = _factors.fitted(dual, noise.normal).transpose()
+        step_size = (self.step_size * (1 - self.jitter * noise.jitter)).astype(dtype)
+
+        start = _Phase(chain.point, layout.unravel(dual.whiten(noise.normal)), chain.forces)
+        end = _integrate(self.flow, start, step_size, self.num_steps)
+        proposal = self.chain_at(end.position, end.forces)
+
+        kinetic = jnp.sum(noise.normal**2) / 2
+        new_kinetic = jnp.sum(dual.color(layout.ravel(end.momentum)) ** 2) / 2
+        error = (chain.logdensity - proposal.logdensity) + (new_kinetic - kinetic)
+        error = jnp.where(jnp.isfinite(layout.ravel(end.position)).all(), error, jnp.nan)
+        probability, is_accepted, is_divergent = accept(error, noise.threshold)
+
+        chain = jax.tree.map(lambda new, old: jnp.where(is_accepted, new, old), proposal, chain)
+        energy = jnp.where(is_accepted, new_kinetic, kinetic) - self.logdensity(chain)
+        num_steps, cost = jnp.asarray(self.num_steps, jnp.int32), jnp.asarray(self.cost(), dtype)
+        return chain, Info(
+            probability, is_accepted, is_divergent, energy, num_steps, step_size, cost
+        )
+
+    def logdensity(self, chain: Chain) -> Array:
+        return chain.logdensity + jnp.asarray(self.baseline, chain.logdensity.dtype)
+
+
+def _init(metropolis: Metropolis, position: PyTree, key: Array | None = None) -> State:
+    point = position = jax.tree.map(_strongly_typed, _checks.position(position))
+    if (frame := metropolis.frame) is not None:
+        _checks.same_shapes(position, "The position", frame.mean, "the Gaussian's mean")
+        point = frame.whiten(position)
+    elif metropolis.inverse_mass is not None:
+        size = Layout.of(position).size
+        _factors.check_size(metropolis.inverse_mass, size, "inverse_mass_matrix")
+    chain = metropolis.chain_at(point, metropolis.flow._forces(point))
+    return State(position, metropolis.logdensity(chain), chain)
+
+
+def _strongly_typed(leaf: Array) -> Array:
+    return jnp.asarray(leaf, leaf.dtype)
+
+
+def _step(metropolis: Metropolis, key: Array, state: State) -> tuple[State, Info]:
+    layout = Layout.of(state.cache.point)
+    noise = draw_noise(seed_of(_checks.key(key)), 0, layout.size, layout.dtype)
+    chain, info = metropolis.transition(noise, state.cache)
+    moved = chain.point if metropolis.frame is None else metropolis.frame.color(chain.point)
+    position = jax.tree.map(
+        lambda new, old: jnp.where(info.is_accepted, new.astype(old.dtype), old),
+        moved,
+        state.position,
+    )
+    return State(position, metropolis.logdensity(chain), chain), info

@@ -1,0 +1,12 @@
+"""Random-walk Metropolis."""
+
+from .._arrays import Scalar
+from .._targets import Target, as_pytree
+from ..dynamics import drift
+from ._metropolis import Kernel, Metropolis
+
+
+def random_walk(target: Target, step_size: Scalar) -> Kernel:
+    """Propose a Gaussian step with standard deviation `step_size`. A transition costs one value."""
+    # One drift under a fresh momentum is that proposal, and leaves the kinetic energy as it was.
+    return Metropolis(as_pytree(target), drift(), step_size, num_steps=1, jitter=0.0).as_kernel()

@@ -1,0 +1,84 @@
+"""Coordinates in which a regression is well conditioned, whatever the scale of its columns.
+
+They are found in float64 on the host, before the data are rounded. Everything that touches the
+rows then works in them, so float32 copes with timestamps, dollars and collinear columns.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from .. import _hosts
+from .._arrays import STATIC, Array, namespace, pytree, rescale
+from .._factors import Dense, Diagonal
+from ._tables import Table
+
+MAX_COLUMNS = 2048  # beyond this, the dense change of basis costs more than the data do
+_TYPICAL_CURVATURE = 0.25
+_MAX_PASSES = 3
+
+
+@pytree
+class Basis:
+    """The linear map from working coordinates to a flat position.
+
+    Adding one vector to every class leaves a multinomial likelihood as it was. So there the first
+    block of coordinates is the mean over classes, and only the later blocks, each a class's
+    difference from the first, reach the rows.
+    """
+
+    columns: Dense | Diagonal
+    prior_scale: Array  # (columns,)
+    num_classes: int = dataclasses.field(default=1, metadata=STATIC)
+
+    def color(self, working: Array) -> Array:
+        if self.num_classes == 1:
+            return self.columns.color(working)
+        xp = namespace(self, working)
+        blocks = working.reshape(*working.shape[:-1], self.num_classes, -1)
+        mean = rescale(blocks[..., :1, :], self.prior_scale)
+        contrasts = xp.concatenate([0 * mean, self.columns.color(blocks[..., 1:, :])], axis=-2)
+        by_class = mean + (contrasts - contrasts.mean(axis=-2, keepdims=True))
+        return by_class.swapaxes(-1, -2).reshape(working.shape)
+
+    def whiten(self, flat: Array) -> Array:
+        if self.num_classes == 1:
+            return self.columns.whiten(flat)
+        by_class = flat.reshape(*flat.shape[:-1], -1, self.num_classes).swapaxes(-1, -2)
+        mean = rescale(by_class.mean(axis=-2, keepdims=True), 1 / self.prior_scale)
+        contrasts = self.columns.whiten(by_class[..., 1:, :] - by_class[..., :1, :])
+        return namespace(self, flat).concatenate([mean, contrasts], axis=-2).reshape(flat.shape)
+
+    def coefficients(self, working: Array) -> Array:
+        """The part of the working coordinates that multiplies the design."""
+        if self.num_classes == 1:
+            return working
+        return working.reshape(*working.shape[:-1], self.num_classes, -1)[..., 1:, :]
+
+
+def find_columns(
+    table: Table, intercept: bool, weights: np.ndarray, prior_scale: np.ndarray, local: bool
+) -> Dense:
+    """T for which Tᵀ(XᵀWX/4 + prior precision)T is the identity.
+
+    A Gram matrix squares the condition number. Where that is too much for float64, another pass
+    in the coordinates found so far finishes the job.
+    """
+    matrix = inverse = np.eye(len(prior_scale))
+    for index in range(_MAX_PASSES):
+        gram = np.zeros_like(matrix)
+        for rows, block in table.blocks(intercept):
+            block = (block @ matrix if index else block) * np.sqrt(weights[rows, None])
+            gram += block.T @ block
+        ridge = matrix / prior_scale[:, None]
+        gram = _TYPICAL_CURVATURE * (_hosts.total(gram) if local else gram) + ridge.T @ ridge
+        scale = np.sqrt(np.diagonal(gram))
+        values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+        roots = np.sqrt(np.maximum(values, 1e-13))
+        matrix = matrix @ (vectors / scale[:, None] / roots)
+        inverse = (vectors * scale[:, None] * roots).T @ inverse
+        if values[0] > 1e-10:
+            break
+    if local:  # hosts whose LAPACK rounds differently must still share one basis
+        matrix, inverse = map(np.array, _hosts.gather([matrix.tolist(), inverse.tolist()])[0])
+    return Dense(matrix, inverse)

@@ -1,0 +1,156 @@
+"""Each row's best linear force under a Gaussian, and how much of its force that line misses.
+
+Under the Gaussian a row's predictor is η ~ N(η⁰, ‖w‖²). Quadrature over it gives the line
+slope − curvature·(η − η⁰) that is nearest in mean square to the derivative of its log likelihood.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._arrays import Array, PyTree, cast, matmul, on_host
+from .._factors import Dense, densify
+from .._targets import evaluate
+from ..gaussian import Gaussian
+from ._families import Family
+from ._regression import Regression
+from ._rows import Rows, scan_rows
+
+_NUM_NODES = 16
+_BLOCK_ENTRIES = 2**20
+_einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+
+
+class Centre(NamedTuple):
+    """A Gaussian twice over: for the rows, in working coordinates, and on the user's scale."""
+
+    mean: Array  # (d,)
+    root: Array  # (d, d): working coordinates are mean + root·z
+    frame: Gaussian
+
+
+class Lines(NamedTuple):
+    """Per row. With K predictors, `predictor` and `slope` gain an axis, and `curvature` two."""
+
+    predictor: Array
+    log_likelihood: Array  # at that predictor
+    slope: Array
+    curvature: Array
+    score: Array
+
+
+class Quadratic(NamedTuple):
+    """A log density's mean under the Gaussian, and its best force: gradient − curvature·z."""
+
+    mean: Array
+    gradient: Array
+    curvature: Array
+
+
+class Linearized(NamedTuple):
+    likelihood: Quadratic
+    prior: Quadratic
+    lines: Lines
+    rounding: Array  # the sd of rounding error in a sum of per-row differences
+
+
+def centre_from_working(model: Regression, mean: Array, root: Dense) -> Centre:
+    basis, layout = on_host(model._basis), model._layout
+    inverse = matmul(root.inverse, basis.whiten(np.eye(layout.size)).T)
+    factor = cast(Dense(basis.color(root.matrix.T).T, inverse), layout.dtype)
+    frame = Gaussian(layout.unravel(basis.color(mean)), factor)
+    return Centre(cast(mean, layout.dtype), cast(root.matrix, layout.dtype), frame)
+
+
+def centre_from_gaussian(model: Regression, gaussian: Gaussian) -> Centre:
+    basis, layout = on_host(model._basis), model._layout
+    matrix = densify(on_host(gaussian._factor), layout.size, layout.dtype).matrix
+    mean = basis.whiten(on_host(layout.ravel(gaussian.mean)))
+    frame = Gaussian(*cast((gaussian.mean, gaussian._factor), layout.dtype))
+    return Centre(cast(mean, layout.dtype), cast(basis.whiten(matrix.T).T, layout.dtype), frame)
+
+
+@functools.lru_cache(maxsize=8)
+def symmetric_points(size: int, num_pairs: int) -> np.ndarray:
+    """A fixed cloud like a standard normal sample, with exactly zero mean and unit covariance."""
+    half = np.linalg.qr(np.random.default_rng(0).normal(size=(num_pairs, size)))[0]
+    return np.concatenate([half, -half]) * np.sqrt(num_pairs)
+
+
+def _fit_scalar(family: Family, centre: Array, loadings: Array, y: PyTree) -> tuple[Array, ...]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_NUM_NODES)
+    nodes, weights = cast((nodes, weights / weights.sum()), centre.dtype)
+    spread = jnp.linalg.norm(loadings[0], axis=-1)
+    spread = jnp.maximum(spread, 1e-4 * jnp.abs(centre) + 1e-15)  # more than rounding resolves
+    points = centre[None] + nodes[:, None] * spread[None]
+    values = jax.vmap(family.log_likelihood, (0, None))(points, y)
+    forces = jax.vmap(family.slope, (0, None))(points, y)
+    # Stein's identity, E ℓ″ = E xℓ′/σ, needs no second derivative, so it sees kinks too.
+    slope, bend = matmul(weights, forces), matmul(weights * nodes, forces)
+    missed = forces - slope[None] - nodes[:, None] * bend[None]
+    return matmul(weights, values), slope, -bend / spread, matmul(weights, missed**2) * spread**2
+
+
+def _fit_vector(family: Family, centre: Array, loadings: Array, y: PyTree) -> tuple[Array, ...]:
+    size = len(centre)
+    covariance = _einsum("knd,lnd->nkl", loadings, loadings)
+    padding = 1e-5 * jnp.trace(covariance, axis1=1, axis2=2) + 1e-15
+    identity = jnp.eye(size, dtype=centre.dtype)
+    root = jnp.linalg.cholesky(covariance + padding[:, None, None] * identity[None])
+    nodes = symmetric_points(size, max(_NUM_NODES, 2 * size)).astype(centre.dtype)
+    changes = _einsum("nkl,pl->pkn", root, nodes)
+    values, forces, curvatures = (
+        jax.vmap(function, (0, None))(centre[None] + changes, y)
+        for function in (family.log_likelihood, family.slope, family.curvature)
+    )
+    slope, curvature = forces.mean(0), curvatures.mean(0)
+    missed = forces - slope[None] + _einsum("kln,pln->pkn", curvature, changes)
+    score = (_einsum("nkl,pkn->pln", root, missed) ** 2).sum(1).mean(0)
+    return values.mean(0), slope, curvature, score
+
+
+def _fit_prior(model: Regression, frame: Gaussian) -> Quadratic:
+    """The same fit for the prior, over all d dimensions. For a normal prior it is exact."""
+    size, dtype = model._layout.size, model._layout.dtype
+    points = symmetric_points(size, max(2 * size, 64)).astype(dtype)
+    prior = jax.value_and_grad(
+        lambda z: model._prior_share * evaluate(model._prior, frame.color(z))
+    )
+    values, forces = jax.vmap(prior)(points)
+    bend = matmul(points.T, forces) / len(points)
+    return Quadratic(values.mean(), forces.mean(0), -(bend + bend.T) / 2)
+
+
+@jax.jit
+def linearize(model: Regression, centre: Centre) -> Linearized:
+    """One pass over the rows: their lines, and the sum of those lines in whitened coordinates."""
+    basis, family, size = model._basis, model._family, model._layout.size
+    mean = basis.coefficients(centre.mean)
+    root = basis.coefficients(centre.root.T).reshape(size, -1, mean.shape[-1])
+    num_predictors = root.shape[1]
+
+    def fit(rows: Rows) -> tuple[tuple[Quadratic, Array], Lines]:
+        predictor = rows.predictor(mean)
+        loadings = _einsum("nc,dkc->knd", rows.design, root)
+        fit_lines = _fit_scalar if predictor.ndim == 1 else _fit_vector
+        expected, slope, curvature, score = fit_lines(family, predictor, loadings, rows.y)
+        weighted = loadings * rows.weights[None, :, None]
+        square = curvature.reshape(num_predictors, num_predictors, -1)
+        bent = (square[..., None] * loadings[None]).sum(1)
+        at_centre = family.log_likelihood(predictor, rows.y)
+        quadratic = Quadratic(
+            rows.total(expected),
+            _einsum("kn,knd->d", jnp.atleast_2d(slope), weighted),
+            _einsum("knd,kne->de", weighted, bent),
+        )
+        lines = Lines(predictor.T, at_centre, slope.T, curvature.T, score)
+        return (quadratic, rows.total(rows.weights * at_centre**2)), lines
+
+    per_row = num_predictors * max(size, 2 * _NUM_NODES * num_predictors)
+    (likelihood, squares), lines = scan_rows(fit, model._rows, max(_BLOCK_ENTRIES // per_row, 1))
+    lines = lines._replace(score=lines.score * model._rows.weights**2)
+    rounding = np.finfo(squares.dtype).eps * jnp.sqrt(squares)
+    return Linearized(likelihood, _fit_prior(model, centre.frame), lines, rounding)
