@@ -16,3 +16,4 @@ from .kernels import (
     subset_hmc,
 )
 from .models import split_data
+from .sampling import Result, load, sample, warmup

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 
 from .. import _checks
-from .._arrays import Array, PyTree, cast, matmul, namespace, on_host
+from .._arrays import Array, PyTree, on_host
 from .._factors import Dense, check_dense_fits
 from .._targets import Target
 from ..gaussian import Gaussian
-from ._coordinates import Coordinates
+from ..models._coordinates import Coordinates
 
 
 def inverse_root(precision: Array) -> tuple[Dense, Array]:
@@ -44,10 +44,7 @@ def laplace(target: Target, position: PyTree) -> Gaussian:
     """
     position = _checks.start(target, position, "position")
     coordinates = Coordinates.of(target, position)
-    size, dtype = coordinates.layout.size, coordinates.layout.dtype
-    check_dense_fits(size, "`sample` and `warmup` fit a low-rank Gaussian instead.")
-    root, repaired = root_at(coordinates.density, coordinates.to_vector(position))
-    root = on_host(root)
-    inverse = matmul(root.inverse, coordinates.whiten(namespace(root).eye(size, dtype=dtype)).T)
-    factor = Dense(coordinates.color(root.matrix.T).T, inverse)
-    return Gaussian(position, cast(factor, dtype), repaired)
+    vector = coordinates.to_vector(position)
+    check_dense_fits(len(vector), "`sample` and `warmup` fit a low-rank Gaussian instead.")
+    root, repaired = root_at(coordinates.density, vector)
+    return Gaussian(position, coordinates.to_gaussian(vector, on_host(root))._factor, repaired)

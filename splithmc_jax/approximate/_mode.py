@@ -11,7 +11,7 @@ from .. import _checks
 from .._arrays import Array, PyTree, Scalar, is_traced
 from .._factors import check_dense_fits
 from .._targets import Target
-from ._coordinates import Coordinates
+from ..models._coordinates import Coordinates
 from ._laplace import inverse_root
 
 _MAX_HALVINGS = 60

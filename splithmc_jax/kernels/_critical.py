@@ -132,7 +132,7 @@ def critical_split(
     model = dataclasses.replace(model, _rows=critical)
     kick = _CriticalKick(model, centre, gradient, curvature, cost, None, block_size)
     flow = compose(_Rotation(), kick)
-    return Metropolis(density, flow, 1.0, 1, 0.0, frame=centre.frame, baseline=baseline)
+    return Metropolis(density, flow, 1.0, 1, 0.0, baseline=baseline)
 
 
 def with_blocks(metropolis: Any, num_blocks: int) -> Metropolis:
@@ -184,4 +184,4 @@ def critical_split_hmc(
     fit = linearize(model, centre)
     untuned = critical_split(model, centre, fit, num_critical, VALUE_BLOCK, force_dtype)
     tuned = dataclasses.replace(untuned, step_size=step_size, num_steps=num_steps, jitter=jitter)
-    return tuned.as_kernel()
+    return dataclasses.replace(tuned, frame=centre.frame).as_kernel()

@@ -1,9 +1,11 @@
 """Algorithm 1 of the paper: follow a Gaussian exactly, and kick with the remainder."""
 
+import jax.numpy as jnp
+
 from .. import _checks
 from .._arrays import Array, Scalar, pytree
 from .._targets import Target, as_pytree, gradient_cost
-from ..dynamics import _Kick, _Rotation, compose
+from ..dynamics import _Force, _Impulse, _Kick, _Phase, _Rotation, compose
 from ..gaussian import Gaussian, Whitened, check_gaussian, eigenframe
 from ._metropolis import Kernel, Metropolis
 
@@ -19,22 +21,35 @@ class _Remainder:
         return self.density(point) - self.rotation._logdensity(point)
 
 
-def gaussian_split(
-    target: Target,
-    frame: Gaussian,
-    step_size: Scalar,
-    num_steps: Scalar,
-    jitter: Scalar,
-    *,
-    frequency: Array | None = None,
-    scheme: str = "rkr",
-) -> Metropolis:
-    density = Whitened(as_pytree(target), frame)
-    rotation = _Rotation(frequency)
-    kick = _Kick(_Remainder(density, rotation), gradient_cost(target))
-    if scheme == "krk":  # the last kick brings the value with it
-        return Metropolis(None, compose(kick, rotation), step_size, num_steps, jitter, frame=frame)
-    return Metropolis(density, compose(rotation, kick), step_size, num_steps, jitter, frame=frame)
+@pytree
+class _CappedKick(_Impulse):
+    """A kick in whitened coordinates whose impulse is bounded, as in truncated MALA.
+
+    A long step samples the force at one point. In a steep tail that would throw the proposal far
+    away. The capped impulse still depends on position alone, so the chain stays exact.
+    """
+
+    kick: _Kick
+    cap: Scalar
+
+    def _forces(self, position: Array) -> _Force:
+        return self.kick._forces(position)
+
+    def _advance(self, phase: _Phase, time: Scalar) -> _Phase:
+        # Far out, part of the kick only undoes the rotation's pull, and must be let through.
+        limit = self.cap + time * jnp.linalg.norm(phase.position)
+        share = jnp.minimum(1, limit / (time * jnp.linalg.norm(phase.forces.gradient)))
+        return self.kick._advance(phase, time * share)
+
+    def _costs(self) -> tuple[Scalar, Scalar]:
+        return self.kick._costs()
+
+
+def capped_split(target: Target, frame: Gaussian, cap: Scalar) -> Metropolis:
+    """The kernel that `sample` tunes for a general target."""
+    density, rotation = Whitened(target, frame), _Rotation()
+    kick = _CappedKick(_Kick(_Remainder(density, rotation), 1.0), cap)
+    return Metropolis(density, compose(rotation, kick), 1.0, 1, 0.0)
 
 
 def gaussian_split_hmc(
@@ -67,5 +82,9 @@ def gaussian_split_hmc(
     check_gaussian(gaussian, target)
     _checks.one_of("scheme", scheme, ("rkr", "krk"))
     frame, frequency = (gaussian, None) if precondition else eigenframe(gaussian)
+    density, rotation = Whitened(as_pytree(target), frame), _Rotation(frequency)
+    kick = _Kick(_Remainder(density, rotation), gradient_cost(target))
     tuning = (step_size, num_steps, jitter)
-    return gaussian_split(target, frame, *tuning, frequency=frequency, scheme=scheme).as_kernel()
+    if scheme == "krk":  # the last kick brings the value with it
+        return Metropolis(None, compose(kick, rotation), *tuning, frame=frame).as_kernel()
+    return Metropolis(density, compose(rotation, kick), *tuning, frame=frame).as_kernel()

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import _hosts
 from .._arrays import STATIC, Array, namespace, pytree, rescale
-from .._factors import Dense, Diagonal
+from .._factors import Dense, Diagonal, densify
 from ._tables import Table
 
 MAX_COLUMNS = 2048  # beyond this, the dense change of basis costs more than the data do
@@ -48,6 +48,15 @@ class Basis:
         mean = rescale(by_class.mean(axis=-2, keepdims=True), 1 / self.prior_scale)
         contrasts = self.columns.whiten(by_class[..., 1:, :] - by_class[..., :1, :])
         return namespace(self, flat).concatenate([mean, contrasts], axis=-2).reshape(flat.shape)
+
+    def transpose(self) -> Dense:
+        return self._dense().transpose()
+
+    def log_determinant(self) -> Array:
+        return self._dense().log_determinant()
+
+    def _dense(self) -> Dense:
+        return densify(self, len(self.prior_scale) * self.num_classes, self.prior_scale.dtype)
 
     def coefficients(self, working: Array) -> Array:
         """The part of the working coordinates that multiplies the design."""

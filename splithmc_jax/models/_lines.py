@@ -5,16 +5,16 @@ slope − curvature·(η − η⁰) that is nearest in mean square to the deriva
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Array, PyTree, cast, matmul, on_host
-from .._factors import Dense, densify
+from .._arrays import Array, PyTree, cast, matmul
 from .._targets import evaluate
 from ..gaussian import Gaussian
+from ._coordinates import Coordinates
 from ._families import Family
 from ._regression import Regression
 from ._rows import Rows, scan_rows
@@ -57,20 +57,14 @@ class Linearized(NamedTuple):
     rounding: Array  # the sd of rounding error in a sum of per-row differences
 
 
-def centre_from_working(model: Regression, mean: Array, root: Dense) -> Centre:
-    basis, layout = on_host(model._basis), model._layout
-    inverse = matmul(root.inverse, basis.whiten(np.eye(layout.size)).T)
-    factor = cast(Dense(basis.color(root.matrix.T).T, inverse), layout.dtype)
-    frame = Gaussian(layout.unravel(basis.color(mean)), factor)
-    return Centre(cast(mean, layout.dtype), cast(root.matrix, layout.dtype), frame)
+def centre_from_working(model: Regression, mean: Array, root: Any) -> Centre:
+    frame = Coordinates.of(model, model.initial_position).to_gaussian(mean, root)
+    return Centre(*cast((mean, root.matrix), model._layout.dtype), frame)
 
 
 def centre_from_gaussian(model: Regression, gaussian: Gaussian) -> Centre:
-    basis, layout = on_host(model._basis), model._layout
-    matrix = densify(on_host(gaussian._factor), layout.size, layout.dtype).matrix
-    mean = basis.whiten(on_host(layout.ravel(gaussian.mean)))
-    frame = Gaussian(*cast((gaussian.mean, gaussian._factor), layout.dtype))
-    return Centre(cast(mean, layout.dtype), cast(basis.whiten(matrix.T).T, layout.dtype), frame)
+    coordinates = Coordinates.of(model, model.initial_position)
+    return centre_from_working(model, *coordinates.from_gaussian(gaussian))
 
 
 @functools.lru_cache(maxsize=8)

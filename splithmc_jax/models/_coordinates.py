@@ -2,10 +2,12 @@
 
 from typing import Any, NamedTuple
 
-from .._arrays import Array, Layout, PyTree, cast, is_traced, on_host
-from .._factors import Diagonal
+from .._arrays import Array, Layout, PyTree, cast, is_traced, matmul, namespace, on_host
+from .._factors import Dense, Diagonal, Factor, Product, densify
 from .._targets import Flat, Target, as_pytree
-from ..models._regression import Regression, Working
+from ..gaussian import Gaussian
+from ._basis import Basis
+from ._regression import Regression, Working
 
 
 class Coordinates(NamedTuple):
@@ -39,3 +41,23 @@ class Coordinates(NamedTuple):
 
     def to_position(self, vector: Array) -> PyTree:
         return self.layout.unravel(self.color(vector))
+
+    def to_gaussian(self, mean: Array, factor: Factor) -> Gaussian:
+        """A Gaussian in these coordinates, as one over positions."""
+        if isinstance(self.basis, Basis) and isinstance(factor, Dense):
+            identity = namespace(factor).eye(self.layout.size, dtype=self.layout.dtype)
+            inverse = matmul(factor.inverse, self.whiten(identity).T)
+            factor = Dense(self.color(factor.matrix.T).T, inverse)
+        elif isinstance(self.basis, Basis):
+            factor = Product(self.basis, factor)
+        return Gaussian(self.to_position(mean), cast(factor, self.layout.dtype))
+
+    def from_gaussian(self, gaussian: Gaussian) -> tuple[Array, Factor]:
+        """The reverse of `to_gaussian`, in float64 where the Gaussian is concrete."""
+        mean, factor = self.whiten(self.layout.ravel(gaussian.mean)), on_host(gaussian._factor)
+        if isinstance(self.basis, Basis):
+            dense = densify(factor, self.layout.size, self.layout.dtype)
+            identity = namespace(factor).eye(self.layout.size, dtype=self.layout.dtype)
+            inverse = matmul(dense.inverse, self.color(identity).T)
+            factor = Dense(self.whiten(dense.matrix.T).T, inverse)
+        return mean, factor

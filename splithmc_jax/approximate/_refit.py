@@ -1,0 +1,107 @@
+"""Refit a Gaussian to draws and their gradients, by least Fisher divergence.
+
+The best covariance Σ solves Σ·Cov(gradient)·Σ = Cov(draw) (Seyboldt, Carlson and Carpenter, for
+nutpie). For a Gaussian target that is exact from a few draws, however badly they mix. All of this
+is float64 NumPy on the host, in the coordinates of the Gaussian that it replaces.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._factors import Dense, Diagonal, Product, Stretch, low_rank
+
+MAX_DENSE = 256  # parameters; beyond this, a Gaussian is diagonal plus low rank
+RANK = 32
+_WORTH_A_DIRECTION = np.log(1.3)  # a smaller stretch is left to the diagonal
+
+
+class Refit(NamedTuple):
+    mean: np.ndarray
+    factor: Any
+    change: float  # the largest change of a log scale
+
+
+def from_scales(scale: np.ndarray) -> Dense | Product:
+    """A diagonal factor in the form that a refit keeps, so that its shapes never change."""
+    if len(scale) <= MAX_DENSE:
+        return Dense(np.diag(scale), np.diag(1 / scale))
+    return low_rank(scale, np.zeros((len(scale), RANK)), np.ones(RANK))
+
+
+def _centred(vectors: np.ndarray) -> np.ndarray:
+    """Deviations from the mean, with the few wild ones drawn in, scaled so that XᵀX is Cov."""
+    vectors = vectors - np.median(vectors[:: max(len(vectors) // 64, 1)], axis=0)
+    lengths = np.linalg.norm(vectors, axis=1)
+    limit = 4 * np.quantile(lengths, 0.9) + 1e-300
+    vectors = vectors * (limit / np.maximum(lengths, limit))[:, None]
+    return (vectors - vectors.mean(0)) / np.sqrt(len(vectors))
+
+
+def _shrinkage(size: int, num_draws: int) -> float:
+    """The weight of the old Gaussian. It also bounds how fast a flat direction can grow."""
+    return float(np.clip(0.2 * size / num_draws, 1e-3, 1.0))
+
+
+def _solve(draws: np.ndarray, gradients: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """A square root of Σ. `prior` is a covariance to shrink towards."""
+    weight = _shrinkage(*draws.shape[::-1])
+    values, vectors = np.linalg.eigh(draws.T @ draws + weight * prior)
+    root = vectors * np.sqrt(np.maximum(values, 1e-14 * values[-1]))
+    inner = root.T @ (gradients.T @ gradients + weight * np.linalg.inv(prior)) @ root
+    values, vectors = np.linalg.eigh(inner)
+    return root @ vectors * np.maximum(values, 1e-14 * values[-1]) ** -0.25
+
+
+def _refit_dense(factor: Dense, draws: np.ndarray, gradients: np.ndarray) -> tuple[Dense, float]:
+    root = _solve(draws, gradients, np.eye(draws.shape[1]))
+    axes, scales, _ = np.linalg.svd(root)
+    new = Dense(factor.matrix @ (axes * scales), (axes / scales).T @ factor.inverse)
+    return new, np.abs(np.log(scales)).max()
+
+
+def _leading_directions(vectors: np.ndarray, count: int) -> np.ndarray:
+    """Roughly the top principal directions, by subspace iteration."""
+    directions = vectors[np.linspace(0, len(vectors) - 1, count).astype(int)].T
+    for _ in range(3):
+        directions = np.linalg.qr(vectors.T @ (vectors @ directions))[0]
+    return directions
+
+
+def _refit_low_rank(
+    factor: Product, draws: np.ndarray, gradients: np.ndarray, stretch: bool
+) -> tuple[Product, float]:
+    weight, old = 1e-3, factor.inner
+    rescaling = (((draws**2).sum(0) + weight) / ((gradients**2).sum(0) + weight)) ** 0.25
+    diagonal = Diagonal(factor.outer.scale * rescaling)
+    change = np.abs(np.log(rescaling)).max()
+    if not stretch:
+        return Product(diagonal, old), change
+    draws, gradients = old.color(draws) / rescaling, old.whiten(gradients) * rescaling
+    # Draw + gradient vanishes where the diagonal fits, so it points along what the diagonal misses.
+    missed = _leading_directions(draws + gradients, RANK)
+    kept = old.directions[:, old.amounts != 1]
+    space = np.linalg.qr(np.concatenate([kept, missed], axis=1))[0]
+    prior_root = old.color(space.T)
+    root = _solve(draws @ space, gradients @ space, prior_root @ prior_root.T)
+    axes, amounts, _ = np.linalg.svd(root)
+    strongest = np.argsort(-np.abs(np.log(amounts)))[:RANK]
+    directions, amounts = space @ axes[:, strongest], amounts[strongest]
+    amounts = np.where(np.abs(np.log(amounts)) > _WORTH_A_DIRECTION, amounts, 1.0)
+    moved = np.linalg.svd(old.whiten((space @ root).T), compute_uv=False)
+    return Product(diagonal, Stretch(directions, amounts)), max(change, np.abs(np.log(moved)).max())
+
+
+def refit(factor: Any, draws: np.ndarray, gradients: np.ndarray, *, stretch: bool = True) -> Refit:
+    """Draws and gradients are (n, d). Without `stretch`, a low-rank factor keeps its directions."""
+    whitened = (
+        _centred(factor.whiten(draws - draws[0])),
+        _centred(factor.transpose().color(gradients)),
+    )
+    if isinstance(factor, Dense):
+        new, change = _refit_dense(factor, *whitened)
+    else:
+        new, change = _refit_low_rank(factor, *whitened, stretch)
+    # With this mean, the Gaussian's average force on the draws equals the target's.
+    mean = draws.mean(0) + new.color(new.transpose().color(gradients.mean(0)))
+    return Refit(mean, new, float(change))

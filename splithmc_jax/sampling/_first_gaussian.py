@@ -1,0 +1,88 @@
+"""A first Gaussian for a general target: from its mode if that is any use, or else a cheap one."""
+
+from typing import Any
+
+import numpy as np
+
+from .._arrays import cast, on_host
+from .._hosts import fetch
+from ..approximate._laplace import root_at
+from ..approximate._mode import check_start, climb, newton
+from ..approximate._refit import MAX_DENSE, RANK, from_scales, refit
+from ..gaussian import Gaussian, Whitened
+from ._job import Job
+from ._runner import Runner
+
+_NUM_PROBES = 32
+
+
+def best_start(job: Job, runner: Runner) -> tuple[np.ndarray, float]:
+    """Check every start, and return the highest with its log density."""
+    starts = job.start[None] if job.starts is None else job.starts
+    values, gradients = runner.gradients(job.density, starts)
+    for chain, (value, gradient) in enumerate(zip(values, gradients, strict=True)):
+        where = "the start" if job.starts is None else f"the start of chain {chain}"
+        check_start(job.coordinates, value, gradient, where)
+    return starts[values.argmax()], values.max()
+
+
+def first_gaussian(job: Job, runner: Runner, start: np.ndarray, at_start: float) -> tuple[Any, Any]:
+    size = len(start)
+    find = _dense_laplace if size <= MAX_DENSE else _low_rank_laplace
+    try:
+        mode, factor, at_mode, converged = find(job, runner, start)
+        # A mode can lie far from the mass, as in a funnel. It is then only better than a far start.
+        is_far = at_mode - at_start > 100 + 30 * size
+        if (converged and is_far) or _describes(job, runner, mode, factor, at_mode):
+            return mode, factor
+        return start, from_scales(_scales(job, runner, start, np.ones(size)))
+    except (NotImplementedError, TypeError, ValueError):  # the target has no second derivative
+        return start, from_scales(np.ones(size))
+
+
+def _describes(job: Job, runner: Runner, mean: np.ndarray, factor: Any, at_mean: float) -> bool:
+    """Whether the log density falls off roughly as the Gaussian's does."""
+    points = job.rng(1).normal(size=(_NUM_PROBES, len(mean)))
+    values, _ = runner.gradients(job.density, mean + factor.color(points))
+    errors = np.nan_to_num(np.abs(values - at_mean + (points**2).sum(1) / 2), nan=np.inf)
+    is_near_mass = np.abs(mean - job.start).max() < 1e12 and abs(at_mean) < 1e12
+    return is_near_mass and np.sort(errors)[-_NUM_PROBES // 8] < max(10, len(mean) / 4)
+
+
+def _dense_laplace(job: Job, runner: Runner, start: np.ndarray) -> tuple[Any, Any, float, bool]:
+    mode = fetch(newton(job.density, start.astype(runner.dtype), 100))
+    root, _ = fetch(root_at(job.density, mode.position))
+    runner.gradient_cost += 2.0 * len(start) * (int(mode.num_steps) + 1)
+    return on_host(mode.position), on_host(root), float(mode.logdensity), bool(mode.converged)
+
+
+def _scales(job: Job, runner: Runner, at: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Scales that give each row of the Hessian unit length, from random Hessian-vector products."""
+    rng = job.rng(2)
+    for _ in range(6):
+        signs = rng.choice([-1.0, 1.0], size=(_NUM_PROBES // 2, len(at)))
+        rows = runner.hessian_products(job.density, at, scale * signs) * scale
+        lengths = np.sqrt(np.mean(rows**2, axis=0))
+        lengths = np.where(np.isfinite(lengths) & (lengths > 0), lengths, 1)
+        scale = np.clip(scale / np.sqrt(lengths), 1e-12, 1e6)
+    return scale
+
+
+def _low_rank_laplace(job: Job, runner: Runner, mean: np.ndarray) -> tuple[Any, Any, float, bool]:
+    """Alternate L-BFGS, in whitened coordinates, with refits to Hessian-vector products."""
+    rng, size = job.rng(3), len(mean)
+    factor: Any = from_scales(_scales(job, runner, mean, np.ones(size)))
+    for _ in range(3):
+        frame = cast(Gaussian(mean, factor), runner.dtype)
+        origin = np.zeros(size, runner.dtype)
+        mode = fetch(climb(Whitened(job.density, frame), origin, 100, "lbfgs"))
+        runner.gradient_cost += float(mode.num_steps)
+        mean = mean + factor.color(on_host(mode.position))
+        for stretch in (False, True, True):
+            # Offsets and Hessian products are the draws and gradients of the Laplace Gaussian.
+            offsets = factor.color(rng.normal(size=(4 * RANK, size)))
+            products = runner.hessian_products(job.density, mean, offsets)
+            if not np.isfinite(products).all():
+                return mean, factor, float(mode.logdensity), False
+            factor = refit(factor, offsets, products, stretch=stretch).factor
+    return mean, factor, float(mode.logdensity), bool(mode.converged)

@@ -1,0 +1,74 @@
+"""The compiled programs of warm-up and sampling. Counts and tuning are arguments, never shapes."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._arrays import Array, PyTree, Scalar
+from .._noise import draw_noise
+from .._targets import Target
+from ..gaussian import Gaussian
+from ..kernels._metropolis import Chain, Metropolis
+
+STATS = ("acceptance_rate", "diverging", "energy", "lp", "step_size")
+
+
+class Span(NamedTuple):
+    """Which transitions to make."""
+
+    counter: Scalar  # numbers the first one's noise
+    num_draws: Scalar
+    thin: Scalar
+
+
+@functools.partial(jax.jit, static_argnames="capacity")
+def advance(
+    metropolis: Metropolis, seeds: Array, chains: Chain, span: Span, capacity: int
+) -> tuple[Chain, Array, Array]:
+    """Advance all chains. Points and `STATS` fill the first `num_draws` rows of two buffers.
+
+    A thinned draw reports the mean acceptance of its transitions, and how many of them diverged.
+    """
+    (num_chains, size), dtype = chains.point.shape, chains.point.dtype
+
+    def transition(index: Array, carry: tuple[Chain, Array, Array, Array]) -> tuple:
+        chains, points, stats, sums = carry
+        counter = span.counter + index.astype(jnp.uint32)
+        noise = jax.vmap(lambda seed: draw_noise(seed, counter, size, dtype))(seeds)
+        chains, info = jax.vmap(metropolis.transition)(noise, chains)
+        new = jnp.stack([info.acceptance_rate / span.thin.astype(dtype), info.is_divergent], 1)
+        sums = jnp.where(jax.lax.rem(index, span.thin) == 0, new, sums + new)
+        rest = jnp.stack([info.energy, metropolis.logdensity(chains), info.step_size], 1)
+        draw = jax.lax.div(index, span.thin)
+        points = jax.lax.dynamic_update_index_in_dim(points, chains.point, draw, 0)
+        stats = jax.lax.dynamic_update_index_in_dim(stats, jnp.hstack([sums, rest]), draw, 0)
+        return chains, points, stats, sums
+
+    points = jnp.zeros((capacity, num_chains, size), dtype)
+    stats = jnp.zeros((capacity, num_chains, len(STATS)), dtype)
+    start = (chains, points, stats, jnp.zeros((num_chains, 2), dtype))
+    return jax.lax.fori_loop(jnp.int32(0), span.num_draws * span.thin, transition, start)[:3]
+
+
+def output(frame: Gaussian, transforms: tuple[Callable, ...], point: Array) -> PyTree:
+    """What is kept of one whitened point."""
+    return functools.reduce(lambda value, apply: apply(value), transforms, frame.color(point))
+
+
+@jax.jit
+def emit(frame: Gaussian, transforms: tuple[Callable, ...], points: Array) -> PyTree:
+    return jax.vmap(jax.vmap(functools.partial(output, frame, transforms)))(points)
+
+
+@jax.jit
+def gradients(density: Target, vectors: Array) -> tuple[Array, Array]:
+    return jax.vmap(jax.value_and_grad(lambda x: density(x)))(vectors)
+
+
+@jax.jit
+def hessian_products(density: Target, vector: Array, directions: Array) -> Array:
+    gradient = jax.grad(lambda x: density(x))
+    return jax.vmap(lambda direction: jax.jvp(gradient, (vector,), (direction,))[1])(directions)

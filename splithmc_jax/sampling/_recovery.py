@@ -1,0 +1,71 @@
+"""Watch the chains in warm-up: find the lost and the stuck, and notice a run without end."""
+
+import numpy as np
+
+from ._runner import Block
+from ._state import Walk
+
+_IMPROPER = (
+    "The chains ran off without bound in warm-up, furthest in {name}: the density looks improper. "
+    "Check the sign: the target must return a log density, not an energy or a loss. "
+    "If the sign is right, give every parameter a proper prior."
+)
+
+
+def find_lost(block: Block) -> np.ndarray:
+    """Chains whose log density is far below the others'. They take no part in pooled estimates."""
+    recent = block.stats["lp"][:, block.stats["lp"].shape[1] // 2 :].astype(np.float64)
+    middle = np.median(recent)
+    spread = 1.5 * np.median(np.abs(recent - middle))
+    return recent.mean(1) < min(middle - 20 - 6 * spread, recent.mean(1).max())
+
+
+def recover(walk: Walk, block: Block, *, is_last: bool) -> bool:
+    """Move hopeless chains onto others. Returns whether any chain still needs time."""
+    lp, acceptance = block.stats["lp"], block.stats["acceptance_rate"].mean(1)
+    lost = find_lost(block)
+    gap = np.median(lp[:, -1]) - lp[:, -1]
+    is_climbing = lp[:, -1] - lp[:, 0] > gap / 4
+    stuck = (acceptance < 0.02) & (np.median(acceptance) > 0.5)
+    moving = (lost | stuck) if is_last else lost & ~is_climbing
+    donors = np.flatnonzero(~lost & ~stuck)
+    if moving.any() and len(donors):
+        movers, state = np.flatnonzero(moving), walk.state
+        sources = walk.job.rng(4, state.num_transitions).choice(donors, len(movers))
+        is_healthy = ~lost[movers] | (acceptance[movers] > 0.3)
+        is_healthy |= _has_valley(walk, state.points[movers], state.points[sources])
+        if is_healthy.any():
+            distances = np.abs(
+                state.vectors(state.points[movers]) - state.vectors(state.points[sources])
+            )
+            name = walk.job.coordinates.layout.name(distances[is_healthy].max(0).argmax())
+            state.notes.append(
+                f"Warm-up moved chains {movers[is_healthy].tolist()}, which sat apart from the rest, "
+                f"furthest in {name}. They may have been in another mode, which the draws and R-hat "
+                "now miss. Sample from those starts separately, and compare."
+            )
+        state.points = state.points.copy()
+        state.points[movers] = state.points[sources]
+    return bool((lost | stuck).any())
+
+
+def _has_valley(walk: Walk, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Whether the log density dips on the line from each start to its end."""
+    shares = np.r_[0, np.geomspace(0.01, 0.9, 15)][:, None, None]
+    line = walk.state.vectors(starts + shares * (ends - starts))
+    values, _ = walk.runner.gradients(walk.job.density, line.reshape(-1, line.shape[-1]))
+    values = np.nan_to_num(values, nan=-np.inf).reshape(len(shares), -1)
+    return (values < np.maximum.accumulate(values) - 2).any(0)
+
+
+def check_bounded(walk: Walk, block: Block, *, is_last: bool) -> None:
+    """Record this round, and raise if the chains are running away."""
+    state, job = walk.state, walk.job
+    distances = np.median(np.abs(state.vectors(state.points) - job.start), axis=0)
+    level = float(np.median(block.stats["lp"][:, -1]))
+    state.rounds.append([level, float(distances.max())])
+    gains, growth = np.diff(state.rounds[-6:], axis=0).T
+    keeps_rising = len(gains) == 5 and gains.min() > 20 + len(distances) and growth.min() > 0
+    is_beyond_reason = level > 1e10 or distances.max() > 1e10 * max(state.rounds[0][1], 1)
+    if is_beyond_reason or (is_last and keeps_rising and level > 0):
+        raise ValueError(_IMPROPER.format(name=job.coordinates.layout.name(distances.argmax())))
