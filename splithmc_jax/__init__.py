@@ -1,6 +1,6 @@
-"""Split Hamiltonian Monte Carlo in JAX."""
+"""Split Hamiltonian Monte Carlo in JAX: fast, exact sampling of nearly Gaussian posteriors."""
 
-from . import datasets, diagnostics, dynamics, models
+from . import datasets, diagnostics, dynamics, interop, models, plots
 from ._checks import SamplingWarning
 from .approximate import find_map, laplace, variational
 from .chains import run_chains
@@ -15,5 +15,12 @@ from .kernels import (
     splitting_hmc,
     subset_hmc,
 )
-from .models import split_data
+from .models import random_subsets, split_data
 from .sampling import Result, load, sample, warmup
+
+__all__ = [
+    "Gaussian", "Kernel", "Result", "SamplingWarning", "critical_split_hmc", "datasets", "diagnostics",
+    "dynamics", "find_map", "gaussian_split_hmc", "hmc", "interop", "laplace", "load", "models", "nested_hmc",
+    "plots", "random_subsets", "random_walk", "run_chains", "sample", "split_data", "splitting_hmc", "subset_hmc",
+    "variational", "warmup",
+]

@@ -16,6 +16,7 @@ from .._arrays import PyTree, leaf_names
 from .._checks import SamplingWarning
 from .._targets import Target, as_pytree
 from ..gaussian import Gaussian
+from .._imported import ImportedModel
 from ..kernels import Kernel
 from ._checkpoint import Checkpoint
 from ._draws import Draws
@@ -131,7 +132,7 @@ def sample(
     """
     options = (num_chains, num_warmup, target_acceptance, gaussian, batch_size, force_dtype, mesh)
     job = read_job(key, target, initial_position, initial_positions, *options)
-    transforms = [as_pytree(target._constrain)] if hasattr(target, "_constrain") else []
+    transforms = [target.constrain] if isinstance(target, ImportedModel) else []
     transforms += [] if keep is None else [as_pytree(keep, "keep")]
     counts = _checks.count("num_draws", num_draws), _checks.count("thin", thin)
     store = Draws(job, tuple(transforms), *counts)
@@ -142,7 +143,7 @@ def sample(
 
     began = time.perf_counter()
     draws, stats = store.filled()
-    notes += diagnose(draws, stats, names) if store.length else []
+    notes += diagnose(draws, stats, names, not transforms) if store.length else []
     costs = {phase: Cost(*cost) for phase, cost in state.costs.items()} if state else {}
     costs["sampling"] = Cost(store.seconds, float(stats["gradient_cost"].sum(dtype=np.float64)))
     costs["checks"] = Cost(time.perf_counter() - began, 0.0)
@@ -192,6 +193,7 @@ def _describe(job: Job, runner: Runner, store: Draws, names: Names) -> dict[str,
         "num_draws": store.num_draws,
         "tree": describe_tree(store.example),
         "leaves": [(leaf.shape, leaf.dtype.name) for leaf in jax.tree.leaves(store.example)],
+        "is_raw": not store.transforms,
         "names": names._asdict(),
         "superchains": None if superchains is None else superchains.tolist(),
     }

@@ -90,7 +90,7 @@ def tune_critical(walk: Walk, metropolis: Metropolis, available: int) -> bool:
             walk, walk.run(kernel, search.length if is_easy else walk.scaled(40))
         )
         if not is_easy:
-            refine(walk, kernel, pilot)
+            refine(walk, kernel, pilot, walk.job.settings.target_acceptance or 0.6)
     return True
 
 

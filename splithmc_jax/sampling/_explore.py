@@ -7,7 +7,7 @@ import numpy as np
 
 from ..approximate._refit import refit
 from ..kernels._metropolis import Metropolis
-from ._recovery import check_bounded, find_lost, recover
+from ._recovery import find_lost, has_run_off, recover
 from ._runner import Block
 from ._state import LENGTH, Walk
 
@@ -32,7 +32,9 @@ def explore(walk: Walk, metropolis: Metropolis, *, refits: bool) -> None:
     is_travelling = _is_travelling(block.stats["lp"][pooled])
     is_last = len(state.rounds) + 1 >= _MAX_ROUNDS or allowance - length < 1
     is_last |= budget is None and state.level + 1 >= len(_SCHEDULE) and not is_travelling
-    check_bounded(walk, block, is_last=is_last)
+    if has_run_off(walk, block, is_last=is_last):
+        state.stage = "tune"
+        return
     has_stragglers = len(state.rounds) > 1 and recover(walk, block, is_last=is_last)
     has_stragglers |= not pooled.all()
 

@@ -14,6 +14,7 @@ from ._job import Job
 from ._runner import Runner
 
 _NUM_PROBES = 32
+_SCALE_LIMITS = (1e-12, 1e6)
 
 
 def best_start(job: Job, runner: Runner) -> tuple[np.ndarray, float]:
@@ -35,14 +36,14 @@ def first_gaussian(job: Job, runner: Runner, start: np.ndarray, at_start: float)
         is_far = at_mode - at_start > 100 + 30 * size
         if (converged and is_far) or _describes(job, runner, mode, factor, at_mode):
             return mode, factor
-        return start, from_scales(_scales(job, runner, start, np.ones(size)))
+        return start, from_scales(_scales(job, runner, start))
     except (NotImplementedError, TypeError, ValueError):  # the target has no second derivative
         return start, from_scales(np.ones(size))
 
 
 def _describes(job: Job, runner: Runner, mean: np.ndarray, factor: Any, at_mean: float) -> bool:
     """Whether the log density falls off roughly as the Gaussian's does."""
-    points = job.rng(1).normal(size=(_NUM_PROBES, len(mean)))
+    points = np.random.default_rng(0).normal(size=(_NUM_PROBES, len(mean)))
     values, _ = runner.gradients(job.density, mean + factor.color(points))
     errors = np.nan_to_num(np.abs(values - at_mean + (points**2).sum(1) / 2), nan=np.inf)
     is_near_mass = np.abs(mean - job.start).max() < 1e12 and abs(at_mean) < 1e12
@@ -56,22 +57,26 @@ def _dense_laplace(job: Job, runner: Runner, start: np.ndarray) -> tuple[Any, An
     return on_host(mode.position), on_host(root), float(mode.logdensity), bool(mode.converged)
 
 
-def _scales(job: Job, runner: Runner, at: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """Scales that give each row of the Hessian unit length, from random Hessian-vector products."""
-    rng = job.rng(2)
+def _scales(job: Job, runner: Runner, at: np.ndarray) -> np.ndarray:
+    """Scales from the Hessian's diagonal or, in high dimension, from the lengths of its rows."""
+    if len(at) <= MAX_DENSE:
+        root, _ = fetch(root_at(job.density, at.astype(runner.dtype)))
+        runner.gradient_cost += 2.0 * len(at)
+        return np.clip(1 / np.linalg.norm(on_host(root.inverse), axis=0), *_SCALE_LIMITS)
+    rng, scale = job.rng(2), np.ones(len(at))
     for _ in range(6):
         signs = rng.choice([-1.0, 1.0], size=(_NUM_PROBES // 2, len(at)))
         rows = runner.hessian_products(job.density, at, scale * signs) * scale
         lengths = np.sqrt(np.mean(rows**2, axis=0))
         lengths = np.where(np.isfinite(lengths) & (lengths > 0), lengths, 1)
-        scale = np.clip(scale / np.sqrt(lengths), 1e-12, 1e6)
+        scale = np.clip(scale / np.sqrt(lengths), *_SCALE_LIMITS)
     return scale
 
 
 def _low_rank_laplace(job: Job, runner: Runner, mean: np.ndarray) -> tuple[Any, Any, float, bool]:
     """Alternate L-BFGS, in whitened coordinates, with refits to Hessian-vector products."""
     rng, size = job.rng(3), len(mean)
-    factor: Any = from_scales(_scales(job, runner, mean, np.ones(size)))
+    factor: Any = from_scales(_scales(job, runner, mean))
     for _ in range(3):
         frame = cast(Gaussian(mean, factor), runner.dtype)
         origin = np.zeros(size, runner.dtype)

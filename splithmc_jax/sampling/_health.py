@@ -12,7 +12,8 @@ from ._names import Names
 MAX_RHAT = 1.01
 MIN_ESS = 400
 SHORT_CHAIN = 200  # draws; many chains shorter than this are judged by nested R-hat
-_MAX_ROUNDING = 0.05  # of an energy, or of a position in standard deviations
+
+_MAX_KURTOSIS = 9  # an exponential tail gives at most 6
 _BLOCK_ENTRIES = 2**22
 
 _REPARAMETERISE = "reparameterise (a non-centred form often helps), or use NUTS"
@@ -25,6 +26,7 @@ class Screen(NamedTuple):
     ess: np.ndarray
     mean: np.ndarray
     sd: np.ndarray
+    kurtosis: np.ndarray  # in excess of a Gaussian's
 
 
 def _screen_columns(draws: np.ndarray) -> Screen:
@@ -52,8 +54,10 @@ def _screen_columns(draws: np.ndarray) -> Screen:
         rhat = np.maximum(rhat, np.where(varies, np.sqrt(ratio), 1))
         effective = means[..., 0].size * total / means.var((0, 1), ddof=1)
         ess = np.minimum(ess, np.where(varies, effective, np.inf))
-    shift = signed.mean((0, 1))
-    return Screen(rhat, ess, centre + shift, np.sqrt(np.abs(squares.mean((0, 1)) - shift**2)))
+    shift, square = signed.mean((0, 1)), squares.mean((0, 1))
+    np.square(deviations, out=deviations)
+    kurtosis = batch_means("hbnk,hbnk->hbk", deviations, deviations).mean((0, 1)) / square**2 - 3
+    return Screen(rhat, ess, centre + shift, np.sqrt(np.abs(square - shift**2)), kurtosis)
 
 
 def screen(draws: PyTree) -> Screen:
@@ -80,8 +84,8 @@ def extreme_acceptance(stats: dict[str, np.ndarray], share: float) -> list[float
     return [float(acceptance[mask].mean()) for mask in _extremes(stats["lp"][:, :-1], share)]
 
 
-def diagnose(draws: PyTree, stats: dict[str, np.ndarray], names: Names) -> list[str]:
-    """What to warn about."""
+def diagnose(draws: PyTree, stats: dict[str, np.ndarray], names: Names, is_raw: bool) -> list[str]:
+    """What to warn about. `is_raw` says that the draws are on the scale that was sampled."""
     num_chains, length = stats["lp"].shape
     if length < 4:
         return [f"{length} draws a chain are too few to check R-hat or ESS. Raise num_draws."]
@@ -123,6 +127,13 @@ def diagnose(draws: PyTree, stats: dict[str, np.ndarray], names: Names) -> list[
             f"The effective sample size (ESS) is about {ess.min():.0f} for {name(int(ess.argmin()))}, "
             f"under {MIN_ESS}. Raise num_draws or num_chains."
         )
+    kurtosis = np.nan_to_num(figures.kurtosis[:-1], posinf=0)
+    if is_raw and kurtosis.max() > _MAX_KURTOSIS:
+        messages.append(
+            f"{name(int(kurtosis.argmax()))} has heavy tails (excess kurtosis {kurtosis.max():.0f}). "
+            "The draws may cut off their far ends, so trust quantiles over the mean and sd. "
+            "Sample it on a scale with lighter tails, or use NUTS."
+        )
     share = max(0.005, 50 / stats["lp"].size)
     if share < 0.5 and (rate := min(rates := extreme_acceptance(stats, share))) < 0.25:
         mask = _extremes(stats["lp"], share)[rates.index(rate)]
@@ -132,19 +143,3 @@ def diagnose(draws: PyTree, stats: dict[str, np.ndarray], names: Names) -> list[
             f"Raise target_acceptance, {_REPARAMETERISE}."
         )
     return messages
-
-
-def check_precision(dtype: np.dtype, energy_error: float, position_error: float) -> list[str]:
-    """A warning if rounding is large beside the accept step's scale of 1."""
-    if max(energy_error, position_error) < _MAX_ROUNDING:
-        return []
-    fault = (
-        f"rounds the log density by about {energy_error:.2g}"
-        if energy_error >= position_error
-        else f"rounds a parameter by about {position_error:.2g} standard deviations"
-    )
-    advice = "Use float64 (set JAX_ENABLE_X64=1), or" if dtype == np.float32 else "To mend it,"
-    return [
-        f"{dtype.name} {fault}, which is too coarse for the accept step. "
-        f"{advice} remove large constants and offsets from the model."
-    ]

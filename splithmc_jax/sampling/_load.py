@@ -52,7 +52,7 @@ def load(checkpoint: str | os.PathLike[str]) -> Result:
     names = Names(**run["names"])
     if length < wanted:
         notes.append(f"The checkpoint is incomplete: it holds {length} of {wanted} draws a chain.")
-    notes += diagnose(draws, joined, names) if length else []
+    notes += diagnose(draws, joined, names, run["is_raw"]) if length else []
     for note in notes:
         warnings.warn(note, SamplingWarning, stacklevel=2)
     superchains = None if run["superchains"] is None else np.array(run["superchains"])

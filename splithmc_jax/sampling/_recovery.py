@@ -58,14 +58,22 @@ def _has_valley(walk: Walk, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
     return (values < np.maximum.accumulate(values) - 2).any(0)
 
 
-def check_bounded(walk: Walk, block: Block, *, is_last: bool) -> None:
-    """Record this round, and raise if the chains are running away."""
-    state, job = walk.state, walk.job
+def has_run_off(walk: Walk, block: Block, *, is_last: bool) -> bool:
+    """Record this round. Raise if the density grows without bound; note if a direction is flat."""
+    state, job, lp = walk.state, walk.job, block.stats["lp"]
     distances = np.median(np.abs(state.vectors(state.points) - job.start), axis=0)
-    level = float(np.median(block.stats["lp"][:, -1]))
-    state.rounds.append([level, float(distances.max())])
-    gains, growth = np.diff(state.rounds[-6:], axis=0).T
+    level, name = float(np.median(lp[:, -1])), job.coordinates.layout.name(distances.argmax())
+    state.rounds.append([level, float(distances.max()), float(np.ptp(lp))])
+    gains, growth, _ = np.diff(state.rounds[-6:], axis=0).T
     keeps_rising = len(gains) == 5 and gains.min() > 20 + len(distances) and growth.min() > 0
-    is_beyond_reason = level > 1e10 or distances.max() > 1e10 * max(state.rounds[0][1], 1)
-    if is_beyond_reason or (is_last and keeps_rising and level > 0):
-        raise ValueError(_IMPROPER.format(name=job.coordinates.layout.name(distances.argmax())))
+    is_far = distances.max() > 1e10 * max(state.rounds[0][1], 1)
+    has_risen = level > max(state.rounds[0][0], 0) + 20
+    is_level = state.rounds[0][2] == 0
+    if (has_risen and (is_far or level > 1e10 or (is_last and keeps_rising))) or (is_far and is_level):
+        raise ValueError(_IMPROPER.format(name=name))
+    if is_far:
+        state.notes.append(
+            f"The chains ran off without bound along a flat direction, furthest in {name}: it is "
+            "unidentified, and the density looks improper. Give it a proper prior."
+        )
+    return is_far

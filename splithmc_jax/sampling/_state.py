@@ -27,7 +27,7 @@ class WarmupState:
     num_blocks: int = 0  # of critical rows
     num_transitions: int = 0  # made so far by each chain
     level: int = 0  # in the schedule of exploring rounds
-    rounds: list[list[float]] = dataclasses.field(default_factory=list)  # log density, distance
+    rounds: list[list[float]] = dataclasses.field(default_factory=list)  # see has_run_off
     notes: list[str] = dataclasses.field(default_factory=list)  # warnings for the user
     costs: dict[str, list[float]] = dataclasses.field(default_factory=dict)  # seconds, gradients
 

@@ -24,26 +24,19 @@ class Pilot(NamedTuple):
     extreme_acceptance: float  # from the tenth of states with the lowest, or highest, density
     divergence: float
     correlation: float  # at lag one, of the slowest parameter
-    efficiency: float  # effective draws per draw, of the slowest parameter or its square
 
 
 def measure(walk: Walk, block: Block) -> Pilot:
     stats = block.stats
     acceptance, divergence = stats["acceptance_rate"].mean(), stats["diverging"].mean()
     if block.draws.shape[1] < 3:
-        return Pilot(acceptance, acceptance, divergence, 0.0, 1.0)
+        return Pilot(acceptance, acceptance, divergence, 0.0)
     num_chains = max(2**23 // block.draws[0].size, 1)
     draws = walk.job.coordinates.color(walk.state.factor.color(block.draws[:num_chains]))
-    draws = draws - draws.mean((0, 1))
-
-    def correlation(x: np.ndarray) -> float:
-        jumps, variances = (np.diff(x, axis=1) ** 2).mean((0, 1)), x.var((0, 1))
-        return min(float((1 - jumps / np.maximum(2 * variances, 1e-300)).max()), 0.9999)
-
-    linear = correlation(draws)
-    worst = max(linear, correlation(np.abs(draws)), 0.0)
-    extreme = min(extreme_acceptance(stats, 0.1))
-    return Pilot(acceptance, extreme, divergence, linear, (1 - worst) / (1 + worst))
+    # Variances are within chains, since no length of trajectory joins separate modes.
+    jumps, variances = (np.diff(draws, axis=1) ** 2).mean((0, 1)), draws.var(1).mean(0)
+    correlation = np.where(variances > 0, 1 - jumps / (2 * variances), 0).max()
+    return Pilot(acceptance, min(extreme_acceptance(stats, 0.1)), divergence, correlation)
 
 
 def _pilot(walk: Walk, metropolis: Metropolis, step_size: float, num_steps: int) -> Pilot:
@@ -55,7 +48,7 @@ def _is_enough(pilot: Pilot, num_steps: int, wanted: float | None) -> bool:
     if wanted is not None:
         return pilot.acceptance >= wanted
     # Among many steps one more costs little, and guards against stiff regions not yet seen.
-    wanted = 0.78 if num_steps <= 3 else 0.88
+    wanted = 0.78 if num_steps <= 3 else 0.88 if num_steps <= 8 else 0.93
     return pilot.acceptance >= wanted and pilot.extreme_acceptance >= wanted - 0.12
 
 
@@ -76,31 +69,30 @@ def tune(walk: Walk, metropolis: Metropolis) -> None:
             break
         shortfall = math.sqrt((1 - pilot.acceptance) / (1 - (wanted or 0.8)))
         step_size /= max((num_steps + 1) / num_steps, 1.25, 0.8 * shortfall)
-    refine(walk, metropolis, pilot)
+    refine(walk, metropolis, pilot, wanted)
 
 
-def refine(walk: Walk, metropolis: Metropolis, pilot: Pilot) -> None:
-    """Lengthen trajectories while a parameter lags, then shorten steps while any diverge."""
-    state, least = walk.state, walk.job.settings.target_acceptance or 0.5
+def refine(walk: Walk, metropolis: Metropolis, pilot: Pilot, wanted: float | None) -> None:
+    """Lengthen trajectories while a parameter lags, then shorten steps until they are safe."""
+    state = walk.state
     for _ in range(_MAX_TRIES):
         old = state.step_size, state.num_steps
         num_steps = math.ceil(1.5 * state.num_steps)
-        if pilot.correlation < 0.5 or num_steps > _MAX_TRAJECTORY or walk.remaining < 3:
+        if pilot.correlation < 0.45 or num_steps > _MAX_TRAJECTORY or walk.remaining < 3:
             break
         longer = _pilot(walk, metropolis, state.step_size, num_steps)
-        # At equal cost a longer trajectory is better: it gives more from a fixed number of draws.
-        is_worth_it = longer.efficiency / num_steps > 0.75 * pilot.efficiency / old[1]
-        if not (is_worth_it or pilot.correlation > 0.85) or longer.acceptance < least:
+        if longer.acceptance < 0.5:
             state.step_size, state.num_steps = old
             break
         pilot = longer
     for _ in range(3):
         old = state.step_size, state.num_steps
         num_steps = math.ceil(1.5 * state.num_steps)
-        if not pilot.divergence or num_steps > 2 * _MAX_TRAJECTORY or walk.remaining < 3:
+        is_safe = not pilot.divergence and _is_enough(pilot, old[1], wanted)
+        if is_safe or num_steps > _MAX_TRAJECTORY or walk.remaining < 3:
             break
         finer = _pilot(walk, metropolis, old[0] * old[1] / num_steps, num_steps)
-        if finer.divergence > max(0.7 * pilot.divergence, 0.02):  # a wall, which no step avoids
+        if 1 - finer.acceptance > max(0.9 * (1 - pilot.acceptance), 0.1):  # a wall, at any step
             state.step_size, state.num_steps = old
             break
         pilot = finer

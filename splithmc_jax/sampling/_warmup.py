@@ -19,8 +19,8 @@ from ._critical_tuning import block_plan, tune_critical
 from ._devices import place
 from ._explore import explore
 from ._first_gaussian import best_start, first_gaussian
-from ._health import check_precision
 from ._job import Job
+from ._probes import check_precision, check_tails
 from ._runner import Runner
 from ._state import JITTER, LENGTH, Walk, WarmupState
 from ._tuning import tune
@@ -121,17 +121,9 @@ class WarmupRun:
         while 1 <= walk.remaining < math.inf:
             walk.run(self.tuned(state), 100)
         state.stage = "done"
-        state.notes += self._check_precision(walk)
+        state.notes += check_precision(walk, self._row_rounding)
+        state.notes += check_tails(walk, metropolis) if state.method == "gaussian_split" else []
         return state
-
-    def _check_precision(self, walk: Walk) -> list[str]:
-        state, epsilon = walk.state, float(np.finfo(self.runner.dtype).eps)
-        if state.method == "critical_split":  # it works in differences from the centre
-            return check_precision(self.runner.dtype, self._row_rounding, 0.0)
-        energy = epsilon * float(np.median(np.abs(walk.chains.logdensity)))
-        signs = self.job.rng(7).choice([-1.0, 1.0], size=(8, len(state.mean)))
-        position = np.abs(state.factor.whiten(epsilon / 2 * state.mean * signs)).max()
-        return check_precision(self.runner.dtype, energy, position)
 
     def _settle(self, metropolis: Metropolis, state: WarmupState) -> Chain:
         """A new Gaussian rounds each point anew, which can tip one over the edge of the support."""
