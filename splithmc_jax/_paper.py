@@ -33,7 +33,12 @@ def paper_kernels(name: str, model: Regression, mode: Mode) -> dict[str, Kernel]
     return {
         "HMC": hmc(model, step_size, _LEAPFROG_STEPS),
         "Gaussian split": gaussian_split_hmc(
-            model, gaussian, length / gaussian_steps, gaussian_steps, precondition=False, scheme="krk"
+            model,
+            gaussian,
+            length / gaussian_steps,
+            gaussian_steps,
+            precondition=False,
+            scheme="krk",
         ),
         "data split": nested_hmc(fast, slow, length / outer_steps, outer_steps, inner_steps),
     }

@@ -22,7 +22,12 @@ def _axes(ax: Any, width: float) -> Any:
 
 
 def gaussian_fit(
-    target: Target, gaussian: Gaussian, direction: PyTree = None, *, width: float = 4.0, ax: Any = None
+    target: Target,
+    gaussian: Gaussian,
+    direction: PyTree = None,
+    *,
+    width: float = 4.0,
+    ax: Any = None,
 ) -> Any:
     """The target's energy and the Gaussian's, along a line through the Gaussian's mean.
 
@@ -41,7 +46,9 @@ def gaussian_fit(
     ax, layout, factor = _axes(ax, 5), Layout.of(gaussian.mean), on_host(gaussian._factor)
 
     def energy(points: np.ndarray) -> np.ndarray:
-        values = jax.vmap(lambda z: evaluate(target, gaussian.color(z)))(points.astype(layout.dtype))
+        values = jax.vmap(lambda z: evaluate(target, gaussian.color(z)))(
+            points.astype(layout.dtype)
+        )
         return np.asarray(evaluate(target, gaussian.mean) - values)
 
     def unit(vectors: np.ndarray) -> np.ndarray:

@@ -8,8 +8,8 @@ from jax.tree_util import Partial
 
 from .._arrays import Array, PyTree
 from .._extras import require
-from .._targets import as_pytree
 from .._imported import ImportedModel, refuse_discrete
+from .._targets import as_pytree
 
 
 def _call(model: Callable[..., Any], args: tuple, kwargs: dict) -> Any:

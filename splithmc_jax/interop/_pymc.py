@@ -44,7 +44,9 @@ def from_pymc(model: Any = None) -> ImportedModel:
 
     variables = [*model.free_RVs, *model.deterministics]
     values = model.replace_rvs_by_values(variables)
-    constrain = _compile(model.value_vars, {v.name: x for v, x in zip(variables, values, strict=True)})
+    constrain = _compile(
+        model.value_vars, {v.name: x for v, x in zip(variables, values, strict=True)}
+    )
     logp = _compile(model.value_vars, {"logp": model.logp()})
 
     def pointwise(draw: dict[str, Array]) -> dict[str, Array]:
@@ -62,5 +64,7 @@ def from_pymc(model: Any = None) -> ImportedModel:
         Partial(lambda position: logp(position)["logp"]),
         Partial(pointwise),
         tuple((name, tuple(axes)) for name, axes in dims if None not in axes),
-        tuple((axis, tuple(getattr(x, "item", lambda x=x: x)() for x in xs)) for axis, xs in coords),
+        tuple(
+            (axis, tuple(getattr(x, "item", lambda x=x: x)() for x in xs)) for axis, xs in coords
+        ),
     )

@@ -22,6 +22,7 @@ from ..models._priors import NormalPrior
 from ..models._regression import Regression, check_regression
 from ..models._rows import Rows, even_blocks, on_each_shard, sum_rows
 from ..models._split import count_rows
+from ._capped import CappedKick
 from ._metropolis import Kernel, Metropolis
 
 VALUE_BLOCK = 1024
@@ -136,12 +137,13 @@ def critical_split(
 
 
 def with_blocks(metropolis: Any, num_blocks: int) -> Metropolis:
-    """The same kernel with only its first blocks of critical rows. It needs no new compilation."""
-    kick = metropolis.flow.inner
+    """A capped kernel with only its first blocks of critical rows. It compiles nothing new."""
+    capped = metropolis.flow.inner
+    kick = capped.kick
     size = even_blocks(kick.model._rows.length, kick.block_size)
     cost = num_blocks * size / metropolis.density.model._rows.length
-    kick = dataclasses.replace(kick, num_blocks=num_blocks, cost=cost)
-    return dataclasses.replace(metropolis, flow=compose(_Rotation(), kick))
+    capped = CappedKick(dataclasses.replace(kick, num_blocks=num_blocks, cost=cost), capped.cap)
+    return dataclasses.replace(metropolis, flow=compose(_Rotation(), capped))
 
 
 def check_force_dtype(force_dtype: Any) -> np.dtype | None:

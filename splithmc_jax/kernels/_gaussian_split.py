@@ -1,11 +1,9 @@
 """Algorithm 1 of the paper: follow a Gaussian exactly, and kick with the remainder."""
 
-import jax.numpy as jnp
-
 from .. import _checks
 from .._arrays import Array, Scalar, pytree
 from .._targets import Target, as_pytree, gradient_cost
-from ..dynamics import _Force, _Impulse, _Kick, _Phase, _Rotation, compose
+from ..dynamics import _Kick, _Rotation, compose
 from ..gaussian import Gaussian, Whitened, check_gaussian, eigenframe
 from ._metropolis import Kernel, Metropolis
 
@@ -21,35 +19,11 @@ class _Remainder:
         return self.density(point) - self.rotation._logdensity(point)
 
 
-@pytree
-class _CappedKick(_Impulse):
-    """A kick in whitened coordinates whose impulse is bounded, as in truncated MALA.
-
-    A long step samples the force at one point. In a steep tail that would throw the proposal far
-    away. The capped impulse still depends on position alone, so the chain stays exact.
-    """
-
-    kick: _Kick
-    cap: Scalar
-
-    def _forces(self, position: Array) -> _Force:
-        return self.kick._forces(position)
-
-    def _advance(self, phase: _Phase, time: Scalar) -> _Phase:
-        # Far out, part of the kick only undoes the rotation's pull, and must be let through.
-        limit = self.cap + time * jnp.linalg.norm(phase.position)
-        share = jnp.minimum(1, limit / (time * jnp.linalg.norm(phase.forces.gradient)))
-        return self.kick._advance(phase, time * share)
-
-    def _costs(self) -> tuple[Scalar, Scalar]:
-        return self.kick._costs()
-
-
-def capped_split(target: Target, frame: Gaussian, cap: Scalar) -> Metropolis:
-    """The kernel that `sample` tunes for a general target."""
+def split_around(target: Target, frame: Gaussian) -> Metropolis:
+    """Preconditioned rotate–kick–rotate on whitened points, yet to be tuned."""
     density, rotation = Whitened(target, frame), _Rotation()
-    kick = _CappedKick(_Kick(_Remainder(density, rotation), 1.0), cap)
-    return Metropolis(density, compose(rotation, kick), 1.0, 1, 0.0)
+    flow = compose(rotation, _Kick(_Remainder(density, rotation), 1.0))
+    return Metropolis(density, flow, 1.0, 1, 0.0)
 
 
 def gaussian_split_hmc(

@@ -14,9 +14,9 @@ import numpy as np
 from .. import _checks
 from .._arrays import PyTree, leaf_names
 from .._checks import SamplingWarning
+from .._imported import ImportedModel
 from .._targets import Target, as_pytree
 from ..gaussian import Gaussian
-from .._imported import ImportedModel
 from ..kernels import Kernel
 from ._checkpoint import Checkpoint
 from ._draws import Draws

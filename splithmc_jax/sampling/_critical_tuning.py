@@ -1,30 +1,53 @@
 """Choose a regression's critical rows and step count, by pilot runs and a cost model."""
 
-import itertools
 import math
+from typing import NamedTuple
 
 from ..kernels._critical import with_blocks
 from ..kernels._metropolis import Metropolis
 from ._state import Walk
-from ._tuning import Pilot, measure, refine
+from ._tuning import MAX_CORRELATION, least_acceptance, measure
 
 NUM_BLOCKS = 32  # the critical rows come in this many equal blocks
 MAX_CRITICAL = 2**17  # rows of a shard, which bounds the memory for their sorted copy
 
 _BLOCKS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
-_STEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+_STEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _PILOT_TRANSITIONS = 512  # over all chains
 _MAX_MOVES = 12
-_STEP_OVERHEAD = 0.015  # of a gradient: the rotation and the linear force
+_LEAST_WORK = 1000  # rows: below this, a transition's time is all overhead
+_STEP_WORK = 40  # rows: the rotation and the linear force
 
-_Choice = tuple[int, int]  # places in _BLOCKS and _STEPS
+
+def block_plan(num_rows: int) -> tuple[int, int, int]:
+    """How many rows may be critical, the size of a block of them, and the number of blocks."""
+    capacity = min(num_rows, MAX_CRITICAL)
+    size = math.ceil(capacity / NUM_BLOCKS)
+    return capacity, size, math.ceil(capacity / size)
+
+
+class _Choice(NamedTuple):
+    """Places in `_BLOCKS` and `_STEPS`."""
+
+    blocks: int
+    steps: int
+
+    def moved(self, blocks: int, steps: int) -> "_Choice":
+        return _Choice(
+            max(min(self.blocks + blocks, len(_BLOCKS) - 1), 0),
+            max(min(self.steps + steps, len(_STEPS) - 1), 0),
+        )
 
 
 class _Search:
-    def __init__(self, walk: Walk, metropolis: Metropolis, available: int) -> None:
-        self.walk, self.metropolis, self.available = walk, metropolis, available
+    def __init__(self, walk: Walk, metropolis: Metropolis, num_rows: int) -> None:
+        self.walk, self.metropolis, self.num_rows = walk, metropolis, num_rows
         self.length = min(max(_PILOT_TRANSITIONS // walk.runner.num_chains, 4), 128)
         self.restart()
+
+    @property
+    def is_spent(self) -> bool:
+        return self.walk.remaining < self.length
 
     def restart(self) -> None:
         """Pilots from here share their start and their noise, so that their differences show."""
@@ -33,69 +56,78 @@ class _Search:
 
     def kernel(self, choice: _Choice) -> Metropolis:
         state = self.walk.state
-        state.num_blocks, state.num_steps = (
-            min(_BLOCKS[choice[0]], self.available),
-            _STEPS[choice[1]],
-        )
+        state.num_blocks = min(_BLOCKS[choice.blocks], block_plan(self.num_rows)[2])
+        state.num_steps = _STEPS[choice.steps]
         # Overshooting a quarter turn makes up for rejections. One step gains less by it.
         length, state.jitter = (1.8, 0.2) if state.num_steps == 1 else (2.1, 0.3)
         state.step_size = length / state.num_steps
         return state.tuned(with_blocks(self.metropolis, state.num_blocks))
 
     def acceptance(self, choice: _Choice) -> float:
-        if choice not in self.acceptances and self.walk.remaining >= self.length:
+        if choice not in self.acceptances and not self.is_spent:
             self.walk.chains = self.origin
             block = self.walk.run(self.kernel(choice), self.length, counter=self.counter)
             self.acceptances[choice] = float(block.stats["acceptance_rate"].mean())
         return self.acceptances.get(choice, 0.0)
 
+    def is_accepted(self, choice: _Choice) -> bool:
+        # With no row critical nothing steers a chain out of the tails, so more is asked.
+        least = 0.84 if choice.blocks == 0 else max(least_acceptance(_STEPS[choice.steps]), 0.8)
+        return self.acceptance(choice) >= (self.walk.job.settings.target_acceptance or least)
+
     def merit(self, choice: _Choice) -> float:
-        """Effective draws per unit of cost. Rejections gather in the tails, hence the power."""
-        acceptance, kernel = self.acceptance(choice), self.kernel(choice)
-        if acceptance < (self.walk.job.settings.target_acceptance or 0):
-            return acceptance - 1
-        return acceptance**3.5 / (kernel.cost() + _STEP_OVERHEAD * kernel.num_steps)
+        """Effective draws per unit of work. Rejections gather in the tails, hence the power."""
+        if not self.is_accepted(choice):
+            return 0.0
+        work = max(self.kernel(choice).cost() * self.num_rows, _LEAST_WORK)
+        return self.acceptance(choice) ** 3.5 / (work + _STEP_WORK * _STEPS[choice.steps])
 
+    def first_accepted(self) -> _Choice | None:
+        """Add rows or steps, whichever helps more, until proposals are accepted."""
+        choice = _Choice(4, 1)
+        while not self.is_accepted(choice) and not self.is_spent:
+            options = {choice.moved(2, 0), choice.moved(0, 1)} - {choice}
+            if not options:
+                return None
+            best = max(sorted(options), key=self.acceptance)
+            is_stalled = self.acceptance(best) < self.acceptance(choice) + 0.02
+            choice = choice.moved(2, 1) if is_stalled else best
+        return choice
 
-def _neighbours(choice: _Choice) -> list[_Choice]:
-    moves = ((0, 1), (2, 0), (-2, 0), (0, -1))
-    places = ((choice[0] + blocks, choice[1] + steps) for blocks, steps in moves)
-    return [(max(min(b, len(_BLOCKS) - 1), 0), s) for b, s in places if 0 <= s < len(_STEPS)]
-
-
-def tune_critical(walk: Walk, metropolis: Metropolis, available: int) -> bool:
-    """Returns whether the critical split works here. `available` is the number of blocks."""
-    search = _Search(walk, metropolis, available)
-    good = max(walk.job.settings.target_acceptance or 0, 0.9)
-    choice = (0, 0)
-    if search.acceptance(choice) < good:  # on tall data, no row need be critical
-        climb = zip((4, 6, 8), (1, 2, 4), strict=True)
-        for choice in itertools.chain(climb, ((len(_BLOCKS) - 1, s) for s in (6, 8, 10))):
-            search.restart()
-            if search.acceptance(choice) > 0.6 or walk.remaining < search.length:
-                break
-        else:
-            return False
-        search.restart()
+    def best_from(self, choice: _Choice) -> _Choice:
         for _ in range(_MAX_MOVES):
-            merit = search.merit(choice)
-            better = next((n for n in _neighbours(choice) if search.merit(n) > merit), None)
-            if better is None:
+            merit = self.merit(choice)
+            nearby = (choice.moved(*move) for move in ((0, 1), (2, 0), (-2, 0), (0, -1)))
+            if (
+                better := next((near for near in nearby if self.merit(near) > merit), None)
+            ) is None:
                 break
             choice = better
-    kernel = search.kernel(choice)
-    if walk.remaining >= 1:
-        is_easy = choice == (0, 0)
-        pilot: Pilot = measure(
-            walk, walk.run(kernel, search.length if is_easy else walk.scaled(40))
-        )
-        if not is_easy:
-            refine(walk, kernel, pilot, walk.job.settings.target_acceptance or 0.6)
-    return True
+        return choice
 
 
-def block_plan(num_rows: int) -> tuple[int, int, int]:
-    """How many rows may be critical, the size of a block of them, and the number of blocks."""
-    capacity = min(num_rows, MAX_CRITICAL)
-    size = math.ceil(capacity / NUM_BLOCKS)
-    return capacity, size, math.ceil(capacity / size)
+def tune_critical(walk: Walk, metropolis: Metropolis, num_rows: int) -> bool:
+    """Returns whether the critical split suits this posterior."""
+    search, choice = _Search(walk, metropolis, num_rows), _Choice(0, 0)
+    if search.acceptance(choice) > max(walk.job.settings.target_acceptance or 0, 0.93):
+        if not search.is_spent:  # on tall data, no row need be critical
+            walk.run(search.kernel(choice), search.length)
+        return True
+    search.restart()
+    search.acceptance(_Choice(6, 3))  # a careful kernel frees chains that started badly
+    search.restart()
+    if (first := search.first_accepted()) is None:
+        return False
+    choice = search.best_from(first)
+    # A longer run shows what the short pilots cannot: divergences, sticky tails and slow parameters.
+    for _ in range(4):
+        kernel = search.kernel(choice)
+        if search.is_spent:
+            return True
+        pilot = measure(walk, walk.run(kernel, walk.scaled(40)))
+        if pilot.correlation > MAX_CORRELATION or pilot.density_correlation > 0.7:
+            return False
+        if not pilot.divergence and pilot.extreme_acceptance > 0.6:
+            return True
+        choice = choice.moved(2, 1)
+    return False

@@ -69,7 +69,9 @@ def has_run_off(walk: Walk, block: Block, *, is_last: bool) -> bool:
     is_far = distances.max() > 1e10 * max(state.rounds[0][1], 1)
     has_risen = level > max(state.rounds[0][0], 0) + 20
     is_level = state.rounds[0][2] == 0
-    if (has_risen and (is_far or level > 1e10 or (is_last and keeps_rising))) or (is_far and is_level):
+    if (has_risen and (is_far or level > 1e10 or (is_last and keeps_rising))) or (
+        is_far and is_level
+    ):
         raise ValueError(_IMPROPER.format(name=name))
     if is_far:
         state.notes.append(

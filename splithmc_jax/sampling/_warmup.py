@@ -1,18 +1,21 @@
 """Warm-up as a sequence of stages, each a pure step from one saved state to the next."""
 
+import dataclasses
 import math
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arrays import cast
 from .._hosts import fetch
 from ..approximate._variational import fit_variational
+from ..dynamics import compose
 from ..gaussian import Gaussian
+from ..kernels._capped import CappedKick
 from ..kernels._critical import critical_split, with_blocks
-from ..kernels._gaussian_split import capped_split
+from ..kernels._gaussian_split import split_around
 from ..kernels._metropolis import Chain, Metropolis
 from ..models._lines import centre_from_working, linearize
 from ._critical_tuning import block_plan, tune_critical
@@ -115,7 +118,7 @@ class WarmupRun:
             return state
         if job.model is None or state.method == "gaussian_split":
             tune(walk, metropolis)
-        elif not tune_critical(walk, metropolis, block_plan(job.model._rows.length)[2]):
+        elif not tune_critical(walk, metropolis, job.model._rows.length):
             self._give_up_lines(state)
             return state
         while 1 <= walk.remaining < math.inf:
@@ -145,20 +148,28 @@ class WarmupRun:
         state.stage = "explore" if state.num_transitions != self.job.settings.num_warmup else "tune"
 
     def untuned(self, state: WarmupState) -> Metropolis:
-        job, size = self.job, len(state.mean)
+        # Chains that are still on their way in need the whole force.
+        cap = math.inf if state.stage == "explore" else 2 + math.sqrt(len(state.mean))
+        metropolis: Any = self._split(state)
+        rotation, kick = metropolis.flow.outer, metropolis.flow.inner
+        metropolis = dataclasses.replace(metropolis, flow=compose(rotation, CappedKick(kick, cap)))
+        if self.job.model is None or state.method == "gaussian_split":
+            return metropolis
+        return with_blocks(metropolis, block_plan(self.job.model._rows.length)[2])
+
+    def _split(self, state: WarmupState) -> Metropolis:
+        job = self.job
         if job.model is None or state.method == "gaussian_split":
             frame = place(cast(Gaussian(state.mean, state.factor), self.runner.dtype), job.mesh)
-            # Chains that are still on their way in need the whole force.
-            cap = math.inf if state.stage == "explore" else 2 + math.sqrt(size)
-            return capped_split(job.density, frame, cap)
+            return split_around(job.density, frame)
         if self._critical is None:
             centre = centre_from_working(job.model, state.mean, state.factor)
             fit = linearize(job.model, centre)
-            capacity, block_size, available = block_plan(job.model._rows.length)
+            capacity, block_size, _ = block_plan(job.model._rows.length)
             kernel = critical_split(
                 job.model, centre, fit, capacity, block_size, job.settings.force_dtype
             )
-            self._critical = with_blocks(place(kernel, job.mesh), available)
+            self._critical = place(kernel, job.mesh)
             self._row_rounding = float(fetch(fit.rounding))
         return self._critical
 

@@ -1,0 +1,108 @@
+"""NumPyro and PyMC models, against those libraries' own NUTS."""
+
+import arviz
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+import scipy.stats
+
+import splithmc_jax as shmc
+from splithmc_jax.interop import from_numpyro, from_pymc
+from tests.support import assert_same_posterior, no_compilation, sample_quietly
+
+Y = np.random.default_rng(0).normal(np.linspace(-2, 2, 6), 1)
+COUNTS = np.array([12, 3, 7, 1])
+
+
+def hierarchical(y):
+    mu, tau = numpyro.sample("mu", dist.Normal(0, 2)), numpyro.sample("tau", dist.LogNormal(0, 0.4))
+    with numpyro.plate("group", len(y)):
+        theta = numpyro.deterministic("theta", mu + tau * numpyro.sample("z", dist.Normal()))
+        numpyro.sample("y", dist.Normal(theta), obs=y)
+
+
+def simplex(y):
+    p = numpyro.sample("p", dist.Dirichlet(np.ones(4)))
+    numpyro.sample("y", dist.Multinomial(int(y.sum()), p), obs=y)
+
+
+def pymc_model(name):
+    import pymc as pm
+
+    jax.config.update("jax_enable_x64", True)  # as PyTensor does, but only on its first import
+    with pm.Model(coords={"group": list("abcdef")}) as model:
+        if name == "simplex":
+            pm.Multinomial("y", COUNTS.sum(), pm.Dirichlet("p", np.ones(4)), observed=COUNTS)
+        else:
+            mu, tau = pm.Normal("mu", 0, 2), pm.LogNormal("tau", 0, 0.4)
+            theta = pm.Deterministic("theta", mu + tau * pm.Normal("z", dims="group"), dims="group")
+            pm.Normal("y", theta, observed=Y, dims="group")
+    return model
+
+
+def table(draws, names):
+    return np.concatenate([np.reshape(draws[n], (*draws[n].shape[:2], -1)) for n in names], axis=2)
+
+
+def check(result, theirs):
+    assert sorted(result.draws) == sorted(theirs)
+    assert_same_posterior(table(result.draws, theirs), table(theirs, theirs))
+    data = result.to_arviz(log_likelihood=True)
+    if "theta" in theirs:
+        assert data.posterior["theta"].dims == ("chain", "draw", "group")
+        expected = scipy.stats.norm.logpdf(Y, result.draws["theta"])
+        np.testing.assert_allclose(data.log_likelihood["y"], expected, rtol=1e-4)
+    return data
+
+
+@pytest.mark.parametrize(("model", "y"), [(hierarchical, Y), (simplex, COUNTS)])
+def test_numpyro(model, y):
+    options = {"num_chains": 4, "chain_method": "vectorized", "progress_bar": False}
+    mcmc = numpyro.infer.MCMC(
+        numpyro.infer.NUTS(model), num_warmup=500, num_samples=1000, **options
+    )
+    mcmc.run(jax.random.key(0), y)
+    check(shmc.sample(0, from_numpyro(model, (y,))), mcmc.get_samples(group_by_chain=True))
+
+
+def test_new_data_for_a_numpyro_model_compiles_nothing():
+    shmc.sample(0, from_numpyro(hierarchical, model_kwargs={"y": Y}))
+    target = from_numpyro(hierarchical, model_kwargs={"y": Y + 3})
+    with no_compilation():
+        assert shmc.sample(0, target).draws["mu"].mean() > 2
+
+
+@pytest.mark.parametrize("name", ["hierarchical", "simplex"])
+def test_pymc(name):
+    import pymc as pm
+
+    with pymc_model(name):
+        options = {"nuts_sampler": "pymc", "cores": 1, "progressbar": False, "random_seed": 0}
+        posterior = pm.sample(chains=2, draws=1500, tune=500, **options).posterior
+        result = shmc.sample(0, from_pymc())
+    data = check(result, {name: x.values for name, x in posterior.data_vars.items()})
+    if name == "hierarchical":
+        assert "theta[c]" in result.summary().names
+        assert "theta[c]" in arviz.summary(data).index
+
+
+def test_a_discrete_latent_variable_is_named():
+    import pymc as pm
+
+    with pytest.raises(ValueError, match="discrete latent variables: 'switch'"):
+        from_numpyro(lambda: numpyro.sample("switch", dist.Bernoulli(0.5)))
+    with pm.Model() as model:
+        pm.Normal("x", pm.Poisson("switch", 3))
+    with pytest.raises(ValueError, match="discrete latent variables: 'switch'"):
+        from_pymc(model)
+
+
+def test_subsampling_is_refused():
+    def model():
+        with numpyro.plate("rows", 10, subsample_size=2):
+            numpyro.sample("x", dist.Normal())
+
+    with pytest.raises(ValueError, match="'rows' subsamples"):
+        sample_quietly(0, from_numpyro(model))

@@ -1,0 +1,71 @@
+"""Runs for tests that need a process of their own: `python -m tests.sampling.runs NAME ARGS...`."""
+
+import os
+import signal
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import splithmc_jax as shmc
+from splithmc_jax.sampling import _files, _runner
+from tests.support import logistic_data
+
+
+def skewed(x):
+    return jnp.sum(2 * x["a"] - jnp.exp(x["a"])) - (x["b"][0] - x["a"][0]) ** 2
+
+
+def arguments(kind):
+    if kind == "regression":
+        return (shmc.models.logistic(*logistic_data(60)),)
+    return skewed, {"a": np.zeros(2), "b": (0.0,)}
+
+
+def die_at(moment):
+    """Send this process SIGKILL at the given count of chunks and half-written files."""
+    events = iter(range(moment))
+    chunk, fsync = _runner.Runner.chunk, os.fsync
+
+    def tick(before=lambda: None):
+        if next(events, None) is None:
+            before()
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    def dying_chunk(*args):
+        tick()
+        return chunk(*args)
+
+    def dying_fsync(descriptor):
+        tick(lambda: os.ftruncate(descriptor, os.fstat(descriptor).st_size // 2))
+        fsync(descriptor)
+
+    _runner.Runner.chunk, _files.os.fsync = dying_chunk, dying_fsync
+    _runner._MAX_CAPACITY = 64
+
+
+def killed(kind, folder, moment):
+    die_at(int(moment))
+    shmc.sample(0, *arguments(kind), checkpoint=folder)
+
+
+def host(index, port, folder, moment):
+    """One of two processes, each with its own uneven share of StatLog's rows."""
+    jax.config.update("jax_num_cpu_devices", 2)
+    jax.distributed.initialize(f"127.0.0.1:{port}", 2, int(index), heartbeat_timeout_seconds=20)
+    from benchmarks.posteriors import regression_data
+
+    X, y = regression_data("statlog")
+    rows = slice(2000) if index == "0" else slice(2000, None)
+    model = shmc.models.logistic(X[rows], y[rows], local_rows=True)
+    if int(moment):
+        die_at(int(moment))
+    _runner._MAX_CAPACITY = 64
+    mesh = jax.make_mesh((2, 2), ("rows", "chains"))
+    result = shmc.sample(0, model, mesh=mesh, checkpoint=f"{folder}/run")
+    np.savez(f"{folder}/draws-{index}.npz", **result.draws)
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])

@@ -1,0 +1,170 @@
+import errno
+import os
+import shutil
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import splithmc_jax as shmc
+from splithmc_jax.sampling import _files, _runner
+from tests.sampling.runs import arguments, skewed
+from tests.support import ROOT, assert_trees_equal, logistic_data, sample_quietly
+
+KINDS = ["function", "regression"]
+
+
+@pytest.fixture(autouse=True)
+def _small_chunks(monkeypatch):
+    monkeypatch.setattr(_runner, "_MAX_CAPACITY", 64)
+
+
+def run(kind="function", key=0, **options):
+    return sample_quietly(key, *arguments(kind), **options)
+
+
+def contents(folder):
+    return {path.name: (path.read_bytes(), path.stat().st_mtime_ns) for path in folder.iterdir()}
+
+
+def assert_same(result, other):
+    assert_trees_equal((result.draws, result.stats), (other.draws, other.stats))
+    assert result.tuning[:6] == other.tuning[:6]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_run_is_resumed_extended_and_loaded(kind, tmp_path, monkeypatch):
+    plain = run(kind)
+    run(kind, checkpoint=tmp_path, num_draws=300)
+    saved = contents(tmp_path)
+    assert_same(run(kind, checkpoint=tmp_path), plain)
+    assert saved.items() < contents(tmp_path).items()  # each draw is written once
+    assert_same(shmc.load(tmp_path), plain)
+    assert shmc.load(tmp_path).summary().names == plain.summary().names
+
+    monkeypatch.delattr(_runner.Runner, "chunk")  # nothing is left to compute
+    assert_same(run(kind, checkpoint=tmp_path), plain)
+    assert run(kind, checkpoint=tmp_path, num_draws=10).stats["lp"].shape == (16, 10)
+
+
+@pytest.mark.parametrize("num_kills", [1, pytest.param(10, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_killed_run_resumes_bit_for_bit(kind, num_kills, tmp_path):
+    plain = run(kind)
+    last = {"function": 55, "regression": 48}[kind]
+    for moment in np.random.default_rng(num_kills).choice(last, num_kills, replace=False):
+        folder = tmp_path / str(moment)
+        command = [sys.executable, "-m", "tests.sampling.runs", "killed", kind, folder, str(moment)]
+        assert subprocess.run(command, cwd=ROOT, timeout=300).returncode == -signal.SIGKILL
+        assert_same(run(kind, checkpoint=folder), plain)
+        assert not list(folder.glob("*.partial"))
+
+
+def test_another_runs_folder_is_refused_and_left_untouched(tmp_path):
+    run(checkpoint=tmp_path / "f", num_draws=10)
+    run("regression", checkpoint=tmp_path / "r", num_draws=10)
+    saved, start = (contents(tmp_path / "f"), contents(tmp_path / "r")), arguments("function")[1]
+    X, y = logistic_data(60)
+    y[0] = 1 - y[0]
+    for folder, call, words in [
+        ("f", lambda **o: run(key=1, **o), r"key \[0, 0\], not \[0, 1\]"),
+        ("f", lambda **o: run(num_chains=8, **o), "num_chains 16, not 8"),
+        ("f", lambda **o: run(thin=2, **o), "thin 1, not 2"),
+        ("f", lambda **o: run(keep=lambda x: x["a"], **o), "different keep"),
+        ("f", lambda **o: shmc.sample(0, lambda x: 2 * skewed(x), start, **o), "different target"),
+        ("f", lambda **o: shmc.sample(0, skewed, start | {"b": (1.0,)}, **o), "initial position"),
+        ("r", lambda **o: shmc.sample(0, shmc.models.logistic(X, y), **o), "different data"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            call(checkpoint=tmp_path / folder)
+    assert (contents(tmp_path / "f"), contents(tmp_path / "r")) == saved
+
+
+def test_a_folder_in_use_is_refused(tmp_path, monkeypatch):
+    write, refusals = _files.write, []
+
+    def write_and_intrude(path, *args):
+        write(path, *args)
+        if not refusals:
+            with pytest.raises(ValueError, match="Another live run") as caught:
+                run(checkpoint=tmp_path, num_draws=10)
+            refusals.append(caught)
+
+    monkeypatch.setattr(_files, "write", write_and_intrude)
+    assert run(checkpoint=tmp_path, num_draws=10).complete
+    assert refusals
+
+
+def truncate(content):
+    return content[: len(content) // 2]
+
+
+def flip_a_bit(content):
+    middle = content.index(b"\x93NUMPY", 200) + 140
+    return content[:middle] + bytes([content[middle] ^ 1]) + content[middle + 1 :]
+
+
+@pytest.mark.parametrize("damage", [truncate, flip_a_bit, lambda content: b""])
+def test_a_damaged_file_is_recomputed_or_named(tmp_path, damage):
+    whole = run(checkpoint=tmp_path, num_draws=300)
+    for path in (sorted(tmp_path.glob("draws*"))[1], tmp_path / "warmup.npz", tmp_path / "run.npz"):
+        content = path.read_bytes()
+        path.write_bytes(damage(content))
+        with pytest.raises(ValueError, match=f"{path.name} is damaged"):
+            shmc.load(tmp_path)
+        if path.name.startswith("draws"):
+            assert_same(run(checkpoint=tmp_path, num_draws=300), whole)
+        else:
+            with pytest.raises(ValueError, match=f"{path.name} is damaged"):
+                run(checkpoint=tmp_path, num_draws=300)
+            path.write_bytes(content)
+
+
+def test_a_missing_or_misplaced_file_is_named(tmp_path):
+    whole = run(checkpoint=tmp_path, num_draws=300)
+    first, second, *_ = sorted(tmp_path.glob("draws*"))
+    second.unlink()
+    with pytest.raises(ValueError, match=f"{second.name} is missing"):
+        shmc.load(tmp_path)
+    shutil.copy(first, second)
+    with pytest.raises(ValueError, match="another part"):
+        shmc.load(tmp_path)
+    assert_same(run(checkpoint=tmp_path, num_draws=300), whole)
+    with pytest.raises(FileNotFoundError, match="not a checkpoint"):
+        shmc.load(tmp_path / "nowhere")
+
+
+def test_a_full_disk_is_named_and_loses_nothing(tmp_path, monkeypatch):
+    def full_after_two_chunks(descriptor):
+        if len(list(tmp_path.glob("draws*.npz"))) == 2:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", full_after_two_chunks)
+        with pytest.raises(OSError, match=r"No space left.*What was saved is whole"):
+            run(checkpoint=tmp_path)
+    with pytest.warns(shmc.SamplingWarning) as caught:
+        assert not shmc.load(tmp_path).complete
+    assert "incomplete" in str(caught[0].message)
+    assert_same(run(checkpoint=tmp_path), run())
+
+
+def test_a_later_format_is_refused(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(_files, "FORMAT_VERSION", 2)
+        run(checkpoint=tmp_path, num_draws=10)
+    with pytest.raises(ValueError, match="format version 2"):
+        shmc.load(tmp_path)
+
+
+def test_the_stored_checkpoint_of_format_1_opens_whole():
+    """Every later release must pass this, with the fixture unchanged."""
+    folder = ROOT / "tests" / "fixtures" / "checkpoint-v1"
+    result = shmc.load(folder)
+    expected = np.load(folder.with_name("checkpoint-v1-expected.npz"))
+    assert_trees_equal(result.draws | result.stats, dict(expected))
+    assert result.complete
+    assert result.tuning.method == "critical_split"
+    assert result.summary().names == ["coef[age]", "coef[dose]", "intercept"]

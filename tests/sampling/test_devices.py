@@ -1,0 +1,173 @@
+"""Meshes of virtual CPU devices, two real processes, and lowering for accelerators."""
+
+import re
+import signal
+import socket
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import splithmc_jax as shmc
+from benchmarks.posteriors import regression_data, regression_reference
+from splithmc_jax.approximate import _variational
+from splithmc_jax.kernels import _critical
+from splithmc_jax.sampling import _first_gaussian, _programs
+from tests.kernels.test_exactness import KERNELS
+from tests.support import (
+    ROOT,
+    assert_agrees,
+    assert_same_posterior,
+    exact,
+    logistic_data,
+    repeated,
+    sample_quietly,
+    skewed_model,
+)
+
+COLLECTIVE = r"\b(all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
+
+
+def record(monkeypatch, *programs):
+    """Keep the arguments of the latest call of each compiled program."""
+    calls = {}
+    for module, name in programs:
+
+        def recording(*args, name=name, program=getattr(module, name)):  # noqa: B008
+            calls[name] = (program, args)
+            return program(*args)
+
+        monkeypatch.setattr(module, name, recording)
+    return calls
+
+
+@pytest.mark.parametrize("shape", [{"chains": 4}, {"rows": 4}, {"chains": 2, "rows": 2}], ids=str)
+def test_statlog_on_a_mesh(shared, shape, monkeypatch):
+    calls = record(
+        monkeypatch, (_programs, "advance"), (_variational, "linearize"), (_critical, "_gather")
+    )
+    mesh = jax.make_mesh(tuple(shape.values()), tuple(shape))
+    model = shmc.models.logistic(*regression_data("statlog"))
+    result = shmc.sample(0, model, mesh=mesh, num_chains=15)
+    assert result.draws["coef"].shape == (15, 1000, 36)
+    assert_agrees(result.draws, regression_reference("statlog"))
+
+    texts = {
+        name: program.lower(*args).compile().as_text() for name, (program, args) in calls.items()
+    }
+    shards = shape.get("rows", 1)
+    share = -(-4435 // shards)
+    # One reduction for the kick's pass over the rows, and one for the accept step's.
+    assert re.findall(COLLECTIVE, texts["advance"]) == ["all-reduce"] * (2 * (shards > 1))
+    for text in texts.values() if shards > 1 else ():
+        assert f"f32[1,{share},37]" in text
+        assert not re.search(rf"\[({shards},{share}|4435)\b", text)
+        assert "all-gather" not in text
+
+
+def test_other_targets_run_on_a_mesh():
+    mesh = jax.make_mesh((4,), ("chains",))
+    result = shmc.sample(0, lambda x: -jnp.abs(x).sum(), np.zeros(2), mesh=mesh, num_chains=14)
+    assert_agrees(result.draws, exact(0, 2**0.5))
+    X, y = logistic_data(101)
+    model = shmc.models.multinomial(X, y + (X[:, 1] > 0.5))
+    sharded = shmc.sample(0, model, mesh=jax.make_mesh((2, 2), ("rows", "chains")))
+    assert_same_posterior(sharded.draws, shmc.sample(1, model).draws)
+
+
+@pytest.mark.parametrize(
+    ("axis", "words"), [("data", '"chains" or "rows"'), ("rows", "Only a model")]
+)
+def test_a_wrong_mesh_is_named(axis, words):
+    with pytest.raises(ValueError, match=words):
+        shmc.sample(0, jnp.cos, 0.0, mesh=jax.make_mesh((4,), (axis,)))
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return str(probe.getsockname()[1])
+
+
+def run_together(commands):
+    processes = [subprocess.Popen([sys.executable, *command], cwd=ROOT) for command in commands]
+    try:
+        return [process.wait(timeout=400) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def run_hosts(folder, moment=0):
+    port, script = free_port(), ["-m", "tests.sampling.runs", "host"]
+    return run_together([[*script, str(i), port, folder, str(moment * i)] for i in range(2)])
+
+
+@pytest.mark.slow
+def test_two_processes_agree_with_the_reference_and_survive_losing_one(shared, tmp_path):
+    whole, broken = tmp_path / "whole", tmp_path / "broken"
+    assert run_hosts(whole) == [0, 0]
+    draws = dict(np.load(whole / "draws-0.npz"))
+    assert_agrees(draws, regression_reference("statlog"))
+
+    survivor, victim = run_hosts(broken, moment=22)
+    assert victim == -signal.SIGKILL
+    assert survivor != 0
+    assert list((broken / "run").glob("draws*"))
+    assert run_hosts(broken) == [0, 0]
+    np.testing.assert_equal(dict(np.load(broken / "draws-1.npz")), draws)
+
+
+def test_the_example_for_several_hosts_runs():
+    address = f"127.0.0.1:{free_port()}"
+    script = ["examples/several_hosts.py", "--coordinator", address, "--processes", "2"]
+    assert run_together([[*script, "--index", str(i)] for i in range(2)]) == [0, 0]
+
+
+def lowered(program, *args):
+    """Arguments that are not arrays, or pytrees of them, are taken as static."""
+    leaves, structure = jax.tree.flatten(args)
+    is_array = [hasattr(leaf, "dtype") or isinstance(leaf, float) for leaf in leaves]
+
+    def flat(*arrays):
+        arrays = iter(arrays)
+        merged = [next(arrays) if a else leaf for leaf, a in zip(leaves, is_array, strict=True)]
+        return jax.tree.leaves(program(*structure.unflatten(merged)))
+
+    arrays = [leaf for leaf, a in zip(leaves, is_array, strict=True) if a]
+    for platform in ("cuda", "tpu"):
+        text = jax.export.export(jax.jit(flat), platforms=[platform])(*arrays).mlir_module()
+        code = re.sub(r"#loc.*", "", text)
+        assert not re.search(r"callback|xf64|<f64", code)
+        yield code
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_every_kernel_lowers_for_accelerators_at_full_precision(name):
+    model = skewed_model()
+    kernel, starts = (
+        KERNELS[name](model, shmc.variational(model)),
+        repeated(model.initial_position, 2),
+    )
+    for code in lowered(shmc.run_chains, jax.random.key(0), kernel, starts, 3):
+        products = re.findall(r"stablehlo\.dot_general.*", code)
+        assert products
+        assert all("HIGHEST" in product for product in products)
+
+
+@pytest.mark.parametrize("kind", ["logistic", "multinomial", "dense", "low rank"])
+def test_every_program_of_sample_lowers_for_accelerators(kind, monkeypatch):
+    programs = [(_programs, name) for name in ("advance", "emit", "gradients", "hessian_products")]
+    programs += [(_first_gaussian, name) for name in ("newton", "root_at", "climb")]
+    calls = record(monkeypatch, *programs, (_variational, "linearize"), (_critical, "_gather"))
+    if hasattr(shmc.models, kind):
+        target = (getattr(shmc.models, kind)(*logistic_data()),)
+    else:
+        target = (lambda x: -jnp.cosh(x).sum(), np.zeros(2 if kind == "dense" else 300))
+    sample_quietly(0, *target, num_draws=5, num_warmup=20)
+    assert len(calls) >= 4
+    for program, args in calls.values():
+        assert all(lowered(program, *args))

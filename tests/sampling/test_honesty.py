@@ -1,0 +1,126 @@
+"""Hard targets are right or warned about, and never wrong in silence."""
+
+import re
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import cauchy, norm, t
+
+import splithmc_jax as shmc
+from benchmarks.posteriors import judge
+from tests.support import assert_agrees, exact, sample_quietly
+
+EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])  # Rubin (1981)
+ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+
+def funnel(x):
+    return norm.logpdf(x[0], 0, 3) + norm.logpdf(x[1:], 0, jnp.exp(x[0] / 2)).sum()
+
+
+def centred_schools(x):
+    log_tau, mu, theta = x[0], x[1], x[2:]
+    prior = log_tau + cauchy.logpdf(jnp.exp(log_tau), 0, 5) + norm.logpdf(mu, 0, 5)
+    return (
+        prior
+        + (norm.logpdf(theta, mu, jnp.exp(log_tau)) + norm.logpdf(EFFECTS, theta, ERRORS)).sum()
+    )
+
+
+def schools_log_tau():
+    """Its exact moments, with the other parameters integrated out."""
+    log_tau, mu = np.meshgrid(np.linspace(-14, 6, 500), np.linspace(-25, 35, 300))
+    sd = np.sqrt(np.exp(2 * log_tau)[..., None] + ERRORS**2)
+    likelihood = np.prod(np.exp(-(((EFFECTS - mu[..., None]) / sd) ** 2) / 2) / sd, axis=-1)
+    weights = likelihood * np.exp(log_tau - mu**2 / 50) / (25 + np.exp(2 * log_tau))
+    mean = np.average(log_tau, weights=weights)
+    return exact(mean, np.sqrt(np.average((log_tau - mean) ** 2, weights=weights)))
+
+
+def two_modes(distance, handicap=0):
+    return lambda x: jnp.logaddexp(-((x - distance) ** 2) / 2, -handicap - (x + distance) ** 2 / 2)
+
+
+def starts(*groups):
+    return {"initial_positions": np.concatenate([np.full(n, at, float) for n, at in groups])}
+
+
+FUNNELS = {
+    "funnel": (funnel, np.zeros(10), exact(0, 3)),
+    "small funnel": (funnel, np.zeros(2), exact(0, 3)),
+    "centred schools": (centred_schools, np.zeros(10), schools_log_tau()),
+}
+
+
+@pytest.mark.parametrize("num_seeds", [2, pytest.param(25, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", FUNNELS)
+def test_funnels_are_right_or_warned_about(name, num_seeds):
+    target, start, truth = FUNNELS[name]
+    for seed in range(num_seeds):
+        result = sample_quietly(seed, target, start)
+        assert result.warnings or judge(result.draws[..., :1], truth).agrees, seed
+
+
+@pytest.mark.parametrize(
+    ("target", "truth"),
+    [
+        (lambda x: jnp.where(x > 0, -(x**2) / 2, -jnp.inf), exact(0.79788, 0.60281)),
+        (lambda x: 2 * jnp.log(x) - x, exact(3, 3**0.5)),
+    ],
+    ids=["a wall", "NaN below zero"],
+)
+def test_a_bounded_support_is_sampled_right_and_warned_about(target, truth):
+    result = sample_quietly(0, target, 1.0, num_draws=3000)
+    assert f"{result.stats['diverging'].sum()} of 48000 transitions diverged" in result.warnings[0]
+    assert result.draws.min() > 0
+    assert_agrees(result.draws, truth)
+
+
+def test_a_kink_is_sampled_right():
+    assert_agrees(shmc.sample(0, lambda x: -jnp.abs(x).sum(), np.zeros(2)).draws, exact(0, 2**0.5))
+
+
+def test_a_saddle_at_the_start_is_no_obstacle():
+    result = shmc.sample(0, two_modes(1.2), 0.0)
+    assert_agrees(result.draws, exact(0, np.sqrt(1 + 1.2**2)))
+
+
+def test_one_lost_chain_is_recovered_and_corrupts_no_other():
+    result = shmc.sample(0, lambda x: x - jnp.exp(x), **starts((14, 0), (1, 60), (1, -1e5)))
+    assert_agrees(result.draws, exact(-np.euler_gamma, np.pi / 6**0.5))
+
+
+WARNINGS = {
+    "heavy tails": (lambda x: t.logpdf(x, 3), {"initial_position": 0.0}, "heavy tails.* along x"),
+    "two modes": (two_modes(10), starts((8, 10), (8, -10)), r"R-hat is \S+ for x.*different modes"),
+    "a stray mode": (two_modes(30), starts((15, 30), (1, -30)), "R-hat|moved chains"),
+    "a moved chain": (two_modes(30, 60), starts((15, 30), (1, -30)), r"moved chains \[15\].*mode"),
+    "unidentified": (lambda x: -(x.sum() ** 2), {"initial_position": [0, 0]}, "unidentified"),
+    "a large constant": (lambda x: -1e8 - x**2, {"initial_position": 0.0}, "Use float64"),
+    "a large offset": (lambda x: -((x - 1e7) ** 2), {"initial_position": 0.0}, "Use float64"),
+    "few draws": (norm.logpdf, {"initial_position": 0.0, "num_draws": 10}, "ESS.*Raise num_draws"),
+    "a NaN gradient": (
+        lambda x: -(x["a"] ** 2) - x["b"] ** 2 + 0 * jnp.where(x["b"] < 1, jnp.sqrt(1 - x["b"]), 0),
+        {"initial_position": {"a": 0.0, "b": 0.0}},
+        "diverged and were rejected, at unusual values of b",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", WARNINGS)
+def test_trouble_is_named(name):
+    target, options, words = WARNINGS[name]
+    with pytest.warns(shmc.SamplingWarning) as caught:
+        result = shmc.sample(0, target, **options)
+    assert result.warnings == tuple(str(warning.message) for warning in caught)
+    assert re.search(words, " ".join(result.warnings)), result.warnings
+    assert np.isfinite(result.stats["lp"]).all()
+
+
+@pytest.mark.parametrize(
+    "energy", [lambda x: x @ x / 2, lambda x: jnp.logaddexp(x, -x).sum(), lambda x: 0 * x.sum()]
+)
+def test_an_energy_in_place_of_a_log_density_is_refused(energy):
+    with pytest.raises(ValueError, match=r"looks improper\. Check the sign"):
+        shmc.sample(0, energy, np.ones(2))

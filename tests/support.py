@@ -1,0 +1,92 @@
+"""Small problems with known answers, and assertions with Monte Carlo tolerances."""
+
+import contextlib
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import splithmc_jax as shmc
+from benchmarks.posteriors import intercept_first, judge, moments
+
+ROOT = Path(__file__).parents[1]
+
+_compilations = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: _compilations.extend([event] * ("backend_compile" in event))
+)
+
+
+@contextlib.contextmanager
+def no_compilation():
+    before = len(_compilations)
+    yield
+    assert len(_compilations) == before, f"{len(_compilations) - before} programs were compiled"
+
+
+def python(*arguments, **options):
+    """Run a fresh interpreter from the project's root, and return what it printed."""
+    options = {"cwd": ROOT, "timeout": 900, "capture_output": True, "text": True} | options
+    done = subprocess.run([sys.executable, *map(str, arguments)], **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def logistic_data(num_rows=200, num_columns=3, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(num_rows, num_columns))
+    return X, (rng.logistic(size=num_rows) < X[:, 0] - 0.5).astype(int)
+
+
+def skewed_model():
+    """A dozen nearly separable rows: two parameters, and far from Gaussian."""
+    x = [-2.4, -1.9, -1.3, -0.9, -0.5, -0.1, 0.1, 0.6, 1.0, 1.4, 2.1, 2.8]
+    return shmc.models.logistic(x, [0, 0, 0, 0, 0, 1, 0, 1, 1, 1, 1, 1])
+
+
+def quadrature(model):
+    """Exact moments of a one-covariate regression, from a grid."""
+    grid = np.stack(np.meshgrid(np.linspace(-20, 20, 401), np.linspace(-20, 35, 551)), -1)
+    grid = grid.reshape(-1, 2)
+    values = np.asarray(jax.vmap(lambda x: model({"intercept": x[0], "coef": x[1:]}))(grid), float)
+    weights = np.exp(values - values.max())
+    mean = np.average(grid, 0, weights)
+    return exact(mean, np.sqrt(np.average((grid - mean) ** 2, 0, weights)))
+
+
+def exact(mean, sd):
+    return {"mean": np.asarray(mean), "sd": np.asarray(sd), "mcse_mean": 0.0, "mcse_sd": 0.0}
+
+
+def as_table(draws):
+    if isinstance(draws, dict):
+        return intercept_first(draws)
+    return np.reshape(draws, (*np.shape(draws)[:2], -1))
+
+
+def assert_agrees(draws, reference):
+    verdict = judge(as_table(draws), reference)
+    assert verdict.agrees, verdict
+
+
+def assert_same_posterior(draws, other):
+    assert_agrees(draws, moments(as_table(other)))
+
+
+def assert_trees_equal(tree, other):
+    assert jax.tree.structure(tree) == jax.tree.structure(other)
+    jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), tree, other)
+
+
+def sample_quietly(*args, **options):
+    """For runs that are short or troubled on purpose. The result still lists its warnings."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", shmc.SamplingWarning)
+        return shmc.sample(*args, **options)
+
+
+def repeated(position, num_chains):
+    return jax.tree.map(lambda x: np.broadcast_to(x, (num_chains, *np.shape(x))), position)

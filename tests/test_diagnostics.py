@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+import scipy.signal
+
+from splithmc_jax import diagnostics
+from splithmc_jax.sampling._health import screen
+
+
+def autoregression(rho, shape):
+    noise = np.random.default_rng(0).normal(size=(shape[0], shape[1] + 200, *shape[2:]))
+    return scipy.signal.lfilter([1], [1, -rho], noise, axis=1)[:, 200:]
+
+
+def test_batch_means_recover_the_autocorrelation_time():
+    times = diagnostics.autocorrelation_time(autoregression(0.8, (100, 50_000)))
+    assert times.mean() == pytest.approx(9, abs=4.5 * times.std() / 10)
+
+
+def test_ess_and_rhat_keep_the_tree_and_see_a_stray_chain():
+    draws = autoregression(0.5, (8, 2000, 3))
+    assert diagnostics.ess({"x": draws})["x"] == pytest.approx(16_000 / 3, rel=0.15)
+    assert diagnostics.worst_ess(draws) <= diagnostics.ess(draws).min()
+    draws[0, :, 1] += 1
+    assert list(diagnostics.rhat(draws) > 1.01) == [False, True, False]
+    assert diagnostics.rhat(draws[:1]).max() < 1.01
+
+
+def test_the_cheap_screen_tracks_arviz():
+    draws = autoregression(0.7, (16, 1000, 4))
+    draws[0, :, 1] += 1.5
+    draws[:8, :, 2] *= 2
+    cheap = screen(draws.astype(np.float32) + 1000)
+    assert list(cheap.rhat > 1.01) == list(diagnostics.rhat(draws) > 1.01)
+    assert cheap.ess[[0, 3]] == pytest.approx(diagnostics.ess(draws)[[0, 3]], rel=0.35)

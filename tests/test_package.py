@@ -1,0 +1,100 @@
+"""The package as installed: its imports, its extras, its demo and its documents."""
+
+import os
+import re
+import subprocess
+
+import pytest
+
+from splithmc_jax.__main__ import main
+from tests.support import ROOT, python
+
+BARE = """
+import sys
+import jax, optax
+settings = dict(jax.config.values)
+extras = "arviz blackjax matplotlib numpyro pandas polars pooch pymc xarray".split()
+sys.modules.update(dict.fromkeys(extras))
+import splithmc_jax as shmc
+
+assert dict(jax.config.values) == settings
+assert "arviz_stats" not in sys.modules
+jax.config.update("jax_num_cpu_devices", 2)  # this raises once a backend has started
+model = shmc.models.logistic([0.0, 1.0, 2.0, 3.0], [0, 1, 0, 1], coef_scale=1, intercept_scale=1)
+result = shmc.sample(0, model)
+assert "arviz_stats" not in sys.modules
+print(result.summary())
+for feature in (
+    result.to_arviz,
+    lambda: shmc.interop.from_numpyro(print),
+    shmc.interop.from_pymc,
+    lambda: shmc.interop.blackjax_integrator(result.tuning.gaussian),
+    lambda: shmc.plots.gaussian_fit(model, result.tuning.gaussian),
+):
+    try:
+        feature()
+    except ImportError as error:
+        print(error)
+"""
+
+
+def test_it_samples_without_extras_and_names_the_one_a_feature_needs():
+    output = python("-c", BARE)
+    assert "intercept" in output
+    extras = re.findall(r'pip install "splithmc-jax\[(\w+)\]"', output)
+    assert extras == ["arviz", "numpyro", "pymc", "blackjax", "plots"]
+
+
+def test_the_demo_runs_on_a_real_file(shared, monkeypatch, capsys):
+    monkeypatch.setenv("SPLITHMC_DATA", str(shared / "data"))
+    assert main(["--dataset", "ctg", "--chains", "4", "--draws", "1500"]) == 0
+    summary, comparison = capsys.readouterr().out.split("Against the paper's methods")
+    assert "coef[20]" in summary
+    rows = re.findall(r"^(\w[\w ]+?) +0\.\d\d +\d+ +(\S+) +\d+$", comparison, re.MULTILINE)
+    per_gradient = {name: float(value) for name, value in rows}
+    assert per_gradient["sample"] > per_gradient["preconditioned split"] > per_gradient["HMC"]
+
+
+def test_the_demo_says_which_file_it_lacks(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("SPLITHMC_DATA", str(tmp_path))
+    assert main(["--dataset", "chess"]) == 1
+    assert "Put chess.txt" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_demo_runs_when_installed_elsewhere(source, tmp_path):
+    if source == "wheel":
+        python("-m", "build", "--wheel", "--outdir", tmp_path)
+    package = next(tmp_path.glob("*.whl")) if source == "wheel" else f"git+{ROOT.as_uri()}"
+    python("-m", "venv", tmp_path / "venv")
+    interpreter = tmp_path / "venv" / "bin" / "python"
+    options = {"cwd": tmp_path, "check": True, "env": os.environ | {"PYTHONPATH": ""}}
+    subprocess.run([interpreter, "-m", "pip", "install", "--quiet", package], **options)
+    demo = [interpreter, "-m", "splithmc_jax", "--chains", "4", "--draws", "50"]
+    assert b"ESS/second" in subprocess.run(demo, stdout=subprocess.PIPE, **options).stdout
+    assert list(tmp_path.glob("venv/lib/*/site-packages/splithmc_jax/py.typed"))
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        p
+        for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+        if "```python" in p.read_text()
+    ],
+    ids=lambda page: page.name,
+)
+def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+    """The blocks of a page run in order, and any `SamplingWarning` fails them."""
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+        exec(compile(block, page.name, "exec"), namespace)
+    assert "shmc" in namespace
+
+
+@pytest.mark.slow
+def test_the_notebooks_run(monkeypatch):
+    monkeypatch.setenv("SPLITHMC_QUICK", "1")
+    assert python("notebooks/run.py").count(".ipynb") == 4
