@@ -1,5 +1,6 @@
 """Set-up shared by the tests and by the examples in docstrings."""
 
+import importlib
 import os
 
 import jax
@@ -12,6 +13,12 @@ from benchmarks.posteriors import SHARED
 
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_num_cpu_devices", 4)
+
+
+def pytest_configure(config):
+    """ArviZ 0.23 writes a file on its first import of the day, and workers would race to do it."""
+    if not hasattr(config, "workerinput"):
+        importlib.import_module("arviz")
 
 
 @pytest.fixture(autouse=True)
@@ -33,9 +40,8 @@ def _forget_programs():
 
 
 @pytest.fixture
-def x64():
-    with jax.enable_x64(True):
-        yield
+def x64(_float32_by_default):
+    jax.config.update("jax_enable_x64", True)
 
 
 @pytest.fixture

@@ -48,7 +48,7 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def median_seconds(functions: dict[str, Callable[[], Any]], repeats: int) -> dict[str, float]:
-    """Time the functions in turn, so that a noisy machine slows them alike. The first run compiles."""
+    """Time the functions in turn, so that noise slows them alike. The first round compiles."""
     times = [[timed(function)[1] for function in functions.values()] for _ in range(repeats + 1)]
     return dict(zip(functions, np.median(times[1:], axis=0).tolist(), strict=True))
 

@@ -22,7 +22,19 @@ STATIC = {"static": True}  # field metadata: part of the compiled program, not a
 def pytree(cls: _Class) -> _Class:
     """Make a class a frozen dataclass whose fields JAX can pass to compiled code."""
     dataclasses.dataclass(frozen=True, eq=False)(cls)
-    jax.tree_util.register_dataclass(cls)
+    fields = dataclasses.fields(cls)
+    data = [field.name for field in fields if field.metadata != STATIC]
+    static = [field.name for field in fields if field.metadata == STATIC]
+
+    def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(node, name) for name in data], tuple(getattr(node, name) for name in static)
+
+    def unflatten(code: tuple[Any, ...], children: Any) -> Any:
+        return cls(**dict(zip(data + static, (*children, *code), strict=True)))
+
+    # Under `register_dataclass`, two classes with as many fields have equal tree structures, and
+    # `jit` can then run the program of one for the other.
+    jax.tree_util.register_pytree_node(cls, flatten, unflatten)
     return cls
 
 
@@ -101,7 +113,7 @@ class Layout:
         ]
         return self.structure.unflatten(leaves)
 
-    def name(self, index: int) -> str:
+    def name(self, index: Scalar) -> str:
         """The name of one entry of the flat vector, such as `coef[2]`."""
         names = leaf_names(self.structure.unflatten(range(len(self.shapes))))
         for name, shape in zip(names, self.shapes, strict=True):

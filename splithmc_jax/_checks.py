@@ -50,6 +50,11 @@ def count(name: str, value: Any, *, minimum: int = 1) -> Scalar:
     return int(number)
 
 
+def steps(name: str, value: Any) -> Scalar:
+    """A count as an array, which compiled code takes as data, so a new one compiles nothing."""
+    return value if is_traced(value) else np.asarray(count(name, value), np.int32)
+
+
 def one_of(name: str, value: Any, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from . import _checks
 from ._arrays import PyTree
 
 __all__ = ["autocorrelation_time", "ess", "mcse", "nested_rhat", "rhat", "worst_ess"]
@@ -81,4 +82,14 @@ def nested_rhat(draws: PyTree, superchains: Any) -> PyTree:
 
 def mcse(draws: PyTree, method: str = "mean") -> PyTree:
     """The Monte Carlo standard error of the "mean" or the "sd"."""
-    return _each("mcse", draws, method=method)
+    _checks.one_of("method", method, ("mean", "sd"))
+    if method == "mean":
+        return _each("mcse", draws, method="mean")
+
+    # arviz-stats 0.8 takes the ESS of the mean for this, which flatters an antithetic chain.
+    def for_sd(leaf: Any) -> np.ndarray:
+        squares = (leaf - np.mean(leaf, (0, 1), dtype=np.float64)) ** 2
+        with np.errstate(all="ignore"):
+            return mcse(squares) / (2 * np.sqrt(squares.mean((0, 1))))
+
+    return jax.tree.map(for_sd, jax.device_get(draws))

@@ -56,7 +56,7 @@ def compose(*flows: "Flow") -> "Flow":
 
 def repeat(flow: "Flow", num_steps: Scalar) -> "Flow":
     """Divide the time into `num_steps` equal steps of `flow`."""
-    return _Repeat(compose(flow), _checks.count("num_steps", num_steps))
+    return _Repeat(compose(flow), _checks.steps("num_steps", num_steps))
 
 
 class _Phase(NamedTuple):
@@ -242,7 +242,7 @@ class _Repeat(Flow):
 
 
 def _integrate(flow: Flow, phase: _Phase, step_size: Array, num_steps: Scalar) -> _Phase:
-    """Take `num_steps` steps. Only the last computes values, which can cost as much as gradients."""
+    """Take `num_steps` steps. Only the last computes values, which are not free."""
 
     def without_values(phase: _Phase) -> _Phase:
         forces = jax.tree.map(

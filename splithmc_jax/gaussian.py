@@ -10,6 +10,7 @@ from ._arrays import (
     Array,
     Layout,
     PyTree,
+    Scalar,
     cast,
     is_traced,
     matmul,
@@ -19,7 +20,7 @@ from ._arrays import (
     ravel,
 )
 from ._factors import Factor
-from ._targets import Target, evaluate
+from ._targets import Target, evaluate, gradient_cost
 
 __all__ = ["Gaussian"]
 
@@ -145,6 +146,10 @@ class Whitened:
 
     target: Target
     frame: Gaussian
+
+    @property
+    def _share(self) -> Scalar:
+        return gradient_cost(self.target)
 
     def __call__(self, whitened: Array) -> Array:
         return evaluate(self.target, self.frame.color(whitened))

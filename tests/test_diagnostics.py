@@ -25,6 +25,11 @@ def test_ess_and_rhat_keep_the_tree_and_see_a_stray_chain():
     assert diagnostics.rhat(draws[:1]).max() < 1.01
 
 
+def test_the_error_of_an_sd_is_right_for_an_antithetic_chain():
+    draws = autoregression(-0.8, (4, 500, 300))
+    assert diagnostics.mcse(draws, "sd").mean() == pytest.approx(draws.std((0, 1)).std(), rel=0.2)
+
+
 def test_the_cheap_screen_tracks_arviz():
     draws = autoregression(0.7, (16, 1000, 4))
     draws[0, :, 1] += 1.5

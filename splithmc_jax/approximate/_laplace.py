@@ -12,10 +12,10 @@ from ..models._coordinates import Coordinates
 
 
 def inverse_root(precision: Array) -> tuple[Dense, Array]:
-    """A square root of a matrix's inverse, and whether the matrix had to be made positive definite.
+    """A square root of a matrix's inverse, and whether the matrix needed repair.
 
-    Scaling to a unit diagonal first makes the repair independent of the parameters' units. A negative
-    curvature changes sign, and a direction with none gets the least that rounding can tell from none.
+    Scaling to a unit diagonal first makes the repair independent of the parameters' units. A
+    negative curvature changes sign, and a vanishing one is raised to the size of rounding error.
     """
     is_finite = jnp.isfinite(precision)
     precision = jnp.where(is_finite, precision, 0)

@@ -89,6 +89,12 @@ def _tolerance(dtype: Any) -> float:
     return 1e-6 if dtype == jnp.float32 else 1e-12
 
 
+class _Newton(NamedTuple):
+    mode: Mode
+    decrement: Array
+    is_done: Array
+
+
 @jax.jit
 def newton(density: Target, start: Array, max_steps: Scalar) -> Mode:
     tolerance, epsilon = _tolerance(start.dtype), jnp.finfo(start.dtype).eps
@@ -97,8 +103,8 @@ def newton(density: Target, start: Array, max_steps: Scalar) -> Mode:
         value, gradient = jax.value_and_grad(lambda x: density(x))(x)
         return gradient, (value, gradient)
 
-    def iterate(state: tuple[Mode, Array]) -> tuple[Mode, Array]:
-        x = state[0].position
+    def iterate(state: _Newton) -> _Newton:
+        x = state.mode.position
         hessian, (value, gradient) = jax.jacfwd(derivatives, has_aux=True)(x)
         root, repaired = inverse_root(-hessian)
         whitened = root.transpose().color(gradient)
@@ -115,19 +121,21 @@ def newton(density: Target, start: Array, max_steps: Scalar) -> Mode:
             (jnp.asarray(2, x.dtype), jnp.full_like(value, jnp.nan), 0),
         )
         moved = is_gain(size, new)
-        is_short = jnp.abs(step) <= tolerance**0.3 * (1 + jnp.abs(x))  # not so on an endless slope
-        at_rest = (decrement <= tolerance) & is_short.all()
+        # On an endless slope the decrement dwindles too, but slowly, and the steps stay long.
+        is_short = jnp.abs(step) <= 1e-3 * (1 + jnp.abs(x))
+        at_rest = (decrement <= tolerance) & (is_short.all() | (decrement < 0.01 * state.decrement))
         at_rest |= (jnp.abs(step) <= 4 * epsilon * jnp.abs(x)).all()
         x, value = jnp.where(moved, x + size * step, x), jnp.where(moved, new, value)
         converged = at_rest & ~repaired & jnp.isfinite(value)
-        return Mode(x, value, converged, state[0].num_steps + 1), at_rest | ~moved
+        mode = Mode(x, value, converged, state.mode.num_steps + 1)
+        return _Newton(mode, decrement, at_rest | ~moved)
 
     first = Mode(start, jnp.zeros((), start.dtype), jnp.array(False), jnp.array(0))
     return jax.lax.while_loop(
-        lambda state: ~state[1] & (state[0].num_steps < max_steps),
+        lambda state: ~state.is_done & (state.mode.num_steps < max_steps),
         iterate,
-        (first, jnp.array(False)),
-    )[0]
+        _Newton(first, first.logdensity, first.converged),
+    ).mode
 
 
 class _Climb(NamedTuple):
@@ -139,7 +147,7 @@ class _Climb(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames="method")
 def climb(density: Target, start: Array, max_steps: Scalar, method: Any) -> Mode:
-    """Step until the density stops rising, and keep the best point: a line search can go downhill."""
+    """Step until the density stops rising. Keep the best point: a line search can go downhill."""
     optimizer = optax.with_extra_args_support(optax.lbfgs() if method == "lbfgs" else method)
     patience = 5 if method == "lbfgs" else 200
 

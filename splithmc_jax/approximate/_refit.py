@@ -98,6 +98,7 @@ def refit(factor: Any, draws: np.ndarray, gradients: np.ndarray, *, stretch: boo
         _centred(factor.whiten(draws - draws[0])),
         _centred(factor.transpose().color(gradients)),
     )
+    new: Dense | Product
     if isinstance(factor, Dense):
         new, change = _refit_dense(factor, *whitened)
     else:

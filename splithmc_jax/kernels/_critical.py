@@ -1,8 +1,8 @@
 """The critical split: follow a Gaussian exactly, and kick with only the least linear rows.
 
-The kick is the sum of every row's line, plus what the line misses on the critical rows. A force that
-depends on position alone keeps the map reversible and volume-preserving, and the accept step uses
-every row, so the chain is exact however poor the lines are.
+The kick is the sum of every row's line, plus what the line misses on the critical rows. A force
+that depends on position alone keeps the map reversible and volume-preserving, and the accept step
+uses every row, so the chain is exact however poor the lines are.
 """
 
 import dataclasses

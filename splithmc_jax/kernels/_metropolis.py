@@ -12,7 +12,7 @@ from .. import _checks, _factors
 from .._arrays import Array, Layout, PyTree, Scalar, pytree
 from .._factors import Factor
 from .._noise import Noise, draw_noise, seed_of
-from .._targets import Target, evaluate
+from .._targets import Target, evaluate, gradient_cost
 from ..dynamics import Flow, _integrate, _Phase
 from ..gaussian import Gaussian
 
@@ -79,7 +79,7 @@ class Metropolis:
         checked = dataclasses.replace(
             self,
             step_size=_checks.positive("step_size", self.step_size),
-            num_steps=_checks.count("num_steps", self.num_steps),
+            num_steps=_checks.steps("num_steps", self.num_steps),
             jitter=_checks.proportion("jitter", self.jitter, one=False),
         )
         return Kernel(Partial(_init, checked), Partial(_step, checked))
@@ -90,7 +90,8 @@ class Metropolis:
         return Chain(point, evaluate(self.density, point), forces)
 
     def cost(self) -> Scalar:
-        return self.num_steps * self.flow._costs()[1] + VALUE_COST * (self.density is not None)
+        value = 0.0 if self.density is None else VALUE_COST * gradient_cost(self.density)
+        return self.num_steps * self.flow._costs()[1] + value
 
     def transition(self, noise: Noise, chain: Chain) -> tuple[Chain, Info]:
         layout = Layout.of(chain.point)

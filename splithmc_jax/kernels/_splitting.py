@@ -5,7 +5,7 @@ from typing import Any
 
 from .._arrays import Scalar, pytree
 from .._factors import Diagonal, Product, inverse_mass_factor
-from .._targets import Target, as_pytree
+from .._targets import Target, as_pytree, gradient_cost
 from ..dynamics import Flow, _Drift, compose, kick
 from ._metropolis import Kernel, Metropolis
 
@@ -36,6 +36,10 @@ def splitting_hmc(
 @pytree
 class _Sum:
     parts: tuple[Target, ...]
+
+    @property
+    def _share(self) -> Scalar:
+        return sum(map(gradient_cost, self.parts))
 
     def __call__(self, position: Any) -> Scalar:
         return sum(part(position) for part in self.parts)

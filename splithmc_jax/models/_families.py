@@ -25,7 +25,10 @@ def softplus(x: Array) -> Array:
     tail = jnp.exp(-jnp.abs(x))
     if x.dtype != np.float32:
         return jnp.maximum(x, 0) + jnp.log1p(tail)
-    return jnp.maximum(x, 0) + tail * functools.reduce(lambda s, c: s * tail + c, _log1p_series())
+    series: Array = 0.0
+    for coefficient in _log1p_series():
+        series = (series + coefficient) * tail
+    return jnp.maximum(x, 0) + series
 
 
 @softplus.defjvp

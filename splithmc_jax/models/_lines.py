@@ -59,7 +59,7 @@ class Linearized(NamedTuple):
 
 def centre_from_working(model: Regression, mean: Array, root: Any) -> Centre:
     frame = Coordinates.of(model, model.initial_position).to_gaussian(mean, root)
-    return Centre(*cast((mean, root.matrix), model._layout.dtype), frame)
+    return Centre(cast(mean, model._layout.dtype), cast(root.matrix, model._layout.dtype), frame)
 
 
 def centre_from_gaussian(model: Regression, gaussian: Gaussian) -> Centre:

@@ -25,7 +25,7 @@ class Labels(NamedTuple):
 class Regression:
     """A posterior over `{"coef": ..., "intercept": ...}`. Call it for the log density.
 
-    Build one with `logistic`, `poisson`, `multinomial` or `regression`. The density omits constants.
+    Build one with `logistic`, `poisson`, `multinomial` or `regression`. It omits constants.
     """
 
     _rows: Rows

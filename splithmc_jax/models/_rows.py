@@ -16,7 +16,7 @@ class Rows(NamedTuple):
     design: Array  # (rows, columns), in the model's basis
     y: PyTree
     weights: Array
-    offset: Array | None = None  # (rows,), or (rows, K) for K predictors a row
+    offset: Array = None  # (rows,), or (rows, K) for K predictors a row
     extra: PyTree = None
 
     @property

@@ -45,7 +45,7 @@ def is_missing(item: Any) -> bool:
 def to_numpy(data: Any, name: str) -> np.ndarray:
     """Any array-like as a NumPy array in which a missing value is None or NaN."""
     if np.ma.isMaskedArray(data) and np.ma.is_masked(data):
-        return np.where(np.ma.getmaskarray(data), None, data.data)
+        return np.array(data.tolist(), object)
     if hasattr(data, "toarray"):
         return data.toarray()
     try:
@@ -143,6 +143,8 @@ def _read_frame(frame: Any, name: str, wanted: tuple[str, ...] | None) -> Table:
 def _check_finite(table: Table, name: str) -> None:
     if table.values.dtype.kind == "c":
         raise TypeError(f"{name} must hold real numbers, not complex ones.")
+    if hasattr(table.values, "tocsr") and np.isfinite(table.values.data).all():
+        return
     for rows, block in table.blocks(intercept=False):
         if not (finite := np.isfinite(block)).all():
             row, column = np.argwhere(~finite)[0]

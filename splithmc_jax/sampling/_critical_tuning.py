@@ -119,7 +119,7 @@ def tune_critical(walk: Walk, metropolis: Metropolis, num_rows: int) -> bool:
     if (first := search.first_accepted()) is None:
         return False
     choice = search.best_from(first)
-    # A longer run shows what the short pilots cannot: divergences, sticky tails and slow parameters.
+    # A longer run shows what short pilots cannot: divergences, sticky tails, slow parameters.
     for _ in range(4):
         kernel = search.kernel(choice)
         if search.is_spent:

@@ -65,7 +65,7 @@ def _shard_rows(rows: Rows, mesh: Mesh, is_local: bool) -> Rows:
     own = list(range(num_shards))
     if is_local:
         slices = sharding.addressable_devices_indices_map((num_shards,)).values()
-        own = sorted({index[0].start or 0 for index in slices})
+        own = sorted({index[0].start or 0 for index in slices if index})
         if sum(_hosts.gather(len(own))) != num_shards or not all(_hosts.gather(len(own))):
             raise ValueError(
                 'With local_rows=True, each slice of the "rows" axis must lie within one process. '
@@ -76,7 +76,7 @@ def _shard_rows(rows: Rows, mesh: Mesh, is_local: bool) -> Rows:
     rows = jax.device_get(rows)
 
     def spread(leaf: np.ndarray, is_weight: bool = False) -> Array:
-        def shard(index: tuple[slice, ...]) -> np.ndarray:
+        def shard(index: Any) -> np.ndarray:
             numbers = own.index(index[0].start or 0) + len(own) * np.arange(length)
             values = leaf[np.minimum(numbers, rows.length - 1)]
             return (values * (numbers < rows.length) if is_weight else values)[None]

@@ -33,6 +33,8 @@ class Draws:
         for transform in transforms:
             self.example = jax.eval_shape(lambda f, x: f(x), transform, self.example)
         shapes, self._structure = jax.tree.flatten(self.example)
+        if not any(math.prod(leaf.shape) for leaf in shapes):
+            raise ValueError("keep must return at least one value.")
         num_chains, dtype = job.settings.num_chains, job.coordinates.layout.dtype
         per_draw = sum(math.prod(x.shape) * x.dtype.itemsize for x in shapes) + 7 * dtype.itemsize
         _checks.fits_in_memory(
@@ -46,7 +48,7 @@ class Draws:
         self._stats = empty_stats(num_chains, num_draws, dtype)
 
     def filled(self) -> tuple[PyTree, dict[str, np.ndarray]]:
-        draws = self._structure.unflatten([leaf[:, : self.length] for leaf in self._leaves])
+        draws = jax.tree.unflatten(self._structure, [x[:, : self.length] for x in self._leaves])
         return draws, {name: values[:, : self.length] for name, values in self._stats.items()}
 
     def _append(self, chunk: Chunk) -> None:

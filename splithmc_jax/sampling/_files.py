@@ -1,4 +1,4 @@
-"""Read and write one `.npz` file of a checkpoint: atomically, with a version, and with no pickle."""
+"""One `.npz` file of a checkpoint: written atomically, with a version, and with no pickle."""
 
 import contextlib
 import io
@@ -63,7 +63,7 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 
 def describe_tree(tree: PyTree) -> Any:
-    """A pytree's containers in JSON, with each leaf's number. Other classes become dicts by path."""
+    """A pytree's containers in JSON, with each leaf's number. Other classes become dicts."""
     leaves, structure = jax.tree.flatten(tree)
 
     def describe(node: Any) -> Any:
@@ -75,7 +75,7 @@ def describe_tree(tree: PyTree) -> Any:
             return {"dict": [[key, describe(child)] for key, child in node.items()]}
         return {"dict": list(zip(leaf_names(node), jax.tree.leaves(node), strict=True))}
 
-    return describe(structure.unflatten(range(len(leaves))))
+    return describe(jax.tree.unflatten(structure, range(len(leaves))))
 
 
 def build_tree(description: Any, leaves: list[np.ndarray]) -> PyTree:

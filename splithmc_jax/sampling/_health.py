@@ -84,62 +84,86 @@ def extreme_acceptance(stats: dict[str, np.ndarray], share: float) -> list[float
     return [float(acceptance[mask].mean()) for mask in _extremes(stats["lp"][:, :-1], share)]
 
 
-def diagnose(draws: PyTree, stats: dict[str, np.ndarray], names: Names, is_raw: bool) -> list[str]:
-    """What to warn about. `is_raw` says that the draws are on the scale that was sampled."""
-    num_chains, length = stats["lp"].shape
-    if length < 4:
-        return [f"{length} draws a chain are too few to check R-hat or ESS. Raise num_draws."]
-    leaves = [*jax.tree.leaves(draws), stats["lp"]]
-    figures = screen(leaves)
+class _Inspection:
+    """Each check returns a warning, or None."""
 
-    def name(index: int) -> str:
-        return "the log density" if index == len(figures.sd) - 1 else names.entry(draws, index)
+    def __init__(self, draws: PyTree, stats: dict[str, np.ndarray], names: Names) -> None:
+        self.draws, self.stats, self.names = draws, stats, names
+        self.figures, self.density = screen(draws), screen(stats["lp"])
 
-    def most_unusual(mask: np.ndarray) -> str:
+    def _name(self, scores: np.ndarray) -> str:
+        return self.names.entries(self.draws)[np.nan_to_num(scores).argmax()]
+
+    def _most_unusual(self, mask: np.ndarray) -> str:
         """The parameter whose mean over some of the draws is furthest from its usual one."""
         rows = tuple(index[:1000] for index in np.nonzero(mask))
-        means = np.concatenate([leaf[rows].mean(0, dtype=np.float64).ravel() for leaf in leaves])
-        shifts = np.abs(means - figures.mean) / np.where(figures.sd > 0, figures.sd, np.inf)
-        return name(int(np.nan_to_num(shifts[:-1]).argmax()) if len(shifts) > 1 else 0)
+        means = [x[rows].mean(0, dtype=np.float64).ravel() for x in jax.tree.leaves(self.draws)]
+        sd = np.where(self.figures.sd > 0, self.figures.sd, np.inf)
+        return self._name(np.abs(np.concatenate(means) - self.figures.mean) / sd)
 
-    messages = []
-    if count := int(stats["diverging"].sum()):
-        messages.append(
-            f"{count} of {stats['lp'].size} transitions diverged and were rejected, at unusual "
-            f"values of {most_unusual(stats['diverging'])}. The draws may miss a narrow region. "
-            "If the density is NaN or −∞ in places, put bounded parameters on an unconstrained "
-            f"scale. Otherwise raise target_acceptance, {_REPARAMETERISE}."
+    def divergences(self) -> str | None:
+        diverging = self.stats["diverging"]
+        if not diverging.any():
+            return None
+        return (
+            f"{diverging.sum()} of {diverging.size} transitions diverged and were rejected, at "
+            f"unusual values of {self._most_unusual(diverging)}. The draws may miss a narrow "
+            "region. If the density is NaN or −∞ in places, put bounded parameters on an "
+            f"unconstrained scale. Otherwise raise target_acceptance, {_REPARAMETERISE}."
         )
-    if not np.isfinite(figures.mean).all():
-        messages.append(
-            f"The draws of {name(np.isfinite(figures.mean).argmin())} are not all finite."
-        )
-    is_short = num_chains >= 32 and length < SHORT_CHAIN  # their R-hat exceeds 1.01 by chance alone
-    rhat, ess = np.nan_to_num(figures.rhat), np.nan_to_num(figures.ess, nan=np.inf)
-    if rhat.max() > (math.sqrt(1 + 20 / length) if is_short else MAX_RHAT):
-        messages.append(
-            f"R-hat is {rhat.max():.3f} for {name(int(rhat.argmax()))}: the chains disagree. They may "
-            "be in different modes, or a parameter may be unidentified or improper. "
+
+    def finiteness(self) -> str | None:
+        is_faulty = ~np.isfinite(self.figures.mean)
+        return f"Some draws of {self._name(is_faulty)} are not finite." if is_faulty.any() else None
+
+    def rhat(self) -> str | None:
+        num_chains, length = self.stats["lp"].shape
+        is_short = num_chains >= 32 and length < SHORT_CHAIN  # they exceed 1.01 by chance alone
+        own, density = (np.nan_to_num(f.rhat).max() for f in (self.figures, self.density))
+        if max(own, density) <= (math.sqrt(1 + 20 / length) if is_short else MAX_RHAT):
+            return None
+        also = f" and {density:.3f} for the log density" if density > own else ""
+        return (
+            f"R-hat is {own:.3f} for {self._name(self.figures.rhat)}{also}: the chains disagree. "
+            "They may be in different modes, or a parameter may be unidentified or improper. "
             f"Raise num_draws or num_warmup, {_REPARAMETERISE}."
         )
-    if ess.min() < MIN_ESS:
-        messages.append(
-            f"The effective sample size (ESS) is about {ess.min():.0f} for {name(int(ess.argmin()))}, "
+
+    def ess(self) -> str | None:
+        ess = np.nan_to_num(self.figures.ess, nan=np.inf)
+        if ess.min() >= MIN_ESS:
+            return None
+        return (
+            f"The effective sample size (ESS) is about {ess.min():.0f} for {self._name(-ess)}, "
             f"under {MIN_ESS}. Raise num_draws or num_chains."
         )
-    kurtosis = np.nan_to_num(figures.kurtosis[:-1], posinf=0)
-    if is_raw and kurtosis.max() > _MAX_KURTOSIS:
-        messages.append(
-            f"{name(int(kurtosis.argmax()))} has heavy tails (excess kurtosis {kurtosis.max():.0f}). "
+
+    def sticking(self) -> str | None:
+        share = max(0.005, 50 / self.stats["lp"].size)
+        if share > 0.5 or (rate := min(rates := extreme_acceptance(self.stats, share))) >= 0.25:
+            return None
+        mask = _extremes(self.stats["lp"], share)[rates.index(rate)]
+        return (
+            f"The chains stick at extreme values of {self._most_unusual(mask)}, where only "
+            f"{rate:.0%} of proposals are accepted. The draws may cut off a heavy tail or the neck "
+            f"of a funnel. Raise target_acceptance, {_REPARAMETERISE}."
+        )
+
+    def tails(self) -> str | None:
+        kurtosis = np.nan_to_num(self.figures.kurtosis, posinf=0)
+        if kurtosis.max() <= _MAX_KURTOSIS:
+            return None
+        return (
+            f"{self._name(kurtosis)} has heavy tails (excess kurtosis {kurtosis.max():.0f}). "
             "The draws may cut off their far ends, so trust quantiles over the mean and sd. "
             "Sample it on a scale with lighter tails, or use NUTS."
         )
-    share = max(0.005, 50 / stats["lp"].size)
-    if share < 0.5 and (rate := min(rates := extreme_acceptance(stats, share))) < 0.25:
-        mask = _extremes(stats["lp"], share)[rates.index(rate)]
-        messages.append(
-            f"The chains stick at extreme values of {most_unusual(mask)}, where only {rate:.0%} of "
-            "proposals are accepted. The draws may cut off a heavy tail or the neck of a funnel. "
-            f"Raise target_acceptance, {_REPARAMETERISE}."
-        )
-    return messages
+
+
+def diagnose(draws: PyTree, stats: dict[str, np.ndarray], names: Names, is_raw: bool) -> list[str]:
+    """What to warn about. `is_raw` says that the draws are on the scale that was sampled."""
+    if (length := stats["lp"].shape[1]) < 4:
+        return [f"{length} draws a chain are too few to check R-hat or ESS. Raise num_draws."]
+    inspect = _Inspection(draws, stats, names)
+    checks = [inspect.divergences, inspect.finiteness, inspect.rhat, inspect.ess, inspect.sticking]
+    return [message for check in checks + [inspect.tails] * is_raw if (message := check())]

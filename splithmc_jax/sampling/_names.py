@@ -17,7 +17,8 @@ class Names(NamedTuple):
     @classmethod
     def of(cls, target: Any) -> "Names":
         if not isinstance(target, Regression):
-            return cls(dict(getattr(target, "_dims", {})), dict(getattr(target, "_coords", {})))
+            pairs = (getattr(target, field, ()) for field in ("_dims", "_coords"))
+            return cls(*({name: list(values) for name, values in part} for part in pairs))
         columns, classes = target._labels
         coords = {"covariate": list(columns)} if columns else {}
         if target._basis.num_classes == 1:
@@ -50,6 +51,3 @@ class Names(NamedTuple):
             places = (", ".join(map(str, place)) for place in itertools.product(*labels))
             result += [f"{name}[{place}]" if shape else name for place in places]
         return result
-
-    def entry(self, draws: PyTree, index: int) -> str:
-        return self.entries(draws)[index]

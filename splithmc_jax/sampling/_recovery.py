@@ -10,6 +10,11 @@ _IMPROPER = (
     "Check the sign: the target must return a log density, not an energy or a loss. "
     "If the sign is right, give every parameter a proper prior."
 )
+_MOVED = (
+    "Warm-up moved chains {chains}, which sat apart from the rest, furthest in {name}. They may "
+    "have been in another mode, which the draws and R-hat now miss. Sample from those starts "
+    "separately, and compare."
+)
 
 
 def find_lost(block: Block) -> np.ndarray:
@@ -39,11 +44,7 @@ def recover(walk: Walk, block: Block, *, is_last: bool) -> bool:
                 state.vectors(state.points[movers]) - state.vectors(state.points[sources])
             )
             name = walk.job.coordinates.layout.name(distances[is_healthy].max(0).argmax())
-            state.notes.append(
-                f"Warm-up moved chains {movers[is_healthy].tolist()}, which sat apart from the rest, "
-                f"furthest in {name}. They may have been in another mode, which the draws and R-hat "
-                "now miss. Sample from those starts separately, and compare."
-            )
+            state.notes.append(_MOVED.format(chains=movers[is_healthy].tolist(), name=name))
         state.points = state.points.copy()
         state.points[movers] = state.points[sources]
     return bool((lost | stuck).any())

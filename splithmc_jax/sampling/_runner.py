@@ -39,8 +39,8 @@ def empty_stats(num_chains: int, num_draws: int, dtype: np.dtype) -> dict[str, n
     return {name: np.empty((num_chains, num_draws), kind) for name, kind in dtypes.items()}
 
 
-def _num_threads(num_chains: int) -> int:
-    """XLA runs a loop over small blocks on one core, so a CPU runs groups of chains side by side."""
+def num_threads(num_chains: int) -> int:
+    """XLA runs a loop over small blocks on one core, so a CPU runs groups of chains at once."""
     if jax.default_backend() != "cpu":
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -61,7 +61,7 @@ class Runner:
     ) -> None:
         self.seeds, self.dtype, self.progress, self.mesh = seeds, dtype, progress, mesh
         self.num_chains = len(seeds)
-        self.num_threads = 1 if mesh or batch_size else _num_threads(self.num_chains)
+        self.num_threads = 1 if mesh or batch_size else num_threads(self.num_chains)
         num_batches = math.ceil(self.num_chains / batch_size) if batch_size else self.num_threads
         shards = mesh.shape.get("chains", 1) if mesh else 1
         self.batch_size = shards * math.ceil(self.num_chains / num_batches / shards)

@@ -99,7 +99,7 @@ def _lengthen(walk: Walk, metropolis: Metropolis, pilot: Pilot) -> Pilot:
 
 
 def _shorten_steps(walk: Walk, metropolis: Metropolis, pilot: Pilot) -> None:
-    """Keep the length, and divide it more finely while transitions diverge or are often rejected."""
+    """Keep the length, and divide it more finely while proposals diverge or are rejected."""
     state = walk.state
     for _ in range(3):
         old = state.step_size, state.num_steps

@@ -41,7 +41,7 @@ class Tuning(NamedTuple):
     jitter: float
     fraction: float | None  # of the rows that are critical
     num_warmup: int  # transitions in each chain
-    gaussian: Gaussian | None = None
+    gaussian: Any = None  # a Gaussian; `load` leaves it out
 
 
 class WarmupRun:

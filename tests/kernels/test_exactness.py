@@ -17,7 +17,8 @@ def split(**options):
 
 
 def critical(fraction, **options):
-    return lambda model, g: shmc.critical_split_hmc(model, g, 1.0, 2, fraction=fraction, **options)
+    step = 1.0 if fraction else 0.3  # with lines alone, only short moves get out of the long tail
+    return lambda model, g: shmc.critical_split_hmc(model, g, step, 2, fraction=fraction, **options)
 
 
 def tuned_by_warmup(model, _):
@@ -48,12 +49,11 @@ KERNELS = {  # the steps are long on purpose, so that the accept step has work t
 def problem():
     model = skewed_model()
     fit = shmc.variational(model)
-    # Without critical rows the proposals are the Gaussian's own, so it must cover the long tail.
     return model, shmc.Gaussian.from_covariance(fit.mean, 1.5 * fit.covariance), quadrature(model)
 
 
-def run(kernel, gaussian):
-    draws = shmc.run_chains(1, kernel, repeated(gaussian.mean, 32), 3200).draws
+def run(kernel, gaussian, num_draws=3000):
+    draws = shmc.run_chains(1, kernel, repeated(gaussian.mean, 32), num_draws + 200).draws
     return jax.tree.map(lambda x: np.asarray(x)[:, 200:], draws)
 
 
@@ -66,7 +66,7 @@ def afresh(kernel):
 def test_matches_quadrature_and_does_not_without_the_accept_step(problem, name, monkeypatch):
     model, gaussian, truth = problem
     kernel = KERNELS[name](model, gaussian)
-    assert_agrees(run(kernel, gaussian), truth)
+    assert_agrees(run(kernel, gaussian, 30_000 if name == "critical 0" else 3000), truth)
 
     accept = _metropolis.accept
     monkeypatch.setattr(_metropolis, "accept", lambda error, u: accept(0 * error, u))

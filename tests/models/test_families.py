@@ -61,8 +61,14 @@ def test_density_and_pointwise_likelihood_match_scipy(x64, name, intercept, monk
             + np.sum(position.get("intercept", 0) ** 2) / 9
         )
         np.testing.assert_allclose(model.log_likelihood(position), terms, atol=1e-9)
-        gaps.append(model(position) - terms.sum() + prior / 2)
+        gaps.append(float(model(position)) - terms.sum() + prior / 2)
     assert gaps[0] == pytest.approx(gaps[1], abs=1e-8)
+
+
+def test_no_two_families_share_a_compiled_program():
+    """A Bernoulli model and a Poisson one hold arrays of the same shapes."""
+    pair = models.logistic(X, LABELS > 0), models.poisson(X, LABELS > 0)
+    assert jax.tree.structure(pair[0]._family) != jax.tree.structure(pair[1]._family)
 
 
 def test_a_log_prior_replaces_the_normal_one(x64):

@@ -1,4 +1,4 @@
-"""Data as people bring it: the same posterior as from clean arrays, or an error that says why not."""
+"""Data as people bring it: the same posterior as from clean arrays, or a clear error."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -1,0 +1,84 @@
+"""Where the time of a draw goes at 64 chains, and the floor: one exact value pass per draw."""
+
+import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import splithmc_jax as shmc
+from benchmarks import harness
+from benchmarks.posteriors import regression_data
+from splithmc_jax._noise import draw_noise
+
+CHAINS = 64
+
+
+def noise(metropolis: Any, index: jax.Array, point: jax.Array) -> jax.Array:
+    seed = jax.lax.bitcast_convert_type(point[:2], np.uint32)
+    return draw_noise(seed, index, len(point), point.dtype).normal
+
+
+def value_pass(metropolis: Any, index: jax.Array, point: jax.Array) -> jax.Array:
+    return point + 1e-9 * metropolis.density(point)
+
+
+def trajectory(metropolis: Any, index: jax.Array, point: jax.Array) -> jax.Array:
+    flow = shmc.dynamics.repeat(metropolis.flow, metropolis.num_steps)
+    return point + 1e-9 * flow(point, point, metropolis.step_size * metropolis.num_steps)[0]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def loop(part: Callable, metropolis: Any, points: jax.Array, length: int) -> jax.Array:
+    step = jax.vmap(part, (None, None, 0))
+    return jax.lax.fori_loop(0, length, lambda index, x: step(metropolis, index, x), points)
+
+
+def measure(name: str, length: int, repeats: int) -> dict:
+    """Each part runs in a compiled loop, on as many threads as `sample` uses."""
+    X, y = regression_data(name)
+    model = shmc.models.logistic(X, y)
+    metropolis = jax.device_put(shmc.warmup(0, model, num_chains=CHAINS).kernel.step.args[0])
+    points = np.random.default_rng(0).normal(size=(CHAINS, X.shape[1] + 1))
+    groups = [
+        jnp.asarray(g) for g in np.array_split(points, shmc.sampling._runner.num_threads(CHAINS))
+    ]
+
+    def run(part: Callable) -> None:
+        with ThreadPoolExecutor(len(groups)) as pool:
+            list(
+                pool.map(
+                    lambda group: loop(part, metropolis, group, length).block_until_ready(), groups
+                )
+            )
+
+    results = []
+    parts = {
+        part.__name__: functools.partial(run, part) for part in (noise, value_pass, trajectory)
+    }
+    parts["call"] = lambda: results.append(
+        shmc.sample(0, model, num_chains=CHAINS, num_draws=length)
+    )
+    seconds = harness.median_seconds(parts, repeats)
+    phases = {p: np.median([r.costs[p].seconds for r in results[1:]]) for p in results[0].costs}
+    return {
+        "rows": len(X),
+        "parameters": X.shape[1] + 1,
+        "num_draws": length,
+        "tuning": results[0].tuning._replace(gaussian=None)._asdict(),
+        "ess": shmc.diagnostics.worst_ess(results[0].draws),
+        "seconds": seconds | phases,
+    }
+
+
+def main() -> None:
+    options = harness.options(__doc__, shmc.datasets.NAMES, quick=["ctg"])
+    sizes = (50, 1) if options.quick else (2000, 3)
+    harness.save("profile", {name: measure(name, *sizes) for name in options.problems}, options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,62 @@
+"""Time and peak memory of `sample` as chains, rows and columns grow. Each size has a process."""
+
+import warnings
+
+import numpy as np
+
+import splithmc_jax as shmc
+from benchmarks import harness
+
+SIZES = {  # (rows, columns, chains, draws)
+    "chains": [(5000, 20, chains, 500) for chains in (1, 4, 16, 64, 256, 1024)],
+    "rows": [(rows, 20, 64, 100) for rows in (2000, 20_000, 200_000, 2_000_000)],
+    "columns": [(20_000, columns, 64, 100) for columns in (5, 20, 80, 320)],
+}
+
+
+def synthetic(num_rows: int, num_columns: int) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((num_rows, num_columns), np.float32)
+    coef = (rng.normal(size=num_columns) / np.sqrt(num_columns)).astype(np.float32)
+    return X, rng.logistic(size=num_rows) < X @ coef
+
+
+def child(num_rows: int, num_columns: int, num_chains: int, num_draws: int, num_seeds: int) -> dict:
+    warnings.simplefilter("ignore", shmc.SamplingWarning)  # one short chain has few effective draws
+    X, y = synthetic(num_rows, num_columns)
+
+    def run(seed: int) -> shmc.Result:
+        return shmc.sample(
+            seed, shmc.models.logistic(X, y), num_chains=num_chains, num_draws=num_draws
+        )
+
+    first = harness.timed(lambda: run(99))[1]
+    runs = [harness.timed(lambda seed=seed: run(seed)) for seed in range(num_seeds)]
+    peak = harness.peak_gigabytes()
+    return {
+        "rows": num_rows,
+        "columns": num_columns,
+        "chains": num_chains,
+        "draws": num_draws,
+        "first_seconds": first,
+        "seconds": [seconds for _, seconds in runs],
+        "sampling_seconds": [result.costs["sampling"].seconds for result, _ in runs],
+        "gradient_cost": runs[0][0].stats["gradient_cost"].mean(),
+        "ess": [shmc.diagnostics.worst_ess(result.draws) for result, _ in runs],
+        "peak_gigabytes": peak,
+    }
+
+
+def main() -> None:
+    options = harness.options(__doc__, list(SIZES), quick=["rows"])
+    if options.child:
+        print(harness.to_json(child(*map(int, options.child))))
+        return
+    for axis in options.problems:
+        sizes = SIZES[axis][:1] if options.quick else SIZES[axis]
+        runs = [harness.in_fresh_process("scaling", *size, len(options.seeds)) for size in sizes]
+        harness.save("scaling", {axis: runs}, options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,20 @@
+"""Run the notebooks and store their outputs. SPLITHMC_QUICK=1 runs short and stores nothing."""
+
+import os
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+FOLDER = Path(__file__).resolve().parent
+
+os.environ.pop("MPLBACKEND", None)  # figures belong in the notebook
+if (shared := FOLDER.parents[1] / "shared" / "data").is_dir():
+    os.environ.setdefault("SPLITHMC_DATA", str(shared))
+
+for path in sorted(FOLDER.glob("*.ipynb")):
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, timeout=1200, record_timing=False, coalesce_streams=True).execute()
+    if not os.environ.get("SPLITHMC_QUICK"):
+        nbformat.write(notebook, path)
+    print("ran", path.name)
