@@ -1,13 +1,17 @@
 """The kick of the kernels that `sample` tunes."""
 
+import dataclasses
+from typing import Any
+
 import jax.numpy as jnp
 
 from .._arrays import Array, Scalar, pytree
-from ..dynamics import Flow, _Force, _Impulse, _Phase
+from ..dynamics import Flow, _Force, _Impulse, _Phase, compose
+from ._metropolis import Metropolis
 
 
 @pytree
-class CappedKick(_Impulse):
+class _CappedKick(_Impulse):
     """A kick in whitened coordinates whose impulse is bounded, as in truncated MALA.
 
     A long step samples the force at one point. In a steep tail that would throw the proposal far
@@ -28,3 +32,9 @@ class CappedKick(_Impulse):
 
     def _costs(self) -> tuple[Scalar, Scalar]:
         return self.kick._costs()
+
+
+def with_cap(metropolis: Any, cap: Scalar) -> Metropolis:
+    """Cap the kick of a rotate–kick–rotate kernel."""
+    rotation, kick = metropolis.flow.outer, metropolis.flow.inner
+    return dataclasses.replace(metropolis, flow=compose(rotation, _CappedKick(kick, cap)))

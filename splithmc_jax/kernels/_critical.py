@@ -19,13 +19,10 @@ from ..dynamics import _Force, _Impulse, _Rotation, compose
 from ..gaussian import Gaussian, check_gaussian
 from ..models._lines import Centre, Linearized, centre_from_gaussian, linearize
 from ..models._priors import NormalPrior
-from ..models._regression import Regression, check_regression
-from ..models._rows import Rows, even_blocks, on_each_shard, sum_rows
+from ..models._regression import BLOCK_SIZE, Regression, check_regression
+from ..models._rows import Rows, on_each_shard, sum_rows
 from ..models._split import count_rows
-from ._capped import CappedKick
 from ._metropolis import Kernel, Metropolis
-
-VALUE_BLOCK = 1024
 
 
 def _prior(model: Regression, centre: Centre, point: Array) -> Array:
@@ -51,7 +48,7 @@ class _Differences:
             return rows.total(values - rows.extra)
 
         prior = _prior(self.model, self.centre, point) - self.prior_at_centre
-        return sum_rows(difference, self.model._rows, VALUE_BLOCK) + prior
+        return sum_rows(difference, self.model._rows, BLOCK_SIZE) + prior
 
 
 @pytree
@@ -136,16 +133,6 @@ def critical_split(
     return Metropolis(density, flow, 1.0, 1, 0.0, baseline=baseline)
 
 
-def with_blocks(metropolis: Any, num_blocks: int) -> Metropolis:
-    """A capped kernel with only its first blocks of critical rows. It compiles nothing new."""
-    capped = metropolis.flow.inner
-    kick = capped.kick
-    size = even_blocks(kick.model._rows.length, kick.block_size)
-    cost = num_blocks * size / metropolis.density.model._rows.length
-    capped = CappedKick(dataclasses.replace(kick, num_blocks=num_blocks, cost=cost), capped.cap)
-    return dataclasses.replace(metropolis, flow=compose(_Rotation(), capped))
-
-
 def check_force_dtype(force_dtype: Any) -> np.dtype | None:
     if force_dtype is not None and not jnp.issubdtype(force_dtype, jnp.floating):
         raise TypeError(f"force_dtype must be a floating-point dtype, not {force_dtype!r}.")
@@ -184,6 +171,6 @@ def critical_split_hmc(
     )
     centre = centre_from_gaussian(model, gaussian)
     fit = linearize(model, centre)
-    untuned = critical_split(model, centre, fit, num_critical, VALUE_BLOCK, force_dtype)
+    untuned = critical_split(model, centre, fit, num_critical, BLOCK_SIZE, force_dtype)
     tuned = dataclasses.replace(untuned, step_size=step_size, num_steps=num_steps, jitter=jitter)
     return dataclasses.replace(tuned, frame=centre.frame).as_kernel()

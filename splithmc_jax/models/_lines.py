@@ -40,6 +40,7 @@ class Lines(NamedTuple):
     slope: Array
     curvature: Array
     score: Array
+    bends: Array  # (rows, 2): the third and fourth Hermite coefficients; None for K predictors
 
 
 class Quadratic(NamedTuple):
@@ -85,7 +86,10 @@ def _fit_scalar(family: Family, centre: Array, loadings: Array, y: PyTree) -> tu
     # Stein's identity, E ℓ″ = E xℓ′/σ, needs no second derivative, so it sees kinks too.
     slope, bend = matmul(weights, forces), matmul(weights * nodes, forces)
     missed = forces - slope[None] - nodes[:, None] * bend[None]
-    return matmul(weights, values), slope, -bend / spread, matmul(weights, missed**2) * spread**2
+    score = matmul(weights, missed**2) * spread**2
+    hermite = np.stack([(nodes**2 - 1) / 6**0.5, (nodes**3 - 3 * nodes) / 24**0.5]) * weights[None]
+    bends = matmul(hermite, missed) * spread[None]
+    return matmul(weights, values), slope, -bend / spread, score, bends.T
 
 
 def _fit_vector(family: Family, centre: Array, loadings: Array, y: PyTree) -> tuple[Array, ...]:
@@ -103,7 +107,7 @@ def _fit_vector(family: Family, centre: Array, loadings: Array, y: PyTree) -> tu
     slope, curvature = forces.mean(0), curvatures.mean(0)
     missed = forces - slope[None] + _einsum("kln,pln->pkn", curvature, changes)
     score = (_einsum("nkl,pkn->pln", root, missed) ** 2).sum(1).mean(0)
-    return values.mean(0), slope, curvature, score
+    return values.mean(0), slope, curvature, score, None
 
 
 def _fit_prior(model: Regression, frame: Gaussian) -> Quadratic:
@@ -130,7 +134,7 @@ def linearize(model: Regression, centre: Centre) -> Linearized:
         predictor = rows.predictor(mean)
         loadings = _einsum("nc,dkc->knd", rows.design, root)
         fit_lines = _fit_scalar if predictor.ndim == 1 else _fit_vector
-        expected, slope, curvature, score = fit_lines(family, predictor, loadings, rows.y)
+        expected, slope, curvature, *missed = fit_lines(family, predictor, loadings, rows.y)
         weighted = loadings * rows.weights[None, :, None]
         square = curvature.reshape(num_predictors, num_predictors, -1)
         bent = (square[..., None] * loadings[None]).sum(1)
@@ -140,7 +144,7 @@ def linearize(model: Regression, centre: Centre) -> Linearized:
             _einsum("kn,knd->d", jnp.atleast_2d(slope), weighted),
             _einsum("knd,kne->de", weighted, bent),
         )
-        lines = Lines(predictor.T, at_centre, slope.T, curvature.T, score)
+        lines = Lines(predictor.T, at_centre, slope.T, curvature.T, *missed)
         return (quadratic, rows.total(rows.weights * at_centre**2)), lines
 
     per_row = num_predictors * max(size, 2 * _NUM_NODES * num_predictors)

@@ -1,29 +1,18 @@
 """Choose a regression's critical rows and step count, by pilot runs and a cost model."""
 
-import math
 from typing import NamedTuple
 
-from ..kernels._critical import with_blocks
+from ..kernels._capped import with_cap
 from ..kernels._metropolis import Metropolis
+from ._ladder import FEW_ROWS, Ladder
 from ._state import Walk
 from ._tuning import MAX_CORRELATION, least_acceptance, measure
-
-NUM_BLOCKS = 32  # the critical rows come in this many equal blocks
-MAX_CRITICAL = 2**17  # rows of a shard, which bounds the memory for their sorted copy
 
 _BLOCKS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _STEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _PILOT_TRANSITIONS = 512  # over all chains
 _MAX_MOVES = 12
-_LEAST_WORK = 1000  # rows: below this, a transition's time is all overhead
 _STEP_WORK = 40  # rows: the rotation and the linear force
-
-
-def block_plan(num_rows: int) -> tuple[int, int, int]:
-    """How many rows may be critical, the size of a block of them, and the number of blocks."""
-    capacity = min(num_rows, MAX_CRITICAL)
-    size = math.ceil(capacity / NUM_BLOCKS)
-    return capacity, size, math.ceil(capacity / size)
 
 
 class _Choice(NamedTuple):
@@ -40,8 +29,8 @@ class _Choice(NamedTuple):
 
 
 class _Search:
-    def __init__(self, walk: Walk, metropolis: Metropolis, num_rows: int) -> None:
-        self.walk, self.metropolis, self.num_rows = walk, metropolis, num_rows
+    def __init__(self, walk: Walk, ladder: Ladder) -> None:
+        self.walk, self.ladder = walk, ladder
         self.length = min(max(_PILOT_TRANSITIONS // walk.runner.num_chains, 4), 128)
         self.restart()
 
@@ -56,12 +45,12 @@ class _Search:
 
     def kernel(self, choice: _Choice) -> Metropolis:
         state = self.walk.state
-        state.num_blocks = min(_BLOCKS[choice.blocks], block_plan(self.num_rows)[2])
+        state.num_blocks = min(_BLOCKS[choice.blocks], self.ladder.num_blocks)
         state.num_steps = _STEPS[choice.steps]
         # Overshooting a quarter turn makes up for rejections. One step gains less by it.
         length, state.jitter = (1.8, 0.2) if state.num_steps == 1 else (2.1, 0.3)
         state.step_size = length / state.num_steps
-        return state.tuned(with_blocks(self.metropolis, state.num_blocks))
+        return state.tuned(with_cap(self.ladder.kernel(state.num_blocks), state.cap))
 
     def acceptance(self, choice: _Choice) -> float:
         if choice not in self.acceptances and not self.is_spent:
@@ -79,12 +68,12 @@ class _Search:
         """Effective draws per unit of work. Rejections gather in the tails, hence the power."""
         if not self.is_accepted(choice):
             return 0.0
-        work = max(self.kernel(choice).cost() * self.num_rows, _LEAST_WORK)
+        work = max(self.kernel(choice).cost() * self.ladder.num_rows, FEW_ROWS)
         return self.acceptance(choice) ** 3.5 / (work + _STEP_WORK * _STEPS[choice.steps])
 
     def first_accepted(self) -> _Choice | None:
         """Add rows or steps, whichever helps more, until proposals are accepted."""
-        choice = _Choice(4, 1)
+        choice = _Choice(3, 1)
         while not self.is_accepted(choice) and not self.is_spent:
             options = {choice.moved(2, 0), choice.moved(0, 1)} - {choice}
             if not options:
@@ -97,7 +86,7 @@ class _Search:
     def best_from(self, choice: _Choice) -> _Choice:
         for _ in range(_MAX_MOVES):
             merit = self.merit(choice)
-            nearby = (choice.moved(*move) for move in ((0, 1), (2, 0), (-2, 0), (0, -1)))
+            nearby = (choice.moved(*move) for move in ((0, 1), (-1, 0), (2, 0), (0, -1)))
             if (
                 better := next((near for near in nearby if self.merit(near) > merit), None)
             ) is None:
@@ -106,9 +95,9 @@ class _Search:
         return choice
 
 
-def tune_critical(walk: Walk, metropolis: Metropolis, num_rows: int) -> bool:
+def tune_critical(walk: Walk, ladder: Ladder) -> bool:
     """Returns whether the critical split suits this posterior."""
-    search, choice = _Search(walk, metropolis, num_rows), _Choice(0, 0)
+    search, choice = _Search(walk, ladder), _Choice(0, 0)
     if search.acceptance(choice) > max(walk.job.settings.target_acceptance or 0, 0.93):
         if not search.is_spent:  # on tall data, no row need be critical
             walk.run(search.kernel(choice), search.length)

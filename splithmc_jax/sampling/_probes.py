@@ -10,11 +10,12 @@ _NUM_RAYS = 16
 _FAR = 30.0  # standard deviations
 
 
-def check_precision(walk: Walk, row_rounding: float) -> list[str]:
+def check_precision(walk: Walk, row_rounding: float | None) -> list[str]:
     """Warn if rounding is large beside the accept step's scale of 1."""
     state, dtype = walk.state, walk.runner.dtype
-    energy, position = row_rounding, 0.0  # the critical split works in differences from its centre
-    if state.method == "gaussian_split":
+    if row_rounding is not None:  # the critical split works in differences from its centre
+        energy, position = row_rounding, 0.0
+    else:
         epsilon = float(np.finfo(dtype).eps)
         energy = epsilon * float(np.median(np.abs(walk.chains.logdensity)))
         signs = walk.job.rng(7).choice([-1.0, 1.0], size=(8, len(state.mean)))

@@ -31,6 +31,11 @@ class WarmupState:
     notes: list[str] = dataclasses.field(default_factory=list)  # warnings for the user
     costs: dict[str, list[float]] = dataclasses.field(default_factory=dict)  # seconds, gradients
 
+    @property
+    def cap(self) -> float:
+        """On a kick's impulse. Chains that are still on their way in need the whole force."""
+        return math.inf if self.stage == "explore" else 2 + math.sqrt(len(self.mean))
+
     def vectors(self, points: np.ndarray) -> np.ndarray:
         return self.mean + self.factor.color(points.astype(np.float64))
 

@@ -1,6 +1,5 @@
 """Warm-up as a sequence of stages, each a pure step from one saved state to the next."""
 
-import dataclasses
 import math
 import time
 from collections.abc import Callable
@@ -9,20 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import cast
-from .._hosts import fetch
 from ..approximate._variational import fit_variational
-from ..dynamics import compose
 from ..gaussian import Gaussian
-from ..kernels._capped import CappedKick
-from ..kernels._critical import critical_split, with_blocks
+from ..kernels._capped import with_cap
 from ..kernels._gaussian_split import split_around
 from ..kernels._metropolis import Chain, Metropolis
-from ..models._lines import centre_from_working, linearize
-from ._critical_tuning import block_plan, tune_critical
+from ._critical_tuning import tune_critical
 from ._devices import place
 from ._explore import explore
 from ._first_gaussian import best_start, first_gaussian
 from ._job import Job
+from ._ladder import Ladder
 from ._probes import check_precision, check_tails
 from ._runner import Runner
 from ._state import JITTER, LENGTH, Walk, WarmupState
@@ -47,8 +43,7 @@ class Tuning(NamedTuple):
 class WarmupRun:
     def __init__(self, job: Job, runner: Runner) -> None:
         self.job, self.runner = job, runner
-        self._row_rounding = 0.0
-        self._critical: Metropolis | None = None
+        self._ladder: Ladder | None = None
 
     def run(self, state: WarmupState | None, save: Callable[[WarmupState], None]) -> WarmupState:
         """Go on from a saved state, or from the beginning, until everything is frozen."""
@@ -111,21 +106,21 @@ class WarmupRun:
         state.points[is_low] = 0
 
     def _advance(self, state: WarmupState) -> WarmupState:
-        job, metropolis = self.job, self.untuned(state)
+        job, metropolis, ladder = self.job, self.untuned(state), self._ladder_for(state)
         walk = Walk(job, self.runner, state, self._settle(metropolis, state))
         if state.stage == "explore":
-            explore(walk, metropolis, refits=job.gaussian is None and self._critical is None)
+            explore(walk, metropolis, refits=job.gaussian is None and ladder is None)
             return state
-        if job.model is None or state.method == "gaussian_split":
+        if ladder is None:
             tune(walk, metropolis)
-        elif not tune_critical(walk, metropolis, job.model._rows.length):
+        elif not tune_critical(walk, ladder):
             self._give_up_lines(state)
             return state
         while 1 <= walk.remaining < math.inf:
             walk.run(self.tuned(state), 100)
         state.stage = "done"
-        state.notes += check_precision(walk, self._row_rounding)
-        state.notes += check_tails(walk, metropolis) if state.method == "gaussian_split" else []
+        state.notes += check_precision(walk, ladder.rounding if ladder else None)
+        state.notes += check_tails(walk, metropolis) if ladder is None else []
         return state
 
     def _settle(self, metropolis: Metropolis, state: WarmupState) -> Chain:
@@ -143,41 +138,27 @@ class WarmupRun:
 
     def _give_up_lines(self, state: WarmupState) -> None:
         """Go on as for any other target, from where the chains are."""
-        self._critical = None
+        self._ladder = None
         state.method, state.step_size, state.jitter = "gaussian_split", LENGTH / 16, JITTER
         state.stage = "explore" if state.num_transitions != self.job.settings.num_warmup else "tune"
 
-    def untuned(self, state: WarmupState) -> Metropolis:
-        # Chains that are still on their way in need the whole force.
-        cap = math.inf if state.stage == "explore" else 2 + math.sqrt(len(state.mean))
-        metropolis: Any = self._split(state)
-        rotation, kick = metropolis.flow.outer, metropolis.flow.inner
-        metropolis = dataclasses.replace(metropolis, flow=compose(rotation, CappedKick(kick, cap)))
+    def _ladder_for(self, state: WarmupState) -> Ladder | None:
         if self.job.model is None or state.method == "gaussian_split":
-            return metropolis
-        return with_blocks(metropolis, block_plan(self.job.model._rows.length)[2])
+            return None
+        self._ladder = self._ladder or Ladder(self.job, self.job.model, state)
+        return self._ladder
 
-    def _split(self, state: WarmupState) -> Metropolis:
-        job = self.job
-        if job.model is None or state.method == "gaussian_split":
-            frame = place(cast(Gaussian(state.mean, state.factor), self.runner.dtype), job.mesh)
-            return split_around(job.density, frame)
-        if self._critical is None:
-            centre = centre_from_working(job.model, state.mean, state.factor)
-            fit = linearize(job.model, centre)
-            capacity, block_size, _ = block_plan(job.model._rows.length)
-            kernel = critical_split(
-                job.model, centre, fit, capacity, block_size, job.settings.force_dtype
-            )
-            self._critical = place(kernel, job.mesh)
-            self._row_rounding = float(fetch(fit.rounding))
-        return self._critical
+    def untuned(self, state: WarmupState, num_blocks: int | None = None) -> Metropolis:
+        """By default a critical split has all the rows that it can."""
+        if ladder := self._ladder_for(state):
+            split = ladder.kernel(ladder.num_blocks if num_blocks is None else num_blocks)
+        else:
+            frame = cast(Gaussian(state.mean, state.factor), self.runner.dtype)
+            split = split_around(self.job.density, place(frame, self.job.mesh))
+        return with_cap(split, state.cap)
 
     def tuned(self, state: WarmupState) -> Metropolis:
-        metropolis = state.tuned(self.untuned(state))
-        if state.method == "critical_split":
-            return with_blocks(metropolis, state.num_blocks)
-        return metropolis
+        return state.tuned(self.untuned(state, state.num_blocks))
 
     def describe(self, state: WarmupState) -> Tuning:
         metropolis = self.tuned(state)

@@ -182,3 +182,12 @@ def test_simulation_based_calibration_gives_uniform_ranks(as_function):
         ranks.append((posteriors.intercept_first(draws).reshape(-1, 3)[1:] < truth).sum(0))
     for column in np.transpose(ranks):
         assert scipy.stats.chisquare(np.bincount(column // 8, minlength=8)).pvalue > 1e-3
+
+
+def test_stand_in_rows_keep_a_skewed_posterior_exact():
+    """Three events in 1,200 rows: enough rows for weighted stand-ins, and far from Gaussian."""
+    x = np.random.default_rng(0).normal(size=1200)
+    model = models.logistic(x, np.isin(np.arange(1200), np.argsort(-x)[[2, 10, 90]]))
+    result = shmc.sample(0, model, num_draws=4000)
+    assert 0 < result.tuning.fraction < 0.1
+    assert_agrees(result.draws, quadrature(model))

@@ -232,3 +232,16 @@ def test_ctrl_c_returns_the_draws_so_far(monkeypatch, phase):
 def test_bad_arguments_are_named(target, options, words):
     with pytest.raises((ValueError, TypeError), match=words):
         shmc.sample(0, target, **({"initial_position": START} | options))
+
+
+def test_float32_data_stays_float32_where_float64_is_on(x64):
+    X, y = logistic_data()
+    results = [shmc.sample(0, shmc.models.logistic(X.astype(t), y)) for t in ("f4", "f8")]
+    assert [result.draws["coef"].dtype for result in results] == [np.float32, np.float64]
+    assert_same_posterior(results[0].draws, results[1].draws)
+
+
+def test_a_float64_context_reaches_the_threads_of_many_chains():
+    with jax.enable_x64(True):
+        result = shmc.sample(0, lambda x: -((x - 1e9) ** 2) / 2, 0.0, num_chains=64, num_draws=200)
+    assert_agrees(result.draws, exact(1e9, 1))
