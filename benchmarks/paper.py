@@ -49,17 +49,17 @@ PRINTED = {
 }
 
 
-def measure(kernel: shmc.Kernel, start: dict, num_draws: int) -> dict:
-    """One chain, as in the paper. τ is for the log likelihood, and τ_β for the sum of β²."""
-    compiled = (
-        jax.jit(shmc.run_chains, static_argnums=3).lower(1, kernel, start, num_draws).compile()
-    )
+def measure(kernel: shmc.Kernel, start: dict, length: int) -> dict:
+    """The chains are laid end to end. τ is for the log likelihood, and τ_β for the sum of β²."""
+    compiled = jax.jit(shmc.run_chains, static_argnums=3).lower(1, kernel, start, length).compile()
     run, seconds = harness.timed(lambda: compiled(1, kernel, start))
-    draws, stats = intercept_first(run.draws)[0].astype(float), jax.device_get(run.stats)
-    likelihood = stats["lp"][0] + (draws**2).sum(1) / 50
+    stats = {name: np.ravel(values) for name, values in run.stats.items()}
+    num_draws = len(stats["lp"])
+    draws = intercept_first(run.draws).astype(float).reshape(num_draws, -1)
+    likelihood = stats["lp"] + (draws**2).sum(1) / 50
     tau, tau_beta = shmc.diagnostics.autocorrelation_time([likelihood, (draws[:, 1:] ** 2).sum(1)])
-    acceptance, cost = stats["acceptance_rate"][0], stats["gradient_cost"][0, 0]
-    row = Row(stats["n_steps"][0, 0], cost, seconds / num_draws, acceptance.mean(), tau, tau_beta)
+    acceptance, cost = stats["acceptance_rate"], stats["gradient_cost"][0]
+    row = Row(stats["n_steps"][0], cost, seconds / num_draws, acceptance.mean(), tau, tau_beta)
     error = acceptance.std() * np.sqrt(
         shmc.diagnostics.autocorrelation_time(acceptance) / num_draws
     )
@@ -77,9 +77,10 @@ def main() -> None:
         gaussian = shmc.laplace(model, mode.position)
         kernels["preconditioned split"] = shmc.gaussian_split_hmc(model, gaussian, 1.745 / 2, 2)
         kernels["critical split"] = tuned.kernel
-        start = jax.tree.map(lambda x: x[:1], tuned.positions)
-        num_draws = 100 if options.quick else 50_000
-        results[name] = {method: measure(k, start, num_draws) for method, k in kernels.items()}
+        length = 10 if options.quick else 50_000 // 16
+        results[name] = {
+            method: measure(k, tuned.positions, length) for method, k in kernels.items()
+        }
     harness.save("paper", results, options)
 
 
