@@ -6,13 +6,19 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jax.sharding import Mesh
 
 from ._arrays import PyTree
 
 
-def gather(value: Any) -> list[Any]:
+def are_involved(mesh: Mesh | None) -> bool:
+    """Whether a run on this mesh spans several processes."""
+    return mesh is not None and mesh.is_multi_process
+
+
+def gather(value: Any, together: bool = True) -> list[Any]:
     """Every process's value, in process order. It travels as JSON, which keeps float64 whole."""
-    if jax.process_count() == 1:
+    if not together or jax.process_count() == 1:
         return [value]
     message = json.dumps(value).encode()
     length = multihost_utils.process_allgather(np.int32(len(message))).max()

@@ -50,6 +50,7 @@ class Regression:
         return self._labels.classes
 
     def __call__(self, position: PyTree) -> Array:
+        position = _checks.position(position)
         _checks.same_shapes(position, "The position", self.initial_position, "the model's")
         basis = cast(self._basis, self._layout.dtype)
         return self._logdensity(basis.whiten(self._layout.ravel(position)), position)

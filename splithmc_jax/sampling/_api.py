@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .. import _checks
+from .. import _checks, _hosts
 from .._arrays import PyTree, leaf_names
 from .._checks import SamplingWarning
 from .._imported import ImportedModel
@@ -164,7 +164,8 @@ def _run(
         runner = _runner(job, stack.enter_context(contextlib.closing(Progress(progress))))
         run = WarmupRun(job, runner)
         if folder is not None:
-            checkpoint = Checkpoint(folder, _describe(job, runner, store, names))
+            description = _describe(job, runner, store, names)
+            checkpoint = Checkpoint(folder, description, _hosts.are_involved(job.mesh))
             stack.callback(checkpoint.close)
 
         def save(state: WarmupState) -> None:

@@ -86,8 +86,9 @@ def read_chunk(path: Path, run_id: str, start: int) -> Chunk:
 class Checkpoint:
     """An open folder, locked against other runs. Every process reads it, and the first writes."""
 
-    def __init__(self, folder: str | os.PathLike[str], description: dict[str, Any]) -> None:
-        self.folder, self._is_writer = Path(folder).expanduser(), jax.process_index() == 0
+    def __init__(self, folder: str | os.PathLike[str], description: dict[str, Any], is_shared: bool) -> None:
+        self.folder, self._is_shared = Path(folder).expanduser(), is_shared
+        self._is_writer = not is_shared or jax.process_index() == 0
         self._lock: int | None = None
         self.warmup: WarmupState | None = None
         self.paths: dict[int, Path] = {}
@@ -103,9 +104,9 @@ class Checkpoint:
         try:
             action()
         except (OSError, ValueError) as error:
-            _hosts.gather(str(error))
+            _hosts.gather(str(error), self._is_shared)
             raise
-        for message in filter(None, _hosts.gather(None)):
+        for message in filter(None, _hosts.gather(None, self._is_shared)):
             raise ValueError(f"Another process could not open the checkpoint: {message}")
 
     def _refuse_if_foreign(self, identity: dict[str, Any]) -> None:

@@ -37,7 +37,7 @@ def identify(
     offsets = np.sin(np.arange(_NUM_PROBES * layout.size)).reshape(_NUM_PROBES, -1)
     probes = start + offsets * np.array([[0.0], [0.01], [0.3], [1.0]])
     values, gradients = runner.gradients(job.density, probes)
-    kept = job.coordinates.to_position(probes[-2])
+    kept = jax.device_put(job.coordinates.to_position(probes[-2]))
     for transform in transforms:
         kept = transform(kept)
     kept = np.concatenate(
@@ -46,6 +46,7 @@ def identify(
     closed_over = jax.make_jaxpr(lambda density, x: density(x))(
         job.density, start.astype(layout.dtype)
     )
+    data = _digest((job.density, closed_over.consts))
     identity = {
         "key": job.entropy,
         **job.settings._asdict(),
@@ -53,7 +54,7 @@ def identify(
         "dtype": layout.dtype.name,
         "mesh": job.mesh and dict(job.mesh.shape),
         "parameter shapes": layout.shapes,
-        "data": _hosts.gather(_digest((job.density, closed_over.consts))),
+        "data": _hosts.gather(data, _hosts.are_involved(job.mesh)),
         "initial position": _digest((job.start, job.starts)),
         "gaussian": job.gaussian and _digest(job.gaussian),
         "log density": [*values.tolist(), *np.abs(gradients).sum(1).tolist()],

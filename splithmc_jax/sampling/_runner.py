@@ -133,7 +133,7 @@ class Runner:
         steps = span.thin * (metropolis.num_steps + 1)
         affordable = _CHUNK_SECONDS / (self._seconds_per_step * steps)
         count = int(np.clip(affordable, 1, min(self.capacity, span.num_draws)))
-        count = _hosts.gather(count)[0] if self.mesh else count
+        count = _hosts.gather(count, _hosts.are_involved(self.mesh))[0]
         start = time.perf_counter()
         chains, draws, table = self._advance(
             metropolis, chains, span._replace(num_draws=count), emit
