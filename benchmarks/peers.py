@@ -17,9 +17,11 @@ def regression(name: str) -> Posterior:
     posterior = Posterior(samplers.logistic_density(X, y), np.zeros(X.shape[1] + 1), np.asarray, {})
     if name != "simulated":
         return posterior._replace(reference=posteriors.regression_reference(name))
-    with jax.enable_x64(True):
-        exact = posterior._replace(logdensity=samplers.logistic_density(X, y))
-        draws = np.asarray(samplers.nutpie_low_rank(exact, 2000)(99).draws)
+    was_x64 = jax.config.read("jax_enable_x64")
+    jax.config.update("jax_enable_x64", True)  # a context would not reach nutpie's threads
+    exact = posterior._replace(logdensity=samplers.logistic_density(X, y))
+    draws = np.asarray(samplers.nutpie_low_rank(exact, 2000)(99).draws)
+    jax.config.update("jax_enable_x64", was_x64)
     return posterior._replace(reference=posteriors.moments(draws))
 
 

@@ -55,7 +55,13 @@ def as_pytree(function: Callable[..., Any], name: str = "target") -> Callable[..
 
 def evaluate(target: Target, position: PyTree) -> Array:
     """The log density, in the position's dtype. The shape check runs when tracing, at no cost."""
-    value = target(position)
+    try:
+        value = target(position)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            "JAX cannot trace the target. Use jax.numpy in place of NumPy and math, and "
+            "jnp.where in place of `if` on a parameter. The error above shows the place."
+        ) from error
     if not isinstance(value, jax.Array | np.ndarray | np.number | float | int) or np.ndim(value):
         found = f"shape {value.shape}" if hasattr(value, "shape") else f"a {type(value).__name__}"
         raise TypeError(

@@ -40,6 +40,8 @@ class _Step(NamedTuple):
 
 
 def _step_from(fit: Linearized, root: Dense) -> _Step | None:
+    if is_traced(fit):
+        raise TypeError("variational does not trace. Inside jit or vmap, use find_map and laplace.")
     likelihood, prior = on_host(fetch((fit.likelihood, fit.prior)))
     mean, gradient, curvature = (a + b for a, b in zip(likelihood, prior, strict=True))
     if not all(np.isfinite(part).all() for part in (mean, gradient, curvature)):
@@ -100,8 +102,6 @@ def variational(model: Regression) -> Gaussian:
     [1.1]
     """
     check_regression(model, "variational")
-    if is_traced(model):
-        raise TypeError("variational does not trace. Inside jit or vmap, use find_map and laplace.")
     check_dense_fits(model._layout.size, "`sample` fits a low-rank Gaussian instead.")
     fit = fit_variational(model)
     if not fit.is_usable:

@@ -86,7 +86,9 @@ def read_chunk(path: Path, run_id: str, start: int) -> Chunk:
 class Checkpoint:
     """An open folder, locked against other runs. Every process reads it, and the first writes."""
 
-    def __init__(self, folder: str | os.PathLike[str], description: dict[str, Any], is_shared: bool) -> None:
+    def __init__(
+        self, folder: str | os.PathLike[str], description: dict[str, Any], is_shared: bool
+    ) -> None:
         self.folder, self._is_shared = Path(folder).expanduser(), is_shared
         self._is_writer = not is_shared or jax.process_index() == 0
         self._lock: int | None = None

@@ -96,7 +96,11 @@ def read_job(
             raise ValueError("Pass initial_position or initial_positions, not both.")
         position, initial_positions = _read_starts(target, initial_positions, num_chains)
         num_chains = _checks.count_chains(initial_positions)
-    elif gaussian is not None and initial_position is None and not hasattr(target, "initial_position"):
+    elif (
+        gaussian is not None
+        and initial_position is None
+        and not hasattr(target, "initial_position")
+    ):
         check_gaussian(gaussian)
         position = gaussian.mean
     else:

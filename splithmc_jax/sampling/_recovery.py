@@ -29,15 +29,16 @@ def recover(walk: Walk, block: Block, *, is_last: bool) -> bool:
     """Move hopeless chains onto others. Returns whether any chain still needs time."""
     lp, acceptance = block.stats["lp"], block.stats["acceptance_rate"].mean(1)
     lost = find_lost(block)
-    gap = np.median(lp[:, -1]) - lp[:, -1]
-    is_climbing = lp[:, -1] - lp[:, 0] > gap / 4
+    gap, gain = np.median(lp[:, -1]) - lp[:, -1], lp[:, -1] - lp[:, 0]
+    is_climbing = gain > gap / 4
     stuck = (acceptance < 0.02) & (np.median(acceptance) > 0.5)
     moving = (lost | stuck) if is_last else lost & ~is_climbing
     donors = np.flatnonzero(~lost & ~stuck)
     if moving.any() and len(donors):
         movers, state = np.flatnonzero(moving), walk.state
         sources = walk.job.rng(4, state.num_transitions).choice(donors, len(movers))
-        is_healthy = ~lost[movers] | (acceptance[movers] > 0.3)
+        is_at_home = (acceptance > 0.3) & (gain < 5 + 2 * np.sqrt(state.points.shape[1]))
+        is_healthy = (~lost | is_at_home)[movers]
         is_healthy |= _has_valley(walk, state.points[movers], state.points[sources])
         if is_healthy.any():
             distances = np.abs(

@@ -92,3 +92,8 @@ def test_refits_find_a_gaussian_from_draws_that_have_not_mixed(size):
     root = factor.color(np.eye(size))
     np.testing.assert_allclose(np.linalg.eigvalsh(root @ precision @ root.T), 1, atol=0.1)
     np.testing.assert_allclose(mean, 2, atol=0.1)
+
+
+def test_variational_says_that_it_does_not_trace():
+    with pytest.raises(TypeError, match="use find_map and laplace"):
+        jax.jit(shmc.variational)(skewed_model())

@@ -210,6 +210,7 @@ def test_ctrl_c_returns_the_draws_so_far(monkeypatch, phase):
         ),
         (lambda x: jnp.sqrt(x[1]), {}, r"gradient is not finite at the start, in x\[1\]"),
         (TARGET, {"initial_position": [0, np.nan]}, r"not finite: x\[1\] is nan"),
+        (lambda x: np.exp(x).sum(), {}, "Use jax.numpy in place of NumPy"),
         (TARGET, {"initial_position": None}, "pass initial_position"),
         (TARGET, {"initial_positions": np.zeros((4, 2))}, "not both"),
         (
