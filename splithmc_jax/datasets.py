@@ -5,6 +5,7 @@ Cardiotocography (Ayres-de-Campos and others, 2000) and Chess King-Rook vs. King
 """
 
 import os
+import zlib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -33,7 +34,8 @@ class _Source(NamedTuple):
     shape: tuple[int, int]  # rows and fields
     num_covariates: int
     labels: tuple[str, ...]  # the first is y = 1
-    sha256: str
+    sha256: str  # of the published file
+    checksum: int  # of its fields, so that line ends and the encoding may differ
     separator: str | None = None  # None is any white space
     has_header: bool = False
     levels: tuple[str, ...] = ()  # the values of categorical covariates
@@ -46,6 +48,7 @@ _SOURCES = {
         36,
         ("2", "1", "3", "4", "5", "6", "7"),
         "6179df5241f6dbeacd1542b9bcf54d67e05243185e04945e242fc649ccd6a25e",
+        0xC2A81A02,
     ),
     "ctg": _Source(
         "CTG.txt",
@@ -53,6 +56,7 @@ _SOURCES = {
         21,
         ("3", "1", "2"),
         "28b32ed1e08af7592a8f3bfa3a4d1ef2b23ae4c24f79d8423ca3ae2b8811159a",
+        0x07F332F2,
         has_header=True,
     ),
     "chess": _Source(
@@ -61,6 +65,7 @@ _SOURCES = {
         36,
         ("won", "nowin"),
         "22b47c1cc085cde18c3ea7fb38f812bb9959cc8990f2698fd10ef8b3bed09408",
+        0xF060D8D3,
         separator=",",
         levels=tuple("bfglntw"),
     ),
@@ -140,6 +145,8 @@ def _read_fields(path: Path, source: _Source) -> dict[int, list[str]]:
                 raise ValueError(f"line {number} has the unexpected value {field!r}")
     if len(rows) != num_rows:
         raise ValueError(f"it has {len(rows)} rows, not {num_rows}")
+    if zlib.crc32(" ".join(map(" ".join, rows.values())).encode()) != source.checksum:
+        raise ValueError("some of its values differ from the published ones")
     return rows
 
 

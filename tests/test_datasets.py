@@ -52,6 +52,7 @@ def test_damage_is_named_with_the_file(shared, tmp_path, name):
         ([*lines[:5], b"?" + lines[5], *lines[6:]], "line 6 has the unexpected value"),
         ([*lines[:5], lines[5].rstrip() + b"9\n", *lines[6:]], "line 6 has the unknown label"),
         ([b"\x80\x81"], "decode"),
+        ([*lines[:5], lines[4], *lines[6:]], "values differ from the published"),
         ([], "0 rows"),
     ]:
         (tmp_path / FILES[name]).write_bytes(b"".join(content))
