@@ -38,4 +38,5 @@ def fetch(tree: PyTree) -> PyTree:
             return multihost_utils.process_allgather(leaf, tiled=True)
         return np.asarray(leaf)
 
-    return jax.tree.map(whole, tree)
+    # Waiting first keeps one program with collectives in flight at a time.
+    return jax.tree.map(whole, jax.block_until_ready(tree))

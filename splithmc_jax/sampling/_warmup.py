@@ -91,7 +91,7 @@ class WarmupRun:
 
     def _scatter(self, state: WarmupState) -> None:
         """Start at draws from the Gaussian, pulling in those where the density is far too low."""
-        metropolis, groups = self.untuned(state), self.job.superchains()
+        metropolis, groups = self.metropolis(state), self.job.superchains()
         at_mean = self.runner.settle(metropolis, state.points).logdensity[0]
         if not np.isfinite(at_mean):
             raise ValueError("The log density is not finite at the mean of the Gaussian.")
@@ -106,7 +106,7 @@ class WarmupRun:
         state.points[is_low] = 0
 
     def _advance(self, state: WarmupState) -> WarmupState:
-        job, metropolis, ladder = self.job, self.untuned(state), self._ladder_for(state)
+        job, metropolis, ladder = self.job, self.metropolis(state), self._ladder_for(state)
         walk = Walk(job, self.runner, state, self._settle(metropolis, state))
         if state.stage == "explore":
             explore(walk, metropolis, refits=job.gaussian is None and ladder is None)
@@ -148,17 +148,17 @@ class WarmupRun:
         self._ladder = self._ladder or Ladder(self.job, self.job.model, state)
         return self._ladder
 
-    def untuned(self, state: WarmupState, num_blocks: int | None = None) -> Metropolis:
+    def metropolis(self, state: WarmupState, num_blocks: int | None = None) -> Metropolis:
         """By default a critical split has all the rows that it can."""
         if ladder := self._ladder_for(state):
             split = ladder.kernel(ladder.num_blocks if num_blocks is None else num_blocks)
         else:
             frame = cast(Gaussian(state.mean, state.factor), self.runner.dtype)
             split = split_around(self.job.density, place(frame, self.job.mesh))
-        return with_cap(split, state.cap)
+        return state.tuned(with_cap(split, state.cap))
 
     def tuned(self, state: WarmupState) -> Metropolis:
-        return state.tuned(self.untuned(state, state.num_blocks))
+        return self.metropolis(state, state.num_blocks)
 
     def describe(self, state: WarmupState) -> Tuning:
         metropolis = self.tuned(state)
