@@ -1,5 +1,6 @@
 """Effective draws per second and per gradient, beside other samplers in the same run."""
 
+import os
 import warnings
 
 import jax
@@ -9,6 +10,8 @@ import splithmc_jax as shmc
 from benchmarks import harness, posteriors, samplers
 from benchmarks.posteriors import Posterior
 from benchmarks.samplers import Sampler
+
+PATIENCE = float(os.environ.get("SPLITHMC_PATIENCE", 15))  # seconds
 
 
 def regression(name: str) -> Posterior:
@@ -61,6 +64,17 @@ def compiled(sampler: Sampler, name: str) -> tuple[Sampler, float]:
     return sampler, 0.0
 
 
+def worth_repeating(name: str, results: dict) -> bool:
+    """After one seed, drop all but the two best experts, and any NUTS that is very slow."""
+    first = {label: record["runs"][0] for label, record in results.items()}
+    rates = {
+        label: run["agrees"] * run["worst_ess"] / run["seconds"] for label, run in first.items()
+    }
+    if name.startswith("expert"):
+        return name in sorted((x for x in rates if x.startswith("expert")), key=rates.get)[-2:]
+    return name == "sample" or first[name]["seconds"] < PATIENCE
+
+
 def compare(posterior: Posterior, contenders: dict[str, Sampler], seeds: range) -> dict:
     ready = {name: compiled(sampler, name) for name, sampler in contenders.items()}
     results = {
@@ -68,6 +82,8 @@ def compare(posterior: Posterior, contenders: dict[str, Sampler], seeds: range) 
     }
     for seed in seeds:
         for name, (sampler, _) in ready.items():
+            if seed > 0 and not worth_repeating(name, results):
+                continue
             run, seconds = harness.timed(lambda sampler=sampler, seed=seed: sampler(seed))
             verdict = posteriors.judge(posterior.constrain(run.draws), posterior.reference)
             record = {"seconds": seconds, "gradients": run.gradients, "agrees": verdict.agrees}

@@ -45,7 +45,8 @@ def spread(values: list[float], total: int = 0) -> str:
     """The median and the range, and how many runs count if some do not."""
     if not values:
         return "failed"
-    text = f"{number(np.median(values))} ({number(min(values))}–{number(max(values))})"
+    text = number(np.median(values))
+    text += f" ({number(min(values))}–{number(max(values))})" if len(values) > 1 else ""
     return text + (f" [{len(values)}/{total}]" if len(values) < total else "")
 
 

@@ -38,5 +38,4 @@ def fetch(tree: PyTree) -> PyTree:
             return multihost_utils.process_allgather(leaf, tiled=True)
         return np.asarray(leaf)
 
-    # Waiting first keeps one program with collectives in flight at a time.
-    return jax.tree.map(whole, jax.block_until_ready(tree))
+    return jax.tree.map(whole, tree)

@@ -53,7 +53,7 @@ def test_a_run_is_resumed_extended_and_loaded(kind, tmp_path, monkeypatch):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_killed_run_resumes_bit_for_bit(kind, num_kills, tmp_path):
     plain = run(kind)
-    last = {"function": 55, "regression": 48}[kind]
+    last = 45  # either run has more chunks and writes than this
     for moment in np.random.default_rng(num_kills).choice(last, num_kills, replace=False):
         folder = tmp_path / str(moment)
         command = [sys.executable, "-m", "tests.sampling.runs", "killed", kind, folder, str(moment)]

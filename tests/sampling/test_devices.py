@@ -95,7 +95,7 @@ def free_port():
 def run_together(commands):
     processes = [subprocess.Popen([sys.executable, *command], cwd=ROOT) for command in commands]
     try:
-        return [process.wait(timeout=400) for process in processes]
+        return [process.wait(timeout=240) for process in processes]
     finally:
         for process in processes:
             process.kill()
