@@ -59,9 +59,8 @@ class WarmupRun:
         self, phase: str, stage: Callable[..., WarmupState], *args: WarmupState
     ) -> WarmupState:
         seconds, gradients = time.perf_counter(), self.runner.gradient_cost
-        with np.errstate(
-            all="ignore"
-        ):  # far starts overflow, and every stage looks for that itself
+        # Far starts overflow, and every stage looks for that itself.
+        with np.errstate(all="ignore"):
             state = stage(*args)
         spent = (time.perf_counter() - seconds, self.runner.gradient_cost - gradients)
         state.costs[phase] = np.add(state.costs.get(phase, 0.0), spent).tolist()
