@@ -16,5 +16,8 @@ for path in sorted(FOLDER.glob("*.ipynb")):
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=1200, record_timing=False, coalesce_streams=True).execute()
     if not os.environ.get("SPLITHMC_QUICK"):
+        for cell in notebook.cells:  # progress bars, and warnings that hold local paths
+            if cell.cell_type == "code":
+                cell.outputs = [out for out in cell.outputs if out.get("name") != "stderr"]
         nbformat.write(notebook, path)
     print("ran", path.name)
