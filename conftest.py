@@ -27,8 +27,9 @@ def _namespace(doctest_namespace):
 
 
 @pytest.fixture(autouse=True)
-def _float32_by_default():
-    """PyTensor turns float64 on for the whole process."""
+def _float32_by_default(monkeypatch):
+    """PyMC turns float64 on for the whole process, and asks its children for 100 CPU devices."""
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
     jax.config.update("jax_enable_x64", False)
 
 

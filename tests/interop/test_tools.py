@@ -14,7 +14,6 @@ from tests.support import assert_agrees, logistic_data, quadrature, skewed_model
 
 @pytest.fixture(autouse=True)
 def _close_figures():
-    yield
     plt.close("all")
 
 

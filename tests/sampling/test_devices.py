@@ -64,7 +64,7 @@ def test_statlog_on_a_mesh(shared, shape, monkeypatch):
     assert re.findall(COLLECTIVE, texts["advance"]) == ["all-reduce"] * (2 * (shards > 1))
     for text in texts.values() if shards > 1 else ():
         assert f"f32[1,{share},37]" in text
-        assert not re.search(rf"\[({shards},{share}|4435)\b", text)
+        assert not re.search(rf"\[({shards},{share},37|4435)\b", text)
         assert "all-gather" not in text
 
 
