@@ -14,6 +14,7 @@ Scalar: TypeAlias = Any  # a Python number, or an Array of shape ()
 PyTree: TypeAlias = Any
 
 _Class = TypeVar("_Class", bound=type)
+_own_classes: set[type] = set()
 
 STATIC = {"static": True}  # field metadata: part of the compiled program, not an argument to it
 
@@ -35,7 +36,13 @@ def pytree(cls: _Class) -> _Class:
     # Under `register_dataclass`, two classes with as many fields have equal tree structures, and
     # `jit` can then run the program of one for the other.
     jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+    _own_classes.add(cls)
     return cls
+
+
+def is_own(value: Any) -> bool:
+    """Whether this is one of the library's pytrees, whose behaviour depends on its fields alone."""
+    return type(value) in _own_classes
 
 
 def is_traced(*trees: PyTree) -> bool:

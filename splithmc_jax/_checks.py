@@ -1,8 +1,10 @@
 """Checks of arguments at the boundary. Concrete values are checked; tracers pass."""
 
+import inspect
 import math
 import numbers
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +13,19 @@ import numpy as np
 
 from ._arrays import Array, Layout, PyTree, Scalar, default_float, is_traced, namespace
 
+_GENERATORS: dict[Any, str] = {(2,): "threefry2x32", (4,): "rbg"}  # by the shape of a raw key
+
 
 class SamplingWarning(UserWarning):
     """The draws, or something computed from them, may be wrong. The message says what to try."""
+
+
+def warn(message: str) -> None:
+    """Raise a `SamplingWarning` that points at the user's own line."""
+    package, frame, level = __name__.partition(".")[0], inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == package:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SamplingWarning, stacklevel=level)
 
 
 def _number(name: str, value: Any) -> float:
@@ -66,8 +78,11 @@ def key(value: Any) -> Array:
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         if shape == ():
             return value
-    elif dtype == np.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(value)
+    elif dtype == np.uint32 and shape in _GENERATORS:
+        default = jax.eval_shape(lambda: jax.random.PRNGKey(0)).shape
+        return jax.random.wrap_key_data(
+            value, impl=None if shape == default else _GENERATORS[shape]
+        )
     elif isinstance(value, numbers.Integral) or (dtype and dtype.kind in "iu" and shape == ()):
         return jax.random.key(value)
     found = f"an array of shape {shape}" if shape else f"a {type(value).__name__}"

@@ -1,6 +1,5 @@
 """Run a kernel: `vmap` over chains, `scan` over draws."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,8 +7,8 @@ import numpy as np
 
 from . import _checks
 from ._arrays import Array, PyTree
-from ._targets import as_pytree
-from .kernels import Kernel
+from ._compiled import compiled
+from .kernels._metropolis import Kernel, freeze_kernel
 
 __all__ = ["run_chains"]
 
@@ -57,12 +56,17 @@ def run_chains(key: Array, kernel: Kernel, initial_positions: PyTree, num_draws:
     _checks.finite(positions, "initial_positions")
     num_bytes = num_draws * sum(np.size(x) * x.dtype.itemsize for x in jax.tree.leaves(positions))
     _checks.fits_in_memory("The draws", num_bytes, "Lower num_draws, or use sample's thin or keep.")
-    kernel = Kernel(as_pytree(kernel.init), as_pytree(kernel.step))
-    return _run(_checks.key(key), kernel, positions, num_draws)
+    key = _checks.key(key)
+    kernel = freeze_kernel(kernel, jax.tree.map(_one_chain, positions), key)
+    return _run(key, kernel, positions, num_draws=num_draws)
 
 
-@functools.partial(jax.jit, static_argnames="num_draws")
-def _run(key: Array, kernel: Kernel, positions: PyTree, num_draws: int) -> Chains:
+def _one_chain(leaf: Array) -> Any:
+    return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype)
+
+
+@compiled
+def _run(key: Array, kernel: Kernel, positions: PyTree, *, num_draws: int) -> Chains:
     def advance(states: Any, keys: Array) -> tuple[Any, Chains]:
         states, info = jax.vmap(kernel.step)(keys, states)
         return states, Chains(states.position, collect_stats(states.logdensity, info))

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 
 from . import _checks, _factors, _targets
 from ._arrays import Array, Layout, PyTree, Scalar, cast, pytree
+from ._derivatives import value_and_grad
 from ._factors import Factor
 from ._targets import Target
 from .gaussian import Gaussian, check_gaussian, eigenframe
@@ -121,7 +122,7 @@ class _Kick(_Impulse):
     cost: Scalar
 
     def _forces(self, position: PyTree) -> _Force:
-        return _Force(*jax.value_and_grad(_targets.evaluate, 1)(self.target, position))
+        return _Force(*value_and_grad(lambda x: _targets.evaluate(self.target, x), position))
 
     def _costs(self) -> tuple[Scalar, Scalar]:
         return self.cost, 0.0

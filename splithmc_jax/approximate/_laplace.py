@@ -1,12 +1,13 @@
 """The Gaussian that matches a target's curvature at a point."""
 
-import jax
 import jax.numpy as jnp
 
 from .. import _checks
 from .._arrays import Array, PyTree, on_host
+from .._compiled import compiled
+from .._derivatives import hessian
 from .._factors import Dense, check_dense_fits
-from .._targets import Target
+from .._targets import Target, as_pytree, freeze
 from ..gaussian import Gaussian
 from ..models._coordinates import Coordinates
 
@@ -29,9 +30,9 @@ def inverse_root(precision: Array) -> tuple[Dense, Array]:
     return Dense(vectors / scale[:, None] / roots, (vectors * scale[:, None] * roots).T), repaired
 
 
-@jax.jit
+@compiled
 def root_at(density: Target, vector: Array) -> tuple[Dense, Array]:
-    return inverse_root(-jax.hessian(lambda x: density(x))(vector))
+    return inverse_root(-hessian(density, vector))
 
 
 def laplace(target: Target, position: PyTree) -> Gaussian:
@@ -43,7 +44,7 @@ def laplace(target: Target, position: PyTree) -> Gaussian:
     [[4.]]
     """
     position = _checks.start(target, position, "position")
-    coordinates = Coordinates.of(target, position)
+    coordinates = Coordinates.of(freeze(as_pytree(target), position), position)
     vector = coordinates.to_vector(position)
     check_dense_fits(len(vector), "`sample` and `warmup` fit a low-rank Gaussian instead.")
     root, repaired = root_at(coordinates.density, vector)

@@ -1,21 +1,25 @@
 """Find a mode: by damped Newton, by L-BFGS, or by any optax optimiser."""
 
-import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from .. import _checks
 from .._arrays import Array, PyTree, Scalar, is_traced
+from .._compiled import compiled
+from .._derivatives import gradients, hessian, hessian_times, reversible, value_and_grad
 from .._factors import check_dense_fits
-from .._targets import Target
+from .._targets import Target, as_pytree, freeze
 from ..models._coordinates import Coordinates
 from ._laplace import inverse_root
 
 _MAX_HALVINGS = 60
 _SUFFICIENT_GAIN = 1e-4
+_MAX_SOLVER_STEPS = 200
 
 
 class Mode(NamedTuple):
@@ -47,7 +51,7 @@ def find_map(
     2.000 True
     """
     position = _checks.start(target, initial_position)
-    coordinates = Coordinates.of(target, position)
+    coordinates = Coordinates.of(freeze(as_pytree(target), position), position)
     density, start = coordinates.density, coordinates.to_vector(position)
     if not isinstance(method, optax.GradientTransformation):
         _checks.one_of("method, unless it is an optax optimiser,", method, ("newton", "lbfgs"))
@@ -58,30 +62,26 @@ def find_map(
         mode = newton(density, start, 100 if max_steps is None else max_steps)
     else:
         default = 1000 if method == "lbfgs" else 10_000
-        mode = climb(density, start, default if max_steps is None else max_steps, method)
+        mode = climb(density, start, default if max_steps is None else max_steps, method=method)
     if not is_traced(mode) and mode.num_steps <= 1 and not mode.converged:
-        check_start(coordinates, *value_and_gradient(density, start))
+        value, gradient = jax.device_get(gradients(density, start[None]))
+        check_start(coordinates, start, value[0], gradient[0])
     return mode._replace(position=jax.device_put(coordinates.to_position(mode.position)))
 
 
-@jax.jit
-def value_and_gradient(density: Target, vector: Array) -> tuple[Array, Array]:
-    return jax.value_and_grad(lambda x: density(x))(vector)
-
-
 def check_start(
-    coordinates: Coordinates, value: Any, gradient: Any, where: str = "the start"
+    coordinates: Coordinates, start: Any, value: Any, gradient: Any, where: str = "the start"
 ) -> None:
     """Refuse a start at which the log density or its gradient is not finite."""
-    value, gradient = jax.device_get((value, gradient))
-    faulty = [i for i, entry in enumerate(gradient.tolist()) if not abs(entry) < float("inf")]
-    names = ", ".join(coordinates.layout.name(i) for i in faulty[:5])
+    is_faulty = not np.isfinite(gradient).all()
+    if np.isfinite(value) and not is_faulty:
+        return
+    names = ", ".join(map(coordinates.name, coordinates.faulty_parameters(start, gradient)[:5]))
     advice = "Start inside the support, and put bounded parameters on an unconstrained scale."
     if not abs(value) < float("inf"):
-        also = f", as is its gradient in {names}" if faulty else ""
+        also = f", as is its gradient in {names}" if is_faulty else ""
         raise ValueError(f"The log density is not finite ({value}) at {where}{also}. {advice}")
-    if faulty:
-        raise ValueError(f"The gradient is not finite at {where}, in {names}. {advice}")
+    raise ValueError(f"The gradient is not finite at {where}, in {names}. {advice}")
 
 
 def _tolerance(dtype: Any) -> float:
@@ -95,18 +95,14 @@ class _Newton(NamedTuple):
     is_done: Array
 
 
-@jax.jit
+@compiled
 def newton(density: Target, start: Array, max_steps: Scalar) -> Mode:
     tolerance, epsilon = _tolerance(start.dtype), jnp.finfo(start.dtype).eps
 
-    def derivatives(x: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, gradient = jax.value_and_grad(lambda x: density(x))(x)
-        return gradient, (value, gradient)
-
     def iterate(state: _Newton) -> _Newton:
         x = state.mode.position
-        hessian, (value, gradient) = jax.jacfwd(derivatives, has_aux=True)(x)
-        root, repaired = inverse_root(-hessian)
+        value, gradient = value_and_grad(density, x)
+        root, repaired = inverse_root(-hessian(density, x))
         whitened = root.transpose().color(gradient)
         step, decrement = root.color(whitened), whitened @ whitened
         rounding = 8 * epsilon * jnp.abs(value)
@@ -145,14 +141,14 @@ class _Climb(NamedTuple):
     num_idle: Array  # steps since the best point
 
 
-@functools.partial(jax.jit, static_argnames="method")
-def climb(density: Target, start: Array, max_steps: Scalar, method: Any) -> Mode:
+@compiled
+def climb(density: Target, start: Array, max_steps: Scalar, *, method: Any) -> Mode:
     """Step until the density stops rising. Keep the best point: a line search can go downhill."""
     optimizer = optax.with_extra_args_support(optax.lbfgs() if method == "lbfgs" else method)
     patience = 5 if method == "lbfgs" else 200
 
     def loss(x: Array) -> Array:
-        return -density(x)
+        return -reversible(density)(x)
 
     def iterate(state: _Climb) -> _Climb:
         x, inner, best, num_idle = state
@@ -180,16 +176,37 @@ def climb(density: Target, start: Array, max_steps: Scalar, method: Any) -> Mode
         iterate,
         _Climb(start, optimizer.init(start), first, jnp.array(0)),
     ).best
-    return best._replace(converged=_is_mode(loss, best.position, best.logdensity))
+    return best._replace(converged=_is_mode(density, best.position, best.logdensity))
 
 
-def _is_mode(loss: Target, x: Array, value: Array) -> Array:
+def _solve(times: Callable[[Array], Array], vector: Array) -> Array:
+    """Conjugate gradients. JAX's own would transpose `times`, and differences have no transpose."""
+
+    def iterate(state: tuple) -> tuple:
+        solution, residual, direction, count = state
+        product, square = times(direction), residual @ residual
+        size = square / (direction @ product)
+        residual = residual - size * product
+        turned = residual + (residual @ residual) / square * direction
+        return solution + size * direction, residual, turned, count + 1
+
+    def is_unsolved(state: tuple) -> Array:
+        return (state[1] @ state[1] > 1e-10 * (vector @ vector)) & (state[3] < _MAX_SOLVER_STEPS)
+
+    return jax.lax.while_loop(is_unsolved, iterate, (0 * vector, vector, vector, 0))[0]
+
+
+def _is_mode(density: Target, x: Array, value: Array) -> Array:
     """Test the Newton decrement, which conjugate gradients give without forming the Hessian."""
-    gradient, hessian_times = jax.linearize(jax.grad(loss), x)
-    step, _ = jax.scipy.sparse.linalg.cg(hessian_times, gradient, maxiter=200)
+
+    def precision_times(vector: Array) -> Array:
+        return -hessian_times(density, x, vector[None])[0]
+
+    gradient = value_and_grad(density, x)[1]
+    step = _solve(precision_times, gradient)
     decrement = gradient @ step
     probe = jnp.where(gradient.any(), step, jnp.ones_like(x))
     resolution = 100 * jnp.finfo(x.dtype).eps * jnp.abs(value)
     is_near = (decrement >= 0) & (decrement < jnp.maximum(1e-4, resolution))
     is_short = (jnp.abs(step) <= 0.02 * (1 + jnp.abs(x))).all()
-    return jnp.isfinite(value) & is_near & is_short & (probe @ hessian_times(probe) > 0)
+    return jnp.isfinite(value) & is_near & is_short & (probe @ precision_times(probe) > 0)

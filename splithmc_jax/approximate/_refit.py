@@ -13,6 +13,7 @@ from .._factors import Dense, Diagonal, Product, Stretch, low_rank
 
 MAX_DENSE = 256  # parameters; beyond this, a Gaussian is diagonal plus low rank
 RANK = 32
+_LEAST_VARIANCE = 1e-4  # of the old Gaussian's, so that chains that have not moved do not end it
 _WORTH_A_DIRECTION = np.log(1.3)  # a smaller stretch is left to the diagonal
 
 
@@ -90,6 +91,20 @@ def _refit_low_rank(
     amounts = np.where(np.abs(np.log(amounts)) > _WORTH_A_DIRECTION, amounts, 1.0)
     moved = np.linalg.svd(old.whiten((space @ root).T), compute_uv=False)
     return Product(diagonal, Stretch(directions, amounts)), max(change, np.abs(np.log(moved)).max())
+
+
+def match_moments(factor: Any, draws: np.ndarray) -> Refit:
+    """Fit the draws alone. Gradients say nothing of a wall, and point straight through it."""
+    whitened = _centred(factor.whiten(draws - draws[0]))
+    new: Dense | Product
+    if isinstance(factor, Dense):
+        values, axes = np.linalg.eigh(whitened.T @ whitened)
+        scales = np.sqrt(np.maximum(values, _LEAST_VARIANCE))
+        new = Dense(factor.matrix @ (axes * scales), (axes / scales).T @ factor.inverse)
+    else:
+        scales = np.sqrt(np.maximum((whitened**2).sum(0), _LEAST_VARIANCE))
+        new = Product(Diagonal(factor.outer.scale * scales), factor.inner)
+    return Refit(draws.mean(0), new, float(np.abs(np.log(scales)).max()))
 
 
 def refit(factor: Any, draws: np.ndarray, gradients: np.ndarray, *, stretch: bool = True) -> Refit:

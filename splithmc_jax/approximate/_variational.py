@@ -7,6 +7,7 @@ import numpy as np
 from .._arrays import is_traced, on_host
 from .._factors import Dense, check_dense_fits
 from .._hosts import fetch
+from .._targets import freeze
 from ..gaussian import Gaussian
 from ..models._lines import Linearized, centre_from_working, linearize
 from ..models._regression import Regression, check_regression
@@ -103,7 +104,7 @@ def variational(model: Regression) -> Gaussian:
     """
     check_regression(model, "variational")
     check_dense_fits(model._layout.size, "`sample` fits a low-rank Gaussian instead.")
-    fit = fit_variational(model)
+    fit = fit_variational(freeze(model, model.initial_position))
     if not fit.is_usable:
         raise ValueError("The model's log density or its gradient is not finite near zero.")
     return centre_from_working(model, fit.mean, fit.root).frame

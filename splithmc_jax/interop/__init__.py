@@ -1,7 +1,8 @@
-"""Models from NumPyro and PyMC, and an integrator for BlackJAX. Each is imported only when used."""
+"""Models from NumPyro, PyMC and Bambi, and an integrator for BlackJAX. Each loads when used."""
 
+from ._bambi import from_bambi
 from ._blackjax import blackjax_integrator
 from ._numpyro import from_numpyro
 from ._pymc import from_pymc
 
-__all__ = ["blackjax_integrator", "from_numpyro", "from_pymc"]
+__all__ = ["blackjax_integrator", "from_bambi", "from_numpyro", "from_pymc"]

@@ -3,9 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-
 from .._arrays import Layout, PyTree, Scalar, cast
+from .._derivatives import value_and_grad
 from .._extras import require
 from ..dynamics import _add, rotation
 from ..gaussian import Gaussian
@@ -37,7 +36,7 @@ def blackjax_integrator(gaussian: Gaussian) -> Callable[..., Any]:
             time = cast(step_size, layout.dtype)
             momentum = half_kick(state.position, state.momentum, state.logdensity_grad, time)
             position, momentum = rotate(state.position, momentum, time)
-            value, gradient = jax.value_and_grad(logdensity)(position)
+            value, gradient = value_and_grad(logdensity, position)
             momentum = half_kick(position, momentum, gradient, time)
             return integrators.IntegratorState(position, momentum, value, gradient)
 

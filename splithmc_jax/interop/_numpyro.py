@@ -1,48 +1,142 @@
 """NumPyro models as targets."""
 
-from collections.abc import Callable, Mapping, Sequence
+import contextlib
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax.tree_util import Partial
 
-from .._arrays import Array, PyTree
+from .._arrays import Array, Layout, PyTree, is_traced
+from .._compiled import bound_eager_programs
 from .._extras import require
-from .._imported import ImportedModel, refuse_discrete
-from .._targets import as_pytree
+from .._imported import ImportedModel
+from .._targets import snapshot
+from .._tracing import afresh
+from . import _common
+
+_NUM_PRIOR_DRAWS = 16
+
+Model = Callable[[], Any]
 
 
 def _call(model: Callable[..., Any], args: tuple, kwargs: dict) -> Any:
     return model(*args, **kwargs)
 
 
-def _logdensity(model: Callable[[], Any], position: PyTree) -> Array:
+def _seeded(model: Model, seed: int = 0) -> Model:
+    """A `numpyro.param` may need a key for its value, which then stays fixed, as in NumPyro."""
+    from numpyro.handlers import seed as with_seed
+
+    return with_seed(model, jax.random.key(seed))
+
+
+def _logdensity(model: Model, position: PyTree) -> Array:
     from numpyro.infer.util import potential_energy
 
-    return -potential_energy(model, (), {}, position)
+    return -potential_energy(_seeded(model), (), {}, position)
 
 
-def _constrain(model: Callable[[], Any], position: PyTree) -> dict[str, Array]:
+def _constrain(model: Model, position: PyTree) -> dict[str, Array]:
     from numpyro.infer.util import constrain_fn
 
-    return constrain_fn(model, (), {}, position, return_deterministic=True)
+    return constrain_fn(_seeded(model), (), {}, position, return_deterministic=True)
 
 
-def _pointwise(model: Callable[[], Any], draw: dict[str, Array]) -> dict[str, Array]:
-    from numpyro.distributions import Unit
+def _sites(model: Model, **values: Any) -> dict[str, dict[str, Any]]:
     from numpyro.handlers import substitute, trace
 
+    return trace(substitute(model, **values)).get_trace()
+
+
+def _is_latent(site: dict[str, Any]) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def _outcomes(model: Model, draw: dict[str, Array]) -> dict[str, dict[str, Any]]:
+    """The observed sites, without the terms that `numpyro.factor` adds."""
+    from numpyro.distributions import Unit
+
+    def is_factor(distribution: Any) -> bool:
+        inner = getattr(distribution, "base_dist", None)
+        return isinstance(distribution, Unit) or (inner is not None and is_factor(inner))
+
     return {
-        name: site["fn"].log_prob(site["value"])
-        for name, site in trace(substitute(model, draw)).get_trace().items()
-        if site["type"] == "sample" and site["is_observed"] and not isinstance(site["fn"], Unit)
+        name: site
+        for name, site in _sites(_seeded(model), data=draw).items()
+        if site["type"] == "sample" and site["is_observed"] and not is_factor(site["fn"])
     }
 
 
-def _dims(site: dict[str, Any]) -> tuple[str, ...]:
-    """Plates name a site's axes, where they cover them all."""
-    plates = sorted(site.get("cond_indep_stack", ()), key=lambda plate: plate.dim)
-    return tuple(plate.name for plate in plates)
+def _pointwise(model: Model, draw: dict[str, Array]) -> dict[str, Array]:
+    return {name: s["fn"].log_prob(s["value"]) for name, s in _outcomes(model, draw).items()}
+
+
+def _unconstrained(sites: dict[str, dict[str, Any]]) -> dict[str, Array]:
+    from numpyro.distributions import biject_to
+
+    latent = {name: site for name, site in sites.items() if _is_latent(site)}
+    return {name: biject_to(s["fn"].support).inv(s["value"]) for name, s in latent.items()}
+
+
+def _survey(model: Model, found: dict[str, Any], key: Array) -> None:
+    """Note the shapes and the plates of the sites. The key is traced, so no value can be invalid."""
+    from numpyro.distributions import Delta
+    from numpyro.handlers import seed
+    from numpyro.infer import init_to_uniform
+
+    sites = _sites(seed(model, key), substitute_fn=init_to_uniform)
+    latent = {name: site["fn"] for name, site in sites.items() if _is_latent(site)}
+    _common.refuse_unsuitable(
+        latent, [name for name, fn in latent.items() if fn.support.is_discrete]
+    )
+    for name, site in sites.items():
+        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+            raise ValueError(f"The plate {name!r} subsamples, but exact draws need all the data.")
+        if isinstance(latent.get(name), Delta):
+            raise ValueError(
+                f"The site {name!r} has a Delta distribution: use numpyro.deterministic."
+            )
+    found["position"] = {n: np.zeros(x.shape, x.dtype) for n, x in _unconstrained(sites).items()}
+    found["dims"] = tuple((n, axes) for n, site in sites.items() if (axes := _dims(n, site)))
+
+
+def _dims(name: str, site: dict[str, Any]) -> tuple[str, ...]:
+    """Plates name the axes that they cover. A deterministic need not match its plates."""
+    plates = site.get("cond_indep_stack", ())
+    if not plates or site["type"] not in ("sample", "deterministic"):
+        return ()
+    if not hasattr(value := site["value"], "shape"):
+        return ()
+    num_batch = value.ndim - (site["fn"].event_dim if site["type"] == "sample" else 0)
+    axes = [f"{name}_dim_{axis}" for axis in range(value.ndim)]
+    for plate in plates:
+        if -plate.dim > num_batch or value.shape[num_batch + plate.dim] != plate.size:
+            return ()
+        axes[num_batch + plate.dim] = plate.name
+    return tuple(axes)
+
+
+def _from_prior(model: Model, layout: Layout, strategy: Any, seed: int) -> np.ndarray:
+    """A flat position, or NaN where NumPyro finds the model invalid on the way to it."""
+    with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JAXTypeError):
+        position = _unconstrained(_sites(_seeded(model, seed), substitute_fn=strategy))
+        return layout.ravel(jax.tree.map(np.asarray, position))
+    return np.full(layout.size, np.nan)
+
+
+def _starts(model: Model, layout: Layout) -> Iterator[np.ndarray]:
+    """The priors' medians beside points near zero, then more such points, then prior draws."""
+    from numpyro.infer import init_to_median, init_to_sample
+
+    batches = _common.scattered(np.zeros(layout.size))
+    median = _from_prior(model, layout, init_to_median, 0)
+    yield np.vstack([np.nan_to_num(median, posinf=0, neginf=0), next(batches)])
+    yield from batches
+    seeds = range(1, _NUM_PRIOR_DRAWS + 1)
+    yield np.stack([_from_prior(model, layout, init_to_sample, seed) for seed in seeds])
 
 
 def from_numpyro(
@@ -52,6 +146,8 @@ def from_numpyro(
 ) -> ImportedModel:
     """A target for `sample`, whose draws come back constrained, under the model's own names.
 
+    The target holds the model and its data as they are now. After a change, import it again.
+
     >>> import numpyro, numpyro.distributions as dist
     >>> def model(y):
     ...     scale = numpyro.sample("scale", dist.LogNormal())
@@ -60,31 +156,45 @@ def from_numpyro(
     >>> print(shmc.sample(0, target).draws["scale"].min() > 0)
     True
     """
-    numpyro = require("numpyro", "numpyro", "from_numpyro")
+    require("numpyro", "numpyro", "from_numpyro")
     if not callable(model):
         raise TypeError(f"model must be a NumPyro model function, not a {type(model).__name__}.")
-    args, kwargs = tuple(model_args), dict(model_kwargs or {})
-    infer, handlers, key = numpyro.infer, numpyro.handlers, jax.random.key(0)
-    started = handlers.substitute(handlers.seed(model, key), substitute_fn=infer.init_to_feasible)
-    sites = handlers.trace(started).get_trace(*args, **kwargs)
-    latent = {n: s for n, s in sites.items() if s["type"] == "sample" and not s["is_observed"]}
-    refuse_discrete([name for name, site in latent.items() if site["fn"].support.is_discrete])
-    if not latent:
-        raise ValueError("The model has no latent variables to sample.")
-    for name, site in sites.items():
-        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
-            raise ValueError(f"The plate {name!r} subsamples, but exact draws need all the data.")
-    start = infer.util.initialize_model(
-        key, model, init_strategy=infer.init_to_median, model_args=args, model_kwargs=kwargs
-    ).param_info.z
+    bound_eager_programs()
+    bound = Partial(_call, model, tuple(model_args), dict(model_kwargs or {}))
+    found: dict[str, Any] = {}
+    snapshot(
+        Partial(lambda bound, key: _survey(bound, found, key), bound),
+        jax.random.key(0),
+        name="model",
+    )
+    example, layout = found["position"], Layout.of(found["position"])
 
-    bound = Partial(_call, Partial(model), args, kwargs)
-    functions = [as_pytree(Partial(f, bound)) for f in (_constrain, _logdensity, _pointwise)]
-    try:
-        jax.eval_shape(lambda f, x: f(x), functions[1], start)
-    except (TypeError, IndexError):  # the model needs its data's values, as for a shape or a mask
-        bound = Partial(lambda: model(*args, **kwargs))
-        functions = [Partial(f, bound) for f in (_constrain, _logdensity, _pointwise)]
-    dims = tuple((name, _dims(site)) for name, site in sites.items() if _dims(site))
-    dims = tuple(pair for pair in dims if not set(pair[1]) & set(latent))
-    return ImportedModel(start, functions[0], functions[1], functions[2], dims, ())
+    traced, logdensity = _common.keep(Partial(_logdensity, bound), example, "model")
+    to_draw, constrain = _common.keep(Partial(_constrain, bound), example, "model's constrain")
+    draw = {
+        name: x for name, x in jax.eval_shape(lambda: to_draw(example)).items() if name in example
+    }
+    pointwise = _common.keep(Partial(_pointwise, bound), draw, "log likelihood")[1]
+
+    observed = {}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Out-of-support")  # as some of the trials will be
+        start = _common.find_start(traced, layout, _starts(bound, layout))
+        if not is_traced(traced, jax.random.key(0)):
+            observed = _check_at_home(bound, traced, start)
+    return ImportedModel(
+        start, constrain, logdensity, pointwise, observed, tuple(draw), found["dims"], ()
+    )
+
+
+def _check_at_home(model: Model, traced: Any, start: PyTree) -> dict[str, np.ndarray]:
+    """Run the model on concrete values, as NumPyro does when it starts. Returns what it observes."""
+
+    def at_home(position: PyTree) -> Array:
+        return _logdensity(model, jax.device_put(position))
+
+    if _common.disagreement(traced, start, at_home):
+        with afresh():  # JAX may have run an old trace of a `jit` or a loop in the model
+            _common.warn_if(_common.disagreement(traced, start, at_home))
+    sites = _outcomes(model, _constrain(model, jax.device_put(start)))
+    return {name: np.array(site["value"]) for name, site in sites.items()}

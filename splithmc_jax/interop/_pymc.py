@@ -1,31 +1,131 @@
 """PyMC models as targets, through PyTensor's JAX backend."""
 
+import importlib
+import itertools
+import os
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-from jax.tree_util import Partial
+import numpy as np
 
 from .. import _checks
-from .._arrays import Array, PyTree, default_float
+from .._arrays import Array, Layout, PyTree, default_float
 from .._extras import require
-from .._imported import ImportedModel, refuse_discrete
+from .._imported import ImportedModel
+from . import _common
+
+Values = dict[str, Array]
+BAMBI_ROWS = "__obs__"  # Bambi's name for the axis of rows
 
 
-def _compile(inputs: list[Any], outputs: dict[str, Any]) -> Callable[[PyTree], dict[str, Array]]:
+class Report(NamedTuple):
+    """How a model's variables become the draws that the user sees."""
+
+    variables: list[Any]
+    dims: dict[str, tuple[Any, ...]]
+    forward: Callable[[Values], Values] = dict
+    backward: Callable[[Values], Values] = dict  # to the free variables, at least
+
+
+def _backend() -> Any:
+    """Its import asks XLA for 100 CPU devices, through the environment. That is undone."""
+    flags = os.environ.get("XLA_FLAGS")
+    try:
+        return importlib.import_module("pymc.sampling.jax")
+    finally:
+        os.environ.pop("XLA_FLAGS", None)
+        os.environ.update({} if flags is None else {"XLA_FLAGS": flags})
+
+
+def to_jax(inputs: list[Any], outputs: dict[str, Any]) -> Callable[[Values], Values]:
     """A JAX function from a dict of the inputs, by name, to a dict of the outputs."""
-    from pymc.sampling.jax import get_jaxified_graph
+    function = _backend().get_jaxified_graph(inputs, [*outputs.values()]) if outputs else None
 
-    function = get_jaxified_graph(inputs, list(outputs.values())) if outputs else lambda *_: ()
-
-    def apply(values: PyTree) -> dict[str, Array]:
+    def apply(values: Values) -> Values:
         with warnings.catch_warnings():  # its graphs ask for float64 even where JAX has none
             warnings.filterwarnings("ignore", "Explicitly requested dtype")
-            results = function(*(values[variable.name] for variable in inputs))
+            results = function(*(values[variable.name] for variable in inputs)) if function else ()
         return dict(zip(outputs, map(jax.numpy.asarray, results), strict=True))
 
     return apply
+
+
+def _with_checks(model: Any, terms: list[Any]) -> list[Any]:
+    """A failed check of a parameter gives −∞, as in PyMC. Its JAX backend would drop the check."""
+    from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+    from pytensor.graph import FunctionGraph
+    from pytensor.graph.rewriting.basic import in2out
+
+    if not (model.check_bounds and terms):
+        return terms
+    graph = FunctionGraph(outputs=terms, clone=True, copy_inputs=False, copy_orphans=False)
+    in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
+    return graph.outputs
+
+
+def _pointwise(model: Any) -> Callable[[Values], Values]:
+    """Each observed variable's log likelihood, from the free variables on their own scale."""
+    from pymc.logprob.basic import transformed_conditional_logp
+
+    inputs = {variable: variable.type(name=variable.name) for variable in model.free_RVs}
+    values, observed = model.rvs_to_values | inputs, model.observed_RVs
+    options = {"rvs_to_values": values, "rvs_to_transforms": dict.fromkeys(values)}
+    terms = transformed_conditional_logp(observed, **options) if observed else []
+    names = [variable.name for variable in observed]
+    return to_jax([*inputs.values()], dict(zip(names, _with_checks(model, terms), strict=True)))
+
+
+def _at_home(model: Any) -> Callable[[PyTree], Any]:
+    """PyMC's own log density, in its own precision. It is interpreted, to skip the compiler."""
+    from pytensor.compile.mode import Mode
+
+    function = model.compile_logp(mode=Mode(linker="py", optimizer="stabilize"))
+    dtypes = {value.name: value.dtype for value in model.value_vars}
+
+    def logdensity(position: PyTree) -> Any:
+        with np.errstate(all="ignore"):
+            return function({name: np.asarray(x, dtypes[name]) for name, x in position.items()})
+
+    return logdensity
+
+
+def import_model(model: Any, report: Report) -> ImportedModel:
+    from pymc.backends.arviz import find_observations
+
+    discrete = [model.values_to_rvs[value].name for value in model.discrete_value_vars]
+    _common.refuse_unsuitable(model.free_RVs, discrete)
+    values = model.replace_rvs_by_values(report.variables)
+    names = [variable.name for variable in report.variables]
+    variables = to_jax(model.value_vars, dict(zip(names, values, strict=True)))
+    logp = to_jax(model.value_vars, {"logp": _with_checks(model, [model.logp()])[0]})
+    terms = _pointwise(model)
+
+    own = {name: np.asarray(x, default_float()) for name, x in model.initial_point(0).items()}
+    layout = Layout.of(own)
+    traced, logdensity = _common.keep(lambda x: logp(x)["logp"], own, "model")
+    to_draw, constrain = _common.keep(
+        lambda x: report.forward(variables(x)), own, "model's constrain"
+    )
+    draw = jax.eval_shape(lambda: to_draw(own))
+    if report.backward is dict:
+        draw = {variable.name: draw[variable.name] for variable in model.free_RVs}
+    pointwise = _common.keep(lambda x: terms(report.backward(x)), draw, "log likelihood")[1]
+
+    first = layout.ravel(own)
+    others = _common.scattered(np.nan_to_num(first, posinf=0, neginf=0))
+    start = _common.find_start(traced, layout, itertools.chain([first], others))
+    _common.warn_if(_common.disagreement(traced, start, _at_home(model)))
+    dims = tuple(
+        (name, tuple(axis or f"{name}_dim_{i}" for i, axis in enumerate(axes)))
+        for name, axes in report.dims.items()
+    )
+    coords = tuple((a, _common.plain_labels(x)) for a, x in model.coords.items() if x is not None)
+    observed = {name: np.array(x) for name, x in find_observations(model).items()}
+    return ImportedModel(
+        start, constrain, logdensity, pointwise, observed, tuple(draw), dims, coords
+    )
 
 
 def from_pymc(model: Any = None) -> ImportedModel:
@@ -35,36 +135,16 @@ def from_pymc(model: Any = None) -> ImportedModel:
     is now. PyTensor turns on JAX's float64 mode when its JAX backend is first imported.
     """
     pm = require("pymc", "pymc", "from_pymc")
+    if type(model).__module__.partition(".")[0] == "bambi":
+        raise TypeError("This is a Bambi model, not a pymc.Model. Use interop.from_bambi.")
     if not (model is None or isinstance(model, pm.Model)):
         raise TypeError(f"model must be a pymc.Model, not a {type(model).__name__}.")
     model = pm.modelcontext(model)
-    refuse_discrete([model.values_to_rvs[value].name for value in model.discrete_value_vars])
-    if not model.free_RVs:
-        raise ValueError("The model has no latent variables to sample.")
-
-    variables = [*model.free_RVs, *model.deterministics]
-    values = model.replace_rvs_by_values(variables)
-    constrain = _compile(
-        model.value_vars, {v.name: x for v, x in zip(variables, values, strict=True)}
-    )
-    logp = _compile(model.value_vars, {"logp": model.logp()})
-
-    def pointwise(draw: dict[str, Array]) -> dict[str, Array]:
-        plain = pm.model.transform.conditioning.remove_value_transforms(model)
-        terms = plain.logp(plain.observed_RVs, sum=False)
-        names = [variable.name for variable in plain.observed_RVs]
-        return _compile(plain.value_vars, dict(zip(names, terms, strict=True)))(draw)
-
-    start = {name: x.astype(default_float()) for name, x in model.initial_point(0).items()}
-    dims = model.named_vars_to_dims.items()
-    coords = ((axis, labels) for axis, labels in model.coords.items() if labels is not None)
-    return ImportedModel(
-        _checks.position(start),
-        Partial(constrain),
-        Partial(lambda position: logp(position)["logp"]),
-        Partial(pointwise),
-        tuple((name, tuple(axes)) for name, axes in dims if None not in axes),
-        tuple(
-            (axis, tuple(getattr(x, "item", lambda x=x: x)() for x in xs)) for axis, xs in coords
-        ),
+    if BAMBI_ROWS in model.coords:
+        _checks.warn(
+            "Bambi built this model, so its Intercept is for centred columns, and is not the one "
+            "that Bambi reports. Pass the bambi.Model to interop.from_bambi instead."
+        )
+    return import_model(
+        model, Report([*model.free_RVs, *model.deterministics], dict(model.named_vars_to_dims))
     )

@@ -6,7 +6,6 @@ uses every row, so the chain is exact however poor the lines are.
 """
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -14,19 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import STATIC, Array, PyTree, Scalar, matmul, pytree
-from .._targets import evaluate
+from .._compiled import compiled
+from .._derivatives import value_and_grad
+from .._targets import freeze, thaw
 from ..dynamics import _Force, _Impulse, _Rotation, compose
 from ..gaussian import Gaussian, check_gaussian
-from ..models._lines import Centre, Linearized, centre_from_gaussian, linearize
+from ..models._lines import Centre, Linearized, centre_from_gaussian, linearize, log_prior
 from ..models._priors import NormalPrior
 from ..models._regression import BLOCK_SIZE, Regression, check_regression
 from ..models._rows import Rows, on_each_shard, sum_rows
 from ..models._split import count_rows
 from ._metropolis import Kernel, Metropolis
-
-
-def _prior(model: Regression, centre: Centre, point: Array) -> Array:
-    return model._prior_share * evaluate(model._prior, centre.frame.color(point))
 
 
 @pytree
@@ -47,7 +44,7 @@ class _Differences:
             values = self.model._family.log_likelihood(rows.predictor(change), rows.y)
             return rows.total(values - rows.extra)
 
-        prior = _prior(self.model, self.centre, point) - self.prior_at_centre
+        prior = log_prior(self.model, self.centre, point) - self.prior_at_centre
         return sum_rows(difference, self.model._rows, BLOCK_SIZE) + prior
 
 
@@ -64,7 +61,7 @@ class _CriticalKick(_Impulse):
     def _forces(self, point: PyTree) -> _Force:
         force = self.gradient - matmul(point, self.curvature)
         if not isinstance(self.model._prior, NormalPrior):
-            force += jax.grad(_prior, 2)(self.model, self.centre, point)
+            force += value_and_grad(lambda z: log_prior(self.model, self.centre, z), point)[1]
         if self.model._rows.length == 0:
             return _Force(None, force)
         if self.model._basis.num_classes == 1:  # the design is already whitened
@@ -89,9 +86,9 @@ class _CriticalKick(_Impulse):
         return self.cost, 0.0
 
 
-@functools.partial(jax.jit, static_argnames=("num_critical", "force_dtype"))
+@compiled
 def _gather(
-    model: Regression, centre: Centre, fit: Linearized, num_critical: int, force_dtype: Any
+    model: Regression, centre: Centre, fit: Linearized, *, num_critical: int, force_dtype: Any
 ) -> tuple[Rows, Array, Array, Array, Array]:
     """Each shard's top-scoring rows, the linear part of the kick, and the density at the centre."""
 
@@ -106,7 +103,7 @@ def _gather(
     if isinstance(model._prior, NormalPrior):
         gradient, curvature = gradient + fit.prior.gradient, curvature + fit.prior.curvature
     curvature = (curvature + curvature.T) / 2 - jnp.eye(len(gradient), dtype=gradient.dtype)
-    prior = _prior(model, centre, jnp.zeros_like(gradient))
+    prior = log_prior(model, centre, jnp.zeros_like(gradient))
     baseline = prior + jnp.sum(model._rows.weights * fit.lines.log_likelihood)
     critical = on_each_shard(top, model._rows._replace(extra=fit.lines))
     return critical, gradient, curvature, prior, baseline
@@ -122,7 +119,7 @@ def critical_split(
 ) -> Metropolis:
     """The kernel, yet to be tuned, with `num_critical` rows from each shard."""
     critical, gradient, curvature, prior, baseline = _gather(
-        model, centre, fit, num_critical, force_dtype
+        model, centre, fit, num_critical=num_critical, force_dtype=force_dtype
     )
     anchored = model._rows._replace(offset=fit.lines.predictor, extra=fit.lines.log_likelihood)
     density = _Differences(dataclasses.replace(model, _rows=anchored), centre, prior)
@@ -170,7 +167,10 @@ def critical_split_hmc(
         check_force_dtype(force_dtype),
     )
     centre = centre_from_gaussian(model, gaussian)
-    fit = linearize(model, centre)
-    untuned = critical_split(model, centre, fit, num_critical, BLOCK_SIZE, force_dtype)
+    frozen = freeze(model, model.initial_position)
+    fit = linearize(frozen, centre)
+    untuned = thaw(
+        critical_split(frozen, centre, fit, num_critical, BLOCK_SIZE, force_dtype), model
+    )
     tuned = dataclasses.replace(untuned, step_size=step_size, num_steps=num_steps, jitter=jitter)
     return dataclasses.replace(tuned, frame=centre.frame).as_kernel()

@@ -12,7 +12,7 @@ from .. import _checks, _factors
 from .._arrays import Array, Layout, PyTree, Scalar, pytree
 from .._factors import Factor
 from .._noise import Noise, draw_noise, seed_of
-from .._targets import Target, evaluate, gradient_cost
+from .._targets import Target, evaluate, freeze, gradient_cost, snapshot
 from ..dynamics import Flow, _integrate, _Phase
 from ..gaussian import Gaussian
 
@@ -119,6 +119,20 @@ class Metropolis:
 
     def logdensity(self, chain: Chain) -> Array:
         return chain.logdensity + jnp.asarray(self.baseline, chain.logdensity.dtype)
+
+
+def freeze_kernel(kernel: Any, position: PyTree, key: Array) -> Kernel:
+    """Any kernel as it stands now. Of one of ours, only the user's functions need tracing."""
+    if [getattr(part, "func", None) for part in (kernel.init, kernel.step)] == [_init, _step]:
+        first, second = kernel.init.args[0], kernel.step.args[0]
+        position = position if second.frame is None else second.frame.mean
+        frozen = freeze(second, position)
+        opening = frozen if first is second else freeze(first, position)
+        return Kernel(Partial(_init, opening), Partial(_step, frozen))
+    init = snapshot(kernel.init, position, key, name="kernel's init")
+    state = jax.eval_shape(lambda *args: init(*args), position, key)
+    step = snapshot(kernel.step, key, state, name="kernel's step")
+    return Kernel(init.prepared(), step.prepared())
 
 
 def _init(metropolis: Metropolis, position: PyTree, key: Array | None = None) -> State:

@@ -9,7 +9,7 @@ import dataclasses
 import numpy as np
 
 from .. import _hosts
-from .._arrays import STATIC, Array, namespace, pytree, rescale
+from .._arrays import STATIC, Array, matmul, namespace, pytree, rescale
 from .._factors import Dense, Diagonal, densify
 from ._tables import Table
 
@@ -29,9 +29,32 @@ class Basis:
 
     columns: Dense | Diagonal
     prior_scale: Array  # (columns,)
+    means: Array | None = None  # of X's columns, if the design and the prior are centred on them
     num_classes: int = dataclasses.field(default=1, metadata=STATIC)
 
     def color(self, working: Array) -> Array:
+        return self._move_intercept(self._color_centred(working), -1)
+
+    def whiten(self, flat: Array) -> Array:
+        return self._whiten_centred(self.centred(flat))
+
+    def centred(self, flat: Array) -> Array:
+        """A flat position as the prior sees it: with the intercept at the centre of the columns."""
+        return self._move_intercept(flat, 1)
+
+    def for_prior(self) -> "Basis":
+        """The map straight to what the prior sees, in which no large terms cancel."""
+        return dataclasses.replace(self, means=None)
+
+    def _move_intercept(self, flat: Array, sign: int) -> Array:
+        if self.means is None:
+            return flat
+        coef, intercept = flat[..., : -self.num_classes], flat[..., -self.num_classes :]
+        by_class = coef.reshape(*flat.shape[:-1], len(self.means), self.num_classes)
+        shift = matmul(by_class.swapaxes(-1, -2), self.means)
+        return namespace(self, flat).concatenate([coef, intercept + sign * shift], axis=-1)
+
+    def _color_centred(self, working: Array) -> Array:
         if self.num_classes == 1:
             return self.columns.color(working)
         xp = namespace(self, working)
@@ -41,7 +64,7 @@ class Basis:
         by_class = mean + (contrasts - contrasts.mean(axis=-2, keepdims=True))
         return by_class.swapaxes(-1, -2).reshape(working.shape)
 
-    def whiten(self, flat: Array) -> Array:
+    def _whiten_centred(self, flat: Array) -> Array:
         if self.num_classes == 1:
             return self.columns.whiten(flat)
         by_class = flat.reshape(*flat.shape[:-1], -1, self.num_classes).swapaxes(-1, -2)
@@ -77,6 +100,7 @@ def find_columns(
     for index in range(_MAX_PASSES):
         gram = np.zeros_like(matrix)
         for rows, block in table.blocks(intercept):
+            block[weights[rows] == 0] = 0
             block = (block @ matrix if index else block) * np.sqrt(weights[rows, None])
             gram += block.T @ block
         ridge = matrix / prior_scale[:, None]

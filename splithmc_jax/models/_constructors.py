@@ -1,21 +1,24 @@
 """Build a regression from the user's data. All input is checked here, once."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypedDict, Unpack
 
 import jax
 import numpy as np
 
-from .. import _checks
+from .. import _checks, _hosts
 from .._arrays import Array, Layout, PyTree, cast, default_float, is_traced, namespace
+from .._compiled import compiled
 from .._factors import Dense, Diagonal
-from .._targets import Target, as_pytree
-from . import _basis, _families, _outcomes, _priors
-from ._regression import Labels, Regression
+from .._targets import Target, as_pytree, freeze
+from . import _basis, _columns, _families, _outcomes, _priors
+from ._origins import Labels
+from ._regression import Regression
 from ._rows import Rows
-from ._tables import Table, check_indexes, read_table
+from ._tables import Table, check_indexes, read_table, warn_of_categories
 
-_DEFAULT_SCALE = 5.0
+_NUM_PROBES = 64
 
 
 class Options(TypedDict, total=False):
@@ -51,8 +54,9 @@ def logistic(
         weights: Each row's log likelihood is multiplied by its weight.
         intercept: False leaves it out of the model and of the position.
         coef_scale: The sd of the normal prior on the coefficients: one number, one for each
-            column, or a dict by column name. The default is 5.
-        intercept_scale: The same for the intercept.
+            column, or a dict by column name. The default is 5. "auto" is 2.5 over each column's sd.
+        intercept_scale: The same for the intercept. "auto" is 2.5 for the predictor at the columns'
+            means. With both "auto", the columns' units and origins have no effect on the fit.
         log_prior: A differentiable function of the position, in place of the normal priors.
         local_rows: True says that each process of a `jax.distributed` job passes only its own
             rows. All must build the model together, and `sample` needs a mesh with a "rows" axis.
@@ -124,20 +128,48 @@ def regression(
     num_rows = table.values.shape[0]
     y = _outcomes.read_numbers(y, "y", num_rows, matrix=True)
     offset = _outcomes.read_option(offset, "offset", num_rows)
+    number = jax.ShapeDtypeStruct((), _dtype(table))
+    row = (number, jax.ShapeDtypeStruct(y.shape[1:], number.dtype))
     family = _families.Custom(
-        as_pytree(row_log_likelihood, "row_log_likelihood"),
-        None if mean is None else as_pytree(mean, "mean"),
-        None if simulate is None else as_pytree(simulate, "simulate"),
+        as_pytree(row_log_likelihood, "row_log_likelihood", row),
+        None if mean is None else as_pytree(mean, "mean", ()),
+        None if simulate is None else as_pytree(simulate, "simulate", ()),
     )
-    needs = () if offset is None else ("offset",)
-    model = _build(table, y, offset, family, None, needs, **options)
-    jax.eval_shape(lambda: family.log_likelihood(model._rows.weights, model._rows.y))
-    return model
+    return _build(table, y, offset, family, None, () if offset is None else ("offset",), **options)
+
+
+@compiled
+def _values(family: _families.Family, predictors: Array, y: Array) -> Array:
+    return jax.vmap(family.log_likelihood, (0, None))(predictors, y)
+
+
+def _units(family: _families.Family, rows: Rows, dtype: np.dtype) -> _priors.Units:
+    """A likelihood of the user's that peaks where the predictor is y has the units of y."""
+    if not isinstance(family, _families.Custom):
+        return _priors.Units()
+    y = rows.y if is_traced(rows) else rows.y[rows.weights >= min(rows.weights.max(), 1e-300)]
+    some = y[np.linspace(0, len(y) - 1, _NUM_PROBES).astype(int)]
+    first = some.reshape(_NUM_PROBES, -1)[:, 0]
+    near = first[None] + np.array([[0.0], [-0.1], [0.1]]) * first.std()
+    values = _values(freeze(family, None), near.astype(dtype), some.astype(dtype))
+    xp = namespace(rows, values) if is_traced(rows, values) else np
+    values = xp.asarray(values)
+    is_location = (values[0][None] > values[1:]).mean() > 0.9
+    outcome = rows.y.reshape(len(rows.y), -1)[:, 0] - (0 if rows.offset is None else rows.offset)
+    weights = (rows.weights + 1e-30) / (rows.weights + 1e-30).sum()
+    level, spread = weights @ outcome**2, weights @ (outcome - weights @ outcome) ** 2
+    is_location &= spread > 0
+    return _priors.Units(*(xp.where(is_location, x**0.5, 1) for x in (spread, level)))
+
+
+def _dtype(table: Table) -> np.dtype:
+    return np.dtype(np.float32) if table.values.dtype == np.float32 else default_float()
 
 
 def _read(X: Any, **per_row: Any) -> Table:
     table = read_table(X)
     check_indexes(X=X, **per_row)
+    warn_of_categories(X)
     return table
 
 
@@ -164,20 +196,38 @@ def _build(
     (num_rows, num_columns), intercept = table.values.shape, bool(intercept)
     if num_columns + intercept == 0:
         raise ValueError("With no columns and no intercept, the model has no parameters.")
-    dtype = np.dtype(np.float32) if table.values.dtype == np.float32 else default_float()
+    dtype = _dtype(table)
     size = num_rows * (num_columns + intercept) * dtype.itemsize
     _checks.fits_in_memory("X, held densely,", 2 * size, "Use fewer columns, or local_rows.")
 
     weights = _outcomes.read_weights(weights, num_rows)
-    coef_scale = _DEFAULT_SCALE if coef_scale is None else coef_scale
-    intercept_scale = _DEFAULT_SCALE if intercept_scale is None else intercept_scale
-    scales = _priors.read_scales(
-        coef_scale, intercept_scale if intercept else None, table.names, num_columns
-    )
+    observed = y[0] if isinstance(y, tuple) else y
+    rows = _without_excluded(Rows(None, y, weights, offset))
+    survey = _columns.survey(table, weights, local_rows)
+    if not is_traced(survey):
+        _columns.warn_of_look_alikes(table, survey)
+        if intercept:
+            _columns.warn_of_constants(table, survey)
+        if intercept and log_prior is None:
+            _columns.warn_of_dummies(table, survey, weights, local_rows)
+    units = _units(family, rows, dtype)
+    if local_rows and isinstance(family, _families.Custom):  # all hosts need the same prior
+        units = _priors.Units(*np.mean(_hosts.gather([*map(float, units)]), axis=0))
+    choose = functools.partial(_priors.choose_scales, table.names, survey, units, intercept)
+    scales, means = choose(coef_scale, intercept_scale)
+    alternative = None
+    is_default = np.r_[
+        ~survey.is_binary & (coef_scale is None), [intercept_scale is None] * intercept
+    ]
+    if log_prior is None and is_default.any() and not is_traced(survey, units, scales):
+        chosen = ("auto" if scale is None else scale for scale in (coef_scale, intercept_scale))
+        alternative = _priors.Alternative(*choose(*chosen), is_default > 0)
+
+    table = table._replace(centre=means)
     columns: Dense | Diagonal = Diagonal(np.ones(len(scales)))
     if not is_traced(table.values, weights, scales) and len(scales) <= _basis.MAX_COLUMNS:
         columns = _basis.find_columns(table, intercept, weights, scales, local_rows)
-    rows = cast(Rows(_design(table, intercept, columns, dtype), y, weights, offset), dtype)
+    rows = cast(rows._replace(design=_design(table, weights, intercept, columns, dtype)), dtype)
 
     is_multinomial = isinstance(family, _families.Categorical)
     num_classes = len(classes) if classes and is_multinomial else 1
@@ -189,20 +239,39 @@ def _build(
         jax.device_put(rows),
         family,
         normal if log_prior is None else as_pytree(log_prior, "log_prior"),
-        _basis.Basis(columns, scales, num_classes),
+        _basis.Basis(columns, scales, means, num_classes),
         Layout.of(position),
         Labels(table.names, classes),
         needs,
         local_rows,
+        _alternative=alternative,
+        _observed=None if local_rows else observed,
     )
 
 
-def _design(table: Table, intercept: bool, columns: Dense | Diagonal, dtype: np.dtype) -> Array:
+def _without_excluded(rows: Rows) -> Rows:
+    """Rows of weight zero take another row's outcome, since zero times infinity is not zero."""
+    if not is_traced(rows.weights) and rows.weights.all():
+        return rows
+    xp = namespace(rows.weights)
+    sources = xp.where(rows.weights > 0, xp.arange(rows.length), rows.weights.argmax())
+    others = jax.tree.map(lambda x: namespace(x, sources).asarray(x)[sources], rows)
+    return others._replace(weights=rows.weights)
+
+
+def _design(
+    table: Table, weights: Array, intercept: bool, columns: Dense | Diagonal, dtype: np.dtype
+) -> Array:
     """[X, 1] in the model's basis. It is rounded to `dtype` only after the change of basis."""
-    if is_traced(table.values):
-        values = table.values.astype(dtype)
-        return jax.numpy.pad(values, ((0, 0), (0, int(intercept))), constant_values=1)
+    if is_traced(table.values, weights):
+        values = table.values.toarray() if hasattr(table.values, "toarray") else table.values
+        values = values if table.centre is None else values - table.centre[None]
+        values = jax.numpy.pad(
+            values.astype(dtype), ((0, 0), (0, int(intercept))), constant_values=1
+        )
+        return jax.numpy.where(weights[:, None] > 0, values, values[weights.argmax()][None])
     design = np.empty((table.values.shape[0], table.values.shape[1] + intercept), dtype)
     for rows, block in table.blocks(intercept):
+        block[weights[rows] == 0, : table.values.shape[1]] = 0
         design[rows] = columns.transpose().color(block)
     return design

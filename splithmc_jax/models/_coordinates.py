@@ -2,7 +2,10 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._arrays import Array, Layout, PyTree, cast, is_traced, matmul, namespace, on_host
+from .._derivatives import gradients
 from .._factors import Dense, Diagonal, Factor, Product, densify
 from .._targets import Flat, Target, as_pytree
 from ..gaussian import Gaussian
@@ -14,14 +17,14 @@ class Coordinates(NamedTuple):
     density: Target
     basis: Any  # colors a vector of these coordinates into a flat position
     layout: Layout
+    names: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, target: Target, position: PyTree) -> "Coordinates":
         layout = Layout.of(position)
         if isinstance(target, Regression):
-            return cls(
-                Flat(Working(target), Layout.of(layout.ravel(position))), target._basis, layout
-            )
+            density = Flat(Working(target._for_sampling()), Layout.of(layout.ravel(position)))
+            return cls(density, target._basis, layout, target._parameter_names())
         return cls(Flat(as_pytree(target), layout), Diagonal(1.0), layout)
 
     def _apply(self, direction: str, vectors: Array) -> Array:
@@ -35,6 +38,29 @@ class Coordinates(NamedTuple):
 
     def whiten(self, vectors: Array) -> Array:
         return self._apply("whiten", vectors)
+
+    def furthest(self, offsets: np.ndarray) -> int:
+        """The parameter of the user's that these rows of offsets move most, whatever its units."""
+        moves = np.median(np.abs(self.color(offsets)), axis=0)
+        if isinstance(self.basis, Basis) and isinstance(self.basis.columns, Dense):
+            # With the other parameters held still, this is how far each one moves the rows.
+            lengths = np.linalg.norm(self.basis.columns.inverse, axis=0)
+            moves = moves * lengths.repeat(self.basis.num_classes)
+        return int(np.nan_to_num(moves).argmax())
+
+    def faulty_parameters(self, vector: Array, gradient: np.ndarray) -> np.ndarray:
+        """Where a gradient is not finite. A change of basis spreads that, so a prior is asked."""
+        if isinstance(self.basis, Basis):
+            prior = Flat(self.density.target.model._prior, self.layout)  # type: ignore[attr-defined]
+            own = np.asarray(
+                gradients(prior, cast(self.color(vector[None]), self.layout.dtype))[1][0]
+            )
+            gradient = gradient if np.isfinite(own).all() else own
+        return np.flatnonzero(~np.isfinite(gradient))
+
+    def name(self, index: int) -> str:
+        """Of an entry of the flat position, as in `coef[age]`."""
+        return self.names[index] if self.names else self.layout.name(index)
 
     def to_vector(self, position: PyTree) -> Array:
         return cast(self.whiten(self.layout.ravel(position)), self.layout.dtype)

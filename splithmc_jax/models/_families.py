@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import Array, PyTree, pytree
+from .._derivatives import value_and_grad
 
 
 @functools.cache
@@ -162,6 +163,12 @@ class Custom(Family):
                 f"but it returned shape {np.shape(values)[1:]}."
             )
         return values.astype(predictor.dtype)
+
+    def slope(self, predictor: Array, y: PyTree) -> Array:
+        def for_row(at: Array, y: Array) -> Array:
+            return value_and_grad(lambda x: self.log_likelihood(x[None], y[None])[0], at)[1]
+
+        return jax.vmap(for_row)(predictor, y)
 
     def mean(self, predictor: Array) -> Array:
         if (function := self.row_mean) is None:

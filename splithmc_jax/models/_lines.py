@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import Array, PyTree, cast, matmul
+from .._compiled import compiled
+from .._derivatives import value_and_grad
 from .._targets import evaluate
 from ..gaussian import Gaussian
 from ._coordinates import Coordinates
@@ -30,6 +32,7 @@ class Centre(NamedTuple):
     mean: Array  # (d,)
     root: Array  # (d, d): working coordinates are mean + root·z
     frame: Gaussian
+    prior_frame: Gaussian | None  # the same for centred columns, if the prior is on those
 
 
 class Lines(NamedTuple):
@@ -59,8 +62,20 @@ class Linearized(NamedTuple):
 
 
 def centre_from_working(model: Regression, mean: Array, root: Any) -> Centre:
-    frame = Coordinates.of(model, model.initial_position).to_gaussian(mean, root)
-    return Centre(cast(mean, model._layout.dtype), cast(root.matrix, model._layout.dtype), frame)
+    coordinates, dtype = Coordinates.of(model, model.initial_position), model._layout.dtype
+    centred = coordinates._replace(basis=model._basis.for_prior())
+    return Centre(
+        cast(mean, dtype),
+        cast(root.matrix, dtype),
+        coordinates.to_gaussian(mean, root),
+        None if model._basis.means is None else centred.to_gaussian(mean, root),
+    )
+
+
+def log_prior(model: Regression, centre: Centre, point: Array) -> Array:
+    """The model's prior at a whitened point."""
+    frame = centre.frame if centre.prior_frame is None else centre.prior_frame
+    return model._prior_share * evaluate(model._prior, frame.color(point))
 
 
 def centre_from_gaussian(model: Regression, gaussian: Gaussian) -> Centre:
@@ -110,19 +125,17 @@ def _fit_vector(family: Family, centre: Array, loadings: Array, y: PyTree) -> tu
     return values.mean(0), slope, curvature, score, None
 
 
-def _fit_prior(model: Regression, frame: Gaussian) -> Quadratic:
+def _fit_prior(model: Regression, centre: Centre) -> Quadratic:
     """The same fit for the prior, over all d dimensions. For a normal prior it is exact."""
     size, dtype = model._layout.size, model._layout.dtype
     points = symmetric_points(size, max(2 * size, 64)).astype(dtype)
-    prior = jax.value_and_grad(
-        lambda z: model._prior_share * evaluate(model._prior, frame.color(z))
-    )
-    values, forces = jax.vmap(prior)(points)
+    prior = functools.partial(log_prior, model, centre)
+    values, forces = jax.vmap(lambda z: value_and_grad(prior, z))(points)
     bend = matmul(points.T, forces) / len(points)
     return Quadratic(values.mean(), forces.mean(0), -(bend + bend.T) / 2)
 
 
-@jax.jit
+@compiled
 def linearize(model: Regression, centre: Centre) -> Linearized:
     """One pass over the rows: their lines, and the sum of those lines in whitened coordinates."""
     basis, family, size = model._basis, model._family, model._layout.size
@@ -151,4 +164,4 @@ def linearize(model: Regression, centre: Centre) -> Linearized:
     (likelihood, squares), lines = scan_rows(fit, model._rows, max(_BLOCK_ENTRIES // per_row, 1))
     lines = lines._replace(score=lines.score * model._rows.weights**2)
     rounding = np.finfo(squares.dtype).eps * jnp.sqrt(squares)
-    return Linearized(likelihood, _fit_prior(model, centre.frame), lines, rounding)
+    return Linearized(likelihood, _fit_prior(model, centre), lines, rounding)

@@ -5,9 +5,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import _hosts
+from .. import _checks, _hosts
 from .._arrays import Array, is_traced
-from ._tables import describe_fault, is_missing, is_real, to_numbers, to_numpy
+from ._tables import (
+    declared_levels,
+    describe_fault,
+    is_missing,
+    is_real,
+    look_alikes,
+    to_numbers,
+    to_numpy,
+)
 
 _MAX_LISTED = 10
 
@@ -88,12 +96,29 @@ def read_labels(
         return labels, classes or (0, 1)
     found, codes = _distinct(labels)
     everywhere = sorted({x for part in _hosts.gather(found) for x in part}) if local else found
-    classes = classes or _infer_classes(everywhere, binary)
+    if classes is None:
+        classes = _infer_classes(everywhere, binary)
+        _warn_of_doubtful(classes, declared_levels(y), binary)
     for position, label in enumerate(found):
         if label not in classes:
             row = np.argmax(codes == position)
             raise ValueError(f"y has {label!r} in row {row}, which is not in {_list(classes)}.")
     return np.array([classes.index(label) for label in found])[codes], classes
+
+
+def _warn_of_doubtful(classes: tuple[Any, ...], levels: list[Any] | None, binary: bool) -> None:
+    if pair := look_alikes(classes):
+        _checks.warn(
+            f"The labels {pair[0]!r} and {pair[1]!r} of y differ only by case or spaces, and are "
+            "taken as two classes. Clean them, or list them in `classes` if that is meant."
+        )
+    declared = tuple(label for label in map(_plain, levels or ()) if label in classes)
+    if len(declared) == len(classes) and declared != classes:
+        effect = f"{classes[1]!r} is the event" if binary else f"the order is {_list(classes)}"
+        _checks.warn(
+            f"y declares the order {_list(declared)}, but labels are taken in sort order, so "
+            f"{effect}. Pass classes={declared!r} to follow the declared order."
+        )
 
 
 def _plain(label: Any) -> Any:

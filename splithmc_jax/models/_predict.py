@@ -1,7 +1,7 @@
 """Use a fit: predictions for new rows and the pointwise log likelihood, a block at a time."""
 
+import dataclasses
 import math
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -9,10 +9,14 @@ import numpy as np
 
 from .. import _checks
 from .._arrays import Array, Layout, PyTree, on_host
-from ._families import Family
+from .._compiled import compiled
+from .._targets import freeze, snapshot
+from ._columns import warn_of_new_levels
+from ._families import Custom, Family
+from ._origins import check_origin
 from ._outcomes import check_counts, read_option
 from ._rows import Rows
-from ._tables import check_indexes, read_table
+from ._tables import check_indexes, read_table, unused_flags
 
 if TYPE_CHECKING:
     from ._regression import Regression
@@ -23,7 +27,8 @@ _COARSE = 0.02  # rounding error in a linear predictor that is worth a warning
 
 def _flatten(model: "Regression", draws: PyTree) -> tuple[np.ndarray, tuple[int, ...]]:
     """Draws as a float64 matrix, and the leading axes they had."""
-    draws = _checks.position(getattr(draws, "draws", draws), "draws")
+    check_origin(draws := getattr(draws, "draws", draws), model._labels)
+    draws = _checks.position(draws, "draws")
     found, layout = Layout.of(draws), model._layout
     lead = found.shapes[0][: len(found.shapes[0]) - len(layout.shapes[0])]
     expected = jax.tree.map(lambda x: np.broadcast_to(x, lead + x.shape), model.initial_position)
@@ -36,28 +41,39 @@ def _warn_if_coarse(model: "Regression", flat: np.ndarray, design: np.ndarray) -
     largest = np.abs(flat).max(0).reshape(design.shape[1], -1).max(1)
     error = np.finfo(model._layout.dtype).eps * (np.abs(design) @ largest).max()
     if error > _COARSE:
-        warnings.warn(
+        _checks.warn(
             f"Rounding in the draws moves a linear predictor by up to {error:.2g}, as large terms "
-            "cancel in it. Centre and scale the columns, or use float64.",
-            _checks.SamplingWarning,
-            stacklevel=4,
+            "cancel in it. Centre and scale the columns, or use float64."
         )
 
 
-@jax.jit
+@compiled
 def _mean(family: Family, predictors: Array) -> Array:
     return jax.vmap(family.mean)(predictors)
 
 
-@jax.jit
+@compiled
 def _simulate(family: Family, key: Array, block: int, predictors: Array, trials: Array) -> Array:
     keys = jax.random.split(jax.random.fold_in(key, block), len(predictors))
     return jax.vmap(family.simulate, (0, 0, None))(keys, predictors, trials)
 
 
-@jax.jit
+@compiled
 def _pointwise(family: Family, rows: Rows, coefficients: Array) -> Array:
     return jax.vmap(lambda c: family.log_likelihood(rows.predictor(c), rows.y))(coefficients)
+
+
+def _for_prediction(family: Family, key: Array | None, dtype: np.dtype) -> Family:
+    """A family of the user's with the one function that is needed, as it stands now."""
+    if not isinstance(family, Custom):
+        return family
+    predictor, unused = np.zeros((), dtype), freeze(family, None)
+    if key is None:
+        return dataclasses.replace(
+            unused, row_mean=family.row_mean and snapshot(family.row_mean, predictor)
+        )
+    simulate = family.row_simulate and snapshot(family.row_simulate, key, predictor)
+    return dataclasses.replace(unused, row_simulate=simulate)
 
 
 def _blocks(num_rows: int, entries_per_row: int) -> list[slice]:
@@ -80,6 +96,7 @@ def predict(
     (num_rows, num_columns), expected = table.values.shape, layout.shapes[0][0]
     if num_columns != expected:
         raise ValueError(f"X_new has {num_columns} columns, but the model has {expected}.")
+    warn_of_new_levels(table, unused_flags(X, model._labels.columns))
     if (offset is None) == ("offset" in model._needs) and (offset is None or num_classes > 1):
         fault = "has an offset, so the new rows need one" if offset is None else "takes no offset"
         raise ValueError(f"This model {fault}.")
@@ -94,6 +111,7 @@ def predict(
 
     by_class = flat.reshape(len(flat), -1, num_classes).swapaxes(1, 2)
     coefficients = flat if num_classes == 1 else by_class[:, 1:] - by_class[:, :1]
+    family = _for_prediction(model._family, key, layout.dtype)
     results: list[np.ndarray] = []
     for index, rows in enumerate(_blocks(num_rows, len(flat) * num_classes)):
         part = table._replace(values=table.values[rows])
@@ -104,10 +122,10 @@ def predict(
         predictors = (coefficients @ design.T + shift).astype(layout.dtype)
         counts = None if trials is None else trials[rows].astype(layout.dtype)
         if key is None:
-            mean = np.mean(np.asarray(_mean(model._family, predictors)), axis=0, dtype=np.float64)
+            mean = np.mean(np.asarray(_mean(family, predictors)), axis=0, dtype=np.float64)
             results.append((mean if counts is None else mean * counts).astype(layout.dtype))
         else:
-            outcomes = np.asarray(_simulate(model._family, key, index, predictors, counts))
+            outcomes = np.asarray(_simulate(family, key, index, predictors, counts))
             results.append(outcomes.reshape(lead + outcomes.shape[1:]))
     return np.concatenate(results, axis=0 if key is None else len(lead))
 
@@ -116,11 +134,13 @@ def log_likelihood(model: "Regression", draws: PyTree) -> np.ndarray:
     flat, lead = _flatten(model, draws)
     dtype, basis, rows = model._layout.dtype, on_host(model._basis), jax.device_get(model._rows)
     _check_fits("The pointwise log likelihood", flat, rows.length, dtype)
-    _warn_if_coarse(model, flat, basis.columns.transpose().whiten(rows.design[:1000]))
+    design = basis.columns.transpose().whiten(rows.design[:1000])
+    _warn_if_coarse(model, flat, design if basis.means is None else design + np.r_[basis.means, 0])
+    family = freeze(model._family, None)
     coefficients = basis.coefficients(basis.whiten(flat)).astype(dtype)
     result = np.empty((len(flat), rows.length), dtype)
     for part in _blocks(rows.length, len(flat) * basis.num_classes):
         block = rows.take(part)
-        values = np.asarray(_pointwise(model._family, block, coefficients))
+        values = np.asarray(_pointwise(family, block, coefficients))
         result[:, part] = (values + model._family.constant(on_host(block.y))) * block.weights
     return result.reshape(*lead, rows.length)

@@ -1,12 +1,31 @@
-"""The default prior: independent normals with mean zero."""
+"""Normal priors with mean zero: of a fixed scale, or scaled to the data."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _checks
 from .._arrays import Array, PyTree, is_traced, namespace, pytree, ravel
+from ._columns import Columns
 from ._tables import to_numbers, to_numpy
+
+DEFAULT_SCALE = 5.0
+AUTO_SCALE = 2.5  # per standard deviation of a column, as in rstanarm
+
+
+class Units(NamedTuple):
+    """The likely size of the linear predictor: 1 on a log or logit scale, and else the outcome's."""
+
+    spread: Any = 1.0
+    level: Any = 1.0
+
+
+class Alternative(NamedTuple):
+    """The "auto" prior in place of whatever was left to its default, for `sample` to compare."""
+
+    scale: Array  # for each column, and last for the intercept
+    means: Array | None
+    is_doubtful: np.ndarray  # the default scale was taken, and the column is no 0/1 flag
 
 
 @pytree
@@ -18,7 +37,36 @@ class NormalPrior:
         return -((flat / self.scale.astype(flat.dtype)) ** 2).sum() / 2
 
 
-def read_scales(coef: Any, intercept: Any | None, names: Any, num_columns: int) -> Array:
+def is_auto(name: str, scale: Any) -> bool:
+    if isinstance(scale, str) and scale != "auto":
+        raise ValueError(f'{name} must be a positive number or "auto", not {scale!r}.')
+    return isinstance(scale, str)
+
+
+def auto_scales(columns: Columns, units: Units) -> tuple[Array, Array]:
+    """For the coefficients, and for the intercept at the centre of the columns."""
+    xp = namespace(columns.mean)
+    varies = columns.sd > 0
+    sd = xp.where(varies, columns.sd, 1)
+    # A constant column is an intercept at zero, which must make up for all the other columns.
+    reach = units.level**2 + units.spread**2 * xp.where(varies, (columns.mean / sd) ** 2, 0).sum()
+    constant = reach**0.5 / xp.where(columns.mean == 0, 1, xp.abs(columns.mean))
+    return AUTO_SCALE * xp.where(varies, units.spread / sd, constant), AUTO_SCALE * units.level
+
+
+def choose_scales(
+    names: Any, columns: Columns, units: Units, has_intercept: bool, coef: Any, intercept: Any
+) -> tuple[Array, Array | None]:
+    """A scale for each column and the intercept, and the means at which the intercept's applies."""
+    auto_coef, auto_intercept = auto_scales(columns, units)
+    is_centred = is_auto("intercept_scale", intercept) and has_intercept
+    coef = auto_coef if is_auto("coef_scale", coef) else DEFAULT_SCALE if coef is None else coef
+    intercept = auto_intercept if is_centred else DEFAULT_SCALE if intercept is None else intercept
+    scales = _read_scales(coef, intercept if has_intercept else None, names, len(columns.mean))
+    return scales, columns.mean if is_centred else None
+
+
+def _read_scales(coef: Any, intercept: Any | None, names: Any, num_columns: int) -> Array:
     """A prior scale for each column, and last for the intercept if there is one."""
     if names and hasattr(coef, "keys"):  # a dict or a pandas Series, matched by name
         by_name = {str(name): coef[name] for name in coef.keys()}  # noqa: SIM118

@@ -1,7 +1,7 @@
 """One regression model, whatever the likelihood of a row."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,14 +11,11 @@ from .._targets import Target, evaluate
 from . import _predict
 from ._basis import Basis
 from ._families import Family
+from ._origins import Labels
+from ._priors import Alternative
 from ._rows import Rows, sum_rows
 
 BLOCK_SIZE = 16_384
-
-
-class Labels(NamedTuple):
-    columns: tuple[str, ...] | None = None
-    classes: tuple[Any, ...] | None = None
 
 
 @pytree
@@ -38,6 +35,8 @@ class Regression:
     _is_local: bool = dataclasses.field(default=False, metadata=STATIC)
     _share: Scalar = 1.0  # of the rows, in a part of a split
     _prior_share: Scalar = 1.0
+    _alternative: Alternative | None = None
+    _observed: Array | None = None  # y as it was given, which the rows may not hold
 
     @property
     def initial_position(self) -> PyTree:
@@ -52,16 +51,31 @@ class Regression:
     def __call__(self, position: PyTree) -> Array:
         position = _checks.position(position)
         _checks.same_shapes(position, "The position", self.initial_position, "the model's")
-        basis = cast(self._basis, self._layout.dtype)
-        return self._logdensity(basis.whiten(self._layout.ravel(position)), position)
+        basis, flat = cast(self._basis, self._layout.dtype), self._layout.ravel(position)
+        return self._logdensity(basis.whiten(flat), self._layout.unravel(basis.centred(flat)))
 
-    def _logdensity(self, working: Array, position: PyTree) -> Array:
+    def _parameter_names(self) -> tuple[str, ...]:
+        columns, classes = self._labels
+        columns = columns or tuple(map(str, range(self._layout.shapes[0][0])))
+        has_intercept = len(self._layout.shapes) > 1
+        if self._basis.num_classes == 1:
+            return (*(f"coef[{column}]" for column in columns), *["intercept"] * has_intercept)
+        names = [f"coef[{column}, {label}]" for column in columns for label in classes or ()]
+        return (*names, *[f"intercept[{label}]" for label in classes or ()] * has_intercept)
+
+    def _for_sampling(self) -> "Regression":
+        """Without what is no part of the density, so that more models share a program."""
+        return dataclasses.replace(
+            self, _labels=Labels(), _needs=(), _alternative=None, _observed=None
+        )
+
+    def _logdensity(self, working: Array, centred: PyTree) -> Array:
         coefficients = self._basis.coefficients(working)
 
         def likelihood(rows: Rows) -> Array:
             return rows.total(self._family.log_likelihood(rows.predictor(coefficients), rows.y))
 
-        prior = self._prior_share * evaluate(self._prior, position)
+        prior = self._prior_share * evaluate(self._prior, centred)
         return sum_rows(likelihood, self._rows, BLOCK_SIZE) + prior.astype(working.dtype)
 
     def predict(
@@ -100,8 +114,8 @@ class Working:
     def __call__(self, working: Array) -> Array:
         layout = self.model._layout
         working = working.astype(layout.dtype)
-        position = layout.unravel(cast(self.model._basis, layout.dtype).color(working))
-        return self.model._logdensity(working, position)
+        basis = cast(self.model._basis.for_prior(), layout.dtype)
+        return self.model._logdensity(working, layout.unravel(basis.color(working)))
 
 
 def check_regression(model: Any, user: str) -> None:

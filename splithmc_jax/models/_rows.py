@@ -6,8 +6,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._arrays import Array, PyTree, Scalar, matmul
+
+_LEAST_PADDED, _MOST_PADDED = 32, 2048  # rows
 
 
 class Rows(NamedTuple):
@@ -104,3 +107,17 @@ def sum_rows(
     function: Callable[[Rows], Array], rows: Rows, block_size: int, num_blocks: Scalar | None = None
 ) -> Array:
     return scan_rows(lambda block: (function(block), None), rows, block_size, num_blocks)[0]
+
+
+def padded(rows: Rows) -> Rows:
+    """A small table filled up with rows of no weight, so that nearby sizes share one program.
+
+    Four sizes to a doubling waste under a fifth of a pass. On larger tables that would soon cost
+    more than compiling does.
+    """
+    step = max(2 ** (rows.length.bit_length() - 3), _LEAST_PADDED)
+    if rows.length > _MOST_PADDED or rows.length % step == 0:
+        return rows
+    numbers = np.arange(math.ceil(rows.length / step) * step)
+    longer = jax.device_get(rows).take(np.minimum(numbers, rows.length - 1))
+    return jax.device_put(longer._replace(weights=longer.weights * (numbers < rows.length)))

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import _checks
 from .._arrays import Array, PyTree, is_traced, on_host
+from .._targets import freeze
 from ..gaussian import Gaussian, check_gaussian
 from ._lines import centre_from_gaussian, linearize
 from ._outcomes import read_numbers
@@ -26,6 +27,7 @@ def row_scores(model: Regression, position: PyTree) -> Array:
     """How much each row needs small steps: see `split_data`."""
     if isinstance(position, Gaussian):
         check_gaussian(position, model)
+        model = freeze(model, model.initial_position)
         return linearize(model, centre_from_gaussian(model, position)).lines.score
     flat = model._layout.ravel(_checks.start(model, position, "position"))
     basis, rows = on_host(model._basis), model._rows

@@ -1,17 +1,21 @@
 """Read covariates as people bring them: lists, arrays, sparse matrices, pandas and polars."""
 
 import collections
+import math
 import numbers
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from .. import _checks
 from .._arrays import is_traced
 
 _BLOCK_ENTRIES = 2**20
 _ENCODE = "Encode it as numbers, for instance with pandas.get_dummies or polars' to_dummies."
+_DECIMAL_COMMA = re.compile(r"\s*[+-]?[\d. ]*,\d+([eE][+-]?\d+)?\s*")
 
 
 class Table(NamedTuple):
@@ -19,6 +23,7 @@ class Table(NamedTuple):
 
     values: Any
     names: tuple[str, ...] | None = None
+    centre: np.ndarray | None = None  # subtracted as they are read
 
     def blocks(self, intercept: bool) -> Iterator[tuple[slice, np.ndarray]]:
         num_rows, num_columns = self.values.shape
@@ -27,6 +32,8 @@ class Table(NamedTuple):
             part = self.values[start : start + step]
             block = np.ones((part.shape[0], num_columns + intercept))
             block[:, :num_columns] = part.toarray() if hasattr(part, "toarray") else part
+            if self.centre is not None:
+                block[:, :num_columns] -= self.centre
             yield slice(start, start + step), block
 
     def column(self, index: int) -> str:
@@ -75,13 +82,90 @@ def to_numbers(array: np.ndarray, name: str) -> np.ndarray:
     result = np.full(array.shape, np.nan)
     for place, item in np.ndenumerate(array):
         if isinstance(item, str | bytes):
-            raise TypeError(f"{name} holds text ({item!r} in row {place[0]}). {_ENCODE}")
+            raise TypeError(f"{name} holds text {_explain_text(array)}")
         if is_missing(item):
             continue
         if isinstance(item, complex | np.complexfloating) or not _is_number(item):
             raise TypeError(f"{name} must hold real numbers, but row {place[0]} holds {item!r}.")
         result[place] = item
     return result
+
+
+def _reads_as_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _explain_text(array: np.ndarray) -> str:
+    """Point at the cell that keeps a column from being numbers, and say what to do."""
+    cells = [
+        (place[0], item.decode(errors="replace") if isinstance(item, bytes) else str(item))
+        for place, item in np.ndenumerate(array)
+        if isinstance(item, str | bytes)
+    ]
+    odd = [cell for cell in cells if not _reads_as_number(cell[1])]
+    words = [cell for cell in odd if not _DECIMAL_COMMA.fullmatch(cell[1])]
+    row, text = (words or odd or cells)[0]
+    advice = f"({text!r} in row {row})."
+    if 2 * len(words) > array.size or len(words) == sum(not is_missing(x) for x in array.flat):
+        return f"{advice} {_ENCODE}"
+    if words:
+        more = f" So are {len(words) - 1} more." if len(words) > 1 else ""
+        advice += f" That cell is not a number.{more} Correct it, or drop the row."
+    if len(odd) > len(words):
+        return (
+            f"{advice} Its numbers seem to have a decimal comma, or commas between thousands. "
+            "Read the file with decimal=',' or thousands=',' (in polars, decimal_comma=True)."
+        )
+    return f"{advice} Convert the column to numbers, for instance with pandas.to_numeric."
+
+
+def look_alikes(labels: Any) -> tuple[str, str] | None:
+    """Two labels that differ only by case or spaces."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        if isinstance(label, str):
+            if (first := seen.setdefault("".join(label.split()).casefold(), label)) != label:
+                return first, label
+    return None
+
+
+def declared_levels(data: Any) -> list[Any] | None:
+    """The categories of a pandas categorical or a polars enum, in their declared order."""
+    if is_frame(data) and data.shape[1] == 1:
+        data = data[data.columns[0]]
+    dtype = getattr(data, "dtype", None)
+    is_declared = type(dtype).__name__ in ("CategoricalDtype", "Enum")
+    return list(dtype.categories) if dtype is not None and is_declared else None
+
+
+def unused_flags(data: Any, used: tuple[str, ...] | None) -> dict[str, np.ndarray]:
+    """A frame's other columns that hold only 0 and 1, and some 1."""
+    labels = [x for x in data.columns if str(x) not in used] if is_frame(data) and used else []
+    flags = {}
+    for label in labels:
+        values = to_numpy(data[label], "X_new")
+        if is_real(values) and np.isin(values, (0, 1)).all() and values.any():
+            flags[str(label)] = values.astype(bool)
+    return flags
+
+
+def warn_of_categories(data: Any) -> None:
+    """Categories that are numbers get through as numbers. With two, that is the same model."""
+    named = (
+        [(x, data[x]) for x in data.columns]
+        if is_frame(data)
+        else [(getattr(data, "name", 0), data)]
+    )
+    for label, column in named:
+        if len(declared_levels(column) or ()) > 2:
+            _checks.warn(
+                f"Column {label!r} of X is categorical, but its labels are used as numbers, with "
+                f"one slope. {_ENCODE} If one slope is meant, convert it with astype(float)."
+            )
 
 
 def _is_number(item: Any) -> bool:
@@ -94,6 +178,10 @@ def describe_fault(value: float) -> str:
 
 def read_table(data: Any, name: str = "X", columns: tuple[str, ...] | None = None) -> Table:
     """Check covariates. With `columns`, a frame's columns are picked out by those names."""
+    if type(data).__module__.startswith("jax.experimental.sparse"):
+        size = math.prod(data.shape) * data.dtype.itemsize
+        _checks.fits_in_memory(f"{name}, held densely,", 2 * size, "Use fewer columns.")
+        data = data.todense()
     if is_traced(data):
         table = Table(_as_matrix(jax.numpy.asarray(data), name))
     elif is_frame(data):

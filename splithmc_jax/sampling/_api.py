@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import os
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,18 +11,19 @@ import jax
 import numpy as np
 
 from .. import _checks, _hosts
-from .._arrays import PyTree, leaf_names
-from .._checks import SamplingWarning
+from .._arrays import PyTree
 from .._imported import ImportedModel
-from .._targets import Target, as_pytree
+from .._targets import Target, as_pytree, thaw
 from ..gaussian import Gaussian
 from ..kernels import Kernel
+from ..models._regression import Regression
 from ._checkpoint import Checkpoint
 from ._draws import Draws
 from ._files import describe_tree
 from ._health import diagnose
 from ._identity import identify
 from ._job import Job, read_job
+from ._labels import encode_labels
 from ._names import Names
 from ._progress import Progress
 from ._result import Cost, Result
@@ -76,11 +76,11 @@ def warmup(
         run = WarmupRun(job, _runner(job, bar))
         state = run.run(None, save=lambda state: None)
     for note in state.notes:
-        warnings.warn(note, SamplingWarning, stacklevel=2)
+        _checks.warn(note)
     tuning = run.describe(state)
-    kernel = dataclasses.replace(run.tuned(state), frame=tuning.gaussian).as_kernel()
+    kernel = dataclasses.replace(run.tuned(state), frame=tuning.gaussian)
     positions = job.coordinates.to_position(state.vectors(state.points))
-    return Warmup(kernel, jax.device_put(positions), tuning)
+    return Warmup(thaw(kernel, job.target).as_kernel(), jax.device_put(positions), tuning)
 
 
 def sample(
@@ -136,10 +136,10 @@ def sample(
     transforms += [] if keep is None else [as_pytree(keep, "keep")]
     counts = _checks.count("num_draws", num_draws), _checks.count("thin", thin)
     store = Draws(job, tuple(transforms), *counts)
-    shapes = [leaf.shape for leaf in jax.tree.leaves(store.example)]
-    names = Names.of(target).fitting(dict(zip(leaf_names(store.example), shapes, strict=True)))
+    observed = _observed(target)
+    names = Names.of(target)
 
-    state, tuning, notes = _run(job, store, names, progress, checkpoint)
+    state, tuning, notes = _run(job, store, names, observed, progress, checkpoint)
 
     began = time.perf_counter()
     draws, stats = store.filled()
@@ -148,15 +148,35 @@ def sample(
     costs["sampling"] = Cost(store.seconds, float(stats["gradient_cost"].sum(dtype=np.float64)))
     costs["checks"] = Cost(time.perf_counter() - began, 0.0)
     for note in notes:
-        warnings.warn(note, SamplingWarning, stacklevel=2)
+        _checks.warn(note)
     is_complete, source = store.length == store.num_draws, target if keep is None else None
     return Result(
-        draws, stats, tuning, costs, is_complete, tuple(notes), names, job.superchains(), source
+        draws,
+        stats,
+        tuning,
+        costs,
+        is_complete,
+        tuple(notes),
+        names,
+        job.superchains(),
+        observed,
+        source,
     )
 
 
+def _observed(target: Target) -> dict[str, np.ndarray]:
+    if isinstance(target, Regression) and target._observed is not None:
+        return {"y": np.array(target._observed)}
+    return jax.device_get(target._observed) if isinstance(target, ImportedModel) else {}
+
+
 def _run(
-    job: Job, store: Draws, names: Names, progress: bool, folder: str | os.PathLike[str] | None
+    job: Job,
+    store: Draws,
+    names: Names,
+    observed: dict[str, np.ndarray],
+    progress: bool,
+    folder: str | os.PathLike[str] | None,
 ) -> tuple[WarmupState | None, Tuning | None, list[str]]:
     """Warm up and fill the store, as far as Ctrl-C allows."""
     state, tuning, notes, checkpoint = None, None, [], None
@@ -164,7 +184,7 @@ def _run(
         runner = _runner(job, stack.enter_context(contextlib.closing(Progress(progress))))
         run = WarmupRun(job, runner)
         if folder is not None:
-            description = _describe(job, runner, store, names)
+            description = _describe(job, runner, store, names) | {"observed": observed}
             checkpoint = Checkpoint(folder, description, _hosts.are_involved(job.mesh))
             stack.callback(checkpoint.close)
 
@@ -195,6 +215,6 @@ def _describe(job: Job, runner: Runner, store: Draws, names: Names) -> dict[str,
         "tree": describe_tree(store.example),
         "leaves": [(leaf.shape, leaf.dtype.name) for leaf in jax.tree.leaves(store.example)],
         "is_raw": not store.transforms,
-        "names": names._asdict(),
+        "names": encode_labels(names._asdict()),
         "superchains": None if superchains is None else superchains.tolist(),
     }

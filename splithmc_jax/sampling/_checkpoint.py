@@ -10,9 +10,11 @@ import numpy as np
 
 from .. import _hosts
 from .._factors import Dense, Diagonal, Product, Stretch
+from ..kernels._metropolis import Metropolis
 from . import _files
 from ._files import DamagedFile
-from ._identity import differences
+from ._identity import differences, mismatches
+from ._runner import Runner
 from ._state import WarmupState
 from ._warmup import Tuning
 
@@ -53,10 +55,12 @@ def chunk_paths(folder: Path) -> dict[int, Path]:
 
 
 def read_run(folder: Path) -> dict[str, Any]:
-    header, _ = _files.read(folder / RUN)
+    """The header, with the observed data under "observed"."""
+    header, arrays = _files.read(folder / RUN)
     if "identity" not in header:
         raise DamagedFile(folder / RUN, "it does not describe a run")
-    return header
+    names = enumerate(header.get("observed", ()))
+    return header | {"observed": {name: arrays[f"observed.{index}"] for index, name in names}}
 
 
 def read_warmup(folder: Path, run_id: str) -> tuple[WarmupState, Tuning | None]:
@@ -111,13 +115,24 @@ class Checkpoint:
         for message in filter(None, _hosts.gather(None, self._is_shared)):
             raise ValueError(f"Another process could not open the checkpoint: {message}")
 
+    def _refuse(self, found: list[str]) -> None:
+        if found:
+            raise ValueError(
+                f"The checkpoint {self.folder} was made with {'; '.join(found)}. "
+                "Make the same call to resume it, or give another folder."
+            )
+
+    def verify(self, runner: Runner, metropolis: Metropolis, emit: Any) -> None:
+        """Refuse unless the last saved points still have their saved densities and outputs."""
+        for start in reversed(self.paths):
+            if chunk := self.saved_chunk(start):
+                self._refuse(mismatches(chunk, runner, metropolis, emit))
+                return
+
     def _refuse_if_foreign(self, identity: dict[str, Any]) -> None:
         if (self.folder / RUN).exists():
-            if found := differences(read_run(self.folder)["identity"], identity):
-                raise ValueError(
-                    f"The checkpoint {self.folder} was made with {'; '.join(found)}. "
-                    "Make the same call to resume it, or give another folder."
-                )
+            has_draws = bool(chunk_paths(self.folder))
+            self._refuse(differences(read_run(self.folder)["identity"], identity, has_draws))
         elif self.folder.exists() and not self.folder.is_dir():
             raise ValueError(f"checkpoint must name a folder, but {self.folder} is a file.")
         elif any(self.folder.glob("*.npz")):
@@ -137,7 +152,11 @@ class Checkpoint:
         for partial in self.folder.glob(f"*.npz{_files.PARTIAL}"):
             partial.unlink()
         if not (self.folder / RUN).exists():
-            _files.write(self.folder / RUN, description | {"run": os.urandom(8).hex()}, {})
+            observed = description["observed"]
+            header = description | {"run": os.urandom(8).hex(), "observed": list(observed)}
+            arrays = {f"observed.{index}": x for index, x in enumerate(observed.values())}
+            _files.write(self.folder / RUN, header, arrays)
+            _files.sync_folder(self.folder.resolve().parent)
 
     def _read(self) -> None:
         self._run = read_run(self.folder)["run"]

@@ -41,6 +41,9 @@ def place(tree: PyTree, mesh: Mesh | None, axis: str | None = None) -> PyTree:
     def put(leaf: Array) -> Array:
         if isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1:
             return leaf
+        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            data = put(jax.random.key_data(leaf))
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
         array = np.asarray(leaf, jax.numpy.result_type(leaf))
         how = sharding if axis and array.ndim else copied
         return jax.make_array_from_callback(array.shape, how, lambda index: array[index])

@@ -1,6 +1,5 @@
 """Make the kept draws, a chunk at a time, into arrays on the host."""
 
-import functools
 import math
 import time
 from collections.abc import Callable
@@ -9,12 +8,12 @@ import jax
 import numpy as np
 
 from .. import _checks
-from .._arrays import PyTree
+from .._arrays import PyTree, is_own
+from .._targets import prepare, snapshot
 from ..gaussian import Gaussian
 from ..kernels._metropolis import Metropolis
 from . import _programs
 from ._checkpoint import Checkpoint, Chunk
-from ._devices import place
 from ._job import Job
 from ._runner import Runner, empty_stats
 
@@ -27,11 +26,14 @@ class Draws:
     def __init__(
         self, job: Job, transforms: tuple[Callable, ...], num_draws: int, thin: int
     ) -> None:
-        self.transforms, self.num_draws, self.thin = transforms, num_draws, thin
+        self.num_draws, self.thin = num_draws, thin
         self.length, self.seconds = 0, 0.0
         self.example = job.coordinates.to_position(job.start)
+        self.transforms: tuple[Any, ...] = ()  # as they stand now
         for transform in transforms:
-            self.example = jax.eval_shape(lambda f, x: f(x), transform, self.example)
+            transform = transform if is_own(transform) else snapshot(transform, self.example)
+            self.example = jax.eval_shape(lambda x, f=transform: f(x), self.example)
+            self.transforms += (transform,)
         shapes, self._structure = jax.tree.flatten(self.example)
         if not any(math.prod(leaf.shape) for leaf in shapes):
             raise ValueError("keep must return at least one value.")
@@ -66,7 +68,10 @@ class Draws:
         points: np.ndarray,
         checkpoint: Checkpoint | None,
     ) -> None:
-        emit = functools.partial(_programs.emit, *place((frame, self.transforms), runner.mesh))
+        size = sum(math.prod(leaf.shape[2:]) for leaf in self._leaves)
+        emit = runner.emitter(frame, prepare(self.transforms), size)
+        if checkpoint:
+            checkpoint.verify(runner, metropolis, emit)
         runner.progress.begin("sampling", self.num_draws)
         chains = runner.settle(metropolis, points)
         while self.length < self.num_draws:

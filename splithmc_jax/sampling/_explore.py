@@ -5,7 +5,7 @@ import math
 import jax
 import numpy as np
 
-from ..approximate._refit import refit
+from ..approximate._refit import match_moments, refit
 from ..kernels._metropolis import Metropolis
 from ._recovery import find_lost, has_run_off, recover
 from ._runner import Block
@@ -86,6 +86,8 @@ def _refit(walk: Walk, points: np.ndarray) -> float:
     if usable.sum() < 8:
         return math.inf
     new = refit(state.factor, draws[usable], gradients[usable])
+    if np.isneginf(walk.runner.gradients(walk.job.density, new.mean[None])[0][0]):
+        new = match_moments(state.factor, draws[usable])
     vectors = state.vectors(state.points)
     shift = np.abs(new.factor.whiten(new.mean - state.mean)).max()
     state.mean, state.factor = new.mean, new.factor

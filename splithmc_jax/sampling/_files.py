@@ -1,6 +1,7 @@
 """One `.npz` file of a checkpoint: written atomically, with a version, and with no pickle."""
 
 import contextlib
+import errno
 import io
 import json
 import os
@@ -12,13 +13,25 @@ import numpy as np
 
 from .._arrays import PyTree, leaf_names
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PARTIAL = ".partial"
 
 
 class DamagedFile(ValueError):
     def __init__(self, path: Path, fault: str) -> None:
         super().__init__(f"The checkpoint file {path} is damaged: {fault}.")
+
+
+def sync_folder(folder: Path) -> None:
+    """A new name survives a power cut only once its folder is on the disk too."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems cannot
+            raise
+    finally:
+        os.close(descriptor)
 
 
 def write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
@@ -31,6 +44,7 @@ def write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
+        sync_folder(path.parent)
     except OSError as error:
         raise OSError(
             error.errno,
@@ -51,13 +65,13 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
                 raise ValueError(f"{member} fails its checksum")
             arrays = dict(archive)
         version = int(arrays.pop("format_version"))
-        header = json.loads(arrays.pop("header").tobytes()) if version == FORMAT_VERSION else {}
+        header = json.loads(arrays.pop("header").tobytes()) if version <= FORMAT_VERSION else {}
     except Exception as error:  # the zip and npy readers raise many kinds
         raise DamagedFile(path, f"it is truncated or corrupt ({error!r})") from error
-    if version != FORMAT_VERSION:
+    if version > FORMAT_VERSION:
         raise ValueError(
-            f"{path} has format version {version}, but this release of splithmc_jax reads only "
-            f"version {FORMAT_VERSION}. Upgrade it."
+            f"{path} has format version {version}, but this release of splithmc_jax reads none "
+            f"after version {FORMAT_VERSION}. Upgrade it."
         )
     return header, arrays
 

@@ -23,22 +23,19 @@ def best_start(job: Job, runner: Runner) -> tuple[np.ndarray, float]:
     values, gradients = runner.gradients(job.density, starts)
     for chain, (value, gradient) in enumerate(zip(values, gradients, strict=True)):
         where = "the start" if job.starts is None else f"the start of chain {chain}"
-        check_start(job.coordinates, value, gradient, where)
+        check_start(job.coordinates, starts[chain], value, gradient, where)
     return starts[values.argmax()], values.max()
 
 
 def first_gaussian(job: Job, runner: Runner, start: np.ndarray, at_start: float) -> tuple[Any, Any]:
     size = len(start)
     find = _dense_laplace if size <= MAX_DENSE else _low_rank_laplace
-    try:
-        mode, factor, at_mode, converged = find(job, runner, start)
-        # A mode can lie far from the mass, as in a funnel. It is then only better than a far start.
-        is_far = at_mode - at_start > 100 + 30 * size
-        if (converged and is_far) or _describes(job, runner, mode, factor, at_mode):
-            return mode, factor
-        return start, from_scales(_scales(job, runner, start))
-    except (NotImplementedError, TypeError, ValueError):  # the target has no second derivative
-        return start, from_scales(np.ones(size))
+    mode, factor, at_mode, converged = find(job, runner, start)
+    # A mode can lie far from the mass, as in a funnel. It is then only better than a far start.
+    is_far = at_mode - at_start > 100 + 30 * size
+    if (converged and is_far) or _describes(job, runner, mode, factor, at_mode):
+        return mode, factor
+    return start, from_scales(_scales(job, runner, start))
 
 
 def _describes(job: Job, runner: Runner, mean: np.ndarray, factor: Any, at_mean: float) -> bool:
@@ -80,7 +77,7 @@ def _low_rank_laplace(job: Job, runner: Runner, mean: np.ndarray) -> tuple[Any, 
     for _ in range(3):
         frame = cast(Gaussian(mean, factor), runner.dtype)
         origin = np.zeros(size, runner.dtype)
-        mode = fetch(climb(Whitened(job.density, frame), origin, 100, "lbfgs"))
+        mode = fetch(climb(Whitened(job.density, frame), origin, 100, method="lbfgs"))
         runner.gradient_cost += float(mode.num_steps)
         mean = mean + factor.color(on_host(mode.position))
         for stretch in (False, True, True):

@@ -13,6 +13,9 @@ MAX_RHAT = 1.01
 MIN_ESS = 400
 SHORT_CHAIN = 200  # draws; many chains shorter than this are judged by nested R-hat
 
+_TOLERABLE_TIME = 10  # transitions for each effective draw
+_LEAST_CONTRAST = 2  # short batches understate the variance within a chain, by less than this
+_FALSE_ALARMS = 1e-6  # for each parameter
 _MAX_KURTOSIS = 9  # an exponential tail gives at most 6
 _BLOCK_ENTRIES = 2**22
 
@@ -23,15 +26,37 @@ class Screen(NamedTuple):
     """For each parameter, the worse of the figures for it and for its distance from the mean."""
 
     rhat: np.ndarray
+    contrast: np.ndarray  # the F ratio of the variance between half chains to that within them
     ess: np.ndarray
     mean: np.ndarray
     sd: np.ndarray
     kurtosis: np.ndarray  # in excess of a Gaussian's
 
 
+def _batches_per_half(num_chains: int, length: int) -> int:
+    return max(min(math.ceil(128 / num_chains), length // 20), 1)
+
+
+def _disagree(figures: Screen, num_chains: int, length: int) -> np.ndarray:
+    """Whether each R-hat is too high, and higher than short chains give by chance.
+
+    Chains that agree have R-hat² ≈ 1 + 2τ/length, for an autocorrelation time τ. So under 1,000
+    draws, an R-hat a little over 1.01 counts only if the half chains differ more than their own
+    batches can explain.
+    """
+    is_high = figures.rhat > max(MAX_RHAT, math.sqrt(1 + 2 * _TOLERABLE_TIME / length))
+    is_doubtful = (figures.rhat > MAX_RHAT) & (figures.contrast > _LEAST_CONTRAST) & ~is_high
+    if is_doubtful.any():
+        from scipy.special import fdtrc  # it is slow to import, and seldom needed
+
+        within = 2 * num_chains * (_batches_per_half(num_chains, length) - 1)
+        is_doubtful &= fdtrc(2 * num_chains - 1, within, figures.contrast) < _FALSE_ALARMS
+    return is_high | is_doubtful
+
+
 def _screen_columns(draws: np.ndarray) -> Screen:
     num_chains, length, size = draws.shape
-    per_half = max(min(math.ceil(128 / num_chains), length // 20), 1)
+    per_half = _batches_per_half(num_chains, length)
     batch = length // (2 * per_half)
     draws = draws[:, length - 2 * per_half * batch :].astype(
         np.result_type(draws, "f4"), copy=False
@@ -46,18 +71,22 @@ def _screen_columns(draws: np.ndarray) -> Screen:
     signed = batch_means("hbnk->hbk", deviations)
     folded = batch_means("hbnk->hbk", np.abs(deviations, out=deviations))
     rhat, ess, half = np.zeros(size), np.full(size, np.inf), per_half * batch
+    contrast = np.zeros(size)
     for means in (signed, folded):
         total = squares.mean((0, 1)) - means.mean((0, 1)) ** 2
         varies = total > 1e-5 * squares.mean((0, 1))  # not so for a constant, or a folded ±1
         within = np.maximum((squares.mean(1) - means.mean(1) ** 2).mean(0), 1e-12 * total)
         ratio = (half - 1) / half * (1 + means.mean(1).var(0, ddof=1) / within)
         rhat = np.maximum(rhat, np.where(varies, np.sqrt(ratio), 1))
+        if per_half > 1:
+            ratio = per_half * means.mean(1).var(0, ddof=1) / means.var(1, ddof=1).mean(0)
+            contrast = np.fmax(contrast, np.where(varies, ratio, 0))
         effective = means[..., 0].size * total / means.var((0, 1), ddof=1)
         ess = np.minimum(ess, np.where(varies, effective, np.inf))
     shift, square = signed.mean((0, 1)), squares.mean((0, 1))
     np.square(deviations, out=deviations)
     kurtosis = batch_means("hbnk,hbnk->hbk", deviations, deviations).mean((0, 1)) / square**2 - 3
-    return Screen(rhat, ess, centre + shift, np.sqrt(np.abs(square - shift**2)), kurtosis)
+    return Screen(rhat, contrast, ess, centre + shift, np.sqrt(np.abs(square - shift**2)), kurtosis)
 
 
 def screen(draws: PyTree) -> Screen:
@@ -117,11 +146,10 @@ class _Inspection:
         return f"Some draws of {self._name(is_faulty)} are not finite." if is_faulty.any() else None
 
     def rhat(self) -> str | None:
-        num_chains, length = self.stats["lp"].shape
-        is_short = num_chains >= 32 and length < SHORT_CHAIN  # they exceed 1.01 by chance alone
-        own, density = (np.nan_to_num(f.rhat).max() for f in (self.figures, self.density))
-        if max(own, density) <= (math.sqrt(1 + 20 / length) if is_short else MAX_RHAT):
+        both = self.figures, self.density
+        if not any(_disagree(figures, *self.stats["lp"].shape).any() for figures in both):
             return None
+        own, density = (np.nan_to_num(figures.rhat).max() for figures in both)
         also = f" and {density:.3f} for the log density" if density > own else ""
         return (
             f"R-hat is {own:.3f} for {self._name(self.figures.rhat)}{also}: the chains disagree. "

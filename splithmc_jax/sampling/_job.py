@@ -9,11 +9,13 @@ from jax.sharding import Mesh
 
 from .. import _checks
 from .._arrays import PyTree, is_traced, on_host
-from .._targets import Target, as_pytree
+from .._imported import ImportedModel
+from .._targets import Target, as_pytree, prepare, snapshots
 from ..gaussian import check_gaussian
 from ..kernels._critical import check_force_dtype
 from ..models._coordinates import Coordinates
-from ..models._regression import Labels, Regression
+from ..models._regression import Regression
+from ..models._rows import padded
 from ._devices import check_mesh, place_target
 
 DEFAULT_CHAINS = 16
@@ -39,6 +41,9 @@ class Job(NamedTuple):
     gaussian: tuple[np.ndarray, Any] | None  # the user's mean and factor, in those coordinates
     settings: Settings
     mesh: Mesh | None
+    target: Target  # as it was given
+    snapshot: Target  # as it stood when the call began
+    padding: int  # rows of no weight that the model was given
 
     @property
     def density(self) -> Target:
@@ -121,13 +126,20 @@ def read_job(
         None if force_dtype is None else force_dtype.name,
     )
 
-    mesh, model = check_mesh(mesh, target), None
-    function = place_target(function, mesh)
-    if isinstance(function, Regression):  # names are no part of a compiled program
-        function = model = dataclasses.replace(function, _labels=Labels())
-        position = model._layout.unravel(model._layout.ravel(jax.device_get(position)))
-    position = jax.device_get(position)
-    coordinates = Coordinates.of(function, position)
+    mesh, position, padding = check_mesh(mesh, target), jax.device_get(position), 0
+    if isinstance(target, Regression):
+        position = target._layout.unravel(target._layout.ravel(position))
+    snapshot = snapshots(
+        function._for_sampling() if isinstance(function, ImportedModel) else function, position
+    )
+    frozen, model = prepare(snapshot), None
+    if isinstance(frozen, Regression) and mesh is None:
+        rows = padded(frozen._rows)
+        frozen, padding = dataclasses.replace(frozen, _rows=rows), rows.length - frozen._rows.length
+    frozen = place_target(frozen, mesh)
+    if isinstance(frozen, Regression):
+        model = frozen._for_sampling()
+    coordinates = Coordinates.of(frozen, position)
     if gaussian is not None:
         check_gaussian(gaussian)
         _checks.same_shapes(gaussian.mean, "The Gaussian's mean", position, "the position")
@@ -136,4 +148,16 @@ def read_job(
     starts = (
         None if initial_positions is None else on_host(coordinates.to_vector(initial_positions))
     )
-    return Job(entropy, coordinates, model, start, starts, gaussian, settings, mesh)
+    return Job(
+        entropy,
+        coordinates,
+        model,
+        start,
+        starts,
+        gaussian,
+        settings,
+        mesh,
+        function,
+        snapshot,
+        padding,
+    )

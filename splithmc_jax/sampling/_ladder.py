@@ -27,8 +27,8 @@ class Ladder:
     """The rows are sorted, most critical first, and a kernel visits only the first few blocks."""
 
     def __init__(self, job: Job, model: Regression, state: WarmupState) -> None:
-        self.num_rows = model._rows.length
-        capacity = min(self.num_rows, _MAX_CRITICAL)
+        self.num_rows = model._rows.length - job.padding
+        capacity = min(model._rows.length, _MAX_CRITICAL)
         self.num_blocks = math.ceil(capacity / math.ceil(capacity / _NUM_BLOCKS))
         self._block_size = math.ceil(capacity / self.num_blocks)
 
@@ -58,7 +58,7 @@ class Ladder:
                 weights[:count] *= self._stand_ins.weights(count)
                 rows = rows._replace(weights=place(weights, None))
             model = dataclasses.replace(kick.model, _rows=rows)
-            cost = count / self.num_rows
+            cost = min(count / self.num_rows, 1.0)
             kick = dataclasses.replace(kick, model=model, num_blocks=num_blocks, cost=cost)
             self._rungs[num_blocks] = dataclasses.replace(self._whole, flow=compose(rotation, kick))
         return self._rungs[num_blocks]

@@ -9,6 +9,7 @@ import numpy as np
 from .._checks import SamplingWarning
 from . import _checkpoint, _files
 from ._health import diagnose
+from ._labels import decode_labels
 from ._names import Names
 from ._result import Cost, Result
 from ._runner import empty_stats
@@ -49,11 +50,21 @@ def load(checkpoint: str | os.PathLike[str]) -> Result:
     draws = _files.build_tree(run["tree"], [np.concatenate(parts, axis=1) for parts in leaves])
     joined = {name: np.concatenate([part[name] for part in stats], axis=1) for name in stats[0]}
     costs["sampling"] = Cost(seconds, float(joined["gradient_cost"].sum(dtype=np.float64)))
-    names = Names(**run["names"])
+    names = Names(**decode_labels(run["names"]))
     if length < wanted:
         notes.append(f"The checkpoint is incomplete: it holds {length} of {wanted} draws a chain.")
     notes += diagnose(draws, joined, names, run["is_raw"]) if length else []
     for note in notes:
         warnings.warn(note, SamplingWarning, stacklevel=2)
     superchains = None if run["superchains"] is None else np.array(run["superchains"])
-    return Result(draws, joined, tuning, costs, length >= wanted, tuple(notes), names, superchains)
+    return Result(
+        draws,
+        joined,
+        tuning,
+        costs,
+        length >= wanted,
+        tuple(notes),
+        names,
+        superchains,
+        run["observed"],
+    )

@@ -39,19 +39,23 @@ def check_tails(walk: Walk, metropolis: Metropolis) -> list[str]:
 
     Chains would reach such a tail too rarely for their draws to show that it is there.
     """
-    state, layout = walk.state, walk.job.coordinates.layout
+    state, coordinates = walk.state, walk.job.coordinates
     reach = np.abs(state.points).max(0)
     indices = np.resize(np.argsort(-reach)[:_NUM_RAYS], walk.runner.num_chains)
-    axes = np.zeros((len(indices), layout.size))
+    axes = np.zeros((len(indices), coordinates.layout.size))
     axes[np.arange(len(indices)), indices] = 1
     rays = state.factor.transpose().color(axes)
     rays /= np.linalg.norm(rays, axis=1, keepdims=True)
     typical = np.median(walk.chains.logdensity)
     for side in (rays, -rays):
         near, far = (walk.runner.settle(metropolis, r * side).logdensity for r in (_FAR, 2 * _FAR))
-        for index in indices[(near > typical - 18) & (near - far < 5.5 * np.log(2))][:1]:
+        for ray in np.flatnonzero((near > typical - 18) & (near - far < 5.5 * np.log(2)))[:1]:
+            offset = state.factor.color(side[ray : ray + 1])
+            name = coordinates.name(
+                coordinates.furthest(offset) if walk.job.model else indices[ray]
+            )
             return [
-                f"The density has heavy tails, or a distant mode, along {layout.name(index)}. The "
+                f"The density has heavy tails, or a distant mode, along {name}. The "
                 "draws may cut them off, so trust quantiles over the mean and sd. Sample it on a "
                 "scale with lighter tails, or use NUTS."
             ]

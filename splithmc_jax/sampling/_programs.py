@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 
 from .._arrays import Array, PyTree, Scalar
+from .._compiled import compiled
+from .._derivatives import hessian_times
 from .._noise import draw_noise
-from .._targets import Target
 from ..gaussian import Gaussian
 from ..kernels._metropolis import Chain, Metropolis
 
@@ -24,9 +25,9 @@ class Span(NamedTuple):
     thin: Scalar
 
 
-@functools.partial(jax.jit, static_argnames="capacity")
+@compiled
 def advance(
-    metropolis: Metropolis, seeds: Array, chains: Chain, span: Span, capacity: int
+    metropolis: Metropolis, seeds: Array, chains: Chain, span: Span, *, capacity: int
 ) -> tuple[Chain, Array, Array]:
     """Advance all chains. Points and `STATS` fill the first `num_draws` rows of two buffers.
 
@@ -53,22 +54,33 @@ def advance(
     return jax.lax.fori_loop(jnp.int32(0), span.num_draws * span.thin, transition, start)[:3]
 
 
-def output(frame: Gaussian, transforms: tuple[Callable, ...], point: Array) -> PyTree:
-    """What is kept of one whitened point."""
-    return functools.reduce(lambda value, apply: apply(value), transforms, frame.color(point))
+@compiled
+def emit(
+    frame: Gaussian,
+    transforms: tuple[Callable, ...],
+    points: Array,
+    first: Scalar,
+    count: Scalar,
+    *,
+    capacity: int,
+) -> PyTree:
+    """What is kept of `count` rows of whitened points, from `first` on, in `capacity` rows.
+
+    The transforms may be costly, so they see only those rows.
+    """
+    if not transforms and capacity == len(points):
+        return jax.vmap(jax.vmap(frame.color))(points)
+
+    def kept(point: Array) -> PyTree:
+        return functools.reduce(lambda value, apply: apply(value), transforms, frame.color(point))
+
+    def fill(row: Array, buffers: PyTree) -> PyTree:
+        values = jax.vmap(kept)(points[first + row])
+        return jax.tree.map(lambda buffer, x: buffer.at[row].set(x), buffers, values)
+
+    shapes = jax.eval_shape(jax.vmap(kept), points[0])
+    empty = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), shapes)
+    return jax.lax.fori_loop(jnp.int32(0), count, fill, empty)
 
 
-@jax.jit
-def emit(frame: Gaussian, transforms: tuple[Callable, ...], points: Array) -> PyTree:
-    return jax.vmap(jax.vmap(functools.partial(output, frame, transforms)))(points)
-
-
-@jax.jit
-def gradients(density: Target, vectors: Array) -> tuple[Array, Array]:
-    return jax.vmap(jax.value_and_grad(lambda x: density(x)))(vectors)
-
-
-@jax.jit
-def hessian_products(density: Target, vector: Array, directions: Array) -> Array:
-    gradient = jax.grad(lambda x: density(x))
-    return jax.vmap(lambda direction: jax.jvp(gradient, (vector,), (direction,))[1])(directions)
+hessian_products = compiled(hessian_times)

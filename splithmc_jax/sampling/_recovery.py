@@ -41,10 +41,9 @@ def recover(walk: Walk, block: Block, *, is_last: bool) -> bool:
         is_healthy = (~lost | is_at_home)[movers]
         is_healthy |= _has_valley(walk, state.points[movers], state.points[sources])
         if is_healthy.any():
-            distances = np.abs(
-                state.vectors(state.points[movers]) - state.vectors(state.points[sources])
-            )
-            name = walk.job.coordinates.layout.name(distances[is_healthy].max(0).argmax())
+            offsets = state.vectors(state.points[movers]) - state.vectors(state.points[sources])
+            coordinates = walk.job.coordinates
+            name = coordinates.name(coordinates.furthest(offsets[is_healthy]))
             state.notes.append(_MOVED.format(chains=movers[is_healthy].tolist(), name=name))
         state.points = state.points.copy()
         state.points[movers] = state.points[sources]
@@ -63,8 +62,12 @@ def _has_valley(walk: Walk, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
 def has_run_off(walk: Walk, block: Block, *, is_last: bool) -> bool:
     """Record this round. Raise if the density grows without bound; note if a direction is flat."""
     state, job, lp = walk.state, walk.job, block.stats["lp"]
-    distances = np.median(np.abs(state.vectors(state.points) - job.start), axis=0)
-    level, name = float(np.median(lp[:, -1])), job.coordinates.layout.name(distances.argmax())
+    offsets = state.vectors(state.points) - job.start
+    distances = np.median(np.abs(offsets), axis=0)
+    level, name = (
+        float(np.median(lp[:, -1])),
+        job.coordinates.name(job.coordinates.furthest(offsets)),
+    )
     state.rounds.append([level, float(distances.max()), float(np.ptp(lp))])
     gains, growth, _ = np.diff(state.rounds[-6:], axis=0).T
     keeps_rising = len(gains) == 5 and gains.min() > 20 + len(distances) and growth.min() > 0

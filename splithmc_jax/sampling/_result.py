@@ -8,7 +8,8 @@ import numpy as np
 
 from .. import _checks
 from .._arrays import PyTree, leaf_names
-from .._extras import require
+from ..models._origins import Labels, record_origin
+from ._arviz import to_arviz
 from ._health import SHORT_CHAIN
 from ._names import Names
 from ._summary import Summary, summarize
@@ -42,7 +43,16 @@ class Result:
     warnings: tuple[str, ...]
     _names: Names
     _superchains: np.ndarray | None
+    _observed: dict[str, np.ndarray]
     _target: Any = None  # None where the draws are not the target's own parameters
+
+    def __post_init__(self) -> None:
+        columns = self._names.coords.get("covariate")
+        record_origin(self.draws, Labels(columns, self._names.classes))  # type: ignore[arg-type]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
 
     def __getstate__(self) -> dict[str, Any]:
         """A target may hold a lambda or a large data set, so a pickle leaves it out."""
@@ -74,14 +84,15 @@ class Result:
         if length == 0:
             raise ValueError("There are no draws to summarise: the run stopped in warm-up.")
         superchains = self._superchains if length < SHORT_CHAIN else None
-        return summarize(self.draws, self._names.entries(self.draws), prob, superchains, repr(self))
+        footer = "\n".join(filter(None, [self._names.event, repr(self)]))
+        return summarize(self.draws, self._names.entries(self.draws), prob, superchains, footer)
 
     def to_arviz(self, *, log_likelihood: bool = False) -> Any:
         """An `InferenceData` under ArviZ 0.23, or a `DataTree` under ArviZ 1.
 
+        It holds `observed_data` if the target knows them.
         `log_likelihood` adds the pointwise log likelihood of a regression, NumPyro or PyMC model.
         """
-        arviz = require("arviz", "arviz", "to_arviz")
         posterior = dict(zip(leaf_names(self.draws), jax.tree.leaves(self.draws), strict=True))
         groups = {"posterior": posterior, "sample_stats": self.stats}
         if log_likelihood:
@@ -92,6 +103,4 @@ class Result:
                 )
             values = self._target.log_likelihood(self.draws)
             groups["log_likelihood"] = values if isinstance(values, dict) else {"y": values}
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**groups, **self._names._asdict())
-        return arviz.from_dict(groups, **self._names._asdict())
+        return to_arviz(groups, self._observed, self._names)

@@ -1,6 +1,7 @@
 """Drive the compiled programs from the host: in chunks, in batches of chains, and on a mesh."""
 
 import dataclasses
+import functools
 import math
 import os
 import time
@@ -13,8 +14,11 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .. import _hosts
-from .._arrays import Array, PyTree, default_float
+from .._arrays import Array, PyTree
+from .._compiled import current_settings
+from .._derivatives import gradients
 from .._targets import Target
+from ..gaussian import Gaussian
 from ..kernels._metropolis import VALUE_COST, Chain, Metropolis
 from . import _programs
 from ._devices import place
@@ -66,11 +70,28 @@ class Runner:
         shards = mesh.shape.get("chains", 1) if mesh else 1
         self.batch_size = shards * math.ceil(self.num_chains / num_batches / shards)
         # A CPU pays to clear a large buffer; an accelerator pays to wait for the host.
-        entries = 2**18 if jax.default_backend() == "cpu" else 2**24
+        self._entries = entries = 2**18 if jax.default_backend() == "cpu" else 2**24
         per_draw = self.batch_size * (size + len(_programs.STATS))
         self.capacity = min(max(entries // per_draw, 8 if per_draw < 2**20 else 1), _MAX_CAPACITY)
         self.gradient_cost = 0.0
         self._seconds_per_step = math.inf
+
+    def emitter(
+        self, frame: Gaussian, transforms: tuple[Callable, ...], size: int
+    ) -> Callable[[Array, int], PyTree]:
+        """A function from a buffer of whitened points to what is kept: `size` values of each."""
+        frame, transforms = place((frame, transforms), self.mesh)
+        capacity = min(max(self._entries * 4 // (self.batch_size * size), 1), self.capacity)
+        program = functools.partial(_programs.emit, frame, transforms, capacity=capacity)
+
+        def emit(points: Array, count: int) -> PyTree:
+            parts = [
+                _hosts.fetch(program(points, np.int32(i), np.int32(min(capacity, count - i))))
+                for i in range(0, count, capacity)
+            ]
+            return jax.tree.map(lambda *x: np.concatenate(x) if len(x) > 1 else x[0], *parts)
+
+        return emit
 
     def _each_batch(self, function: Callable[..., PyTree], arrays: PyTree) -> PyTree:
         """Apply a function to equal batches of rows, repeating the last row to fill the last."""
@@ -85,10 +106,10 @@ class Runner:
         if self.num_threads == 1:
             results = [apply(start) for start in starts]
         else:
-            x64 = default_float() == np.float64
+            settings = current_settings()
 
             def in_thread(start: int) -> PyTree:
-                with jax.enable_x64(x64):  # a caller's context does not reach other threads
+                with settings():  # a caller's context does not reach other threads
                     return apply(start)
 
             with ThreadPoolExecutor(self.num_threads) as pool:
@@ -101,11 +122,23 @@ class Runner:
         span = _programs.Span(np.uint32(span.counter), *map(np.int32, span[1:]))
 
         def advance(batch: tuple[Array, Chain]) -> PyTree:
-            after, points, stats = _programs.advance(metropolis, *batch, span, self.capacity)
-            after, *buffers = _hosts.fetch((after, emit(points) if emit else points, stats))
+            after, points, stats = _programs.advance(
+                metropolis, *batch, span, capacity=self.capacity
+            )
+            draws = emit(points, span.num_draws) if emit else points
+            after, *buffers = _hosts.fetch((after, draws, stats))
             return after, *jax.tree.map(lambda x: x[: span.num_draws].swapaxes(0, 1), buffers)
 
         return self._each_batch(advance, (self.seeds[: len(chains.point)], chains))
+
+    def output_at(self, points: np.ndarray, emit: Any) -> PyTree:
+        """What would be kept of one point from each chain."""
+
+        def apply(batch: Array) -> PyTree:
+            buffer = np.zeros((self.capacity, *batch.shape), self.dtype) + _hosts.fetch(batch)
+            return jax.tree.map(lambda x: x[0], emit(place(buffer, self.mesh), 1))
+
+        return self._each_batch(apply, points)
 
     def settle(self, metropolis: Metropolis, points: np.ndarray) -> Chain:
         """Chains at these points. Where the density is not finite, their `logdensity` is −∞.
@@ -162,11 +195,11 @@ class Runner:
     def gradients(self, density: Target, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log density and its gradient at each row, in float64."""
         self.gradient_cost += len(vectors)
-        values, gradients = self._each_batch(
-            lambda batch: _hosts.fetch(_programs.gradients(density, batch)),
+        values, slopes = self._each_batch(
+            lambda batch: _hosts.fetch(gradients(density, batch)),
             vectors.astype(self.dtype),
         )
-        return values.astype(np.float64), gradients.astype(np.float64)
+        return values.astype(np.float64), slopes.astype(np.float64)
 
     def hessian_products(self, density: Target, at: np.ndarray, rows: np.ndarray) -> np.ndarray:
         self.gradient_cost += 2 * len(rows)

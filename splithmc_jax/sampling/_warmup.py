@@ -19,6 +19,7 @@ from ._explore import explore
 from ._first_gaussian import best_start, first_gaussian
 from ._job import Job
 from ._ladder import Ladder
+from ._prior_check import check_default_prior
 from ._probes import check_precision, check_tails
 from ._runner import Runner
 from ._state import JITTER, LENGTH, Walk, WarmupState
@@ -119,6 +120,7 @@ class WarmupRun:
             walk.run(self.tuned(state), 100)
         state.stage = "done"
         state.notes += check_precision(walk, ladder.rounding if ladder else None)
+        state.notes += check_default_prior(job, self.runner, state)
         state.notes += check_tails(walk, metropolis) if ladder is None else []
         return state
 

@@ -1,0 +1,104 @@
+"""What every import does: find a start, keep the model as it is now, and check it against home."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from jax.tree_util import Partial
+
+from .. import _checks
+from .._arrays import Layout, PyTree, default_float, is_traced
+from .._derivatives import gradients
+from .._targets import Flat, as_pytree, snapshot
+from .._tracing import Traced
+
+_BATCH = 16  # as many as `sample` has chains, so that the two share a program
+_RADII = (2, 2, 2, 2, 2, 2, 0.1, 8, 30)  # NumPyro tries 100 points within 2 of zero
+_CHECK_DISTANCES = (0.0, 0.1, 0.5)
+_TOLERANCE = 0.05  # in the log density, as for rounding in the accept step
+
+
+def refuse_unsuitable(latent: Iterable[str], discrete: list[str]) -> None:
+    if discrete:
+        raise ValueError(
+            f"The model has discrete latent variables: {', '.join(map(repr, discrete))}. HMC moves "
+            "only continuous ones. Sum them out of the model, for instance with a mixture."
+        )
+    if not latent:
+        raise ValueError("The model has no latent variables to sample.")
+
+
+def scattered(centre: np.ndarray) -> Iterator[np.ndarray]:
+    """Batches of points around a flat position: first as near as usual, then nearer and further."""
+    rng = np.random.default_rng(0)
+    return (centre + rng.uniform(-r, r, (_BATCH, len(centre))) for r in _RADII)
+
+
+def find_start(density: Traced, layout: Layout, batches: Iterable[np.ndarray]) -> PyTree:
+    """The highest point of the first batch that has a finite density and gradient."""
+    flat = Flat(density.prepared(), layout)
+    for batch in batches:
+        with np.errstate(over="ignore"):
+            batch = np.resize(batch, (_BATCH, layout.size)).astype(layout.dtype)
+        values, slopes = gradients(flat, batch)
+        if is_traced(values):  # nothing can be tried inside `jit`
+            return layout.unravel(batch[0])
+        is_valid = np.isfinite(np.c_[values, slopes, batch]).all(1)
+        if is_valid.any():
+            return layout.unravel(batch[np.where(is_valid, values, -np.inf).argmax()])
+    raise ValueError(
+        "The model's log density or its gradient is not finite at any of the starts that were "
+        "tried. Check that the data hold no NaN and lie within the support of their distribution, "
+        "and that the priors allow valid parameters."
+    )
+
+
+def disagreement(density: Traced, start: PyTree, at_home: Callable[[PyTree], Any]) -> str | None:
+    """Compare the import with the library's own log density, which may raise where it is invalid."""
+    layout = Layout.of(start)
+    offsets = np.random.default_rng(1).uniform(-1, 1, (len(_CHECK_DISTANCES), layout.size))
+    points = (layout.ravel(start) + offsets * np.array(_CHECK_DISTANCES)[:, None]).astype(
+        layout.dtype
+    )
+    values = gradients(Flat(density.prepared(), layout), np.resize(points, (_BATCH, layout.size)))[
+        0
+    ]
+    for point, ours in zip(points, np.asarray(values).tolist(), strict=False):
+        try:
+            theirs = float(at_home(layout.unravel(point)))
+        except (ValueError, NotImplementedError):
+            continue
+        rounding = 300 * float(np.finfo(layout.dtype).eps) * abs(ours)
+        if np.isfinite([ours, theirs]).any() and not abs(
+            ours - theirs
+        ) <= _TOLERANCE + np.nan_to_num(rounding, posinf=0):
+            return (
+                f"The imported model's log density is {ours:.7g} where its own library gives "
+                f"{theirs:.7g}, so the draws may be of another posterior. Use float64 (set "
+                "JAX_ENABLE_X64=1), and keep random numbers and changing state out of the model."
+            )
+    return None
+
+
+def _in_any_precision(traced: Traced, source: Callable[..., Any], value: PyTree) -> Any:
+    return traced(value) if default_float() == np.float64 else source(value)
+
+
+def keep(function: Callable[..., Any], example: PyTree, name: str) -> tuple[Traced, Any]:
+    """A snapshot, and what the import holds: that, with a way back if float64 is turned off."""
+    traced = snapshot(function, example, name=name)
+    if default_float() == np.float32:
+        return traced, traced
+    return traced, as_pytree(Partial(_in_any_precision, traced, as_pytree(function)), name)
+
+
+def plain_labels(labels: Any) -> tuple[Any, ...]:
+    """NumPy's scalars as Python's, except for dates, which would turn into whole numbers."""
+    return tuple(
+        x.item() if isinstance(x, np.generic) and x.dtype.kind not in "mM" else x for x in labels
+    )
+
+
+def warn_if(message: str | None) -> None:
+    if message:
+        _checks.warn(message)

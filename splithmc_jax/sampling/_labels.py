@@ -1,0 +1,59 @@
+"""Labels in JSON. Dates, durations and tuples are tagged, so that they come back as they were."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+
+_TAG = "$label"
+
+
+def encode_labels(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: encode_labels(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [encode_labels(item) for item in value]
+    if isinstance(value, tuple):
+        return {_TAG: ["tuple", encode_labels(list(value))]}
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        return {_TAG: ["numpy", value.dtype.name, int(value.astype(np.int64))]}
+    if isinstance(value, datetime.datetime) and hasattr(value, "unit"):
+        return {
+            _TAG: ["timestamp", value.isoformat(), value.unit, getattr(value.tzinfo, "key", None)]
+        }
+    if isinstance(value, datetime.date):
+        return {
+            _TAG: [
+                "datetime" if isinstance(value, datetime.datetime) else "date",
+                value.isoformat(),
+            ]
+        }
+    if isinstance(value, datetime.timedelta):
+        return encode_labels(getattr(value, "asm8", None) or np.timedelta64(value))
+    if type(value).__name__ == "Period":
+        return {_TAG: ["period", str(value), value.freqstr]}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def decode_labels(value: Any) -> Any:
+    if isinstance(value, list):
+        return [decode_labels(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if _TAG not in value:
+        return {key: decode_labels(item) for key, item in value.items()}
+    kind, first, *rest = value[_TAG]
+    if kind == "tuple":
+        return tuple(decode_labels(first))
+    if kind == "numpy":
+        return np.int64(rest[0]).astype(first)
+    if kind in ("date", "datetime"):
+        return getattr(datetime, kind).fromisoformat(first)
+    try:
+        import pandas
+    except ImportError:
+        return first
+    if kind == "period":
+        return pandas.Period(first, rest[0])
+    moment = pandas.Timestamp(first).as_unit(rest[0])
+    return moment.tz_convert(rest[1]) if rest[1] else moment
