@@ -8,7 +8,7 @@ import numpy as np
 import splithmc_jax as shmc
 from benchmarks import harness
 from benchmarks.posteriors import intercept_first, regression_data
-from splithmc_jax._paper import paper_kernels
+from splithmc_jax.kernels._paper import paper_kernels
 
 
 class Row(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 import splithmc_jax as shmc
 from benchmarks import harness
 from benchmarks.posteriors import regression_data
-from splithmc_jax._noise import draw_noise
+from splithmc_jax._support.noise import draw_noise
 
 CHAINS = 64
 

@@ -1,7 +1,7 @@
 """Split Hamiltonian Monte Carlo in JAX: fast, exact sampling of nearly Gaussian posteriors."""
 
 from . import datasets, diagnostics, dynamics, interop, models, plots
-from ._checks import SamplingWarning
+from ._support.checks import SamplingWarning
 from .approximate import find_map, laplace, variational
 from .chains import run_chains
 from .gaussian import Gaussian

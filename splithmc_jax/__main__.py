@@ -10,7 +10,7 @@ import jax
 
 import splithmc_jax as shmc
 
-from ._paper import paper_kernels
+from .kernels._paper import paper_kernels
 
 
 def _at_least(minimum: int) -> Callable[[str], int]:

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from . import _checks
-from ._arrays import Array, PyTree
-from ._compiled import compiled
+from ._support import checks
+from ._support.arrays import Array, PyTree
+from ._support.compiled import compiled
 from .kernels._metropolis import Kernel, freeze_kernel
 
 __all__ = ["run_chains"]
@@ -50,13 +50,13 @@ def run_chains(key: Array, kernel: Kernel, initial_positions: PyTree, num_draws:
     """
     if not (hasattr(kernel, "init") and hasattr(kernel, "step")):
         raise TypeError(f"kernel must have init and step, but it is a {type(kernel).__name__}.")
-    num_draws = _checks.count("num_draws", num_draws)
-    positions = _checks.position(initial_positions, "initial_positions")
-    _checks.count_chains(positions)
-    _checks.finite(positions, "initial_positions")
+    num_draws = checks.count("num_draws", num_draws)
+    positions = checks.position(initial_positions, "initial_positions")
+    checks.count_chains(positions)
+    checks.finite(positions, "initial_positions")
     num_bytes = num_draws * sum(np.size(x) * x.dtype.itemsize for x in jax.tree.leaves(positions))
-    _checks.fits_in_memory("The draws", num_bytes, "Lower num_draws, or use sample's thin or keep.")
-    key = _checks.key(key)
+    checks.fits_in_memory("The draws", num_bytes, "Lower num_draws, or use sample's thin or keep.")
+    key = checks.key(key)
     kernel = freeze_kernel(kernel, jax.tree.map(_one_chain, positions), key)
     return _run(key, kernel, positions, num_draws=num_draws)
 
@@ -71,6 +71,6 @@ def _run(key: Array, kernel: Kernel, positions: PyTree, *, num_draws: int) -> Ch
         states, info = jax.vmap(kernel.step)(keys, states)
         return states, Chains(states.position, collect_stats(states.logdensity, info))
 
-    keys = jax.random.split(key, (num_draws + 1, _checks.count_chains(positions)))
+    keys = jax.random.split(key, (num_draws + 1, checks.count_chains(positions)))
     _, history = jax.lax.scan(advance, jax.vmap(kernel.init)(positions, keys[0]), keys[1:])
     return jax.tree.map(lambda x: x.swapaxes(0, 1), history)

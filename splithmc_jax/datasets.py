@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import _checks
-from ._extras import require
+from ._support import checks
+from ._support.extras import require
 
 __all__ = ["NAMES", "load", "simulated"]
 
@@ -76,7 +76,7 @@ def simulated(seed: int = 0, *, num_rows: int = 10_000) -> Dataset:
     """The paper's simulation: 100 covariates with sd 5 (five), 1 (five) and 0.2 (ninety)."""
     rng = np.random.default_rng(seed)
     scales = np.repeat([5.0, 1.0, 0.2], [5, 5, 90])
-    X = rng.normal(size=(_checks.count("num_rows", num_rows), 100)) * scales
+    X = rng.normal(size=(checks.count("num_rows", num_rows), 100)) * scales
     predictor = rng.normal() + X @ rng.normal(size=100)
     return Dataset(X, (rng.logistic(size=len(X)) < predictor).astype(int))
 
@@ -91,7 +91,7 @@ def load(name: str, folder: str | os.PathLike[str] | None = None) -> Dataset:
     >>> X.shape
     (10000, 100)
     """
-    _checks.one_of("The data set", name, NAMES)
+    checks.one_of("The data set", name, NAMES)
     if name == "simulated":
         return simulated()
     source = _SOURCES[name]

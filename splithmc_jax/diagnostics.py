@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from . import _checks
-from ._arrays import PyTree
+from ._support import checks
+from ._support.arrays import PyTree
 
 __all__ = ["autocorrelation_time", "ess", "mcse", "nested_rhat", "rhat", "worst_ess"]
 
@@ -82,7 +82,7 @@ def nested_rhat(draws: PyTree, superchains: Any) -> PyTree:
 
 def mcse(draws: PyTree, method: str = "mean") -> PyTree:
     """The Monte Carlo standard error of the "mean" or the "sd"."""
-    _checks.one_of("method", method, ("mean", "sd"))
+    checks.one_of("method", method, ("mean", "sd"))
     if method == "mean":
         return _each("mcse", draws, method="mean")
 

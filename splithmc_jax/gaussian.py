@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks, _factors
-from ._arrays import (
+from ._support import checks, factors
+from ._support.arrays import (
     Array,
     Layout,
     PyTree,
@@ -19,8 +19,8 @@ from ._arrays import (
     pytree,
     ravel,
 )
-from ._factors import Factor
-from ._targets import Target, evaluate, gradient_cost
+from ._support.factors import Factor
+from ._support.targets import Target, evaluate, gradient_cost
 
 __all__ = ["Gaussian"]
 
@@ -48,12 +48,12 @@ class Gaussian:
     @classmethod
     def from_covariance(cls, mean: PyTree, covariance: Any) -> "Gaussian":
         """From a d×d covariance, its diagonal, or one variance for every parameter."""
-        return _assemble(mean, _factors.factorize(covariance, "covariance"), "covariance")
+        return _assemble(mean, factors.factorize(covariance, "covariance"), "covariance")
 
     @classmethod
     def from_precision(cls, mean: PyTree, precision: Any) -> "Gaussian":
         """From a d×d precision, its diagonal, or one precision for every parameter."""
-        return _assemble(mean, _factors.factorize(precision, "precision", invert=True), "precision")
+        return _assemble(mean, factors.factorize(precision, "precision", invert=True), "precision")
 
     @classmethod
     def from_low_rank(cls, mean: PyTree, variances: Any, loadings: Any) -> "Gaussian":
@@ -64,12 +64,12 @@ class Gaussian:
                 f"not {np.shape(variances)} and {np.shape(loadings)}."
             )
         loadings = on_host(namespace(loadings).asarray(loadings))
-        _checks.finite(loadings, "loadings")
-        diagonal = _factors.factorize(variances, "variances")
+        checks.finite(loadings, "loadings")
+        diagonal = factors.factorize(variances, "variances")
         scaled = diagonal.whiten(loadings.T).T
         directions, lengths, _ = namespace(scaled).linalg.svd(scaled, full_matrices=False)
-        stretch = _factors.Stretch(directions, (1 + lengths**2) ** 0.5)
-        return _assemble(mean, _factors.Product(diagonal, stretch), "variances")
+        stretch = factors.Stretch(directions, (1 + lengths**2) ** 0.5)
+        return _assemble(mean, factors.Product(diagonal, stretch), "variances")
 
     @property
     def covariance(self) -> Array:
@@ -103,40 +103,45 @@ class Gaussian:
     def __call__(self, position: PyTree) -> Array:
         return self.logdensity(position)
 
-    def _dense(self) -> _factors.Dense:
+    def _dense(self) -> factors.Dense:
         layout = Layout.of(self.mean)
-        return _factors.densify(self._factor, layout.size, layout.dtype)
+        return factors.densify(self._factor, layout.size, layout.dtype)
 
 
 def _assemble(mean: PyTree, factor: Any, name: str) -> Gaussian:
-    mean = _checks.position(mean, "mean")
-    _checks.finite(mean, "mean")
+    mean = checks.position(mean, "mean")
+    checks.finite(mean, "mean")
     layout = Layout.of(mean)
-    if isinstance(factor, _factors.Diagonal) and factor.scale.ndim == 0:
-        factor = _factors.Diagonal(namespace(factor).full(layout.size, factor.scale))
-    _factors.check_size(factor, layout.size, name)
+    if isinstance(factor, factors.Diagonal) and factor.scale.ndim == 0:
+        factor = factors.Diagonal(namespace(factor).full(layout.size, factor.scale))
+    factors.check_size(factor, layout.size, name)
     return Gaussian(mean, cast(factor, layout.dtype))
+
+
+def factor_of(gaussian: Gaussian) -> Factor:
+    """A square root of its covariance."""
+    return gaussian._factor
 
 
 def check_gaussian(gaussian: Any, target: Any = None) -> None:
     if not isinstance(gaussian, Gaussian):
         raise TypeError(f"gaussian must be a Gaussian, not a {type(gaussian).__name__}.")
     if (own := getattr(target, "initial_position", None)) is not None:
-        _checks.same_shapes(gaussian.mean, "The Gaussian's mean", own, "the target's position")
+        checks.same_shapes(gaussian.mean, "The Gaussian's mean", own, "the target's position")
 
 
 def eigenframe(gaussian: Gaussian) -> tuple[Gaussian, Array]:
     """Orthonormal axes along which the Gaussian oscillates under unit mass, and its frequencies."""
     dtype = ravel(gaussian.mean).dtype
     factor = gaussian._factor
-    if isinstance(factor, _factors.Diagonal):
-        unit = _factors.Diagonal(np.ones(factor.scale.shape, dtype))
+    if isinstance(factor, factors.Diagonal):
+        unit = factors.Diagonal(np.ones(factor.scale.shape, dtype))
         return Gaussian(gaussian.mean, unit), 1 / factor.scale
     exact = gaussian if is_traced(gaussian) else Gaussian(on_host(gaussian.mean), on_host(factor))
     precision = exact.precision
     xp = namespace(precision)
     squares, axes = xp.linalg.eigh(precision)
-    frame = Gaussian(gaussian.mean, cast(_factors.Dense(axes, axes.T), dtype))
+    frame = Gaussian(gaussian.mean, cast(factors.Dense(axes, axes.T), dtype))
     return frame, xp.sqrt(xp.maximum(squares, 0)).astype(dtype)
 
 
@@ -148,7 +153,7 @@ class Whitened:
     frame: Gaussian
 
     @property
-    def _share(self) -> Scalar:
+    def row_share(self) -> Scalar:
         return gradient_cost(self.target)
 
     def __call__(self, whitened: Array) -> Array:

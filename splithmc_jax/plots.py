@@ -5,13 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from . import _checks
-from ._arrays import Layout, PyTree, on_host
-from ._extras import require
-from ._targets import Target, evaluate
-from .gaussian import Gaussian, check_gaussian
-from .models._regression import Regression, check_regression
-from .models._split import count_rows, row_scores
+from ._support import checks
+from ._support.arrays import Layout, PyTree, on_host
+from ._support.extras import require
+from ._support.targets import Target, evaluate
+from .gaussian import Gaussian, check_gaussian, factor_of
+from .models._regression import Regression, posterior_of
+from .models.splits._split import count_rows, row_scores
 
 __all__ = ["critical_rows", "gaussian_fit"]
 
@@ -43,7 +43,7 @@ def gaussian_fit(
     >>> ax = shmc.plots.gaussian_fit(target, shmc.laplace(target, 0.0))
     """
     check_gaussian(gaussian, target)
-    ax, layout, factor = _axes(ax, 5), Layout.of(gaussian.mean), on_host(gaussian._factor)
+    ax, layout, factor = _axes(ax, 5), Layout.of(gaussian.mean), on_host(factor_of(gaussian))
 
     def energy(points: np.ndarray) -> np.ndarray:
         values = jax.vmap(lambda z: evaluate(target, gaussian.color(z)))(
@@ -64,10 +64,10 @@ def gaussian_fit(
         line = factor.transpose().color(np.eye(1, layout.size, direction)[0])
         label = layout.name(int(direction))
     else:
-        direction, label = _checks.position(direction, "direction"), "the direction"
-        _checks.same_shapes(direction, "direction", gaussian.mean, "the Gaussian's mean")
+        direction, label = checks.position(direction, "direction"), "the direction"
+        checks.same_shapes(direction, "direction", gaussian.mean, "the Gaussian's mean")
         line = factor.whiten(on_host(layout.ravel(direction)))
-    steps = np.linspace(-1, 1, 201) * _checks.positive("width", width)
+    steps = np.linspace(-1, 1, 201) * checks.positive("width", width)
     energies = energy(steps[:, None] * unit(line))
     ax.plot(steps, energies, label="target, $U$")
     ax.plot(steps, steps**2 / 2, "--", label="Gaussian, $U_0$")
@@ -86,12 +86,12 @@ def critical_rows(model: Regression, gaussian: Gaussian, fraction: float, *, ax:
     >>> model = shmc.models.logistic(*shmc.datasets.simulated(num_rows=500))
     >>> ax = shmc.plots.critical_rows(model, shmc.variational(model), 0.2)
     """
-    check_regression(model, "critical_rows")
+    posterior = posterior_of(model, "critical_rows")
     check_gaussian(gaussian, model)
-    ax, scores = _axes(ax, 5.5), np.asarray(row_scores(model, gaussian))
-    basis, label = on_host(model._basis), "linear predictor, without any offset"
-    working = basis.whiten(on_host(model._layout.ravel(gaussian.mean)))
-    predictor = np.asarray(model._rows.change(basis.coefficients(working)))
+    ax, scores = _axes(ax, 5.5), np.asarray(row_scores(posterior, gaussian))
+    basis, label = on_host(posterior.basis), "linear predictor, without any offset"
+    working = basis.whiten(on_host(posterior.layout.ravel(gaussian.mean)))
+    predictor = np.asarray(posterior.rows.change(basis.coefficients(working)))
     if predictor.ndim == 2:
         ranked = np.sort(np.pad(predictor, ((1, 0), (0, 0))), axis=0)
         predictor, label = ranked[-1] - ranked[-2], "margin between the top two classes"

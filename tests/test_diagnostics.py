@@ -3,7 +3,7 @@ import pytest
 import scipy.signal
 
 from splithmc_jax import diagnostics
-from splithmc_jax.sampling._health import screen
+from splithmc_jax.results._health import screen
 
 
 def autoregression(rho, shape):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from splithmc_jax._noise import draw_noise, threefry
+from splithmc_jax._support.noise import draw_noise, threefry
 
 
 def test_the_hash_is_threefry():

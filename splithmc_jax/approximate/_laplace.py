@@ -2,13 +2,13 @@
 
 import jax.numpy as jnp
 
-from .. import _checks
-from .._arrays import Array, PyTree, on_host
-from .._compiled import compiled
-from .._derivatives import hessian
-from .._factors import Dense, check_dense_fits
-from .._targets import Target, as_pytree, freeze
-from ..gaussian import Gaussian
+from .._support import checks
+from .._support.arrays import Array, PyTree, on_host
+from .._support.compiled import compiled
+from .._support.derivatives import hessian
+from .._support.factors import Dense, check_dense_fits
+from .._support.targets import Target, as_pytree, freeze
+from ..gaussian import Gaussian, factor_of
 from ..models._coordinates import Coordinates
 
 
@@ -43,9 +43,9 @@ def laplace(target: Target, position: PyTree) -> Gaussian:
     >>> print(shmc.laplace(lambda x: -x**2 / 8, 0.0).covariance)
     [[4.]]
     """
-    position = _checks.start(target, position, "position")
+    position = checks.start(target, position, "position")
     coordinates = Coordinates.of(freeze(as_pytree(target), position), position)
     vector = coordinates.to_vector(position)
     check_dense_fits(len(vector), "`sample` and `warmup` fit a low-rank Gaussian instead.")
     root, repaired = root_at(coordinates.density, vector)
-    return Gaussian(position, coordinates.to_gaussian(vector, on_host(root))._factor, repaired)
+    return Gaussian(position, factor_of(coordinates.to_gaussian(vector, on_host(root))), repaired)

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from .. import _checks
-from .._arrays import Array, PyTree, Scalar, is_traced
-from .._compiled import compiled
-from .._derivatives import gradients, hessian, hessian_times, reversible, value_and_grad
-from .._factors import check_dense_fits
-from .._targets import Target, as_pytree, freeze
+from .._support import checks
+from .._support.arrays import Array, PyTree, Scalar, is_traced
+from .._support.compiled import compiled
+from .._support.derivatives import gradients, hessian, hessian_times, reversible, value_and_grad
+from .._support.factors import check_dense_fits
+from .._support.targets import Target, as_pytree, freeze
 from ..models._coordinates import Coordinates
 from ._laplace import inverse_root
 
@@ -50,13 +50,13 @@ def find_map(
     >>> print(f"{mode.position:.3f}", mode.converged)
     2.000 True
     """
-    position = _checks.start(target, initial_position)
+    position = checks.start(target, initial_position)
     coordinates = Coordinates.of(freeze(as_pytree(target), position), position)
     density, start = coordinates.density, coordinates.to_vector(position)
     if not isinstance(method, optax.GradientTransformation):
-        _checks.one_of("method, unless it is an optax optimiser,", method, ("newton", "lbfgs"))
+        checks.one_of("method, unless it is an optax optimiser,", method, ("newton", "lbfgs"))
     if max_steps is not None:
-        max_steps = _checks.count("max_steps", max_steps)
+        max_steps = checks.count("max_steps", max_steps)
     if method == "newton":
         check_dense_fits(len(start), 'Use method="lbfgs".')
         mode = newton(density, start, 100 if max_steps is None else max_steps)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._factors import Dense, Diagonal, Product, Stretch, low_rank
+from .._support.factors import Dense, Diagonal, Product, Stretch, low_rank
 
 MAX_DENSE = 256  # parameters; beyond this, a Gaussian is diagonal plus low rank
 RANK = 32

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import is_traced, on_host
-from .._factors import Dense, check_dense_fits
-from .._hosts import fetch
-from .._targets import freeze
+from .._support.arrays import is_traced, on_host
+from .._support.factors import Dense, check_dense_fits
+from .._support.hosts import fetch
+from .._support.targets import freeze
 from ..gaussian import Gaussian
-from ..models._lines import Linearized, centre_from_working, linearize
-from ..models._regression import Regression, check_regression
+from ..models._posterior import Posterior
+from ..models._regression import Regression, posterior_of
+from ..models.splits._lines import Linearized, centre_from_working, linearize
 
 _MAX_PASSES = 200
 _TOLERANCE = 0.01  # in standard deviations, and in relative precision
@@ -62,9 +63,9 @@ def _advance(fit: Fit, step: _Step, rate: float) -> Fit:
     return fit._replace(mean=mean, root=root)
 
 
-def fit_variational(model: Regression, start: np.ndarray | None = None) -> Fit:
-    size = model._layout.size
-    rounding = 8 * np.finfo(model._layout.dtype).eps
+def fit_variational(model: Posterior, start: np.ndarray | None = None) -> Fit:
+    size = model.layout.size
+    rounding = 8 * np.finfo(model.layout.dtype).eps
 
     def step_at(fit: Fit) -> _Step | None:
         return _step_from(
@@ -102,9 +103,9 @@ def variational(model: Regression) -> Gaussian:
     >>> print(shmc.variational(model).mean["coef"].round(1))
     [1.1]
     """
-    check_regression(model, "variational")
-    check_dense_fits(model._layout.size, "`sample` fits a low-rank Gaussian instead.")
-    fit = fit_variational(freeze(model, model.initial_position))
+    posterior = posterior_of(model, "variational")
+    check_dense_fits(posterior.layout.size, "`sample` fits a low-rank Gaussian instead.")
+    fit = fit_variational(freeze(posterior, model.initial_position))
     if not fit.is_usable:
         raise ValueError("The model's log density or its gradient is not finite near zero.")
-    return centre_from_working(model, fit.mean, fit.root).frame
+    return centre_from_working(posterior, fit.mean, fit.root).frame

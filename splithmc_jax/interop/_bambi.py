@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Array, matmul
-from .._extras import require
-from .._imported import ImportedModel
+from .._support.arrays import Array, matmul
+from .._support.extras import require
+from ..models._imported import ImportedModel
 from ._pymc import BAMBI_ROWS, Report, Values, import_model, to_jax
 
 _OFFSET = "_offset"  # marks the standard normal behind a non-centred group effect

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from .._arrays import Layout, PyTree, Scalar, cast
-from .._derivatives import value_and_grad
-from .._extras import require
-from ..dynamics import _add, rotation
-from ..gaussian import Gaussian
+from .._support.arrays import Layout, PyTree, Scalar, cast
+from .._support.derivatives import value_and_grad
+from .._support.extras import require
+from ..dynamics._flows import add_scaled, rotation
+from ..gaussian import Gaussian, factor_of
 
 
 def blackjax_integrator(gaussian: Gaussian) -> Callable[..., Any]:
@@ -28,8 +28,8 @@ def blackjax_integrator(gaussian: Gaussian) -> Callable[..., Any]:
     layout = Layout.of(gaussian.mean)
 
     def half_kick(position: PyTree, momentum: PyTree, gradient: PyTree, time: Scalar) -> PyTree:
-        pull = layout.unravel(gaussian._factor.transpose().whiten(gaussian.whiten(position)))
-        return _add(_add(momentum, time / 2, gradient), time / 2, pull)
+        pull = layout.unravel(factor_of(gaussian).transpose().whiten(gaussian.whiten(position)))
+        return add_scaled(add_scaled(momentum, time / 2, gradient), time / 2, pull)
 
     def integrator(logdensity: Callable[..., Any], kinetic_energy: Any) -> Callable[..., Any]:
         def one_step(state: Any, step_size: Scalar) -> Any:

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from jax.tree_util import Partial
 
-from .. import _checks
-from .._arrays import Layout, PyTree, default_float, is_traced
-from .._derivatives import gradients
-from .._targets import Flat, as_pytree, snapshot
-from .._tracing import Traced
+from .._support import checks
+from .._support.arrays import Layout, PyTree, default_float, is_traced
+from .._support.derivatives import gradients
+from .._support.targets import Flat, as_pytree, snapshot
+from .._support.tracing import Traced
 
 _BATCH = 16  # as many as `sample` has chains, so that the two share a program
 _RADII = (2, 2, 2, 2, 2, 2, 0.1, 8, 30)  # NumPyro tries 100 points within 2 of zero
@@ -54,7 +54,7 @@ def find_start(density: Traced, layout: Layout, batches: Iterable[np.ndarray]) -
 
 
 def disagreement(density: Traced, start: PyTree, at_home: Callable[[PyTree], Any]) -> str | None:
-    """Compare the import with the library's own log density, which may raise where it is invalid."""
+    """Compare the import with the library's own log density, which may raise where invalid."""
     layout = Layout.of(start)
     offsets = np.random.default_rng(1).uniform(-1, 1, (len(_CHECK_DISTANCES), layout.size))
     points = (layout.ravel(start) + offsets * np.array(_CHECK_DISTANCES)[:, None]).astype(
@@ -101,4 +101,4 @@ def plain_labels(labels: Any) -> tuple[Any, ...]:
 
 def warn_if(message: str | None) -> None:
     if message:
-        _checks.warn(message)
+        checks.warn(message)

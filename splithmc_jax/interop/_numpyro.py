@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from .._arrays import Array, Layout, PyTree, is_traced
-from .._compiled import bound_eager_programs
-from .._extras import require
-from .._imported import ImportedModel
-from .._targets import snapshot
-from .._tracing import afresh
+from .._support.arrays import Array, Layout, PyTree, is_traced
+from .._support.compiled import bound_eager_programs
+from .._support.extras import require
+from .._support.targets import snapshot
+from .._support.tracing import afresh
+from ..models._imported import Contents, ImportedModel
 from . import _common
 
 _NUM_PRIOR_DRAWS = 16
@@ -82,7 +82,7 @@ def _unconstrained(sites: dict[str, dict[str, Any]]) -> dict[str, Array]:
 
 
 def _survey(model: Model, found: dict[str, Any], key: Array) -> None:
-    """Note the shapes and the plates of the sites. The key is traced, so no value can be invalid."""
+    """Note the sites' shapes and plates. The key is traced, so no value can be invalid."""
     from numpyro.distributions import Delta
     from numpyro.handlers import seed
     from numpyro.infer import init_to_uniform
@@ -183,12 +183,12 @@ def from_numpyro(
         if not is_traced(traced, jax.random.key(0)):
             observed = _check_at_home(bound, traced, start)
     return ImportedModel(
-        start, constrain, logdensity, pointwise, observed, tuple(draw), found["dims"], ()
+        start, constrain, Contents(logdensity, pointwise, observed, tuple(draw), found["dims"], ())
     )
 
 
 def _check_at_home(model: Model, traced: Any, start: PyTree) -> dict[str, np.ndarray]:
-    """Run the model on concrete values, as NumPyro does when it starts. Returns what it observes."""
+    """Run the model on concrete values, as NumPyro does at first. Returns what it observes."""
 
     def at_home(position: PyTree) -> Array:
         return _logdensity(model, jax.device_put(position))

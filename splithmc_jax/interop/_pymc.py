@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .. import _checks
-from .._arrays import Array, Layout, PyTree, default_float
-from .._extras import require
-from .._imported import ImportedModel
+from .._support import checks
+from .._support.arrays import Array, Layout, PyTree, default_float
+from .._support.extras import require
+from ..models._imported import Contents, ImportedModel
 from . import _common
 
 Values = dict[str, Array]
@@ -124,7 +124,7 @@ def import_model(model: Any, report: Report) -> ImportedModel:
     coords = tuple((a, _common.plain_labels(x)) for a, x in model.coords.items() if x is not None)
     observed = {name: np.array(x) for name, x in find_observations(model).items()}
     return ImportedModel(
-        start, constrain, logdensity, pointwise, observed, tuple(draw), dims, coords
+        start, constrain, Contents(logdensity, pointwise, observed, tuple(draw), dims, coords)
     )
 
 
@@ -141,7 +141,7 @@ def from_pymc(model: Any = None) -> ImportedModel:
         raise TypeError(f"model must be a pymc.Model, not a {type(model).__name__}.")
     model = pm.modelcontext(model)
     if BAMBI_ROWS in model.coords:
-        _checks.warn(
+        checks.warn(
             "Bambi built this model, so its Intercept is for centred columns, and is not the one "
             "that Bambi reports. Pass the bambi.Model to interop.from_bambi instead."
         )

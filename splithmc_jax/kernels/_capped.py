@@ -1,40 +1,40 @@
-"""The kick of the kernels that `sample` tunes."""
-
-import dataclasses
-from typing import Any
+"""Rotate–kick–rotate with a bounded kick: the form of every kernel that `sample` tunes."""
 
 import jax.numpy as jnp
 
-from .._arrays import Array, Scalar, pytree
-from ..dynamics import Flow, _Force, _Impulse, _Phase, compose
+from .._support.arrays import Array, Scalar, pytree
+from .._support.targets import Target
+from ..dynamics._flows import Force, Impulse, Integrable, Phase, Rotation, sandwich
 from ._metropolis import Metropolis
 
 
 @pytree
-class _CappedKick(_Impulse):
+class _CappedKick(Impulse):
     """A kick in whitened coordinates whose impulse is bounded, as in truncated MALA.
 
     A long step samples the force at one point. In a steep tail that would throw the proposal far
     away. The capped impulse still depends on position alone, so the chain stays exact.
     """
 
-    kick: Flow
+    kick: Integrable
     cap: Scalar
 
-    def _forces(self, position: Array) -> _Force:
-        return self.kick._forces(position)
+    def forces(self, position: Array) -> Force:
+        return self.kick.forces(position)
 
-    def _advance(self, phase: _Phase, time: Scalar) -> _Phase:
+    def advance(self, phase: Phase, time: Scalar) -> Phase:
         # Far out, part of the kick only undoes the rotation's pull, and must be let through.
         limit = self.cap + time * jnp.linalg.norm(phase.position)
         share = jnp.minimum(1, limit / (time * jnp.linalg.norm(phase.forces.gradient)))
-        return self.kick._advance(phase, time * share)
+        return self.kick.advance(phase, time * share)
 
-    def _costs(self) -> tuple[Scalar, Scalar]:
-        return self.kick._costs()
+    def costs(self) -> tuple[Scalar, Scalar]:
+        return self.kick.costs()
 
 
-def with_cap(metropolis: Any, cap: Scalar) -> Metropolis:
-    """Cap the kick of a rotate–kick–rotate kernel."""
-    rotation, kick = metropolis.flow.outer, metropolis.flow.inner
-    return dataclasses.replace(metropolis, flow=compose(rotation, _CappedKick(kick, cap)))
+def rotate_kick_rotate(
+    density: Target, kick: Integrable, cap: Scalar | None, baseline: Scalar = 0.0
+) -> Metropolis:
+    """The preconditioned split on whitened points, yet to be tuned."""
+    flow = sandwich(Rotation(), kick if cap is None else _CappedKick(kick, cap))
+    return Metropolis(density, flow, step_size=1.0, num_steps=1, jitter=0.0, baseline=baseline)

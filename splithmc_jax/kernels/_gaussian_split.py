@@ -1,10 +1,11 @@
 """Algorithm 1 of the paper: follow a Gaussian exactly, and kick with the remainder."""
 
-from .. import _checks
-from .._arrays import Array, Scalar, pytree
-from .._targets import Target, as_pytree, gradient_cost
-from ..dynamics import _Kick, _Rotation, compose
+from .._support import checks
+from .._support.arrays import Array, Scalar, pytree
+from .._support.targets import Target, as_pytree, gradient_cost
+from ..dynamics._flows import Kick, Rotation, sandwich
 from ..gaussian import Gaussian, Whitened, check_gaussian, eigenframe
+from ._capped import rotate_kick_rotate
 from ._metropolis import Kernel, Metropolis
 
 
@@ -13,17 +14,15 @@ class _Remainder:
     """−U₁: the log density, less the Gaussian part that the rotation solves."""
 
     density: Target
-    rotation: _Rotation
+    rotation: Rotation
 
     def __call__(self, point: Array) -> Array:
-        return self.density(point) - self.rotation._logdensity(point)
+        return self.density(point) - self.rotation.logdensity(point)
 
 
-def split_around(target: Target, frame: Gaussian) -> Metropolis:
-    """Preconditioned rotate–kick–rotate on whitened points, yet to be tuned."""
-    density, rotation = Whitened(target, frame), _Rotation()
-    flow = compose(rotation, _Kick(_Remainder(density, rotation), 1.0))
-    return Metropolis(density, flow, 1.0, 1, 0.0)
+def split_around(target: Target, frame: Gaussian, cap: Scalar | None) -> Metropolis:
+    density = Whitened(target, frame)
+    return rotate_kick_rotate(density, Kick(_Remainder(density, Rotation()), 1.0), cap)
 
 
 def gaussian_split_hmc(
@@ -54,11 +53,11 @@ def gaussian_split_hmc(
     1.000
     """
     check_gaussian(gaussian, target)
-    _checks.one_of("scheme", scheme, ("rkr", "krk"))
+    checks.one_of("scheme", scheme, ("rkr", "krk"))
     frame, frequency = (gaussian, None) if precondition else eigenframe(gaussian)
-    density, rotation = Whitened(as_pytree(target), frame), _Rotation(frequency)
-    kick = _Kick(_Remainder(density, rotation), gradient_cost(target))
+    density, rotation = Whitened(as_pytree(target), frame), Rotation(frequency)
+    kick = Kick(_Remainder(density, rotation), gradient_cost(target))
     tuning = (step_size, num_steps, jitter)
     if scheme == "krk":  # the last kick brings the value with it
-        return Metropolis(None, compose(kick, rotation), *tuning, frame=frame).as_kernel()
-    return Metropolis(density, compose(rotation, kick), *tuning, frame=frame).as_kernel()
+        return Metropolis(None, sandwich(kick, rotation), *tuning, frame=frame).as_kernel()
+    return Metropolis(density, sandwich(rotation, kick), *tuning, frame=frame).as_kernel()

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from .._arrays import Scalar
-from .._factors import inverse_mass_factor
-from .._targets import Target
-from ..dynamics import _Drift, compose, kick
+from .._support.arrays import Scalar
+from .._support.factors import inverse_mass_factor
+from .._support.targets import Target
+from ..dynamics._flows import Drift, kick, sandwich
 from ._metropolis import Kernel, Metropolis
 
 
@@ -32,5 +32,5 @@ def hmc(
     5.0
     """
     inverse_mass = inverse_mass_factor(inverse_mass_matrix)
-    leapfrog = compose(kick(target), _Drift(inverse_mass))
+    leapfrog = sandwich(kick(target), Drift(inverse_mass))
     return Metropolis(None, leapfrog, step_size, num_steps, jitter, inverse_mass).as_kernel()

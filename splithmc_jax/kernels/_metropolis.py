@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from .. import _checks, _factors
-from .._arrays import Array, Layout, PyTree, Scalar, pytree
-from .._factors import Factor
-from .._noise import Noise, draw_noise, seed_of
-from .._targets import Target, evaluate, freeze, gradient_cost, snapshot
-from ..dynamics import Flow, _integrate, _Phase
+from .._support import checks, factors
+from .._support.arrays import Array, Layout, PyTree, Scalar, pytree
+from .._support.factors import Factor
+from .._support.noise import Noise, draw_noise, seed_of
+from .._support.targets import Target, evaluate, freeze, gradient_cost, snapshot
+from ..dynamics._flows import Integrable, Phase, integrate
 from ..gaussian import Gaussian
 
 MAX_ENERGY_ERROR = 1000.0
@@ -67,7 +67,7 @@ class Metropolis:
     """Everything that defines a kernel. It is exact for `density` whatever the flow."""
 
     density: Target | None  # None where the flow's own terms add up to the density
-    flow: Flow
+    flow: Integrable
     step_size: Scalar
     num_steps: Scalar
     jitter: Scalar
@@ -78,30 +78,30 @@ class Metropolis:
     def as_kernel(self) -> Kernel:
         checked = dataclasses.replace(
             self,
-            step_size=_checks.positive("step_size", self.step_size),
-            num_steps=_checks.steps("num_steps", self.num_steps),
-            jitter=_checks.proportion("jitter", self.jitter, one=False),
+            step_size=checks.positive("step_size", self.step_size),
+            num_steps=checks.steps("num_steps", self.num_steps),
+            jitter=checks.proportion("jitter", self.jitter, one=False),
         )
         return Kernel(Partial(_init, checked), Partial(_step, checked))
 
     def chain_at(self, point: PyTree, forces: PyTree) -> Chain:
         if self.density is None:
-            return Chain(point, self.flow._logdensity(point, forces), forces)
+            return Chain(point, self.flow.logdensity(point, forces), forces)
         return Chain(point, evaluate(self.density, point), forces)
 
     def cost(self) -> Scalar:
         value = 0.0 if self.density is None else VALUE_COST * gradient_cost(self.density)
-        return self.num_steps * self.flow._costs()[1] + value
+        return self.num_steps * self.flow.costs()[1] + value
 
     def transition(self, noise: Noise, chain: Chain) -> tuple[Chain, Info]:
         layout = Layout.of(chain.point)
         dtype = layout.dtype
-        dual = _factors.Diagonal(1.0) if self.inverse_mass is None else self.inverse_mass
-        dual = _factors.fitted(dual, noise.normal).transpose()
+        dual = factors.Diagonal(1.0) if self.inverse_mass is None else self.inverse_mass
+        dual = factors.fitted(dual, noise.normal).transpose()
         step_size = (self.step_size * (1 - self.jitter * noise.jitter)).astype(dtype)
 
-        start = _Phase(chain.point, layout.unravel(dual.whiten(noise.normal)), chain.forces)
-        end = _integrate(self.flow, start, step_size, self.num_steps)
+        start = Phase(chain.point, layout.unravel(dual.whiten(noise.normal)), chain.forces)
+        end = integrate(self.flow, start, step_size, self.num_steps)
         proposal = self.chain_at(end.position, end.forces)
 
         kinetic = jnp.sum(noise.normal**2) / 2
@@ -136,14 +136,14 @@ def freeze_kernel(kernel: Any, position: PyTree, key: Array) -> Kernel:
 
 
 def _init(metropolis: Metropolis, position: PyTree, key: Array | None = None) -> State:
-    point = position = jax.tree.map(_strongly_typed, _checks.position(position))
+    point = position = jax.tree.map(_strongly_typed, checks.position(position))
     if (frame := metropolis.frame) is not None:
-        _checks.same_shapes(position, "The position", frame.mean, "the Gaussian's mean")
+        checks.same_shapes(position, "The position", frame.mean, "the Gaussian's mean")
         point = frame.whiten(position)
     elif metropolis.inverse_mass is not None:
         size = Layout.of(position).size
-        _factors.check_size(metropolis.inverse_mass, size, "inverse_mass_matrix")
-    chain = metropolis.chain_at(point, metropolis.flow._forces(point))
+        factors.check_size(metropolis.inverse_mass, size, "inverse_mass_matrix")
+    chain = metropolis.chain_at(point, metropolis.flow.forces(point))
     return State(position, metropolis.logdensity(chain), chain)
 
 
@@ -153,7 +153,7 @@ def _strongly_typed(leaf: Array) -> Array:
 
 def _step(metropolis: Metropolis, key: Array, state: State) -> tuple[State, Info]:
     layout = Layout.of(state.cache.point)
-    noise = draw_noise(seed_of(_checks.key(key)), 0, layout.size, layout.dtype)
+    noise = draw_noise(seed_of(checks.key(key)), 0, layout.size, layout.dtype)
     chain, info = metropolis.transition(noise, state.cache)
     moved = chain.point if metropolis.frame is None else metropolis.frame.color(chain.point)
     position = jax.tree.map(

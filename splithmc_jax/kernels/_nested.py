@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from .. import _checks
-from .._arrays import Scalar
-from .._factors import inverse_mass_factor
-from .._targets import Target
-from ..dynamics import _Drift, compose, kick, repeat
+from .._support import checks
+from .._support.arrays import Scalar
+from .._support.factors import inverse_mass_factor
+from .._support.targets import Target
+from ..dynamics._flows import Drift, kick, repeat, sandwich
 from ._metropolis import Kernel, Metropolis
 
 
@@ -27,6 +27,6 @@ def nested_hmc(
     (fM + 1 − f)·L gradients. Other targets count as a whole gradient each. The rest is as in `hmc`.
     """
     inverse_mass = inverse_mass_factor(inverse_mass_matrix)
-    leapfrog = compose(kick(fast), _Drift(inverse_mass))
-    flow = compose(kick(slow), repeat(leapfrog, _checks.count("num_inner_steps", num_inner_steps)))
+    leapfrog = sandwich(kick(fast), Drift(inverse_mass))
+    flow = sandwich(kick(slow), repeat(leapfrog, checks.count("num_inner_steps", num_inner_steps)))
     return Metropolis(None, flow, step_size, num_steps, jitter, inverse_mass).as_kernel()

@@ -1,8 +1,8 @@
 """Random-walk Metropolis."""
 
-from .._arrays import Scalar
-from .._targets import Target, as_pytree
-from ..dynamics import drift
+from .._support.arrays import Scalar
+from .._support.targets import Target, as_pytree
+from ..dynamics._flows import drift
 from ._metropolis import Kernel, Metropolis
 
 

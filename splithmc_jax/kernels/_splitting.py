@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .._arrays import Scalar, pytree
-from .._factors import Diagonal, Product, inverse_mass_factor
-from .._targets import Target, as_pytree, gradient_cost
-from ..dynamics import Flow, _Drift, compose, kick
+from .._support.arrays import Scalar, pytree
+from .._support.factors import Diagonal, Product, inverse_mass_factor
+from .._support.targets import Target, as_pytree, gradient_cost
+from ..dynamics._flows import Drift, Flow, kick, sandwich
 from ._metropolis import Kernel, Metropolis
 
 
@@ -30,7 +30,7 @@ def splitting_hmc(
     """
     inverse_mass = inverse_mass_factor(inverse_mass_matrix)
     tuning = (step_size, num_steps, jitter)
-    return Metropolis(as_pytree(target), compose(flow), *tuning, inverse_mass).as_kernel()
+    return Metropolis(as_pytree(target), sandwich(flow), *tuning, inverse_mass).as_kernel()
 
 
 @pytree
@@ -38,7 +38,7 @@ class _Sum:
     parts: tuple[Target, ...]
 
     @property
-    def _share(self) -> Scalar:
+    def row_share(self) -> Scalar:
         return sum(map(gradient_cost, self.parts))
 
     def __call__(self, position: Any) -> Scalar:
@@ -61,7 +61,7 @@ def subset_hmc(
     if not parts:
         raise ValueError("parts must hold at least one target.")
     inverse_mass = inverse_mass_factor(inverse_mass_matrix)
-    share = _Drift(Product(inverse_mass, Diagonal(len(parts) ** -0.5)))
-    flow = compose(*(step for part in parts for step in (kick(part), share)))
+    share = Drift(Product(inverse_mass, Diagonal(len(parts) ** -0.5)))
+    flow = sandwich(*(step for part in parts for step in (kick(part), share)))
     whole = _Sum(tuple(as_pytree(part) for part in parts))
     return Metropolis(whole, flow, step_size, num_steps, jitter, inverse_mass).as_kernel()

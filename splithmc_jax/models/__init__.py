@@ -2,7 +2,7 @@
 
 from ._constructors import logistic, multinomial, poisson, regression
 from ._regression import Regression
-from ._split import random_subsets, split_data
+from .splits._split import random_subsets, split_data
 
 __all__ = [
     "Regression",

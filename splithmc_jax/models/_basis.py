@@ -8,10 +8,10 @@ import dataclasses
 
 import numpy as np
 
-from .. import _hosts
-from .._arrays import STATIC, Array, matmul, namespace, pytree, rescale
-from .._factors import Dense, Diagonal, densify
-from ._tables import Table
+from .._support import hosts
+from .._support.arrays import STATIC, Array, matmul, namespace, pytree, rescale
+from .._support.factors import Dense, Diagonal, densify
+from .inputs._tables import Table
 
 MAX_COLUMNS = 2048  # beyond this, the dense change of basis costs more than the data do
 _TYPICAL_CURVATURE = 0.25
@@ -104,7 +104,7 @@ def find_columns(
             block = (block @ matrix if index else block) * np.sqrt(weights[rows, None])
             gram += block.T @ block
         ridge = matrix / prior_scale[:, None]
-        gram = _TYPICAL_CURVATURE * (_hosts.total(gram) if local else gram) + ridge.T @ ridge
+        gram = _TYPICAL_CURVATURE * (hosts.total(gram) if local else gram) + ridge.T @ ridge
         scale = np.sqrt(np.diagonal(gram))
         values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
         roots = np.sqrt(np.maximum(values, 1e-13))
@@ -113,5 +113,5 @@ def find_columns(
         if values[0] > 1e-10:
             break
     if local:  # hosts whose LAPACK rounds differently must still share one basis
-        matrix, inverse = map(np.array, _hosts.gather([matrix.tolist(), inverse.tolist()])[0])
+        matrix, inverse = map(np.array, hosts.gather([matrix.tolist(), inverse.tolist()])[0])
     return Dense(matrix, inverse)

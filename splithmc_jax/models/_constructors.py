@@ -7,16 +7,18 @@ from typing import Any, TypedDict, Unpack
 import jax
 import numpy as np
 
-from .. import _checks, _hosts
-from .._arrays import Array, Layout, PyTree, cast, default_float, is_traced, namespace
-from .._compiled import compiled
-from .._factors import Dense, Diagonal
-from .._targets import Target, as_pytree, freeze
-from . import _basis, _columns, _families, _outcomes, _priors
-from ._origins import Labels
+from .._support import checks, hosts
+from .._support.arrays import Array, Layout, PyTree, cast, default_float, is_traced, namespace
+from .._support.compiled import compiled
+from .._support.factors import Dense, Diagonal
+from .._support.targets import Target, as_pytree, freeze
+from . import _basis, _families, _priors
+from ._posterior import Description, Posterior
 from ._regression import Regression
 from ._rows import Rows
-from ._tables import Table, check_indexes, read_table, warn_of_categories
+from .inputs import _columns, _outcomes
+from .inputs._origins import Labels
+from .inputs._tables import Table, check_indexes, read_table, warn_of_categories
 
 _NUM_PROBES = 64
 
@@ -198,7 +200,7 @@ def _build(
         raise ValueError("With no columns and no intercept, the model has no parameters.")
     dtype = _dtype(table)
     size = num_rows * (num_columns + intercept) * dtype.itemsize
-    _checks.fits_in_memory("X, held densely,", 2 * size, "Use fewer columns, or local_rows.")
+    checks.fits_in_memory("X, held densely,", 2 * size, "Use fewer columns, or local_rows.")
 
     weights = _outcomes.read_weights(weights, num_rows)
     observed = y[0] if isinstance(y, tuple) else y
@@ -212,7 +214,7 @@ def _build(
             _columns.warn_of_dummies(table, survey, weights, local_rows)
     units = _units(family, rows, dtype)
     if local_rows and isinstance(family, _families.Custom):  # all hosts need the same prior
-        units = _priors.Units(*np.mean(_hosts.gather([*map(float, units)]), axis=0))
+        units = _priors.Units(*np.mean(hosts.gather([*map(float, units)]), axis=0))
     choose = functools.partial(_priors.choose_scales, table.names, survey, units, intercept)
     scales, means = choose(coef_scale, intercept_scale)
     alternative = None
@@ -235,17 +237,17 @@ def _build(
     position = {"coef": np.zeros((num_columns, *class_axis), dtype)}
     position |= {"intercept": np.zeros(class_axis, dtype)} if intercept else {}
     normal = _priors.NormalPrior(scales.repeat(num_classes))
-    return Regression(
+    posterior = Posterior(
         jax.device_put(rows),
         family,
         normal if log_prior is None else as_pytree(log_prior, "log_prior"),
         _basis.Basis(columns, scales, means, num_classes),
         Layout.of(position),
-        Labels(table.names, classes),
-        needs,
         local_rows,
-        _alternative=alternative,
-        _observed=None if local_rows else observed,
+    )
+    labels = Labels(table.names, classes)
+    return Regression(
+        posterior, Description(labels, needs, alternative, None if local_rows else observed)
     )
 
 

@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Layout, PyTree, cast, is_traced, matmul, namespace, on_host
-from .._derivatives import gradients
-from .._factors import Dense, Diagonal, Factor, Product, densify
-from .._targets import Flat, Target, as_pytree
-from ..gaussian import Gaussian
+from .._support.arrays import Array, Layout, PyTree, cast, is_traced, matmul, namespace, on_host
+from .._support.derivatives import gradients
+from .._support.factors import Dense, Diagonal, Factor, Product, densify
+from .._support.targets import Flat, Target, as_pytree
+from ..gaussian import Gaussian, factor_of
 from ._basis import Basis
-from ._regression import Regression, Working
+from ._posterior import Posterior, Working
+from ._regression import Regression, description_of, posterior_of
 
 
 class Coordinates(NamedTuple):
@@ -18,14 +19,23 @@ class Coordinates(NamedTuple):
     basis: Any  # colors a vector of these coordinates into a flat position
     layout: Layout
     names: tuple[str, ...] = ()
+    prior: Target | None = None  # a regression's, as a function of the position
 
     @classmethod
     def of(cls, target: Target, position: PyTree) -> "Coordinates":
-        layout = Layout.of(position)
-        if isinstance(target, Regression):
-            density = Flat(Working(target._for_sampling()), Layout.of(layout.ravel(position)))
-            return cls(density, target._basis, layout, target._parameter_names())
-        return cls(Flat(as_pytree(target), layout), Diagonal(1.0), layout)
+        if not isinstance(target, Regression):
+            return cls(
+                Flat(as_pytree(target), Layout.of(position)), Diagonal(1.0), Layout.of(position)
+            )
+        posterior = posterior_of(target)
+        names = description_of(target).parameter_names(posterior)
+        return cls.working(posterior, Layout.of(position))._replace(names=names)
+
+    @classmethod
+    def working(cls, posterior: Posterior, layout: Layout | None = None) -> "Coordinates":
+        layout = layout or posterior.layout
+        density = Flat(Working(posterior), Layout.of(np.zeros(layout.size, layout.dtype)))
+        return cls(density, posterior.basis, layout, prior=posterior.prior)
 
     def _apply(self, direction: str, vectors: Array) -> Array:
         """In float64 on the host where that is possible, since the basis may be ill conditioned."""
@@ -50,8 +60,8 @@ class Coordinates(NamedTuple):
 
     def faulty_parameters(self, vector: Array, gradient: np.ndarray) -> np.ndarray:
         """Where a gradient is not finite. A change of basis spreads that, so a prior is asked."""
-        if isinstance(self.basis, Basis):
-            prior = Flat(self.density.target.model._prior, self.layout)  # type: ignore[attr-defined]
+        if self.prior is not None:
+            prior = Flat(self.prior, self.layout)
             own = np.asarray(
                 gradients(prior, cast(self.color(vector[None]), self.layout.dtype))[1][0]
             )
@@ -80,7 +90,7 @@ class Coordinates(NamedTuple):
 
     def from_gaussian(self, gaussian: Gaussian) -> tuple[Array, Factor]:
         """The reverse of `to_gaussian`, in float64 where the Gaussian is concrete."""
-        mean, factor = self.whiten(self.layout.ravel(gaussian.mean)), on_host(gaussian._factor)
+        mean, factor = self.whiten(self.layout.ravel(gaussian.mean)), on_host(factor_of(gaussian))
         if isinstance(self.basis, Basis):
             dense = densify(factor, self.layout.size, self.layout.dtype)
             identity = namespace(factor).eye(self.layout.size, dtype=self.layout.dtype)

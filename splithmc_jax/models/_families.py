@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Array, PyTree, pytree
-from .._derivatives import value_and_grad
+from .._support.arrays import Array, PyTree, pytree
+from .._support.derivatives import value_and_grad
 
 
 @functools.cache

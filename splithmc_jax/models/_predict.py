@@ -2,46 +2,46 @@
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 
-from .. import _checks
-from .._arrays import Array, Layout, PyTree, on_host
-from .._compiled import compiled
-from .._targets import freeze, snapshot
-from ._columns import warn_of_new_levels
+from .._support import checks
+from .._support.arrays import Array, Layout, PyTree, on_host
+from .._support.compiled import compiled
+from .._support.targets import freeze, snapshot
 from ._families import Custom, Family
-from ._origins import check_origin
-from ._outcomes import check_counts, read_option
+from ._posterior import Description, Posterior
 from ._rows import Rows
-from ._tables import check_indexes, read_table, unused_flags
-
-if TYPE_CHECKING:
-    from ._regression import Regression
+from .inputs._columns import warn_of_new_levels
+from .inputs._origins import check_origin
+from .inputs._outcomes import check_counts, read_option
+from .inputs._tables import check_indexes, read_table, unused_flags
 
 _BLOCK_ENTRIES = 2**22
 _COARSE = 0.02  # rounding error in a linear predictor that is worth a warning
 
 
-def _flatten(model: "Regression", draws: PyTree) -> tuple[np.ndarray, tuple[int, ...]]:
+def _flatten(
+    model: Posterior, about: Description, draws: PyTree
+) -> tuple[np.ndarray, tuple[int, ...]]:
     """Draws as a float64 matrix, and the leading axes they had."""
-    check_origin(draws := getattr(draws, "draws", draws), model._labels)
-    draws = _checks.position(draws, "draws")
-    found, layout = Layout.of(draws), model._layout
+    check_origin(draws := getattr(draws, "draws", draws), about.labels)
+    draws = checks.position(draws, "draws")
+    found, layout = Layout.of(draws), model.layout
     lead = found.shapes[0][: len(found.shapes[0]) - len(layout.shapes[0])]
     expected = jax.tree.map(lambda x: np.broadcast_to(x, lead + x.shape), model.initial_position)
-    _checks.same_shapes(draws, "draws", expected, "a set of this model's draws")
+    checks.same_shapes(draws, "draws", expected, "a set of this model's draws")
     flat = [np.reshape(leaf, (math.prod(lead), -1)) for leaf in jax.tree.leaves(on_host(draws))]
     return np.concatenate(flat, axis=1), lead
 
 
-def _warn_if_coarse(model: "Regression", flat: np.ndarray, design: np.ndarray) -> None:
+def _warn_if_coarse(model: Posterior, flat: np.ndarray, design: np.ndarray) -> None:
     largest = np.abs(flat).max(0).reshape(design.shape[1], -1).max(1)
-    error = np.finfo(model._layout.dtype).eps * (np.abs(design) @ largest).max()
+    error = np.finfo(model.layout.dtype).eps * (np.abs(design) @ largest).max()
     if error > _COARSE:
-        _checks.warn(
+        checks.warn(
             f"Rounding in the draws moves a linear predictor by up to {error:.2g}, as large terms "
             "cancel in it. Centre and scale the columns, or use float64."
         )
@@ -83,39 +83,46 @@ def _blocks(num_rows: int, entries_per_row: int) -> list[slice]:
 
 def _check_fits(what: str, flat: np.ndarray, num_rows: int, dtype: np.dtype) -> None:
     size = len(flat) * num_rows * dtype.itemsize
-    _checks.fits_in_memory(what, size, "Pass fewer draws, for instance every tenth.")
+    checks.fits_in_memory(what, size, "Pass fewer draws, for instance every tenth.")
 
 
 def predict(
-    model: "Regression", draws: PyTree, X: Any, key: Any, offset: Any, trials: Any
+    model: Posterior,
+    about: Description,
+    draws: PyTree,
+    X: Any,
+    *,
+    key: Any,
+    offset: Any,
+    trials: Any,
 ) -> np.ndarray:
-    flat, lead = _flatten(model, draws)
-    layout, num_classes = model._layout, model._basis.num_classes
-    table = read_table(X, "X_new", model._labels.columns)
+    flat, lead = _flatten(model, about, draws)
+    layout, num_classes = model.layout, model.basis.num_classes
+    table = read_table(X, "X_new", about.labels.columns)
     check_indexes(X_new=X, offset=offset, trials=trials)
     (num_rows, num_columns), expected = table.values.shape, layout.shapes[0][0]
     if num_columns != expected:
         raise ValueError(f"X_new has {num_columns} columns, but the model has {expected}.")
-    warn_of_new_levels(table, unused_flags(X, model._labels.columns))
-    if (offset is None) == ("offset" in model._needs) and (offset is None or num_classes > 1):
+    warn_of_new_levels(table, unused_flags(X, about.labels.columns))
+    if (offset is None) == ("offset" in about.needs) and (offset is None or num_classes > 1):
         fault = "has an offset, so the new rows need one" if offset is None else "takes no offset"
         raise ValueError(f"This model {fault}.")
     offset = read_option(offset, "offset", num_rows)
     if trials is not None:
-        if "trials" not in model._needs:
+        if "trials" not in about.needs:
             raise ValueError("Only a logistic model takes trials.")
         trials = check_counts(read_option(trials, "trials", num_rows), "trials")
     if key is not None:
-        key = _checks.key(key)
+        key = checks.key(key)
         _check_fits("The predictive draws", flat, num_rows, layout.dtype)
 
     by_class = flat.reshape(len(flat), -1, num_classes).swapaxes(1, 2)
     coefficients = flat if num_classes == 1 else by_class[:, 1:] - by_class[:, :1]
-    family = _for_prediction(model._family, key, layout.dtype)
+    family = _for_prediction(model.family, key, layout.dtype)
     results: list[np.ndarray] = []
     for index, rows in enumerate(_blocks(num_rows, len(flat) * num_classes)):
         part = table._replace(values=table.values[rows])
-        design = np.concatenate([block for _, block in part.blocks(len(layout.shapes) > 1)])
+        design = np.concatenate([block for _, block in part.blocks(model.has_intercept)])
         if index == 0:
             _warn_if_coarse(model, flat, design)
         shift = 0 if offset is None else offset[rows]
@@ -130,17 +137,17 @@ def predict(
     return np.concatenate(results, axis=0 if key is None else len(lead))
 
 
-def log_likelihood(model: "Regression", draws: PyTree) -> np.ndarray:
-    flat, lead = _flatten(model, draws)
-    dtype, basis, rows = model._layout.dtype, on_host(model._basis), jax.device_get(model._rows)
+def log_likelihood(model: Posterior, about: Description, draws: PyTree) -> np.ndarray:
+    flat, lead = _flatten(model, about, draws)
+    dtype, basis, rows = model.layout.dtype, on_host(model.basis), jax.device_get(model.rows)
     _check_fits("The pointwise log likelihood", flat, rows.length, dtype)
     design = basis.columns.transpose().whiten(rows.design[:1000])
     _warn_if_coarse(model, flat, design if basis.means is None else design + np.r_[basis.means, 0])
-    family = freeze(model._family, None)
+    family = freeze(model.family, None)
     coefficients = basis.coefficients(basis.whiten(flat)).astype(dtype)
     result = np.empty((len(flat), rows.length), dtype)
     for part in _blocks(rows.length, len(flat) * basis.num_classes):
         block = rows.take(part)
         values = np.asarray(_pointwise(family, block, coefficients))
-        result[:, part] = (values + model._family.constant(on_host(block.y))) * block.weights
+        result[:, part] = (values + model.family.constant(on_host(block.y))) * block.weights
     return result.reshape(*lead, rows.length)

@@ -4,17 +4,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _checks
-from .._arrays import Array, PyTree, is_traced, namespace, pytree, ravel
-from ._columns import Columns
-from ._tables import to_numbers, to_numpy
+from .._support import checks
+from .._support.arrays import Array, PyTree, is_traced, namespace, pytree, ravel
+from .inputs._columns import Columns
+from .inputs._tables import to_numbers, to_numpy
 
 DEFAULT_SCALE = 5.0
 AUTO_SCALE = 2.5  # per standard deviation of a column, as in rstanarm
 
 
 class Units(NamedTuple):
-    """The likely size of the linear predictor: 1 on a log or logit scale, and else the outcome's."""
+    """The likely size of the linear predictor: 1 on a log or logit scale, or else y's."""
 
     spread: Any = 1.0
     level: Any = 1.0
@@ -77,11 +77,11 @@ def _read_scales(coef: Any, intercept: Any | None, names: Any, num_columns: int)
     if is_traced(coef):
         coef = namespace(coef).asarray(coef)
     elif np.ndim(coef) == 0:
-        coef = _checks.positive("The prior scale coef_scale", coef)
+        coef = checks.positive("The prior scale coef_scale", coef)
     else:
         coef = to_numbers(to_numpy(coef, "coef_scale"), "coef_scale").astype(np.float64)
         for index in np.flatnonzero(~(np.isfinite(coef) & (coef > 0)))[:1]:
-            _checks.positive(f"The prior scale coef_scale[{index}]", coef.flat[index])
+            checks.positive(f"The prior scale coef_scale[{index}]", coef.flat[index])
     if np.shape(coef) not in ((), (num_columns,)):
         raise ValueError(
             f"coef_scale must be one prior scale, or one for each of {num_columns} columns, "
@@ -91,4 +91,4 @@ def _read_scales(coef: Any, intercept: Any | None, names: Any, num_columns: int)
     scales = xp.broadcast_to(coef, (num_columns,))
     if intercept is None:
         return scales
-    return xp.append(scales, _checks.positive("The prior scale intercept_scale", intercept))
+    return xp.append(scales, checks.positive("The prior scale intercept_scale", intercept))

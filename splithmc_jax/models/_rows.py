@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Array, PyTree, Scalar, matmul
+from .._support.arrays import Array, PyTree, Scalar, matmul
 
 _LEAST_PADDED, _MOST_PADDED = 32, 2048  # rows
 

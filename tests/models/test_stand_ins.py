@@ -1,6 +1,6 @@
 import numpy as np
 
-from splithmc_jax.models._stand_ins import choose_stand_ins
+from splithmc_jax.models.splits._stand_ins import choose_stand_ins
 
 
 def test_one_row_stands_in_for_each_group_of_like_rows():

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import splithmc_jax as shmc
-from splithmc_jax.sampling import _files, _runner
+from splithmc_jax.execution import _runner
+from splithmc_jax.storage import _files
 from tests.support import logistic_data
 
 

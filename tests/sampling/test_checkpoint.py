@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import splithmc_jax as shmc
-from splithmc_jax.sampling import _files, _runner
+from splithmc_jax.execution import _runner
+from splithmc_jax.storage import _files
 from tests.sampling.runs import arguments, skewed
 from tests.support import ROOT, assert_trees_equal, logistic_data, sample_quietly
 

@@ -13,9 +13,10 @@ import pytest
 
 import splithmc_jax as shmc
 from benchmarks.posteriors import regression_data, regression_reference
+from splithmc_jax.adaptation import _first_gaussian
 from splithmc_jax.approximate import _variational
+from splithmc_jax.execution import _programs
 from splithmc_jax.kernels import _critical
-from splithmc_jax.sampling import _first_gaussian, _programs
 from tests.kernels.test_exactness import KERNELS
 from tests.support import (
     ROOT,

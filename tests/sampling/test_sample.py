@@ -11,7 +11,7 @@ import scipy.special
 from jax.tree_util import Partial
 
 import splithmc_jax as shmc
-from splithmc_jax.sampling import _runner
+from splithmc_jax.execution import _runner
 from tests.support import (
     assert_agrees,
     assert_same_posterior,

@@ -1,0 +1,1 @@
+"""Arrays, checks, tracing and compiling. Nothing here knows of sampling."""

@@ -1,0 +1,177 @@
+"""Checks of arguments at the boundary. Concrete values are checked; tracers pass."""
+
+import inspect
+import math
+import numbers
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .arrays import Array, Layout, PyTree, Scalar, default_float, is_traced, namespace
+
+_GENERATORS: dict[Any, str] = {(2,): "threefry2x32", (4,): "rbg"}  # by the shape of a raw key
+
+
+class SamplingWarning(UserWarning):
+    """The draws, or something computed from them, may be wrong. The message says what to try."""
+
+
+def warn(message: str) -> None:
+    """Raise a `SamplingWarning` that points at the user's own line."""
+    package, frame, level = __name__.partition(".")[0], inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == package:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SamplingWarning, stacklevel=level)
+
+
+def _number(name: str, value: Any) -> float:
+    if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a single number, not {value!r}.")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> Scalar:
+    if is_traced(value):
+        return value
+    if not 0 < (number := _number(name, value)) < math.inf:
+        raise ValueError(f"{name} must be positive and finite, not {value}.")
+    return number
+
+
+def proportion(name: str, value: Any, *, zero: bool = True, one: bool = True) -> Scalar:
+    """A number between 0 and 1. `zero` and `one` say whether each end is allowed."""
+    if is_traced(value):
+        return value
+    number = _number(name, value)
+    if not (0 < number < 1 or (zero and number == 0) or (one and number == 1)):
+        interval = f"{'[' if zero else '('}0, 1{']' if one else ')'}"
+        raise ValueError(f"{name} must lie in {interval}, not {value}.")
+    return number
+
+
+def count(name: str, value: Any, *, minimum: int = 1) -> Scalar:
+    if is_traced(value):
+        return value
+    number = _number(name, value)
+    if not number.is_integer() or number < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value}.")
+    return int(number)
+
+
+def steps(name: str, value: Any) -> Scalar:
+    """A count as an array, which compiled code takes as data, so a new one compiles nothing."""
+    return value if is_traced(value) else np.asarray(count(name, value), np.int32)
+
+
+def one_of(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def key(value: Any) -> Array:
+    """A new-style key from a key of either style, or from an integer seed."""
+    dtype, shape = getattr(value, "dtype", None), np.shape(value)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        if shape == ():
+            return value
+    elif dtype == np.uint32 and shape in _GENERATORS:
+        default = jax.eval_shape(lambda: jax.random.PRNGKey(0)).shape
+        return jax.random.wrap_key_data(
+            value, impl=None if shape == default else _GENERATORS[shape]
+        )
+    elif isinstance(value, numbers.Integral) or (dtype and dtype.kind in "iu" and shape == ()):
+        return jax.random.key(value)
+    found = f"an array of shape {shape}" if shape else f"a {type(value).__name__}"
+    raise TypeError(f"key must be one jax.random key or an integer seed, not {found}.")
+
+
+def _is_numbers(node: Any) -> bool:
+    return (
+        isinstance(node, list)
+        and len(node) > 0
+        and all(isinstance(item, numbers.Real) or _is_numbers(item) for item in node)
+    )
+
+
+def position(tree: PyTree, name: str = "position") -> PyTree:
+    """A pytree of float arrays. Integers become floats, and a list of numbers one array."""
+
+    def as_float(leaf: Any) -> Array:
+        array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        if jax.numpy.issubdtype(array.dtype, np.floating):
+            dtype = jax.dtypes.canonicalize_dtype(array.dtype if array.itemsize >= 4 else "f4")
+        elif array.dtype.kind in "iub":
+            dtype = default_float()
+        else:
+            raise TypeError(f"{name} must hold real numbers only, but it holds {leaf!r}.")
+        return namespace(array).asarray(array, dtype)
+
+    tree = jax.tree.map(as_float, tree, is_leaf=_is_numbers)
+    if Layout.of(tree).size == 0:
+        raise ValueError(f"{name} holds no parameters.")
+    return tree
+
+
+def finite(tree: PyTree, name: str) -> None:
+    if is_traced(tree):
+        return
+    layout = Layout.of(tree)
+    flat = layout.ravel(jax.device_get(tree))
+    for index in np.flatnonzero(~np.isfinite(flat))[:1]:
+        raise ValueError(f"{name} is not finite: {layout.name(index)} is {flat[index]}.")
+
+
+def same_shapes(tree: PyTree, name: str, expected: PyTree, owner: str) -> None:
+    found, wanted = Layout.of(tree), Layout.of(expected)
+    if (found.structure, found.shapes) != (wanted.structure, wanted.shapes):
+        raise ValueError(
+            f"{name} has shape {jax.tree.map(np.shape, tree)}, "
+            f"but {owner} has shape {jax.tree.map(np.shape, expected)}."
+        )
+
+
+def start(target: Any, given: PyTree | None, name: str = "initial_position") -> PyTree:
+    """The start that was given, checked against the target's own, or else the target's own."""
+    own = getattr(target, "initial_position", None)
+    if given is None and own is None:
+        raise ValueError(f"This target does not bring its own start: pass {name}.")
+    tree = position(own if given is None else given, name)
+    if own is not None:
+        same_shapes(tree, name, own, "the target's position")
+    finite(tree, name)
+    return tree
+
+
+def count_chains(positions: PyTree) -> int:
+    """The length of the leading axis that all the leaves of `initial_positions` share."""
+    lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(positions)}
+    if len(lengths) > 1 or () in lengths:
+        raise ValueError(
+            "initial_positions needs the same leading axis of chains on every array, "
+            f"but its shapes are {jax.tree.map(np.shape, positions)}."
+        )
+    return lengths.pop()[0]
+
+
+def _memory() -> float:
+    """Bytes of memory in this machine or container, or infinity where the system will not say."""
+    limits = [math.inf]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    container = Path("/sys/fs/cgroup/memory.max")
+    if os.access(container, os.R_OK) and (text := container.read_text().strip()).isdigit():
+        limits.append(int(text))
+    return min(limits)
+
+
+def fits_in_memory(what: str, num_bytes: float, advice: str) -> None:
+    """Refuse an allocation of over half the memory. Small ones skip the look-up."""
+    if num_bytes > 1e8 and num_bytes > (limit := _memory() / 2):
+        raise ValueError(
+            f"{what} would take {num_bytes / 1e9:,.1f} GB, over the limit of "
+            f"{limit / 1e9:,.1f} GB (half of this machine's memory). {advice}"
+        )

@@ -1,0 +1,99 @@
+"""Gradients and Hessians of a density of one flat vector, from whichever derivatives it has."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .arrays import Array, PyTree, matmul
+from .compiled import compiled
+from .targets import Target
+
+_MAX_RESCALINGS = 8
+_MAX_RESCALING = 100.0
+
+
+def value_and_grad(function: Callable[[PyTree], Array], x: PyTree) -> tuple[Array, PyTree]:
+    """By reverse mode or, where there is none, as through `while_loop`, by forward mode."""
+    try:
+        return jax.value_and_grad(lambda x: function(x))(x)
+    except (ValueError, NotImplementedError) as error:
+        if not any(words in str(error) for words in ("Reverse-mode", "reverse-mode", "ranspos")):
+            raise
+    gradient, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
+    return value, gradient
+
+
+def reversible(density: Target) -> Target:
+    """The same density, for code that only calls `jax.grad`."""
+    function = jax.custom_vjp(lambda x: density(x))
+    function.defvjp(lambda x: value_and_grad(density, x), lambda gradient, by: (by * gradient,))
+    return function
+
+
+@compiled
+def gradients(density: Target, vectors: Array) -> tuple[Array, Array]:
+    return jax.vmap(lambda x: value_and_grad(density, x))(vectors)
+
+
+def _exact_products(density: Target, x: Array, directions: Array) -> Array | None:
+    """None if there is no second derivative, as with `odeint`, callbacks and `gammaincc`."""
+
+    def product(direction: Array) -> Array:
+        return jax.jvp(lambda x: value_and_grad(density, x)[1], (x,), (direction,))[1]
+
+    try:
+        return jax.vmap(product)(directions)
+    except (NotImplementedError, TypeError, ValueError):
+        return None
+
+
+def _difference(density: Target, x: Array, direction: Array) -> Array:
+    """Hessian·direction by central differences, over a small share of a standard deviation."""
+    epsilon = float(jnp.finfo(x.dtype).eps)
+    share = epsilon**0.2  # 0.04 in float32. A solver's gradient is noisier than rounding.
+    length = jnp.maximum(jnp.linalg.norm(direction), jnp.finfo(x.dtype).tiny ** 0.5)
+    unit = direction / length
+    size = jnp.abs(x * unit).sum()
+
+    def attempt(state: tuple[Array, Array, Any, Any]) -> tuple[Array, Array, Any, Any]:
+        step, old, _, count = state
+        ends = jnp.stack([x + step * unit, x - step * unit])
+        ahead, behind = jax.vmap(lambda end: value_and_grad(density, end)[1])(ends)
+        product = (ahead - behind) / matmul(ends[0] - ends[1], unit)
+        is_finite = jnp.isfinite(product).all()
+        ratio = jnp.where(is_finite, share / (step * jnp.abs(matmul(product, unit)) ** 0.5), 0)
+        new = step * jnp.clip(ratio, 1 / _MAX_RESCALING, _MAX_RESCALING)
+        new = jnp.maximum(new, 100 * epsilon * size)  # or rounding would swallow the step
+        is_settled = (new < 3 * step) & (step < 3 * new)
+        return new, jnp.where(is_finite, product, old), is_settled, count + 1
+
+    first = (share * jnp.maximum(size, 1), jnp.full_like(x, jnp.nan), False, 0)
+    last = jax.lax.while_loop(lambda s: ~s[2] & (s[3] < _MAX_RESCALINGS), attempt, first)
+    return last[1] * length
+
+
+def hessian_times(density: Target, x: Array, directions: Array) -> Array:
+    """The Hessian at x times each row of `directions`."""
+    if (products := _exact_products(density, x, directions)) is not None:
+        return products
+    return jax.vmap(lambda direction: _difference(density, x, direction))(directions)
+
+
+def hessian(density: Target, x: Array) -> Array:
+    identity = jnp.eye(len(x), dtype=x.dtype)
+    if (exact := _exact_products(density, x, identity)) is not None:
+        return exact
+
+    def refine(_: Any, matrix: Array) -> Array:
+        """Differences along the axes found so far resolve strongly correlated parameters."""
+        scale = jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
+        scale = jnp.where(jnp.isfinite(scale) & (scale > 0), scale, 1)
+        scaled = jnp.nan_to_num(matrix / scale[:, None] / scale[None, :])
+        axes = jnp.linalg.eigh(scaled)[1]
+        products = jax.vmap(lambda v: _difference(density, x, v))(axes.T / scale[None, :])
+        matrix = matmul(axes * scale[:, None], products)
+        return (matrix + matrix.T) / 2
+
+    return jax.lax.fori_loop(0, 2, refine, identity)

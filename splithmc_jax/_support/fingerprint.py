@@ -1,0 +1,105 @@
+"""Tell whether two traced programs compute the same thing. Where that is unclear, they differ."""
+
+import enum
+import hashlib
+import re
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from .arrays import PyTree
+
+_CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
+_JAX_OWN_RULES = re.compile(r"jax[/\\]_src[/\\](numpy|nn|scipy|lax[/\\]other)")
+_PLAIN = (type(None), bool, int, float, complex, str, bytes, np.dtype, enum.Enum)
+
+
+def digest(tree: PyTree) -> str:
+    """A hash of the values of the arrays that this process holds."""
+    hasher = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            leaf = jax.random.key_data(leaf)
+        is_placed = isinstance(leaf, jax.Array)
+        for part in [shard.data for shard in leaf.addressable_shards] if is_placed else [leaf]:
+            hasher.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
+    return hasher.hexdigest()[:32]
+
+
+class Fingerprint:
+    """The operations of a jaxpr and all that is built into them, apart from names and places.
+
+    Attributes:
+        objects: What has no value to hash, such as a callback. These are compared with `==`.
+        has_custom_derivatives: Whether it holds Python rules that only its gradient would show.
+    """
+
+    def __init__(self, jaxpr: Any) -> None:
+        self._hasher = hashlib.sha256()
+        self.objects: list[Any] = []
+        self.has_custom_derivatives = False
+        self.add(jaxpr)
+
+    @property
+    def text(self) -> str:
+        """The same in every process with the same versions of the libraries."""
+        return self._hasher.hexdigest()[:32]
+
+    def __hash__(self) -> int:
+        return hash(self.text)
+
+    def __eq__(self, other: object) -> bool:
+        try:
+            is_alike = isinstance(other, Fingerprint) and self.text == other.text
+            return is_alike and self.objects == other.objects  # type: ignore[attr-defined]
+        except (TypeError, ValueError):  # an object's == gave no plain answer
+            return False
+
+    def _write(self, *words: Any) -> None:
+        self._hasher.update(repr(words).encode())
+
+    def add(self, value: Any) -> None:
+        if isinstance(value, _PLAIN):
+            self._write(value)
+        elif isinstance(value, tuple | list):
+            self._write(len(value))
+            for item in value:
+                self.add(item)
+        elif hasattr(value, "eqns"):
+            self.add(list(getattr(value, "consts", ())))
+            self._add_equations(getattr(value, "jaxpr", value))
+        elif hasattr(value, "__array__") and not isinstance(value, jax.core.Tracer):
+            self._write(np.shape(value), str(value.dtype), digest(value))
+        else:
+            self._write(type(value).__name__)
+            self.objects.append(id(value) if isinstance(value, jax.core.Tracer) else value)
+
+    def _add_equations(self, jaxpr: Any) -> None:
+        numbers: dict[Any, int] = {}
+
+        def add_variables(variables: Any) -> None:
+            for variable in variables:
+                if isinstance(variable, Literal):
+                    self.add(np.asarray(variable.val, variable.aval.dtype))
+                else:
+                    self._write(numbers.setdefault(variable, len(numbers)), variable.aval)
+            self._write()
+
+        add_variables([*jaxpr.constvars, *jaxpr.invars])
+        for equation in jaxpr.eqns:
+            name, params = equation.primitive.name, equation.params
+            if name in _CUSTOM_DERIVATIVES:
+                body = getattr(params["call_jaxpr"], "jaxpr", params["call_jaxpr"])
+                source = body.debug_info.func_src_info
+                self.has_custom_derivatives |= not _JAX_OWN_RULES.search(source)
+                # Its name stands for a rule of JAX's own.
+                params = {"body": params["call_jaxpr"], "function": source.split(" at ")[0]}
+            self._write(name)
+            self.add(
+                [item for item in sorted(params.items()) if (name, item[0]) != ("jit", "name")]
+            )
+            add_variables(equation.invars)
+            add_variables(equation.outvars)
+        add_variables(jaxpr.outvars)

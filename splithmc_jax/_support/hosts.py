@@ -1,0 +1,69 @@
+"""Small exchanges between the processes of a `jax.distributed` job. Alone, they cost nothing."""
+
+import contextlib
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh
+
+from .arrays import PyTree
+
+_STACK_DEPTH = "jax_traceback_in_locations_limit"
+
+
+def are_involved(mesh: Mesh | None) -> bool:
+    """Whether a run on this mesh spans several processes."""
+    return mesh is not None and mesh.is_multi_process
+
+
+@contextlib.contextmanager
+def same_programs() -> Iterator[None]:
+    """Compile without Python's call stack, which is otherwise part of a program's fingerprint.
+
+    On CPUs, collectives wait for ever if the processes' fingerprints differ. JAX has no context
+    manager for this setting, so it is changed and put back, and only in a distributed job.
+    """
+    if not jax.distributed.is_initialized():
+        yield
+        return
+    limit = jax.config.values[_STACK_DEPTH]
+    jax.config.update(_STACK_DEPTH, 0)
+    try:
+        yield
+    finally:
+        if limit != 0:  # else an enclosing call, or another thread, puts it back
+            jax.config.update(_STACK_DEPTH, limit)
+
+
+def _all_gather(array: Any, *, tiled: bool = False) -> np.ndarray:
+    with same_programs():
+        return multihost_utils.process_allgather(array, tiled=tiled)
+
+
+def gather(value: Any, together: bool = True) -> list[Any]:
+    """Every process's value, in process order. It travels as JSON, which keeps float64 whole."""
+    if not together or jax.process_count() == 1:
+        return [value]
+    message = json.dumps(value).encode()
+    length = _all_gather(np.int32(len(message))).max()
+    padded = np.frombuffer(message.ljust(length), np.uint8)
+    return [json.loads(row.tobytes()) for row in _all_gather(padded)]
+
+
+def total(array: np.ndarray) -> np.ndarray:
+    return np.sum(gather(array.tolist()), axis=0)
+
+
+def fetch(tree: PyTree) -> PyTree:
+    """Whole NumPy copies of arrays, even of those spread over several hosts."""
+
+    def whole(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
+            return _all_gather(leaf, tiled=True)
+        return np.asarray(leaf)
+
+    return jax.tree.map(whole, tree)

@@ -1,0 +1,58 @@
+"""The random numbers of one transition, from a seed and a counter.
+
+The generator is JAX's own, Threefry-2x32 (Salmon and others, 2011), with its rounds unrolled:
+on a CPU that fuses into one loop, which compiles and runs several times faster than `jax.random`.
+Counting transitions, in place of splitting keys, makes a draw independent of how a run is chunked.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .arrays import Array, Scalar
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = 0x1BD11BDA
+
+
+class Noise(NamedTuple):
+    normal: Array  # (size,), for the momentum
+    jitter: Array  # uniform, for the step size
+    threshold: Array  # uniform, for the accept step
+
+
+def threefry(seed: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    """Hash pairs of 32-bit counters under a seed of two words."""
+    words = (seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(_PARITY))
+    first, second = first + words[0], second + words[1]
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            first = first + second
+            second = first ^ ((second << bits) | (second >> (32 - bits)))
+        first = first + words[group % 3]
+        second = second + words[(group + 1) % 3] + np.uint32(group)
+    return first, second
+
+
+def _uniform(high: Array, low: Array, dtype: Any) -> Array:
+    """Midpoints of a regular grid on (0, 1): symmetric about a half, and never 0 or 1."""
+    if dtype == np.float32:
+        return ((high >> 9).astype(np.int32).astype(dtype) + 0.5) * 2.0**-23
+    return (high.astype(dtype) * 2.0**20 + (low >> 12).astype(dtype) + 0.5) * 2.0**-52
+
+
+def draw_noise(seed: Array, counter: Scalar, size: int, dtype: Any) -> Noise:
+    index = jnp.arange(size + 2, dtype=np.uint32)
+    uniform = _uniform(*threefry(seed, jnp.full_like(index, counter), index), dtype)
+    uniform = jax.lax.optimization_barrier(uniform)  # or XLA hashes again for each use
+    normal = math.sqrt(2) * jax.lax.erf_inv(2 * uniform[:size] - 1)
+    return Noise(normal, uniform[size], uniform[size + 1])
+
+
+def seed_of(key: Array) -> Array:
+    """Two 32-bit words from a key of any kind."""
+    words = jax.random.key_data(key)
+    return words if words.shape == (2,) else jax.random.bits(key, (2,), np.uint32)

@@ -1,0 +1,205 @@
+"""A function as it stands now: its operations as a cache key, and its constants as data."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, DropVar, Jaxpr, Literal, Var, jaxpr_as_fun
+
+from .arrays import STATIC, Array, PyTree, pytree
+from .compiled import compiled
+from .fingerprint import Fingerprint
+
+_epoch, _epochs = jax.make_user_context(0), itertools.count(1)
+
+
+def afresh() -> AbstractContextManager[None]:
+    """A context in which JAX reuses no earlier trace, not even of a `jit` or of a loop's body."""
+    return _epoch(next(_epochs))
+
+
+class Program:
+    """A jaxpr whose inputs are constants and then arguments. Equal programs share executables."""
+
+    def __init__(self, jaxpr: Any, outputs: Any, identity: tuple[Any, ...]) -> None:
+        self.jaxpr, self.outputs, self.identity = jaxpr, outputs, identity
+
+    def __hash__(self) -> int:
+        return hash(self.identity)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Program) and self.identity == other.identity)
+
+    def run(self, *inputs: Array) -> list[Array]:
+        return jaxpr_as_fun(ClosedJaxpr(self.jaxpr, []))(*inputs)
+
+    @functools.cached_property
+    def stages(self) -> tuple["Program", "Program"] | None:
+        """The work on constants alone, and the rest. None if there is none of the first."""
+        jaxpr, (_, arguments, *_) = self.jaxpr, self.identity
+        cut = len(jaxpr.invars) - arguments.num_leaves
+        known, early, late = set(jaxpr.invars[:cut]), [], []
+        for equation in jaxpr.eqns:
+            is_known = all(v in known for v in _variables(equation.invars)) and not equation.effects
+            # A broadcast is free inside a fused loop, and would be read from memory outside it.
+            if is_known and _size(equation.outvars) <= _size(equation.invars):
+                early.append(equation)
+                known.update(equation.outvars)
+            else:
+                late.append(equation)
+        if not early:
+            return None
+        used = _variables([*(v for equation in late for v in equation.invars), *jaxpr.outvars])
+        passed = [variable for variable in dict.fromkeys(used) if variable in known]
+        first = _jaxpr(jaxpr, jaxpr.invars[:cut], passed, early)
+        second = _jaxpr(jaxpr, [*passed, *jaxpr.invars[cut:]], jaxpr.outvars, late)
+        return (
+            Program(first, None, (*self.identity, "first")),
+            Program(second, self.outputs, (*self.identity, "second")),
+        )
+
+
+@pytree
+class Traced:
+    """A function for arguments of fixed shapes. Nothing that happens later changes it."""
+
+    constants: tuple[Array, ...]
+    program: Program = dataclasses.field(metadata=STATIC)
+    name: str = dataclasses.field(metadata=STATIC)
+
+    @property
+    def code(self) -> str:
+        """A hash of the operations, without the constants."""
+        return self.program.identity[0].text
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(args)
+        inputs = self.program.jaxpr.invars[len(self.constants) :]
+        shapes = [variable.aval.shape for variable in inputs]
+        if structure != self.program.identity[1] or [*map(np.shape, leaves)] != shapes:
+            raise ValueError(
+                f"The {self.name} takes shape {self.program.identity[1].unflatten(shapes)[0]}, "
+                f"not {jax.tree.map(np.shape, args[0])}."
+            )
+        leaves = [jnp.asarray(x, v.aval.dtype) for x, v in zip(leaves, inputs, strict=True)]
+        return self.program.outputs.unflatten(self.program.run(*self.constants, *leaves))
+
+    def prepared(self) -> "Traced":
+        """The same function, with its work on the data alone, such as log y!, done once."""
+        if (stages := self.program.stages) is None:
+            return self
+        return Traced(tuple(_run_once(self.constants, program=stages[0])), stages[1], self.name)
+
+
+@compiled
+def _run_once(constants: tuple[Array, ...], *, program: Program) -> list[Array]:
+    return program.run(*constants)
+
+
+def trace(function: Callable[..., PyTree], args: tuple[PyTree, ...], name: str) -> Traced:
+    """Run the function's Python once, on arguments with these shapes and dtypes."""
+    with afresh():
+        closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+    jaxpr, constants = _lift_constants(closed)
+    fingerprint, outputs = Fingerprint(jaxpr), jax.tree.structure(shapes)
+    program = Program(jaxpr, outputs, (fingerprint, jax.tree.structure(args), outputs))
+    if fingerprint.has_custom_derivatives:
+        fingerprint.add(_gradient(program))
+    return Traced(tuple(map(_copy, constants)), program, name)
+
+
+def _copy(constant: Any) -> Array:
+    """On a CPU, JAX may share a NumPy array's memory, and so see later changes to it."""
+    if isinstance(constant, jax.Array) or not hasattr(constant, "__array__"):
+        return constant
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.array(constant))
+
+
+def _gradient(program: Program) -> Any:
+    """The jaxpr of the gradient in the arguments, which shows what custom derivatives do."""
+    cut = len(program.jaxpr.invars) - program.identity[1].num_leaves
+
+    def pull_back(*inputs: Array) -> Any:
+        outputs, back = jax.vjp(functools.partial(program.run, *inputs[:cut]), *inputs[cut:])
+        return back(outputs)
+
+    try:
+        return jax.make_jaxpr(pull_back)(*(variable.aval for variable in program.jaxpr.invars))
+    except Exception:  # JAX has many ways to say that there is no gradient
+        return object()  # equal to nothing else
+
+
+def _variables(atoms: Any) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def _size(atoms: Any) -> int:
+    return sum(math.prod(getattr(atom.aval, "shape", ())) for atom in atoms)
+
+
+def _jaxpr(like: Any, inputs: Any, outputs: Any, equations: list[Any]) -> Any:
+    effects = frozenset().union(*(equation.effects for equation in equations))
+    source = like.debug_info._replace(arg_names=None, result_paths=None)
+    return Jaxpr([], list(inputs), list(outputs), equations, effects, source)
+
+
+def _needed(jaxpr: Any) -> list[Any]:
+    """The equations that the outputs depend on."""
+    live, kept = set(_variables(jaxpr.outvars)), []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or live.intersection(equation.outvars):
+            live.update(_variables(equation.invars))
+            kept.append(equation)
+    return kept[::-1]
+
+
+def _is_data(literal: Any, primitive: str, place: int) -> bool:
+    """Real numbers are data. Whole numbers and exponents stay, for the compiler to make use of."""
+    is_real = jnp.issubdtype(literal.aval.dtype, jnp.floating)
+    return primitive == "convert_element_type" or (is_real and (primitive, place) != ("pow", 1))
+
+
+def _lift_constants(closed: Any) -> tuple[Any, list[Any]]:
+    """A jaxpr that takes the arrays and numbers built into this one as leading inputs."""
+    constants: dict[Any, Any] = {}
+    equations: list[Any] = []
+
+    def lift(aval: Any, value: Any) -> Any:
+        constants[variable := Var(aval)] = value
+        return variable
+
+    def visit(closed: Any, inputs: list[Any]) -> list[Any]:
+        jaxpr = closed.jaxpr
+        values = dict(zip(jaxpr.constvars, closed.consts, strict=True))
+        renamed = dict(zip(jaxpr.invars, inputs, strict=True))
+
+        def read(atom: Any, primitive: str = "", place: int = 0) -> Any:
+            if not isinstance(atom, Literal) and atom not in renamed:
+                renamed[atom] = lift(atom.aval, values[atom])
+            atom = atom if isinstance(atom, Literal) else renamed[atom]
+            if isinstance(atom, Literal) and _is_data(atom, primitive, place):
+                return lift(atom.aval, np.asarray(atom.val, atom.aval.dtype))
+            return atom
+
+        for equation in _needed(jaxpr):
+            primitive = equation.primitive.name
+            operands = [read(x, primitive, place) for place, x in enumerate(equation.invars)]
+            if primitive == "jit" and equation.params["jaxpr"].consts:  # it closes over data
+                results = visit(equation.params["jaxpr"], operands)
+            else:
+                results = [v if isinstance(v, DropVar) else Var(v.aval) for v in equation.outvars]
+                equations.append(equation.replace(invars=operands, outvars=results))
+            renamed.update(zip(equation.outvars, results, strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    arguments = list(closed.jaxpr.invars)
+    outputs = visit(closed, arguments)
+    return _jaxpr(closed.jaxpr, [*constants, *arguments], outputs, equations), [*constants.values()]

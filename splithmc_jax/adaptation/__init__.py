@@ -1,0 +1,1 @@
+"""Warm-up: its stages, the methods that go through them, and the driver."""

@@ -1,0 +1,98 @@
+"""Warm-up as a sequence of stages, each a step from one saved state to the next."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._support import checks
+from ..execution._job import Job
+from ..execution._runner import Runner
+from ._explore import explore
+from ._method import Method
+from ._prior_check import check_default_prior
+from ._state import Tuning, WarmupState
+from .methods import METHODS
+
+_SPARE_BLOCK = 100  # transitions at a time, to use up a budget that tuning did not need
+
+
+class Driver:
+    """Holds the methods that apply, best first, and hands the chains from one to another."""
+
+    def __init__(self, job: Job, runner: Runner) -> None:
+        self._job, self._runner = job, runner
+        methods = [kind(job, runner) for kind in METHODS]
+        if (name := job.settings.method) is not None:
+            checks.one_of("method", name, tuple(method.name for method in methods))
+            methods = [method for method in methods if method.name == name]
+            if reason := methods[0].refusal():
+                raise ValueError(f"The method {name!r} cannot apply: {reason}.")
+        self._methods = [method for method in methods if method.refusal() is None]
+
+    def method(self, state: WarmupState) -> Method:
+        return next(method for method in self._methods if method.name == state.method)
+
+    def run(
+        self,
+        state: WarmupState | None = None,
+        save: Callable[[WarmupState, Tuning | None], None] | None = None,
+    ) -> WarmupState:
+        """Go on from a saved state, or from the beginning, until everything is frozen."""
+        if state is None:
+            state = self._timed("setup", self._begin)
+            if save:
+                save(state, None)
+        self._runner.progress.begin("warm-up", self._job.settings.num_warmup)
+        while state.stage != "done":
+            state = self._timed("warmup", self._advance, state)
+            if save:
+                save(state, self.method(state).describe(state) if state.stage == "done" else None)
+        return state
+
+    def _timed(self, phase: str, stage: Callable[..., WarmupState], *args: Any) -> WarmupState:
+        seconds, gradients = time.perf_counter(), self._runner.gradient_cost
+        # Far starts overflow, and every stage looks for that itself.
+        with np.errstate(all="ignore"):
+            state = stage(*args)
+        spent = (time.perf_counter() - seconds, self._runner.gradient_cost - gradients)
+        total = np.add(state.costs.get(phase, 0.0), spent).tolist()
+        return state._replace(costs=state.costs | {phase: total})
+
+    def _begin(self) -> WarmupState:
+        for method in self._methods:
+            if (state := method.begin()) is not None:
+                return state
+        raise ValueError(
+            f"The method {method.name!r} cannot apply: it finds no approximation to begin with, "
+            "as the log density or its gradient is not finite near the start."
+        )
+
+    def _advance(self, state: WarmupState) -> WarmupState:
+        method = self.method(state)
+        rank, state = self._methods.index(method), _evaluate(method, state)
+        if state.stage == "explore":
+            return explore(method, state, rivals=self._methods[:rank])
+        state, suits = method.tune(state)
+        for successor in [] if suits else self._methods[rank + 1 :]:
+            if (adopted := successor.adopt(state)) is not None:
+                return adopted
+        while 1 <= method.remaining(state) < math.inf:
+            state, _ = method.run(state, _SPARE_BLOCK)
+        state = state._replace(stage="done")
+        return state.with_notes(*method.check(state), *check_default_prior(self._job, state))
+
+
+def _evaluate(method: Method, state: WarmupState) -> WarmupState:
+    """A new Gaussian rounds each point anew, which can tip one over the edge of the support."""
+    points, logdensity, _ = method.runner.chains_at(method.tuned(state), state.points)
+    is_valid = np.isfinite(logdensity)
+    if not is_valid.any():
+        raise ValueError(
+            "Warm-up lost every chain to a log density that is not finite. The density looks "
+            "improper, or too coarse in float32. Check its sign, or use float64."
+        )
+    sources = np.where(is_valid, np.arange(len(is_valid)), is_valid.argmax())
+    return state._replace(points=points[sources], logdensity=logdensity[sources])

@@ -1,0 +1,130 @@
+"""The first stage of warm-up: bring the chains to the posterior, and fit the approximation."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..execution._job import Stream
+from ..execution._runner import Block, join
+from ._method import Method
+from ._recovery import find_lost, record_round, recover
+from ._state import TRAJECTORY_LENGTH, WarmupState
+
+MAX_STEPS = 16  # until the Gaussian is good, longer trajectories are wasted
+LEAST_DRAWS = 8  # to refit to
+
+_SCHEDULE = (20, 30, 40, 60, 100, 150)  # transitions in each round, at 16 chains
+_MAX_ROUNDS = 40
+_SHARE_OF_BUDGET = 0.6  # the rest is for tuning
+_STRETCH = 1.5  # a round grows by up to this, so that no stub of the budget is left over
+_MAX_REFIT_ENTRIES = 2**23  # 64 MB of draws
+_DRAWS_PER_PARAMETER, _REFIT_DRAWS = 16, (128, 2048)  # beyond these, a fit hardly improves
+
+# The step size follows the acceptance rate.
+_ACCEPTANCE = 0.8
+_ADAPT_EVERY = 5  # transitions at 16 chains: 80 proposals give the rate to about 0.04
+_LEAST_REJECTION = 0.02  # so a step grows at most threefold at a time
+_HOPELESS, _HOPELESS_FACTOR = 0.05, 0.2  # so low a rate does not say how much too long the step is
+_LEAST_STEP = 1e-14
+
+# A change is the most that a refit moved a log scale.
+_ROUGHLY_RIGHT = math.log(3)  # after a smaller change, a longer round is worth its cost
+_CONVERGED = 0.05  # about the noise in a refit
+_CONVERGED_IF_EASY = 0.15  # two well accepted steps leave little for a better fit to gain
+_EASY_STEPS, _EASY_ACCEPTANCE = 2, 0.7
+
+
+class Draws(NamedTuple):
+    """In the job's coordinates, and in the order of their chains."""
+
+    vectors: np.ndarray
+    gradients: np.ndarray
+
+
+class Evidence:
+    """What a round showed. The gradients are computed only if a method asks for the `draws`."""
+
+    def __init__(
+        self, method: Method, state: WarmupState, points: np.ndarray, *, is_travelling: bool
+    ) -> None:
+        self._method, self._state, self._points = method, state, points
+        self.is_travelling = is_travelling
+
+    @functools.cached_property
+    def draws(self) -> Draws:
+        method, size = self._method, self._points.shape[-1]
+        points = self._points.reshape(-1, size)
+        wanted = max(_REFIT_DRAWS[1], _DRAWS_PER_PARAMETER * size)
+        limit = max(min(_MAX_REFIT_ENTRIES // size, wanted), _REFIT_DRAWS[0])
+        if len(points) > limit:
+            rng = method.job.rng(Stream.REFIT, self._state.num_transitions)
+            points = points[rng.choice(len(points), limit, False)]
+        vectors = method.vectors(self._state, points)
+        _, gradients = method.runner.gradients(method.job.density, vectors)
+        usable = np.abs(gradients).max(1) < 1e100  # finite, and still so when squared
+        return Draws(vectors[usable], gradients[usable])
+
+
+def explore(method: Method, state: WarmupState, *, rivals: Sequence[Method]) -> WarmupState:
+    """One round. Rounds lengthen as the fit converges, and end early if it was right already."""
+    budget = method.job.settings.num_warmup
+    allowance = math.inf if budget is None else _SHARE_OF_BUDGET * budget - state.num_transitions
+    length = method.scaled(_SCHEDULE[min(state.level, len(_SCHEDULE) - 1)])
+    length = max(int(allowance if allowance < _STRETCH * length else length), 1)
+    state, block = _run_adapting(method, state, length)
+
+    pooled = ~find_lost(block)
+    is_travelling = _is_travelling(block.stats["lp"][pooled])
+    is_last = len(state.rounds) + 1 >= _MAX_ROUNDS or allowance - length < 1
+    is_last |= budget is None and state.level + 1 >= len(_SCHEDULE) and not is_travelling
+    state, has_run_off = record_round(method, state, block, is_last=is_last)
+    if has_run_off:
+        return state._replace(stage="tune")
+    has_stragglers = False
+    if len(state.rounds) > 1:
+        state, has_stragglers = recover(method, state, block, is_last=is_last)
+    has_stragglers |= not pooled.all()
+
+    # The first transitions still remember where the chains began.
+    skipped = length // 2 if is_travelling or state.level == 0 else length // 5
+    evidence = Evidence(method, state, block.draws[pooled, skipped:], is_travelling=is_travelling)
+    for rival in rivals:
+        if (adopted := rival.adopt(state, evidence)) is not None:
+            return adopted
+    was_easy = state.num_steps <= _EASY_STEPS
+    was_easy &= block.stats["acceptance_rate"].mean() > _EASY_ACCEPTANCE
+    state, change = method.refit(state, evidence)
+    has_converged = change < (_CONVERGED_IF_EASY if was_easy else _CONVERGED)
+    has_converged &= budget is None and not (is_travelling or has_stragglers)
+    level = state.level + int(change < _ROUGHLY_RIGHT and not is_travelling)
+    return state._replace(level=level, stage="tune" if is_last or has_converged else "explore")
+
+
+def _run_adapting(method: Method, state: WarmupState, length: int) -> tuple[WarmupState, Block]:
+    blocks = []
+    every = method.scaled(_ADAPT_EVERY) if method.runner.num_chains >= 4 else 2 * _ADAPT_EVERY
+    for done in range(0, length, every):
+        num_steps = min(math.ceil(TRAJECTORY_LENGTH / state.step_size - 1e-6), MAX_STEPS)
+        step_size = min(state.step_size, TRAJECTORY_LENGTH / num_steps)
+        state = state._replace(step_size=step_size, num_steps=num_steps)
+        state, block = method.run(state, min(every, length - done))
+        blocks.append(block)
+        acceptance = block.stats["acceptance_rate"][~find_lost(block)].mean()
+        # The rejection rate grows as the square of the step.
+        ratio = math.sqrt((1 - _ACCEPTANCE) / max(1 - acceptance, _LEAST_REJECTION))
+        step_size *= ratio if acceptance > _HOPELESS else _HOPELESS_FACTOR
+        state = state._replace(step_size=float(np.clip(step_size, _LEAST_STEP, TRAJECTORY_LENGTH)))
+    return state, join(blocks)
+
+
+def _is_travelling(lp: np.ndarray) -> bool:
+    """Whether the log density is still on its way up or down, by more than its own scatter."""
+    quarter = lp.shape[1] // 4
+    if quarter < 2:
+        return False
+    early, late = lp[:, quarter : 2 * quarter], lp[:, -quarter:]
+    drift = np.median(late.mean(1, dtype=np.float64) - early.mean(1, dtype=np.float64))
+    return bool(abs(drift) > 3 + 2 * np.median(late.std(1, dtype=np.float64)))

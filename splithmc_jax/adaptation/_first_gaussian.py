@@ -1,0 +1,98 @@
+"""A first Gaussian for a general target: from its mode if that is any use, or else a cheap one."""
+
+from typing import Any
+
+import numpy as np
+
+from .._support.arrays import cast, on_host
+from .._support.hosts import fetch
+from ..approximate._laplace import root_at
+from ..approximate._mode import check_start, climb, newton
+from ..approximate._refit import MAX_DENSE, RANK, from_scales, refit
+from ..execution._job import Job, Stream
+from ..execution._runner import Runner
+from ..gaussian import Gaussian, Whitened
+
+_NUM_PROBES = 32
+_SCALE_LIMITS = (1e-12, 1e6)  # a flat or a kinked start says nothing of the true scale
+_NEWTON_STEPS = _LBFGS_STEPS = 100  # a mode that takes longer is seldom of use
+_RUNAWAY = 1e12  # a position or a log density beyond this belongs to no proper mode
+_FAR_BELOW = (100, 30)  # a + b·d below the mode: far outside the mass, where it is d/2 below
+_TOLERABLE_MISFIT = 10  # in the log density, or d/4 if that is more
+_SCALING_PASSES = 6  # each takes the square root of what is left of the error
+_LOW_RANK_PASSES = 3
+
+
+def best_start(job: Job, runner: Runner) -> tuple[np.ndarray, float]:
+    """Check every start, and return the highest with its log density."""
+    starts = job.start[None] if job.starts is None else job.starts
+    values, gradients = runner.gradients(job.density, starts)
+    for chain, (value, gradient) in enumerate(zip(values, gradients, strict=True)):
+        where = "the start" if job.starts is None else f"the start of chain {chain}"
+        check_start(job.coordinates, starts[chain], value, gradient, where)
+    return starts[values.argmax()], values.max()
+
+
+def first_gaussian(job: Job, runner: Runner, start: np.ndarray, at_start: float) -> tuple[Any, Any]:
+    size = len(start)
+    find = _dense_laplace if size <= MAX_DENSE else _low_rank_laplace
+    mode, factor, at_mode, converged = find(job, runner, start)
+    # A mode can lie far from the mass, as in a funnel. It is then only better than a far start.
+    is_far = at_mode - at_start > _FAR_BELOW[0] + _FAR_BELOW[1] * size
+    if (converged and is_far) or _describes(job, runner, mode, factor, at_mode):
+        return mode, factor
+    return start, from_scales(_scales(job, runner, start))
+
+
+def _describes(job: Job, runner: Runner, mean: np.ndarray, factor: Any, at_mean: float) -> bool:
+    """Whether the log density falls off roughly as the Gaussian's does."""
+    points = np.random.default_rng(0).normal(size=(_NUM_PROBES, len(mean)))
+    values, _ = runner.gradients(job.density, mean + factor.color(points))
+    errors = np.nan_to_num(np.abs(values - at_mean + (points**2).sum(1) / 2), nan=np.inf)
+    is_near_mass = np.abs(mean - job.start).max() < _RUNAWAY and abs(at_mean) < _RUNAWAY
+    return is_near_mass and np.sort(errors)[-_NUM_PROBES // 8] < max(
+        _TOLERABLE_MISFIT, len(mean) / 4
+    )
+
+
+def _dense_laplace(job: Job, runner: Runner, start: np.ndarray) -> tuple[Any, Any, float, bool]:
+    mode = fetch(newton(job.density, start.astype(runner.dtype), _NEWTON_STEPS))
+    root, _ = fetch(root_at(job.density, mode.position))
+    runner.gradient_cost += 2.0 * len(start) * (int(mode.num_steps) + 1)
+    return on_host(mode.position), on_host(root), float(mode.logdensity), bool(mode.converged)
+
+
+def _scales(job: Job, runner: Runner, at: np.ndarray) -> np.ndarray:
+    """Scales from the Hessian's diagonal or, in high dimension, from the lengths of its rows."""
+    if len(at) <= MAX_DENSE:
+        root, _ = fetch(root_at(job.density, at.astype(runner.dtype)))
+        runner.gradient_cost += 2.0 * len(at)
+        return np.clip(1 / np.linalg.norm(on_host(root.inverse), axis=0), *_SCALE_LIMITS)
+    rng, scale = job.rng(Stream.SCALES), np.ones(len(at))
+    for _ in range(_SCALING_PASSES):
+        signs = rng.choice([-1.0, 1.0], size=(_NUM_PROBES // 2, len(at)))
+        rows = runner.hessian_products(job.density, at, scale * signs) * scale
+        lengths = np.sqrt(np.mean(rows**2, axis=0))
+        lengths = np.where(np.isfinite(lengths) & (lengths > 0), lengths, 1)
+        scale = np.clip(scale / np.sqrt(lengths), *_SCALE_LIMITS)
+    return scale
+
+
+def _low_rank_laplace(job: Job, runner: Runner, mean: np.ndarray) -> tuple[Any, Any, float, bool]:
+    """Alternate L-BFGS, in whitened coordinates, with refits to Hessian-vector products."""
+    rng, size = job.rng(Stream.LOW_RANK), len(mean)
+    factor: Any = from_scales(_scales(job, runner, mean))
+    for _ in range(_LOW_RANK_PASSES):
+        frame = cast(Gaussian(mean, factor), runner.dtype)
+        origin = np.zeros(size, runner.dtype)
+        mode = fetch(climb(Whitened(job.density, frame), origin, _LBFGS_STEPS, method="lbfgs"))
+        runner.gradient_cost += float(mode.num_steps)
+        mean = mean + factor.color(on_host(mode.position))
+        for stretch in (False, True, True):
+            # Offsets and Hessian products are the draws and gradients of the Laplace Gaussian.
+            offsets = factor.color(rng.normal(size=(4 * RANK, size)))
+            products = runner.hessian_products(job.density, mean, offsets)
+            if not np.isfinite(products).all():
+                return mean, factor, float(mode.logdensity), False
+            factor = refit(factor, offsets, products, stretch=stretch).factor
+    return mean, factor, float(mode.logdensity), bool(mode.converged)

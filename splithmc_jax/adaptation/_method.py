@@ -1,0 +1,135 @@
+"""What a method of sampling must provide, and what warm-up's stages can ask of any method."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..execution._job import Job, Stream
+from ..execution._runner import Block, Runner
+from ..kernels._metropolis import Chain, Metropolis
+from ._state import Tuning, WarmupState
+
+_USUAL_CHAINS = 16  # the lengths of rounds and pilots are written for this many
+_LENGTH_FACTORS = (0.5, 6)  # every chain needs time to move, and few chains cannot wait for ever
+_MAX_HALVINGS = 60  # enough to cross the whole range of a float's scales
+
+
+class Method:
+    """One way to split a posterior. An instance serves one job, and all that lasts is in the state.
+
+    A subclass gives `name`, `begin`, `kernel` and `tune`. What it keeps goes in `state.own`.
+    """
+
+    name: ClassVar[str]
+
+    def __init__(self, job: Job, runner: Runner) -> None:
+        self.job, self.runner = job, runner
+
+    def refusal(self) -> str | None:
+        """Why it cannot apply to this job, or None."""
+        return None
+
+    def begin(self) -> WarmupState | None:
+        """The first approximation, with the chains placed. None leaves it to the next method."""
+        raise NotImplementedError
+
+    def adopt(self, state: WarmupState, evidence: Any = None) -> WarmupState | None:
+        """Go on from another method's chains, or decline with None.
+
+        It is offered the `Evidence` of each round of a later method. With none, an earlier method
+        has given up.
+        """
+        return None
+
+    def kernel(self, state: WarmupState) -> Metropolis:
+        """On whitened points. Its step size, step count and jitter are set from the state."""
+        raise NotImplementedError
+
+    def refit(self, state: WarmupState, evidence: Any) -> tuple[WarmupState, float]:
+        """A better approximation after a round, and the largest change of a log scale in it."""
+        return state, 0.0
+
+    def tune(self, state: WarmupState) -> tuple[WarmupState, bool]:
+        """The final kernel, and whether the method suits this posterior."""
+        raise NotImplementedError
+
+    def check(self, state: WarmupState) -> list[str]:
+        """Warnings about the target, once the kernel is final."""
+        return []
+
+    def vectors(self, state: WarmupState, points: np.ndarray) -> np.ndarray:
+        """Whitened points in the job's coordinates, in float64."""
+        return state.mean + state.factor.color(points.astype(np.float64))
+
+    def frame(self, state: WarmupState) -> Any:
+        """The map from whitened points to the user's positions."""
+        return self.job.coordinates.to_gaussian(state.mean, state.factor)
+
+    def describe(self, state: WarmupState) -> Tuning:
+        return Tuning(
+            method=self.name,
+            step_size=float(state.step_size),
+            num_steps=int(state.num_steps),
+            jitter=float(state.jitter),
+            fraction=None,
+            num_warmup=state.num_transitions,
+            gaussian=self.job.coordinates.to_gaussian(state.mean, state.factor),
+        )
+
+    # What follows serves every method, and none needs to change it.
+
+    def tuned(self, state: WarmupState) -> Metropolis:
+        return dataclasses.replace(
+            self.kernel(state),
+            step_size=float(state.step_size),
+            num_steps=int(state.num_steps),
+            jitter=float(state.jitter),
+        )
+
+    def remaining(self, state: WarmupState) -> float:
+        """Transitions left in the user's budget."""
+        budget = self.job.settings.num_warmup
+        return math.inf if budget is None else budget - state.num_transitions
+
+    def scaled(self, length: int) -> int:
+        """A length meant for 16 chains: longer for fewer, and shorter for more."""
+        return math.ceil(length * np.clip(_USUAL_CHAINS / self.runner.num_chains, *_LENGTH_FACTORS))
+
+    def run(
+        self, state: WarmupState, length: int, *, counter: int | None = None
+    ) -> tuple[WarmupState, Block]:
+        """Make transitions. To compare kernels on the same noise, pass the same `counter`."""
+        length, metropolis = int(min(length, self.remaining(state))), self.tuned(state)
+        chains = Chain(state.points, state.logdensity, metropolis.flow.forces(None))
+        counter = state.num_transitions if counter is None else counter
+        block = self.runner.run(metropolis, chains, counter, length)
+        points, logdensity, _ = block.chains
+        total = state.num_transitions + length
+        return state._replace(points=points, logdensity=logdensity, num_transitions=total), block
+
+    def first_state(self, mean: np.ndarray, factor: Any, stage: str = "explore") -> WarmupState:
+        """Chains at the user's starts, or else at draws from this Gaussian."""
+        job = self.job
+        stage = "tune" if job.settings.num_warmup == 0 else stage
+        origin = np.zeros((job.settings.num_chains, len(mean)))
+        state = WarmupState(stage, self.name, mean, factor, origin)
+        points = self._scatter(state) if job.starts is None else factor.whiten(job.starts - mean)
+        return state._replace(points=points)
+
+    def _scatter(self, state: WarmupState) -> np.ndarray:
+        """Draws from the Gaussian, pulled in where the density is far too low."""
+        metropolis, groups = self.tuned(state), self.job.superchains()
+        at_mean = self.runner.chains_at(metropolis, state.points).logdensity[0]
+        if not np.isfinite(at_mean):
+            raise ValueError("The log density is not finite at the mean of the Gaussian.")
+        points = self.job.rng(Stream.STARTS).normal(size=state.points.shape)
+        points = points if groups is None else points[groups]
+        lowest = at_mean - 10 - 2 * points.shape[1]  # a Gaussian's draws lie d/2 below its mean
+        for _ in range(_MAX_HALVINGS):
+            is_low = self.runner.chains_at(metropolis, points).logdensity < lowest
+            if not is_low.any():
+                return points
+            points[is_low] /= 2
+        return np.where(is_low[:, None], 0, points)

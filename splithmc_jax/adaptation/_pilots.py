@@ -1,0 +1,57 @@
+"""Short runs that measure a kernel. Every choice comes from them, and never from a clock."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ._method import Method
+from ._state import WarmupState
+
+MAX_CORRELATION = 0.6  # at lag one: a draw is then worth a quarter of an independent one
+
+_MAX_ENTRIES = 2**23  # of the draws that are looked at
+_EXTREME_SHARE = 0.1
+# Among many steps one more costs little, and guards against stiff regions not yet seen.
+_LEAST_ACCEPTANCE = {4: 0.78, 8: 0.88, np.inf: 0.93}  # by the most steps that each is for
+
+
+class Pilot(NamedTuple):
+    acceptance: float
+    extreme_acceptance: float  # from the tenth of states with the lowest, or highest, density
+    divergence: float
+    correlation: float  # at lag one, of the slowest parameter
+    density_correlation: float  # of the log density
+
+
+def least_acceptance(num_steps: int) -> float:
+    return next(least for most, least in _LEAST_ACCEPTANCE.items() if num_steps <= most)
+
+
+def extremes(lp: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of the states of lowest density, and of those of highest."""
+    low, high = np.quantile(lp, [share, 1 - share], method="nearest")
+    return lp <= low, lp >= high
+
+
+def extreme_acceptance(stats: dict[str, np.ndarray], share: float) -> list[float]:
+    """The acceptance rate from each of the `extremes`."""
+    acceptance = stats["acceptance_rate"][:, 1:]
+    return [float(acceptance[mask].mean()) for mask in extremes(stats["lp"][:, :-1], share)]
+
+
+def run_pilot(method: Method, state: WarmupState, length: int) -> tuple[WarmupState, Pilot]:
+    state, (_, points, stats) = method.run(state, method.scaled(length))
+    acceptance, divergence = stats["acceptance_rate"].mean(), stats["diverging"].mean()
+    if points.shape[1] < 3:
+        return state, Pilot(acceptance, acceptance, divergence, 0.0, 0.0)
+    num_chains = max(_MAX_ENTRIES // points[0].size, 1)
+    draws = method.job.coordinates.color(method.vectors(state, points[:num_chains]))
+    correlations = _correlation(draws), _correlation(stats["lp"].astype(np.float64))
+    extreme = min(extreme_acceptance(stats, _EXTREME_SHARE))
+    return state, Pilot(acceptance, extreme, divergence, *correlations)
+
+
+def _correlation(draws: np.ndarray) -> float:
+    """Variances are within chains, since no length of trajectory joins separate modes."""
+    jumps, variances = (np.diff(draws, axis=1) ** 2).mean((0, 1)), draws.var(1).mean(0)
+    return float(np.where(variances > 0, 1 - jumps / (2 * variances), 0).max())

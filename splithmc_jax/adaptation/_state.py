@@ -1,0 +1,52 @@
+"""Where a warm-up stands. It holds all that the next stage needs, so a checkpoint can resume it."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+TRAJECTORY_LENGTH = 2.3  # before jitter; the mean is then a little over a quarter turn, π/2
+JITTER = 0.5
+
+
+class WarmupState(NamedTuple):
+    """A stage takes one of these and returns the next."""
+
+    stage: str  # "explore", "tune" or "done"
+    method: str
+    mean: np.ndarray  # with `factor`, the Gaussian, in the job's coordinates
+    factor: Any
+    points: np.ndarray  # (chains, d), whitened by that Gaussian
+    own: dict[str, Any] = {}  # the method's: numbers, arrays, and lists and dicts of them
+    logdensity: Any = None  # at the points. Each stage computes it anew, so it is not saved.
+    step_size: float = TRAJECTORY_LENGTH
+    num_steps: int = 1
+    jitter: float = JITTER
+    num_transitions: int = 0  # made so far by each chain
+    level: int = 0  # in the schedule of exploring rounds
+    rounds: tuple[list[float], ...] = ()  # see `_recovery.record_round`
+    notes: tuple[str, ...] = ()  # warnings for the user
+    costs: dict[str, list[float]] = {}  # for each phase, its seconds and gradients
+
+    @property
+    def cap(self) -> float:
+        """On a kick's impulse: a little over a typical momentum's length, √d.
+
+        Chains that are still on their way in need the whole force.
+        """
+        return math.inf if self.stage == "explore" else 2 + math.sqrt(len(self.mean))
+
+    def with_notes(self, *notes: str) -> "WarmupState":
+        return self._replace(notes=(*self.notes, *notes))
+
+
+class Tuning(NamedTuple):
+    """What warm-up chose."""
+
+    method: str
+    step_size: float
+    num_steps: int
+    jitter: float
+    fraction: float | None  # of the rows that are critical
+    num_warmup: int  # transitions in each chain
+    gaussian: Any = None  # a Gaussian; `load` leaves it out

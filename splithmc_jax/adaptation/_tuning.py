@@ -1,0 +1,89 @@
+"""The last stage of warm-up: with the approximation frozen, choose the step size and count."""
+
+import math
+
+from ._explore import MAX_STEPS
+from ._method import Method
+from ._pilots import MAX_CORRELATION, Pilot, least_acceptance, run_pilot
+from ._state import TRAJECTORY_LENGTH, WarmupState
+
+_PILOT = 50  # transitions at 16 chains, which give an acceptance rate to about 0.01
+_LEAST_PILOT = 3  # transitions, to see a correlation at all
+_MAX_TRAJECTORY = 256  # steps
+_MAX_TRIES = 8
+_MAX_REFINEMENTS = 3
+
+_FIRST_TRY = 1.3  # times the exploring step: the cap on the kick now allows a longer one
+_LEAST_CUT = 1.25  # of a step that failed; a smaller cut is lost in a pilot's noise
+_USUAL_ACCEPTANCE = 0.8
+_CAUTION = 0.8  # the share taken of the cut that the acceptance predicts, so as not to overshoot
+_TAIL_ALLOWANCE = 0.12  # how much lower the acceptance may be at the extremes of the density
+_GROWTH = 1.5  # of the step count, at each try
+_RUINED = 0.5  # an acceptance rate at which a longer trajectory loses more than it gains
+_NO_GAIN, _FEW_REJECTIONS = (
+    0.9,
+    0.1,
+)  # finer steps that keep this share of the rejections met a wall
+
+
+def tune_steps(method: Method, state: WarmupState) -> WarmupState:
+    """Take the fewest steps that are accepted often enough, in the tails too; then refine that."""
+    wanted = method.job.settings.target_acceptance or _USUAL_ACCEPTANCE
+    step_size = min(_FIRST_TRY * state.step_size, TRAJECTORY_LENGTH)
+    for _ in range(_MAX_TRIES):
+        num_steps = min(max(round(TRAJECTORY_LENGTH / step_size), 1), MAX_STEPS)
+        longest = TRAJECTORY_LENGTH / num_steps
+        step_size = longest if num_steps < MAX_STEPS else min(step_size, longest)
+        state = state._replace(step_size=step_size, num_steps=num_steps)
+        if method.remaining(state) < 1:
+            return state
+        state, pilot = run_pilot(method, state, _PILOT)
+        if _is_enough(method, state, pilot):
+            break
+        shortfall = math.sqrt((1 - pilot.acceptance) / (1 - wanted))
+        step_size /= max((num_steps + 1) / num_steps, _LEAST_CUT, _CAUTION * shortfall)
+    return _refine(method, *_lengthen(method, state, pilot))
+
+
+def _is_enough(method: Method, state: WarmupState, pilot: Pilot) -> bool:
+    if (wanted := method.job.settings.target_acceptance) is not None:
+        return pilot.acceptance >= wanted
+    least = least_acceptance(state.num_steps)
+    return pilot.acceptance >= least and pilot.extreme_acceptance >= least - _TAIL_ALLOWANCE
+
+
+def _more_steps(method: Method, state: WarmupState) -> int | None:
+    num_steps = math.ceil(_GROWTH * state.num_steps)
+    can_try = num_steps <= _MAX_TRAJECTORY and method.remaining(state) >= _LEAST_PILOT
+    return num_steps if can_try else None
+
+
+def _with_steps_of(state: WarmupState, old: WarmupState) -> WarmupState:
+    return state._replace(step_size=old.step_size, num_steps=old.num_steps)
+
+
+def _lengthen(method: Method, state: WarmupState, pilot: Pilot) -> tuple[WarmupState, Pilot]:
+    """Add steps while some parameter lags."""
+    for _ in range(_MAX_TRIES):
+        if pilot.correlation < MAX_CORRELATION or not (num_steps := _more_steps(method, state)):
+            break
+        tried, longer = run_pilot(method, state._replace(num_steps=num_steps), _PILOT)
+        if longer.acceptance < _RUINED:
+            return _with_steps_of(tried, state), pilot
+        state, pilot = tried, longer
+    return state, pilot
+
+
+def _refine(method: Method, state: WarmupState, pilot: Pilot) -> WarmupState:
+    """Keep the length, and divide it more finely while proposals diverge or are rejected."""
+    for _ in range(_MAX_REFINEMENTS):
+        is_safe = not pilot.divergence and _is_enough(method, state, pilot)
+        if is_safe or not (num_steps := _more_steps(method, state)):
+            break
+        step_size = state.step_size * state.num_steps / num_steps
+        finer = state._replace(step_size=step_size, num_steps=num_steps)
+        tried, result = run_pilot(method, finer, _PILOT)
+        if 1 - result.acceptance > max(_NO_GAIN * (1 - pilot.acceptance), _FEW_REJECTIONS):
+            return _with_steps_of(tried, state)
+        state, pilot = tried, result
+    return state

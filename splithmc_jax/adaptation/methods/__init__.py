@@ -1,0 +1,7 @@
+"""The methods that `sample` chooses among, best first. The last applies to every target."""
+
+from .._method import Method
+from ._critical_split import CriticalSplit
+from ._gaussian_split import GaussianSplit
+
+METHODS: list[type[Method]] = [CriticalSplit, GaussianSplit]

@@ -1,0 +1,199 @@
+"""A regression: rotate under the variational Gaussian, and kick with only the critical rows."""
+
+import functools
+from typing import NamedTuple
+
+from ...approximate._variational import fit_variational
+from ...execution._devices import place
+from ...kernels._critical_blocks import FEW_ROWS, CriticalBlocks
+from ...kernels._metropolis import Metropolis
+from ...models.splits._lines import centre_from_working
+from .._first_gaussian import best_start
+from .._method import Method
+from .._pilots import MAX_CORRELATION, least_acceptance, run_pilot
+from .._probes import rounding_warnings
+from .._state import Tuning, WarmupState
+
+MAX_SIZE = 512  # parameters; beyond this, the d×d lines cost more than they save
+_PASS_COST = 16.0  # gradients' worth of row evaluations in a pass of quadrature
+
+_BLOCKS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+_STEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+# Length and jitter. Overshooting a quarter turn makes up for rejections; one step gains less by it.
+_ONE_STEP, _SEVERAL_STEPS = (1.8, 0.2), (2.1, 0.3)
+_PILOT_TRANSITIONS, _PILOT_LENGTHS = 512, (4, 128)  # over all chains, and in each
+_MAX_MOVES = 12
+_STEP_WORK = 40  # rows: the rotation and the linear force
+_REJECTION_POWER = 3.5  # ESS falls about as this power of the acceptance, as tails hold a chain
+
+_LEAST_ACCEPTANCE = 0.8
+_LEAST_WITHOUT_ROWS = 0.84  # with no row critical, nothing steers a chain out of the tails
+_UNBEATABLE = 0.93  # with no rows and one step: no dearer kernel can gain enough on it
+_NOISE = 0.02  # in a pilot's acceptance rate
+
+_LONG_PILOT, _MAX_LONG_PILOTS = 40, 4
+_MAX_DENSITY_CORRELATION = 0.7  # the energy changes only with the momentum, so it lags more
+_LEAST_EXTREME_ACCEPTANCE = 0.6
+
+
+class CriticalSplit(Method):
+    """Its own state is `num_blocks`, of critical rows. Until that is tuned it takes them all."""
+
+    name = "critical_split"
+    _blocks: CriticalBlocks | None = None
+
+    def refusal(self) -> str | None:
+        if self.job.model is None:
+            return "it needs a regression from shmc.models"
+        if (size := len(self.job.start)) > MAX_SIZE:
+            return f"it takes at most {MAX_SIZE} parameters, and this model has {size}"
+        return None
+
+    def begin(self) -> WarmupState | None:
+        job, gaussian = self.job, self.job.gaussian
+        if gaussian is None:
+            assert job.model is not None
+            fit = fit_variational(job.model, job.start)
+            self.runner.gradient_cost += _PASS_COST * fit.num_passes
+            if not fit.is_usable:
+                return None
+            gaussian = fit.mean, fit.root
+        if job.starts is not None:
+            best_start(job, self.runner)
+        starts_in_posterior = job.starts is None and job.gaussian is None
+        return self.first_state(*gaussian, "tune" if starts_in_posterior else "explore")
+
+    def blocks(self, state: WarmupState) -> CriticalBlocks:
+        """They depend on the Gaussian alone, which this method never changes."""
+        if self._blocks is None:
+            job = self.job
+            assert job.model is not None
+            self._blocks = CriticalBlocks(
+                job.model,
+                centre_from_working(job.model, state.mean, state.factor),
+                num_rows=job.model.rows.length - job.padding,
+                force_dtype=job.settings.force_dtype,
+                place=functools.partial(place, mesh=job.mesh),
+                has_stand_ins=job.mesh is None,
+            )
+        return self._blocks
+
+    def kernel(self, state: WarmupState) -> Metropolis:
+        blocks = self.blocks(state)
+        return blocks.kernel(state.own.get("num_blocks", blocks.num_blocks), state.cap)
+
+    def tune(self, state: WarmupState) -> tuple[WarmupState, bool]:
+        search = _Search(self, state)
+        if search.acceptance(_CHEAPEST) > max(
+            self.job.settings.target_acceptance or 0, _UNBEATABLE
+        ):
+            state = search.chosen(_CHEAPEST)  # on tall data, no row need be critical
+            return state if search.is_spent else self.run(state, search.length)[0], True
+        search = _Search(self, search.state)
+        search.acceptance(_CAREFUL)  # this frees chains that started badly
+        search = _Search(self, search.state)
+        if (first := search.first_accepted()) is None:
+            return search.state, False
+        choice = search.best_from(first)
+        # A longer run shows what short pilots cannot: divergences, sticky tails, slow parameters.
+        for _ in range(_MAX_LONG_PILOTS):
+            if search.is_spent:
+                return search.chosen(choice), True
+            state, pilot = run_pilot(self, search.chosen(choice), _LONG_PILOT)
+            is_slow = pilot.density_correlation > _MAX_DENSITY_CORRELATION
+            if is_slow or pilot.correlation > MAX_CORRELATION:
+                break
+            if not pilot.divergence and pilot.extreme_acceptance > _LEAST_EXTREME_ACCEPTANCE:
+                return state, True
+            search, choice = _Search(self, state), choice.moved(2, 1)
+        return state, False
+
+    def check(self, state: WarmupState) -> list[str]:
+        """The kernel works in differences from its centre, so only the rows' rounding counts."""
+        return rounding_warnings(self.runner.dtype, self.blocks(state).rounding)
+
+    def describe(self, state: WarmupState) -> Tuning:
+        fraction = self.blocks(state).fraction(state.own["num_blocks"])
+        return super().describe(state)._replace(fraction=fraction)
+
+
+class _Choice(NamedTuple):
+    """Places in `_BLOCKS` and `_STEPS`."""
+
+    blocks: int
+    steps: int
+
+    def moved(self, blocks: int, steps: int) -> "_Choice":
+        return _Choice(
+            max(min(self.blocks + blocks, len(_BLOCKS) - 1), 0),
+            max(min(self.steps + steps, len(_STEPS) - 1), 0),
+        )
+
+
+_CHEAPEST, _USUAL, _CAREFUL = _Choice(0, 0), _Choice(3, 1), _Choice(6, 3)
+
+
+class _Search:
+    """Pilots that share their start and their noise, so that their differences show."""
+
+    def __init__(self, method: CriticalSplit, state: WarmupState) -> None:
+        self._method, self._origin, self._blocks = method, state, method.blocks(state)
+        self._acceptances: dict[_Choice, float] = {}
+        self.state = state  # after the latest pilot
+        least, most = _PILOT_LENGTHS
+        self.length = min(max(_PILOT_TRANSITIONS // method.runner.num_chains, least), most)
+
+    @property
+    def is_spent(self) -> bool:
+        return self._method.remaining(self.state) < self.length
+
+    def chosen(self, choice: _Choice) -> WarmupState:
+        num_steps = _STEPS[choice.steps]
+        length, jitter = _ONE_STEP if num_steps == 1 else _SEVERAL_STEPS
+        own = {"num_blocks": min(_BLOCKS[choice.blocks], self._blocks.num_blocks)}
+        return self.state._replace(
+            own=own, num_steps=num_steps, step_size=length / num_steps, jitter=jitter
+        )
+
+    def acceptance(self, choice: _Choice) -> float:
+        if choice not in self._acceptances and not self.is_spent:
+            origin = self._origin
+            start = self.chosen(choice)._replace(points=origin.points, logdensity=origin.logdensity)
+            self.state, block = self._method.run(start, self.length, counter=origin.num_transitions)
+            self._acceptances[choice] = float(block.stats["acceptance_rate"].mean())
+        return self._acceptances.get(choice, 0.0)
+
+    def is_accepted(self, choice: _Choice) -> bool:
+        least = max(least_acceptance(_STEPS[choice.steps]), _LEAST_ACCEPTANCE)
+        least = _LEAST_WITHOUT_ROWS if choice.blocks == 0 else least
+        return self.acceptance(choice) >= (self._method.job.settings.target_acceptance or least)
+
+    def merit(self, choice: _Choice) -> float:
+        """Effective draws for each row that is read."""
+        if not self.is_accepted(choice):
+            return 0.0
+        rows = self._method.tuned(self.chosen(choice)).cost() * self._blocks.num_rows
+        work = max(rows, FEW_ROWS) + _STEP_WORK * _STEPS[choice.steps]
+        return self.acceptance(choice) ** _REJECTION_POWER / work
+
+    def first_accepted(self) -> _Choice | None:
+        """Add rows or steps, whichever helps more, until proposals are accepted."""
+        choice = _USUAL
+        while not self.is_accepted(choice) and not self.is_spent:
+            options = {choice.moved(2, 0), choice.moved(0, 1)} - {choice}
+            if not options:
+                return None
+            best = max(sorted(options), key=self.acceptance)
+            is_stalled = self.acceptance(best) < self.acceptance(choice) + _NOISE
+            choice = choice.moved(2, 1) if is_stalled else best
+        return choice
+
+    def best_from(self, choice: _Choice) -> _Choice:
+        for _ in range(_MAX_MOVES):
+            merit = self.merit(choice)
+            nearby = (choice.moved(*move) for move in ((0, 1), (-1, 0), (2, 0), (0, -1)))
+            better = next((near for near in nearby if self.merit(near) > merit), None)
+            if better is None:
+                break
+            choice = better
+        return choice

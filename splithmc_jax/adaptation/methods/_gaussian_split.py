@@ -1,0 +1,60 @@
+"""Any target: rotate under a fitted Gaussian, and kick with the rest of the gradient."""
+
+import math
+
+import numpy as np
+
+from ..._support.arrays import cast
+from ...approximate._refit import match_moments, refit
+from ...execution._devices import place
+from ...gaussian import Gaussian
+from ...kernels._gaussian_split import split_around
+from ...kernels._metropolis import Metropolis
+from .._explore import LEAST_DRAWS, MAX_STEPS, Evidence
+from .._first_gaussian import best_start, first_gaussian
+from .._method import Method
+from .._probes import check_precision, check_tails
+from .._state import JITTER, TRAJECTORY_LENGTH, WarmupState
+from .._tuning import tune_steps
+
+_SHORTEST_STEP = TRAJECTORY_LENGTH / MAX_STEPS  # that still makes a whole trajectory
+_SHIFT_PER_CHANGE = 3  # a mean that moves by 3 sds counts as much as a scale that grows by e
+
+
+class GaussianSplit(Method):
+    name = "gaussian_split"
+
+    def begin(self) -> WarmupState:
+        start = best_start(self.job, self.runner)
+        return self.first_state(*self.job.gaussian or first_gaussian(self.job, self.runner, *start))
+
+    def adopt(self, state: WarmupState, evidence: Evidence | None = None) -> WarmupState | None:
+        stage = "explore" if self.remaining(state) > 0 else "tune"
+        return state._replace(
+            method=self.name, own={}, stage=stage, step_size=_SHORTEST_STEP, jitter=JITTER
+        )
+
+    def kernel(self, state: WarmupState) -> Metropolis:
+        frame = cast(Gaussian(state.mean, state.factor), self.runner.dtype)
+        return split_around(self.job.density, place(frame, self.job.mesh), state.cap)
+
+    def refit(self, state: WarmupState, evidence: Evidence) -> tuple[WarmupState, float]:
+        if self.job.gaussian is not None:
+            return state, 0.0
+        if len(evidence.draws.vectors) < LEAST_DRAWS:
+            return state, math.inf
+        new = refit(state.factor, *evidence.draws)
+        if np.isneginf(self.runner.gradients(self.job.density, new.mean[None])[0][0]):
+            new = match_moments(state.factor, evidence.draws.vectors)
+        points = new.factor.whiten(self.vectors(state, state.points) - new.mean)
+        shift = np.abs(new.factor.whiten(new.mean - state.mean)).max()
+        state = state._replace(mean=new.mean, factor=new.factor, points=points)
+        if new.change > 1:  # the old step belongs to the old scales
+            state = state._replace(step_size=max(state.step_size, _SHORTEST_STEP))
+        return state, max(new.change, min(shift / _SHIFT_PER_CHANGE, 1.0))
+
+    def tune(self, state: WarmupState) -> tuple[WarmupState, bool]:
+        return tune_steps(self, state), True
+
+    def check(self, state: WarmupState) -> list[str]:
+        return check_precision(self, state) + check_tails(self, state)

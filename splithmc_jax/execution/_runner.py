@@ -1,0 +1,210 @@
+"""Drive the compiled programs from the host: in chunks, in batches of chains, and on a mesh."""
+
+import dataclasses
+import functools
+import math
+import os
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._support import hosts
+from .._support.arrays import Array, PyTree
+from .._support.compiled import current_settings
+from .._support.derivatives import gradients
+from .._support.targets import Target
+from ..gaussian import Gaussian
+from ..kernels._metropolis import VALUE_COST, Chain, Metropolis
+from . import _programs
+from ._devices import place
+from ._job import Job
+from ._progress import Progress
+
+_CHUNK_SECONDS = 0.5  # between looks at Ctrl-C, the progress bar and the checkpoint
+_MAX_CAPACITY = 1024  # draws in a buffer; by then a trip to the host costs nothing beside them
+_MIN_THREAD_CHAINS = 16  # fewer would leave the vector units idle
+
+
+class Block(NamedTuple):
+    """Some draws on the host, with leading axes (chain, draw), and the chains after the last."""
+
+    chains: Chain
+    draws: PyTree
+    stats: dict[str, np.ndarray]
+
+
+def join(blocks: list[Block]) -> Block:
+    """Consecutive blocks as one."""
+    parts = (block[1:] for block in blocks)
+    return Block(blocks[-1].chains, *jax.tree.map(lambda *x: np.concatenate(x, axis=1), *parts))
+
+
+def empty_stats(num_chains: int, num_draws: int, dtype: np.dtype) -> dict[str, np.ndarray]:
+    dtypes = dict.fromkeys((*_programs.STATS, "gradient_cost"), dtype)
+    dtypes |= {"diverging": np.dtype(bool), "n_steps": np.dtype(np.int32)}
+    return {name: np.empty((num_chains, num_draws), kind) for name, kind in dtypes.items()}
+
+
+def num_threads(num_chains: int) -> int:
+    """XLA runs a loop over small blocks on one core, so a CPU runs groups of chains at once."""
+    if jax.default_backend() != "cpu":
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(min(cores or 1, num_chains // _MIN_THREAD_CHAINS), 1)
+
+
+class Runner:
+    """Takes and returns host arrays for all chains, and counts the gradients that it spends."""
+
+    def __init__(self, job: Job, progress: Progress) -> None:
+        layout, batch_size = job.coordinates.layout, job.settings.batch_size
+        self.seeds, self.dtype, self.progress = job.seeds(), layout.dtype, progress
+        self.mesh = mesh = job.mesh
+        size = layout.size
+        self.num_chains = len(self.seeds)
+        self.num_threads = 1 if mesh or batch_size else num_threads(self.num_chains)
+        num_batches = math.ceil(self.num_chains / batch_size) if batch_size else self.num_threads
+        shards = mesh.shape.get("chains", 1) if mesh else 1
+        self.batch_size = shards * math.ceil(self.num_chains / num_batches / shards)
+        # A CPU pays to clear a large buffer; an accelerator pays to wait for the host.
+        self._entries = entries = 2**18 if jax.default_backend() == "cpu" else 2**24
+        per_draw = self.batch_size * (size + len(_programs.STATS))
+        self.capacity = min(max(entries // per_draw, 8 if per_draw < 2**20 else 1), _MAX_CAPACITY)
+        self.gradient_cost = 0.0
+        self._seconds_per_step = math.inf
+
+    def emitter(
+        self, frame: Gaussian, transforms: tuple[Callable, ...], size: int
+    ) -> Callable[[Array, int], PyTree]:
+        """A function from a buffer of whitened points to what is kept: `size` values of each."""
+        frame, transforms = place((frame, transforms), self.mesh)
+        capacity = min(max(self._entries * 4 // (self.batch_size * size), 1), self.capacity)
+        program = functools.partial(_programs.emit, frame, transforms, capacity=capacity)
+
+        def emit(points: Array, count: int) -> PyTree:
+            parts = [
+                hosts.fetch(program(points, np.int32(i), np.int32(min(capacity, count - i))))
+                for i in range(0, count, capacity)
+            ]
+            return jax.tree.map(lambda *x: np.concatenate(x) if len(x) > 1 else x[0], *parts)
+
+        return emit
+
+    def _each_batch(self, function: Callable[..., PyTree], arrays: PyTree) -> PyTree:
+        """Apply a function to equal batches of rows, repeating the last row to fill the last."""
+        length = len(jax.tree.leaves(arrays)[0])
+
+        def apply(start: int) -> PyTree:
+            rows = np.minimum(np.arange(start, start + self.batch_size), length - 1)
+            batch = jax.tree.map(lambda x: x[rows], arrays)
+            return function(place(batch, self.mesh, "chains") if self.mesh else batch)
+
+        starts = range(0, length, self.batch_size)
+        if self.num_threads == 1:
+            results = [apply(start) for start in starts]
+        else:
+            settings = current_settings()
+
+            def in_thread(start: int) -> PyTree:
+                with settings():  # a caller's context does not reach other threads
+                    return apply(start)
+
+            with ThreadPoolExecutor(self.num_threads) as pool:
+                results = list(pool.map(in_thread, starts))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:length], *results)
+
+    def _advance(
+        self, metropolis: Metropolis, chains: Chain, span: _programs.Span, emit: Any = None
+    ) -> tuple[Chain, PyTree, np.ndarray]:
+        span = _programs.Span(np.uint32(span.counter), *map(np.int32, span[1:]))
+
+        def advance(batch: tuple[Array, Chain]) -> PyTree:
+            after, points, stats = _programs.advance(
+                metropolis, *batch, span, capacity=self.capacity
+            )
+            draws = emit(points, span.num_draws) if emit else points
+            after, *buffers = hosts.fetch((after, draws, stats))
+            return after, *jax.tree.map(lambda x: x[: span.num_draws].swapaxes(0, 1), buffers)
+
+        return self._each_batch(advance, (self.seeds[: len(chains.point)], chains))
+
+    def output_at(self, points: np.ndarray, emit: Any) -> PyTree:
+        """What would be kept of one point from each chain."""
+
+        def apply(batch: Array) -> PyTree:
+            buffer = np.zeros((self.capacity, *batch.shape), self.dtype) + hosts.fetch(batch)
+            return jax.tree.map(lambda x: x[0], emit(place(buffer, self.mesh), 1))
+
+        return self._each_batch(apply, points)
+
+    def chains_at(self, metropolis: Metropolis, points: np.ndarray) -> Chain:
+        """Chains at these points. Where the density is not finite, their `logdensity` is −∞.
+
+        A transition of no steps from the lowest of densities is always accepted, so the sampling
+        program does this too, and no second one is compiled.
+        """
+        lowest = np.finfo(self.dtype).min / 4
+        forces = metropolis.flow.forces(None)
+        chains = Chain(points.astype(self.dtype), np.full(len(points), lowest, self.dtype), forces)
+        still = dataclasses.replace(metropolis, num_steps=0)
+        chains = self._advance(still, chains, _programs.Span(0, 1, 1))[0]
+        self.gradient_cost += VALUE_COST * len(points)
+        return chains._replace(
+            logdensity=np.where(chains.logdensity > lowest, chains.logdensity, -np.inf)
+        )
+
+    def chunk(
+        self, metropolis: Metropolis, chains: Chain, span: _programs.Span, emit: Any = None
+    ) -> Block:
+        """As much of the span as fits in the buffer and in about half a second.
+
+        Where the chunks end has no effect on the draws.
+        """
+        steps = span.thin * (metropolis.num_steps + 1)
+        affordable = _CHUNK_SECONDS / (self._seconds_per_step * steps)
+        count = int(np.clip(affordable, 1, min(self.capacity, span.num_draws)))
+        count = hosts.gather(count, hosts.are_involved(self.mesh))[0]
+        start = time.perf_counter()
+        chains, draws, table = self._advance(
+            metropolis, chains, span._replace(num_draws=count), emit
+        )
+        self._seconds_per_step = (time.perf_counter() - start) / (count * steps)
+
+        stats = dict(zip(_programs.STATS, np.moveaxis(table, -1, 0), strict=True))
+        shape, cost = table.shape[:2], span.thin * float(metropolis.cost())
+        stats["diverging"] = stats["diverging"] > 0
+        stats["n_steps"] = np.full(shape, span.thin * metropolis.num_steps, np.int32)
+        stats["gradient_cost"] = np.full(shape, cost, self.dtype)
+        self.gradient_cost += cost * math.prod(shape)
+        self.progress.update(stats)
+        return Block(chains, draws, stats)
+
+    def run(self, metropolis: Metropolis, chains: Chain, counter: int, num_draws: int) -> Block:
+        """Exactly `num_draws` transitions, returning the whitened points."""
+        blocks = []
+        while num_draws > 0:
+            blocks.append(self.chunk(metropolis, chains, _programs.Span(counter, num_draws, 1)))
+            chains, count = blocks[-1].chains, blocks[-1].draws.shape[1]
+            counter, num_draws = counter + count, num_draws - count
+        return join(blocks)
+
+    def gradients(self, density: Target, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log density and its gradient at each row, in float64."""
+        self.gradient_cost += len(vectors)
+        values, slopes = self._each_batch(
+            lambda batch: hosts.fetch(gradients(density, batch)),
+            vectors.astype(self.dtype),
+        )
+        return values.astype(np.float64), slopes.astype(np.float64)
+
+    def hessian_products(self, density: Target, at: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        self.gradient_cost += 2 * len(rows)
+        at = at.astype(self.dtype)
+        return self._each_batch(
+            lambda batch: hosts.fetch(_programs.hessian_products(density, at, batch)),
+            rows.astype(self.dtype),
+        ).astype(np.float64)

@@ -1,0 +1,83 @@
+"""A regression's critical split at every number of critical rows, all in one compiled program."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._support.arrays import PyTree
+from .._support.hosts import fetch
+from ..models._posterior import Posterior
+from ..models.splits._lines import Centre, linearize
+from ..models.splits._stand_ins import StandIns, choose_stand_ins
+from ._capped import rotate_kick_rotate
+from ._critical import CriticalKick, critical_split
+from ._metropolis import Metropolis
+
+_NUM_BLOCKS = 32  # so the share of critical rows is chosen to within 3%
+_MAX_CRITICAL = 2**17  # rows of a shard, which bounds the memory for their sorted copy
+_MAX_STAND_INS = 600  # choosing them takes time as the square of this
+_STAND_IN_BLOCKS = 3  # with more critical rows than these, weighting them gains little
+FEW_ROWS = 1000  # below this, a transition's time is all overhead
+
+
+class CriticalBlocks:
+    """The rows are sorted, most critical first, and a kernel visits only the first few blocks.
+
+    Args:
+        num_rows: In each shard, not counting padding.
+        place: Puts arrays on the devices.
+        has_stand_ins: Whether the first rows may be weighted, which needs all rows on the host.
+    """
+
+    def __init__(
+        self,
+        model: Posterior,
+        centre: Centre,
+        *,
+        num_rows: int,
+        force_dtype: Any,
+        place: Callable[[PyTree], PyTree],
+        has_stand_ins: bool,
+    ) -> None:
+        self.num_rows, self._place = num_rows, place
+        capacity = min(model.rows.length, _MAX_CRITICAL)
+        self.num_blocks = math.ceil(capacity / math.ceil(capacity / _NUM_BLOCKS))
+        self._block_size = size = math.ceil(capacity / self.num_blocks)
+
+        fit = linearize(model, centre)
+        self.rounding = float(fetch(fit.rounding))
+        self._stand_ins: StandIns | None = None
+        count = min(_STAND_IN_BLOCKS, _MAX_STAND_INS // size) * size
+        if has_stand_ins and count and num_rows >= FEW_ROWS and fit.lines.hermite_terms is not None:
+            rows, score, terms = fetch((model.rows, fit.lines.score, fit.lines.hermite_terms))
+            terms = terms * rows.weights[:, None]
+            self._stand_ins = choose_stand_ins(rows.design @ centre.root, terms, count)
+            score = score.copy()
+            score[self._stand_ins.rows] = (1 + score.max()) * (1 + np.arange(count, 0, -1))
+            fit = fit._replace(lines=fit.lines._replace(score=score))
+        options = {"num_critical": capacity, "block_size": size, "force_dtype": force_dtype}
+        self._split = place(critical_split(model, centre, fit, **options))
+        self._kicks: dict[int, CriticalKick] = {}
+
+    def fraction(self, num_blocks: int) -> float:
+        return min(num_blocks * self._block_size / self.num_rows, 1.0)
+
+    def kernel(self, num_blocks: int, cap: float) -> Metropolis:
+        if num_blocks not in self._kicks:
+            self._kicks[num_blocks] = self._kick(num_blocks)
+        split = self._split
+        return rotate_kick_rotate(split.density, self._kicks[num_blocks], cap, split.baseline)
+
+    def _kick(self, num_blocks: int) -> CriticalKick:
+        kick, count = self._split.kick, num_blocks * self._block_size
+        rows = kick.model.rows
+        if self._stand_ins and count <= len(self._stand_ins.rows):
+            weights = np.array(rows.weights)
+            weights[:count] *= self._stand_ins.weights(count)
+            rows = rows._replace(weights=self._place(weights))
+        model = dataclasses.replace(kick.model, rows=rows)
+        cost = self.fraction(num_blocks)
+        return dataclasses.replace(kick, model=model, num_blocks=num_blocks, cost=cost)

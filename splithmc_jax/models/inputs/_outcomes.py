@@ -1,0 +1,167 @@
+"""Read what comes with each row: labels, counts, weights and offsets."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._support import checks, hosts
+from ..._support.arrays import Array, is_traced
+from ._tables import (
+    declared_levels,
+    describe_fault,
+    is_missing,
+    is_real,
+    look_alikes,
+    to_numbers,
+    to_numpy,
+)
+
+_MAX_LISTED = 10
+
+
+def _per_row(data: Any, name: str, num_rows: int, *, matrix: bool = False) -> Array:
+    array = jax.numpy.asarray(data) if is_traced(data) else to_numpy(data, name)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1 and not (matrix and array.ndim == 2):
+        raise ValueError(f"{name} must have one value for each row, but has shape {array.shape}.")
+    if len(array) != num_rows:
+        raise ValueError(f"X has {num_rows} rows, but {name} has {len(array)}.")
+    return array
+
+
+def _refuse(faulty: np.ndarray, values: np.ndarray, message: str) -> None:
+    for row in np.flatnonzero(faulty)[:1]:
+        raise ValueError(f"{message}, but row {row} is {values[row]:g}.")
+
+
+def read_numbers(data: Any, name: str, num_rows: int, *, matrix: bool = False) -> Array:
+    array = _per_row(data, name, num_rows, matrix=matrix)
+    if is_traced(array):
+        return array
+    array = to_numbers(array, name).astype(np.float64)
+    for place in np.argwhere(~np.isfinite(array))[:1]:
+        raise ValueError(f"{name} has {describe_fault(array[tuple(place)])} in row {place[0]}.")
+    return array
+
+
+def read_option(data: Any, name: str, num_rows: int) -> Array | None:
+    """A value for each row, one value for all, or None."""
+    if data is None:
+        return None
+    if np.isscalar(data) or getattr(data, "ndim", None) == 0:
+        data = (jax.numpy if is_traced(data) else np).full(num_rows, data)
+    return read_numbers(data, name, num_rows)
+
+
+def read_weights(data: Any, num_rows: int) -> Array:
+    weights = read_option(data, "weights", num_rows)
+    if weights is None:
+        return np.ones(num_rows)
+    if not is_traced(weights):
+        _refuse(weights < 0, weights, "weights cannot be negative")
+    return weights
+
+
+def check_counts(counts: Array, name: str) -> Array:
+    if not is_traced(counts):
+        _refuse(counts < 0, counts, f"{name} holds counts, which cannot be negative")
+        _refuse(counts % 1 != 0, counts, f"{name} holds counts, which cannot be fractional")
+    return counts
+
+
+def read_successes(y: Any, trials: Any, num_rows: int) -> tuple[Array, Array]:
+    successes = check_counts(read_numbers(y, "y", num_rows), "y")
+    trials = check_counts(read_option(trials, "trials", num_rows), "trials")
+    if not is_traced(successes, trials):
+        _refuse(successes > trials, successes, "y counts successes, which cannot exceed trials")
+    return successes, trials
+
+
+def read_labels(
+    y: Any, num_rows: int, classes: Any, *, binary: bool, local: bool
+) -> tuple[Array, tuple[Any, ...]]:
+    """Each row's index among the classes, and the classes: as given, or else in sorted order."""
+    labels = _per_row(y, "y", num_rows)
+    if classes is not None:
+        classes = tuple(np.asarray(list(classes), object).tolist())
+        classes = tuple(map(_plain, classes))
+        if len(set(classes)) != len(classes) or len(classes) < 2 or (binary and len(classes) > 2):
+            wanted = "two" if binary else "at least two"
+            raise ValueError(f"classes must list {wanted} distinct labels, not {_list(classes)}.")
+    if is_traced(labels):
+        if classes is None and not binary:
+            raise ValueError("Traced labels must be encoded as 0…J−1: pass classes=range(J).")
+        return labels, classes or (0, 1)
+    found, codes = _distinct(labels)
+    everywhere = sorted({x for part in hosts.gather(found) for x in part}) if local else found
+    if classes is None:
+        classes = _infer_classes(everywhere, binary)
+        _warn_of_doubtful(classes, declared_levels(y), binary)
+    for position, label in enumerate(found):
+        if label not in classes:
+            row = np.argmax(codes == position)
+            raise ValueError(f"y has {label!r} in row {row}, which is not in {_list(classes)}.")
+    return np.array([classes.index(label) for label in found])[codes], classes
+
+
+def _warn_of_doubtful(classes: tuple[Any, ...], levels: list[Any] | None, binary: bool) -> None:
+    if pair := look_alikes(classes):
+        checks.warn(
+            f"The labels {pair[0]!r} and {pair[1]!r} of y differ only by case or spaces, and are "
+            "taken as two classes. Clean them, or list them in `classes` if that is meant."
+        )
+    declared = tuple(label for label in map(_plain, levels or ()) if label in classes)
+    if len(declared) == len(classes) and declared != classes:
+        effect = f"{classes[1]!r} is the event" if binary else f"the order is {_list(classes)}"
+        checks.warn(
+            f"y declares the order {_list(declared)}, but labels are taken in sort order, so "
+            f"{effect}. Pass classes={declared!r} to follow the declared order."
+        )
+
+
+def _plain(label: Any) -> Any:
+    label = label.item() if isinstance(label, np.generic) else label
+    return int(label) if isinstance(label, float) and label.is_integer() else label
+
+
+def _distinct(labels: np.ndarray) -> tuple[list[Any], np.ndarray]:
+    if is_real(labels) and labels.dtype.kind not in "biu":
+        labels = read_numbers(labels, "y", len(labels))
+    elif labels.dtype == object:
+        for row in [i for i, item in enumerate(labels) if is_missing(item)][:1]:
+            raise ValueError(f"y has a missing value in row {row}.")
+    try:
+        found, codes = np.unique(labels, return_inverse=True)
+    except TypeError:
+        mixed = _list(tuple(dict.fromkeys(labels)))
+        raise TypeError(f"y mixes labels of different types: {mixed}.") from None
+    return [_plain(label) for label in found], codes
+
+
+def _infer_classes(found: list[Any], binary: bool) -> tuple[Any, ...]:
+    if len(found) == 1:
+        if binary and isinstance(found[0], bool):
+            return (False, True)
+        if binary and found[0] == 0:  # the lower label of every coding that has a 0
+            return (0, 1)
+        raise ValueError(
+            f"y has only one label, {found[0]!r}, which could be either class. "
+            "List the labels in order, as in classes=(0, 1)."
+        )
+    if binary and len(found) > 2:
+        raise ValueError(
+            f"logistic needs two labels, but y has {len(found)}: {_list(found)}. Look for stray "
+            "spaces or capitals. For more classes use multinomial; for counts, pass trials."
+        )
+    if not binary and any(isinstance(label, float) for label in found):
+        raise ValueError(
+            f"y looks continuous, with {len(found)} labels: {_list(found)}. "
+            "If these are classes, list them in `classes`."
+        )
+    return tuple(found)
+
+
+def _list(labels: Any) -> str:
+    return ", ".join(map(repr, labels[:_MAX_LISTED])) + (", …" if len(labels) > _MAX_LISTED else "")

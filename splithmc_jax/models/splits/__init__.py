@@ -1,0 +1,1 @@
+"""Which rows need their true force, and what stands in for the rest."""

@@ -1,0 +1,53 @@
+"""Named arrays as ArviZ holds them: an `InferenceData` under 0.23, and a `DataTree` under 1."""
+
+from typing import Any
+
+import numpy as np
+
+from .._support.extras import require
+from ._names import Names
+
+
+def to_arviz(
+    groups: dict[str, dict[str, np.ndarray]], observed: dict[str, np.ndarray], names: Names
+) -> Any:
+    """`groups` holds arrays with leading axes (chain, draw), and `observed` those without."""
+    arviz = require("arviz", "arviz", "to_arviz")
+    xarray = require("xarray", "arviz", "to_arviz")
+    datasets = {}
+    for group, arrays in (groups | ({"observed_data": observed} if observed else {})).items():
+        lead = [] if group == "observed_data" else ["chain", "draw"]
+        shapes = {name: np.shape(values)[len(lead) :] for name, values in arrays.items()}
+        fitting = (Names({}, {}) if group == "sample_stats" else names).fitting(
+            _with_event_axes(shapes, names)
+        )
+        variables = {}
+        for name, values in arrays.items():
+            default = [f"{name}_dim_{axis}" for axis in range(len(shapes[name]))]
+            variables[name] = (lead + fitting.dims.get(name, default)[: len(default)], values)
+        dataset = xarray.Dataset(variables, attrs={"inference_library": "splithmc_jax"})
+        for axis, size in dataset.sizes.items():
+            labels = fitting.coords.get(axis, range(size))
+            dataset = dataset.assign_coords(_coordinates(xarray, axis, labels))
+        datasets[group] = dataset
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**datasets)
+    return xarray.DataTree.from_dict(datasets)
+
+
+def _with_event_axes(shapes: dict[str, tuple[int, ...]], names: Names) -> dict[str, Any]:
+    """A multivariate outcome's log likelihood lacks its last axes, and keeps the others' names."""
+    padded = {}
+    for name, shape in shapes.items():
+        lacking = names.dims.get(name, [])[len(shape) :]
+        padded[name] = (*shape, *(len(names.coords.get(axis, ())) for axis in lacking))
+    return padded
+
+
+def _coordinates(xarray: Any, axis: str, labels: Any) -> Any:
+    import pandas  # xarray brings it
+
+    index = pandas.Index(labels)
+    if isinstance(index, pandas.MultiIndex):
+        return xarray.Coordinates.from_pandas_multiindex(index, axis)
+    return {axis: np.asarray(index) if pandas.api.types.is_string_dtype(index) else index}

@@ -1,0 +1,187 @@
+"""Checks on finished draws. They use batch moments alone, so they cost little beside sampling."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._support.arrays import PyTree
+from ..adaptation._pilots import extreme_acceptance, extremes
+from ._names import Names
+
+MAX_RHAT = 1.01
+MIN_ESS = 400
+SHORT_CHAIN = 200  # draws; many chains shorter than this are judged by nested R-hat
+
+_TOLERABLE_TIME = 10  # transitions for each effective draw
+_LEAST_CONTRAST = 2  # short batches understate the variance within a chain, by less than this
+_FALSE_ALARMS = 1e-6  # for each parameter
+_MAX_KURTOSIS = 9  # an exponential tail gives at most 6
+_BLOCK_ENTRIES = 2**22
+
+_REPARAMETERISE = "reparameterise (a non-centred form often helps), or use NUTS"
+
+
+class Screen(NamedTuple):
+    """For each parameter, the worse of the figures for it and for its distance from the mean."""
+
+    rhat: np.ndarray
+    contrast: np.ndarray  # the F ratio of the variance between half chains to that within them
+    ess: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+    kurtosis: np.ndarray  # in excess of a Gaussian's
+
+
+def _batches_per_half(num_chains: int, length: int) -> int:
+    return max(min(math.ceil(128 / num_chains), length // 20), 1)
+
+
+def _disagree(figures: Screen, num_chains: int, length: int) -> np.ndarray:
+    """Whether each R-hat is too high, and higher than short chains give by chance.
+
+    Chains that agree have R-hat² ≈ 1 + 2τ/length, for an autocorrelation time τ. So under 1,000
+    draws, an R-hat a little over 1.01 counts only if the half chains differ more than their own
+    batches can explain.
+    """
+    is_high = figures.rhat > max(MAX_RHAT, math.sqrt(1 + 2 * _TOLERABLE_TIME / length))
+    is_doubtful = (figures.rhat > MAX_RHAT) & (figures.contrast > _LEAST_CONTRAST) & ~is_high
+    if is_doubtful.any():
+        from scipy.special import fdtrc  # it is slow to import, and seldom needed
+
+        within = 2 * num_chains * (_batches_per_half(num_chains, length) - 1)
+        is_doubtful &= fdtrc(2 * num_chains - 1, within, figures.contrast) < _FALSE_ALARMS
+    return is_high | is_doubtful
+
+
+def _screen_columns(draws: np.ndarray) -> Screen:
+    num_chains, length, size = draws.shape
+    per_half = _batches_per_half(num_chains, length)
+    batch = length // (2 * per_half)
+    draws = draws[:, length - 2 * per_half * batch :].astype(
+        np.result_type(draws, "f4"), copy=False
+    )
+    centre = draws[:, :: max(length // 64, 1)].mean((0, 1), dtype=np.float64).astype(draws.dtype)
+    deviations = (draws - centre).reshape(num_chains * 2, per_half, batch, size)
+
+    def batch_means(subscripts: str, *operands: np.ndarray) -> np.ndarray:
+        return np.einsum(subscripts, *operands).astype(np.float64) / batch
+
+    squares = batch_means("hbnk,hbnk->hbk", deviations, deviations)
+    signed = batch_means("hbnk->hbk", deviations)
+    folded = batch_means("hbnk->hbk", np.abs(deviations, out=deviations))
+    rhat, ess, half = np.zeros(size), np.full(size, np.inf), per_half * batch
+    contrast = np.zeros(size)
+    for means in (signed, folded):
+        total = squares.mean((0, 1)) - means.mean((0, 1)) ** 2
+        varies = total > 1e-5 * squares.mean((0, 1))  # not so for a constant, or a folded ±1
+        within = np.maximum((squares.mean(1) - means.mean(1) ** 2).mean(0), 1e-12 * total)
+        ratio = (half - 1) / half * (1 + means.mean(1).var(0, ddof=1) / within)
+        rhat = np.maximum(rhat, np.where(varies, np.sqrt(ratio), 1))
+        if per_half > 1:
+            ratio = per_half * means.mean(1).var(0, ddof=1) / means.var(1, ddof=1).mean(0)
+            contrast = np.fmax(contrast, np.where(varies, ratio, 0))
+        effective = means[..., 0].size * total / means.var((0, 1), ddof=1)
+        ess = np.minimum(ess, np.where(varies, effective, np.inf))
+    shift, square = signed.mean((0, 1)), squares.mean((0, 1))
+    np.square(deviations, out=deviations)
+    kurtosis = batch_means("hbnk,hbnk->hbk", deviations, deviations).mean((0, 1)) / square**2 - 3
+    return Screen(rhat, contrast, ess, centre + shift, np.sqrt(np.abs(square - shift**2)), kurtosis)
+
+
+def screen(draws: PyTree) -> Screen:
+    """Split R-hat and batch-means ESS for every entry of every leaf."""
+    parts = []
+    for leaf in jax.tree.leaves(draws):
+        table = leaf.reshape(*leaf.shape[:2], math.prod(leaf.shape[2:]))
+        step = max(_BLOCK_ENTRIES // math.prod(leaf.shape[:2]), 1)
+        with np.errstate(all="ignore"):
+            parts += [
+                _screen_columns(table[..., i : i + step]) for i in range(0, table.shape[2], step)
+            ]
+    return Screen(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+class _Inspection:
+    """Each check returns a warning, or None."""
+
+    def __init__(self, draws: PyTree, stats: dict[str, np.ndarray], names: Names) -> None:
+        self.draws, self.stats, self.names = draws, stats, names
+        self.figures, self.density = screen(draws), screen(stats["lp"])
+
+    def _name(self, scores: np.ndarray) -> str:
+        return self.names.entries(self.draws)[np.nan_to_num(scores).argmax()]
+
+    def _most_unusual(self, mask: np.ndarray) -> str:
+        """The parameter whose mean over some of the draws is furthest from its usual one."""
+        rows = tuple(index[:1000] for index in np.nonzero(mask))
+        means = [x[rows].mean(0, dtype=np.float64).ravel() for x in jax.tree.leaves(self.draws)]
+        sd = np.where(self.figures.sd > 0, self.figures.sd, np.inf)
+        return self._name(np.abs(np.concatenate(means) - self.figures.mean) / sd)
+
+    def divergences(self) -> str | None:
+        diverging = self.stats["diverging"]
+        if not diverging.any():
+            return None
+        return (
+            f"{diverging.sum()} of {diverging.size} transitions diverged and were rejected, at "
+            f"unusual values of {self._most_unusual(diverging)}. The draws may miss a narrow "
+            "region. If the density is NaN or −∞ in places, put bounded parameters on an "
+            f"unconstrained scale. Otherwise raise target_acceptance, {_REPARAMETERISE}."
+        )
+
+    def finiteness(self) -> str | None:
+        is_faulty = ~np.isfinite(self.figures.mean)
+        return f"Some draws of {self._name(is_faulty)} are not finite." if is_faulty.any() else None
+
+    def rhat(self) -> str | None:
+        both = self.figures, self.density
+        if not any(_disagree(figures, *self.stats["lp"].shape).any() for figures in both):
+            return None
+        own, density = (np.nan_to_num(figures.rhat).max() for figures in both)
+        also = f" and {density:.3f} for the log density" if density > own else ""
+        return (
+            f"R-hat is {own:.3f} for {self._name(self.figures.rhat)}{also}: the chains disagree. "
+            "They may be in different modes, or a parameter may be unidentified or improper. "
+            f"Raise num_draws or num_warmup, {_REPARAMETERISE}."
+        )
+
+    def ess(self) -> str | None:
+        ess = np.nan_to_num(self.figures.ess, nan=np.inf)
+        if ess.min() >= MIN_ESS:
+            return None
+        return (
+            f"The effective sample size (ESS) is about {ess.min():.0f} for {self._name(-ess)}, "
+            f"under {MIN_ESS}. Raise num_draws or num_chains."
+        )
+
+    def sticking(self) -> str | None:
+        share = max(0.005, 50 / self.stats["lp"].size)
+        if share > 0.5 or (rate := min(rates := extreme_acceptance(self.stats, share))) >= 0.25:
+            return None
+        mask = extremes(self.stats["lp"], share)[rates.index(rate)]
+        return (
+            f"The chains stick at extreme values of {self._most_unusual(mask)}, where only "
+            f"{rate:.0%} of proposals are accepted. The draws may cut off a heavy tail or the neck "
+            f"of a funnel. Raise target_acceptance, {_REPARAMETERISE}."
+        )
+
+    def tails(self) -> str | None:
+        kurtosis = np.nan_to_num(self.figures.kurtosis, posinf=0)
+        if kurtosis.max() <= _MAX_KURTOSIS:
+            return None
+        return (
+            f"{self._name(kurtosis)} has heavy tails (excess kurtosis {kurtosis.max():.0f}). "
+            "The draws may cut off their far ends, so trust quantiles over the mean and sd. "
+            "Sample it on a scale with lighter tails, or use NUTS."
+        )
+
+
+def diagnose(draws: PyTree, stats: dict[str, np.ndarray], names: Names, is_raw: bool) -> list[str]:
+    """What to warn about. `is_raw` says that the draws are on the scale that was sampled."""
+    if (length := stats["lp"].shape[1]) < 4:
+        return [f"{length} draws a chain are too few to check R-hat or ESS. Raise num_draws."]
+    inspect = _Inspection(draws, stats, names)
+    checks = [inspect.divergences, inspect.finiteness, inspect.rhat, inspect.ess, inspect.sticking]
+    return [message for check in checks + [inspect.tails] * is_raw if (message := check())]

@@ -1,0 +1,184 @@
+"""`sample` and `warmup`: read the job, warm up, draw, and report."""
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+from ._support import checks, hosts
+from ._support.arrays import PyTree
+from ._support.targets import Target, thaw
+from .adaptation._driver import Driver
+from .adaptation._state import Tuning
+from .execution._draws import Draws
+from .execution._job import read_job
+from .execution._progress import Progress
+from .execution._runner import Runner
+from .gaussian import Gaussian
+from .kernels import Kernel
+from .results._names import Names, observed_data
+from .results._result import Result, report
+from .storage._checkpoint import Checkpoint
+from .storage._identity import describe_run
+from .storage._load import load
+
+__all__ = ["Result", "load", "sample", "warmup"]
+
+
+class Warmup(NamedTuple):
+    kernel: Kernel
+    positions: PyTree  # with a leading axis of chains
+    tuning: Tuning
+
+
+def warmup(
+    key: Any,
+    target: Target,
+    initial_position: PyTree = None,
+    *,
+    initial_positions: PyTree = None,
+    num_chains: int | None = None,
+    num_warmup: int | None = None,
+    target_acceptance: float | None = None,
+    gaussian: Gaussian | None = None,
+    batch_size: int | None = None,
+    force_dtype: Any = None,
+    method: str | None = None,
+    progress: bool = True,
+    mesh: Any = None,
+) -> Warmup:
+    """The warm-up of `sample` by itself. The arguments are the same.
+
+    Returns:
+        A tuned `kernel` and the chains' `positions`, for `run_chains` or your own loop, and the
+        `tuning` that was chosen.
+
+    >>> tuned = shmc.warmup(0, lambda x: -jnp.sum(x**2) / 2, jnp.zeros(3))
+    >>> shmc.run_chains(1, tuned.kernel, tuned.positions, 100).draws.shape
+    (16, 100, 3)
+    """
+    job = read_job(
+        key,
+        target,
+        initial_position,
+        initial_positions=initial_positions,
+        num_chains=num_chains,
+        num_warmup=num_warmup,
+        target_acceptance=target_acceptance,
+        gaussian=gaussian,
+        batch_size=batch_size,
+        force_dtype=force_dtype,
+        method=method,
+        mesh=mesh,
+    )
+    with contextlib.closing(Progress(progress)) as bar:
+        driver = Driver(job, Runner(job, bar))
+        state = driver.run()
+    for note in state.notes:
+        checks.warn(note)
+    chosen = driver.method(state)
+    kernel = dataclasses.replace(chosen.tuned(state), frame=chosen.frame(state))
+    positions = job.coordinates.to_position(chosen.vectors(state, state.points))
+    return Warmup(
+        thaw(kernel, job.target).as_kernel(), jax.device_put(positions), chosen.describe(state)
+    )
+
+
+def sample(
+    key: Any,
+    target: Target,
+    initial_position: PyTree = None,
+    *,
+    initial_positions: PyTree = None,
+    num_chains: int | None = None,
+    num_draws: int = 1000,
+    num_warmup: int | None = None,
+    target_acceptance: float | None = None,
+    gaussian: Gaussian | None = None,
+    thin: int = 1,
+    keep: Callable[[PyTree], PyTree] | None = None,
+    batch_size: int | None = None,
+    force_dtype: Any = None,
+    method: str | None = None,
+    progress: bool = True,
+    mesh: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Result:
+    """Draw from a posterior, with nothing to tune. Trouble raises a `SamplingWarning`.
+
+    Ctrl-C returns the draws so far, with `complete` false.
+
+    Args:
+        key: A key of either style, or an integer seed. One key gives one result.
+        target: A model from `models` or `interop`, or any differentiable function from a pytree of
+            floats to a log density.
+        initial_position: One point, from which to look for the mode. Models bring their own.
+        initial_positions: Or a start for each chain, along a leading axis.
+        num_chains: By default 16, or as many as `initial_positions` has.
+        num_draws: Draws to keep from each chain.
+        num_warmup: Warm-up transitions for each chain. By default, as many as the target needs.
+        target_acceptance: The least acceptance rate to tune for. Raise it if transitions diverge.
+        gaussian: Your own approximation, which is used as it is.
+        thin: Keep one draw in every `thin` transitions.
+        keep: A JAX function of one draw. Only its output is stored.
+        batch_size: Run at most this many chains at a time, to bound memory.
+        force_dtype: A lower precision for a regression's forces, as in `critical_split_hmc`.
+        method: "gaussian_split" or "critical_split". By default, the best that applies.
+        progress: Show a bar, if in a terminal or a notebook.
+        mesh: From `jax.make_mesh`, with an axis "chains", an axis "rows", or both.
+        checkpoint: A folder to save to as the run goes. The same call resumes it, and a larger
+            `num_draws` extends it.
+
+    >>> result = shmc.sample(0, lambda x: -((x["mu"] - 3) ** 2) / 2, {"mu": 0.0})
+    >>> print(result.draws["mu"].shape, result.draws["mu"].mean().round(1))
+    (16, 1000) 3.0
+    """
+    job = read_job(
+        key,
+        target,
+        initial_position,
+        initial_positions=initial_positions,
+        num_chains=num_chains,
+        num_warmup=num_warmup,
+        target_acceptance=target_acceptance,
+        gaussian=gaussian,
+        batch_size=batch_size,
+        force_dtype=force_dtype,
+        method=method,
+        mesh=mesh,
+    )
+    draws = Draws(job, num_draws=num_draws, thin=thin, keep=keep)
+    state, tuning, notes = None, None, []
+    with contextlib.ExitStack() as stack:
+        runner = Runner(job, stack.enter_context(contextlib.closing(Progress(progress))))
+        driver, archive = Driver(job, runner), None
+        if checkpoint is not None:
+            header = describe_run(job, runner, draws, Names.of(target), observed_data(target))
+            archive = Checkpoint(checkpoint, header, hosts.are_involved(job.mesh))
+            stack.callback(archive.close)
+        try:
+            state = driver.run(archive.warmup, archive.save_warmup) if archive else driver.run()
+            chosen = driver.method(state)
+            tuning, notes = chosen.describe(state), list(state.notes)
+            draws.fill(runner, chosen.tuned(state), chosen.frame(state), state.points, archive)
+        except KeyboardInterrupt:
+            notes.append(
+                f"Sampling was interrupted: the result is incomplete, with {draws.length} of "
+                f"{draws.num_draws} draws a chain."
+            )
+    return report(
+        *draws.filled(),
+        tuning=tuning,
+        costs=state.costs if state else {},
+        seconds=draws.seconds,
+        complete=draws.length == draws.num_draws,
+        notes=notes,
+        is_raw=not draws.transforms,
+        names=Names.of(target),
+        superchains=job.superchains(),
+        observed=observed_data(target),
+        target=target if keep is None else None,
+    )

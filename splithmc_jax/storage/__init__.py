@@ -1,0 +1,1 @@
+"""Checkpoint folders: their files, the identity of a run, and `load`."""

@@ -1,0 +1,138 @@
+"""What makes two calls of `sample` the same run, so that one may resume the other's checkpoint."""
+
+import json
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._support import hosts
+from .._support.fingerprint import digest
+from .._support.tracing import Traced
+from ..execution._draws import Chunk, Draws
+from ..execution._job import Job
+from ..execution._runner import Runner
+from ..kernels._metropolis import Metropolis
+from ..models._imported import ImportedModel
+from ..results._names import Names
+from ._files import describe_tree
+from ._labels import encode_labels
+
+_PROBE_DISTANCES = (0.0, 0.01, 0.3, 1.0)
+_TRACING_LIBRARIES = ("jax", "numpyro", "pymc", "pytensor")
+_OTHER_TARGET = "a different target (log density)"
+_OTHER_KEEP = "a different keep"
+_DIFFERENCES = {
+    "data": "different data",
+    "program": _OTHER_TARGET,
+    "constants": "different data or constants, and so a different target",
+    "output": _OTHER_KEEP,
+    "initial position": "different initial position",
+    "gaussian": "different gaussian",
+}
+
+
+def _functions(tree: Any) -> tuple[list[Traced], list[Any]]:
+    """The user's functions in a tree, and its other leaves."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
+    return [x for x in nodes if isinstance(x, Traced)], [
+        x for x in nodes if not isinstance(x, Traced)
+    ]
+
+
+def describe_run(
+    job: Job, runner: Runner, draws: Draws, names: Names, observed: dict[str, np.ndarray]
+) -> dict[str, Any]:
+    """The header of a checkpoint: what run it is, and what `load` needs to rebuild a result."""
+    superchains = job.superchains()
+    return {
+        "identity": _identify(job, runner, draws.thin, draws.transforms),
+        "num_draws": draws.num_draws,
+        "tree": describe_tree(draws.example),
+        "leaves": [(leaf.shape, leaf.dtype.name) for leaf in jax.tree.leaves(draws.example)],
+        "is_raw": not draws.transforms,
+        "names": encode_labels(names._asdict()),
+        "superchains": None if superchains is None else superchains.tolist(),
+        "observed": observed,
+    }
+
+
+def _identify(
+    job: Job, runner: Runner, thin: int, transforms: tuple[Callable, ...]
+) -> dict[str, Any]:
+    """The user's functions are known by their programs, and by their values at fixed points."""
+    layout, target = job.coordinates.layout, job.snapshot
+    start = job.start if job.starts is None else job.starts[0]
+    offsets = np.sin(np.arange(len(_PROBE_DISTANCES) * layout.size)).reshape(-1, layout.size)
+    probes = start + offsets * np.array(_PROBE_DISTANCES)[:, None]
+    values, gradients = runner.gradients(job.density, probes)
+    functions, arrays = _functions(target)
+    outputs = _functions(transforms)[0]
+    together = hosts.are_involved(job.mesh)
+    loaded = {name: sys.modules.get(name) for name in _TRACING_LIBRARIES}
+    identity = {
+        "key": job.entropy,
+        **job.settings._asdict(),
+        "thin": thin,
+        "dtype": layout.dtype.name,
+        "mesh": job.mesh and dict(job.mesh.shape),
+        "parameter shapes": layout.shapes,
+        "initial position": digest((job.start, job.starts)),
+        "gaussian": job.gaussian and digest(job.gaussian),
+        "data": hosts.gather(digest(arrays), together),
+        "program": [function.code for function in functions],
+        "constants": digest(functions),
+        "output": [[function.code for function in outputs], digest(outputs)],
+        "log density": [*values.tolist(), *np.abs(gradients).sum(1).tolist()],
+        "versions": {name: module.__version__ for name, module in loaded.items() if module},
+        "imported": isinstance(job.target, ImportedModel),
+    }
+    return json.loads(json.dumps(identity))
+
+
+def differences(saved: dict[str, Any], current: dict[str, Any], has_draws: bool) -> list[str]:
+    """What can be told before any saved point is looked at. `mismatches` does the rest."""
+    skipped = {"log density", "versions", "imported"}
+    versions = saved.get("versions", {})
+    if any(versions.get(name, version) != version for name, version in current["versions"].items()):
+        skipped |= {"program", "constants", "output"}  # a library may trace the same code anew
+    if "program" not in saved:  # format 1, whose hash of the data depends on such details too
+        skipped |= {"program", "constants", "output", "data"}
+    if "program" in skipped and current["imported"] and has_draws:
+        skipped.add("initial position")  # the import chose it, and may choose otherwise now
+    found = [
+        _DIFFERENCES.get(name, f"{name} {saved.get(name)}, not {value}")
+        for name, value in current.items()
+        if name not in skipped and saved.get(name) != value
+    ]
+    tolerance = 1e-5 if current["dtype"] == "float32" else 1e-10
+    old, new = np.array([saved["log density"], current["log density"]])
+    is_comparable = np.isfinite(old) & np.isfinite(new)
+    is_alike = np.allclose(old[is_comparable], new[is_comparable], rtol=tolerance, atol=0)
+    if not (found or is_alike) and saved["initial position"] == current["initial position"]:
+        found.append(f"different data or {_OTHER_TARGET}")
+    return found
+
+
+def mismatches(chunk: Chunk, runner: Runner, metropolis: Metropolis, emit: Any) -> list[str]:
+    """Compare the density and the output at a chunk's last points with those that it holds."""
+    epsilon = np.finfo(runner.dtype).eps
+    now = runner.chains_at(metropolis, chunk.points).logdensity.astype(np.float64)
+    pairs = (
+        (now, chunk.logdensity),
+        (now + float(hosts.fetch(metropolis.baseline)), chunk.stats["lp"][:, -1]),
+    )
+    # Other hardware rounds otherwise. An error this small would not change the posterior.
+    if not all(np.allclose(*pair, rtol=32 * epsilon, atol=10 * epsilon**0.5) for pair in pairs):
+        return [f"different data or {_OTHER_TARGET}"]
+    outputs = jax.tree.leaves(runner.output_at(chunk.points, emit))
+    if [x.shape[1:] for x in outputs] != [x.shape[2:] for x in chunk.leaves]:
+        return [_OTHER_KEEP]
+    for output, saved in zip(outputs, chunk.leaves, strict=True):
+        last = saved[:, -1].astype(np.float64)
+        spread = np.abs(np.nan_to_num(last, posinf=0, neginf=0)).max(0, initial=0)
+        if not np.isclose(output, last, rtol=0, atol=epsilon**0.4 * spread, equal_nan=True).all():
+            return [_OTHER_KEEP]
+    return []

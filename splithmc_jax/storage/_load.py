@@ -1,0 +1,63 @@
+"""Open a checkpoint without the model that made it."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from ..execution._runner import empty_stats
+from ..results._names import Names
+from ..results._result import Result, report
+from . import _checkpoint, _files
+from ._labels import decode_labels
+
+
+def load(checkpoint: str | os.PathLike[str]) -> Result:
+    """The draws saved in a checkpoint folder so far, as `sample` returns them, warnings included.
+
+    It needs no model and changes nothing, so it can look in on a live run. Containers other than
+    dicts, lists and tuples come back as dicts.
+    """
+    folder = Path(checkpoint).expanduser()
+    if not (folder / _checkpoint.RUN).is_file():
+        raise FileNotFoundError(f"{folder} is not a checkpoint: it has no {_checkpoint.RUN}.")
+    run, paths = _checkpoint.read_run(folder), _checkpoint.chunk_paths(folder)
+    notes, costs, tuning = [], {}, None
+    if paths or (folder / _checkpoint.WARMUP).exists():
+        state, tuning = _checkpoint.read_warmup(folder, run["run"])
+        notes, costs = list(state.notes), state.costs
+
+    num_chains = run["identity"]["num_chains"]
+    leaves = [[np.empty((num_chains, 0, *shape), dtype)] for shape, dtype in run["leaves"]]
+    stats = [empty_stats(num_chains, 0, np.dtype(run["identity"]["dtype"]))]
+    length, seconds, wanted = 0, 0.0, run["num_draws"]
+    for start, path in paths.items():
+        if start != length:
+            raise ValueError(
+                f"The checkpoint file {folder / f'draws-{length:09d}.npz'} is missing. "
+                "Make the same call of sample to recompute it."
+            )
+        chunk = _checkpoint.read_chunk(path, run["run"], start)
+        for parts, leaf in zip(leaves, chunk.leaves, strict=True):
+            parts.append(leaf)
+        stats.append(chunk.stats)
+        length += chunk.stats["lp"].shape[1]
+        seconds, wanted = seconds + chunk.seconds, chunk.num_wanted
+
+    draws = _files.build_tree(run["tree"], [np.concatenate(parts, axis=1) for parts in leaves])
+    joined = {name: np.concatenate([part[name] for part in stats], axis=1) for name in stats[0]}
+    if length < wanted:
+        notes.append(f"The checkpoint is incomplete: it holds {length} of {wanted} draws a chain.")
+    return report(
+        draws,
+        joined,
+        tuning=tuning,
+        costs=costs,
+        seconds=seconds,
+        complete=length >= wanted,
+        notes=notes,
+        is_raw=run["is_raw"],
+        names=Names(**decode_labels(run["names"])),
+        superchains=None if run["superchains"] is None else np.array(run["superchains"]),
+        observed=run["observed"],
+    )
