@@ -10,13 +10,29 @@ import pytest
 
 import splithmc_jax as shmc
 from benchmarks.posteriors import SHARED
+from splithmc_jax._support.compiled import bound_eager_programs
 
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_num_cpu_devices", 4)
 
 
+def _set(name, value):
+    """For this process, and for those that it starts."""
+    jax.config.update(name, value)
+    os.environ[name.upper()] = str(value)
+
+
 def pytest_configure(config):
-    """ArviZ 0.23 writes a file on its first import of the day, and workers would race to do it."""
+    """Compiling is most of the tests' time. So workers and runs share their programs on disk, and
+    the quick suite compiles without optimisation. The slow suite runs what users run.
+    """
+    cache = jax.config.jax_compilation_cache_dir or str(config.rootpath / ".jax_cache")
+    _set("jax_compilation_cache_dir", cache)
+    _set("jax_persistent_cache_min_compile_time_secs", 0)
+    _set("jax_persistent_cache_min_entry_size_bytes", -1)
+    if config.option.markexpr == "not slow":
+        _set("jax_disable_most_optimizations", True)
+    # ArviZ 0.23 writes a file on its first import of the day, and workers would race to do it.
     if not hasattr(config, "workerinput"):
         importlib.import_module("arviz")
 
@@ -28,16 +44,15 @@ def _namespace(doctest_namespace):
 
 @pytest.fixture(autouse=True)
 def _float32_by_default(monkeypatch):
-    """PyMC turns float64 on for the whole process, and asks its children for 100 CPU devices."""
+    """PyMC turns float64 on for the whole process, and its own JAX samplers set XLA_FLAGS."""
     monkeypatch.delenv("XLA_FLAGS", raising=False)
     jax.config.update("jax_enable_x64", False)
 
 
 @pytest.fixture(autouse=True, scope="module")
 def _forget_programs():
-    """Thousands of live executables exhaust the process's memory maps."""
-    yield
-    jax.clear_caches()
+    """The tests' own calls of JAX leave thousands of executables, and exhaust the memory maps."""
+    bound_eager_programs()
 
 
 @pytest.fixture

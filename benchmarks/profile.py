@@ -13,6 +13,7 @@ import splithmc_jax as shmc
 from benchmarks import harness
 from benchmarks.posteriors import regression_data
 from splithmc_jax._support.noise import draw_noise
+from splithmc_jax.execution._runner import num_threads
 
 CHAINS = 64
 
@@ -43,9 +44,7 @@ def measure(name: str, length: int, repeats: int) -> dict:
     model = shmc.models.logistic(X, y)
     metropolis = jax.device_put(shmc.warmup(0, model, num_chains=CHAINS).kernel.step.args[0])
     points = np.random.default_rng(0).normal(size=(CHAINS, X.shape[1] + 1))
-    groups = [
-        jnp.asarray(g) for g in np.array_split(points, shmc.sampling._runner.num_threads(CHAINS))
-    ]
+    groups = [jnp.asarray(g) for g in np.array_split(points, num_threads(CHAINS))]
 
     def run(part: Callable) -> None:
         with ThreadPoolExecutor(len(groups)) as pool:

@@ -10,6 +10,7 @@ import numpy as np
 import splithmc_jax as shmc
 from benchmarks import harness
 from benchmarks.scaling import synthetic
+from splithmc_jax.gaussian import factor_of
 
 _IMPORT = """
 import time, jax, optax
@@ -75,7 +76,7 @@ def energy_error(quick: bool) -> dict:
     found = jax.jit(lambda density, z: jax.vmap(density)(z))(density, points)
 
     mean = np.r_[frame.mean["coef"], frame.mean["intercept"]].astype(float)
-    theta = mean + points @ frame._factor.matrix.T.astype(float)
+    theta = mean + points @ factor_of(frame).matrix.T.astype(float)
     exact = -(theta**2).sum(1) / 50
     for start in range(0, len(X), 10**5):
         rows = slice(start, start + 10**5)

@@ -7,7 +7,10 @@ import warnings
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import scipy.special
+from jax.tree_util import Partial
 
 import splithmc_jax as shmc
 from benchmarks.posteriors import intercept_first, judge, moments
@@ -90,3 +93,11 @@ def sample_quietly(*args, **options):
 
 def repeated(position, num_chains):
     return jax.tree.map(lambda x: np.broadcast_to(x, (num_chains, *np.shape(x))), position)
+
+
+def log_gamma(shape, x):
+    return jnp.sum(shape * x - jnp.exp(x))
+
+
+TARGET, START = Partial(log_gamma, 3.0), np.zeros(2)
+TRUTH = exact(scipy.special.digamma(3), np.sqrt(scipy.special.polygamma(1, 3)))

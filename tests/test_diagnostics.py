@@ -3,7 +3,7 @@ import pytest
 import scipy.signal
 
 from splithmc_jax import diagnostics
-from splithmc_jax.results._health import screen
+from splithmc_jax.results._health import _disagree, screen
 
 
 def autoregression(rho, shape):
@@ -37,3 +37,13 @@ def test_the_cheap_screen_tracks_arviz():
     cheap = screen(draws.astype(np.float32) + 1000)
     assert list(cheap.rhat > 1.01) == list(diagnostics.rhat(draws) > 1.01)
     assert cheap.ess[[0, 3]] == pytest.approx(diagnostics.ess(draws)[[0, 3]], rel=0.35)
+
+
+def test_a_short_runs_rhat_warns_of_a_stray_chain_and_not_of_chance():
+    draws = autoregression(0.6, (16, 300, 200))
+    assert (screen(draws).rhat > 1.01).sum() > 20
+    assert not _disagree(screen(draws), 16, 300).any()
+    draws = autoregression(0.0, (16, 300, 1))
+    draws[0] += 0.8
+    assert screen(draws).rhat < 1.03
+    assert _disagree(screen(draws), 16, 300).all()

@@ -13,7 +13,7 @@ BARE = """
 import sys
 import jax, optax
 settings = dict(jax.config.values)
-extras = "arviz blackjax matplotlib numpyro pandas polars pooch pymc xarray".split()
+extras = "arviz bambi blackjax matplotlib numpyro pandas polars pooch pymc xarray".split()
 sys.modules.update(dict.fromkeys(extras))
 import splithmc_jax as shmc
 
@@ -28,6 +28,7 @@ for feature in (
     result.to_arviz,
     lambda: shmc.interop.from_numpyro(print),
     shmc.interop.from_pymc,
+    lambda: shmc.interop.from_bambi(None),
     lambda: shmc.interop.blackjax_integrator(result.tuning.gaussian),
     lambda: shmc.plots.gaussian_fit(model, result.tuning.gaussian),
 ):
@@ -42,7 +43,7 @@ def test_it_samples_without_extras_and_names_the_one_a_feature_needs():
     output = python("-c", BARE)
     assert "intercept" in output
     extras = re.findall(r'pip install "splithmc-jax\[(\w+)\]"', output)
-    assert extras == ["arviz", "numpyro", "pymc", "blackjax", "plots"]
+    assert extras == ["arviz", "numpyro", "pymc", "bambi", "blackjax", "plots"]
 
 
 def test_the_demo_runs_on_a_real_file(shared, monkeypatch, capsys):

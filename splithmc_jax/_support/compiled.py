@@ -48,7 +48,7 @@ class compiled:
             if (program := _programs.get(key)) is None:
 
                 def flat(*leaves: Any) -> Any:
-                    return self._function(*structure.unflatten(leaves), **static)
+                    return self._function(*jax.tree.unflatten(structure, leaves), **static)
 
                 flat.__name__ = self._function.__name__
                 program = _programs[key] = jax.jit(flat)

@@ -16,6 +16,10 @@ _JAX_OWN_RULES = re.compile(r"jax[/\\]_src[/\\](numpy|nn|scipy|lax[/\\]other)")
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.dtype, enum.Enum)
 
 
+def is_literal(atom: Any) -> bool:
+    return isinstance(atom, Literal)
+
+
 def digest(tree: PyTree) -> str:
     """A hash of the values of the arrays that this process holds."""
     hasher = hashlib.sha256()
@@ -81,7 +85,7 @@ class Fingerprint:
 
         def add_variables(variables: Any) -> None:
             for variable in variables:
-                if isinstance(variable, Literal):
+                if is_literal(variable):
                     self.add(np.asarray(variable.val, variable.aval.dtype))
                 else:
                     self._write(numbers.setdefault(variable, len(numbers)), variable.aval)

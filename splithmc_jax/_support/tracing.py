@@ -11,11 +11,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, DropVar, Jaxpr, Literal, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, DropVar, Jaxpr, Var, jaxpr_as_fun
 
 from .arrays import STATIC, Array, PyTree, pytree
 from .compiled import compiled
-from .fingerprint import Fingerprint
+from .fingerprint import Fingerprint, is_literal
 
 _epoch, _epochs = jax.make_user_context(0), itertools.count(1)
 
@@ -138,7 +138,7 @@ def _gradient(program: Program) -> Any:
 
 
 def _variables(atoms: Any) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, Literal)]
+    return [atom for atom in atoms if not is_literal(atom)]
 
 
 def _size(atoms: Any) -> int:
@@ -182,10 +182,10 @@ def _lift_constants(closed: Any) -> tuple[Any, list[Any]]:
         renamed = dict(zip(jaxpr.invars, inputs, strict=True))
 
         def read(atom: Any, primitive: str = "", place: int = 0) -> Any:
-            if not isinstance(atom, Literal) and atom not in renamed:
+            if not is_literal(atom) and atom not in renamed:
                 renamed[atom] = lift(atom.aval, values[atom])
-            atom = atom if isinstance(atom, Literal) else renamed[atom]
-            if isinstance(atom, Literal) and _is_data(atom, primitive, place):
+            atom = atom if is_literal(atom) else renamed[atom]
+            if is_literal(atom) and _is_data(atom, primitive, place):
                 return lift(atom.aval, np.asarray(atom.val, atom.aval.dtype))
             return atom
 

@@ -59,7 +59,7 @@ class Driver:
             state = stage(*args)
         spent = (time.perf_counter() - seconds, self._runner.gradient_cost - gradients)
         total = np.add(state.costs.get(phase, 0.0), spent).tolist()
-        return state._replace(costs=state.costs | {phase: total})
+        return state._replace(costs={**state.costs, phase: total})
 
     def _begin(self) -> WarmupState:
         for method in self._methods:

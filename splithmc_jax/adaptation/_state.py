@@ -1,12 +1,15 @@
 """Where a warm-up stands. It holds all that the next stage needs, so a checkpoint can resume it."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 TRAJECTORY_LENGTH = 2.3  # before jitter; the mean is then a little over a quarter turn, π/2
-JITTER = 0.5
+JITTER = 0.5  # so wide a range of steps cannot resonate with any one direction
+
+_NOTHING: Mapping[str, Any] = {}
 
 
 class WarmupState(NamedTuple):
@@ -17,7 +20,7 @@ class WarmupState(NamedTuple):
     mean: np.ndarray  # with `factor`, the Gaussian, in the job's coordinates
     factor: Any
     points: np.ndarray  # (chains, d), whitened by that Gaussian
-    own: dict[str, Any] = {}  # the method's: numbers, arrays, and lists and dicts of them
+    own: Mapping[str, Any] = _NOTHING  # the method's: numbers, arrays, and lists and dicts of them
     logdensity: Any = None  # at the points. Each stage computes it anew, so it is not saved.
     step_size: float = TRAJECTORY_LENGTH
     num_steps: int = 1
@@ -26,7 +29,7 @@ class WarmupState(NamedTuple):
     level: int = 0  # in the schedule of exploring rounds
     rounds: tuple[list[float], ...] = ()  # see `_recovery.record_round`
     notes: tuple[str, ...] = ()  # warnings for the user
-    costs: dict[str, list[float]] = {}  # for each phase, its seconds and gradients
+    costs: Mapping[str, list[float]] = _NOTHING  # for each phase, its seconds and gradients
 
     @property
     def cap(self) -> float:

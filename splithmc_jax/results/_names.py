@@ -28,7 +28,7 @@ class Names(NamedTuple):
         columns, classes = description_of(target).labels
         coords = {"covariate": list(columns)} if columns else {}
         if posterior_of(target).basis.num_classes == 1:
-            return cls({"coef": ["covariate"]}, coords, classes and list(classes))
+            return cls({"coef": ["covariate"]}, coords, list(classes) if classes else None)
         dims = {"coef": ["covariate", "class"], "intercept": ["class"]}
         return cls(dims, coords | {"class": list(classes or ())}, list(classes or ()))
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -112,7 +113,7 @@ def report(
     stats: dict[str, np.ndarray],
     *,
     tuning: Tuning | None,
-    costs: dict[str, list[float]],
+    costs: Mapping[str, list[float]],
     seconds: float,
     complete: bool,
     notes: list[str],

@@ -24,7 +24,7 @@ _FACTORS = {kind.__name__: kind for kind in (Dense, Diagonal, Product, Stretch)}
 
 
 def _pack(value: Any, name: str, arrays: dict[str, Any]) -> Any:
-    """A factor, or a method's own state, in JSON. An array goes to `arrays`, and leaves its name."""
+    """A factor or a method's own state, in JSON. An array goes to `arrays` and leaves its name."""
     if type(value).__name__ in _FACTORS:
         return {"kind": type(value).__name__, "parts": _pack(vars(value), name, arrays)}
     if isinstance(value, dict):

@@ -1,6 +1,7 @@
 """Open a checkpoint without the model that made it."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,8 @@ def load(checkpoint: str | os.PathLike[str]) -> Result:
     if not (folder / _checkpoint.RUN).is_file():
         raise FileNotFoundError(f"{folder} is not a checkpoint: it has no {_checkpoint.RUN}.")
     run, paths = _checkpoint.read_run(folder), _checkpoint.chunk_paths(folder)
-    notes, costs, tuning = [], {}, None
+    costs: Mapping[str, list[float]] = {}
+    notes, tuning = [], None
     if paths or (folder / _checkpoint.WARMUP).exists():
         state, tuning = _checkpoint.read_warmup(folder, run["run"])
         notes, costs = list(state.notes), state.costs

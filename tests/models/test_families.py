@@ -68,7 +68,7 @@ def test_density_and_pointwise_likelihood_match_scipy(x64, name, intercept, monk
 def test_no_two_families_share_a_compiled_program():
     """A Bernoulli model and a Poisson one hold arrays of the same shapes."""
     pair = models.logistic(X, LABELS > 0), models.poisson(X, LABELS > 0)
-    assert jax.tree.structure(pair[0]._family) != jax.tree.structure(pair[1]._family)
+    assert jax.tree.structure(pair[0]) != jax.tree.structure(pair[1])
 
 
 def test_a_log_prior_replaces_the_normal_one(x64):

@@ -33,7 +33,6 @@ TABLES = {
     "masked": np.ma.array(X),
     "pandas": FRAME,
     "nullable": FRAME.astype({"age": "Int64", "dose": "Float32"}),
-    "categorical": FRAME.astype("category"),
     "polars": pl.DataFrame({"age": X[:, 0], "dose": X[:, 1]}),
     "csr": scipy.sparse.csr_array(X),
     "coo": scipy.sparse.coo_matrix(X),
@@ -49,7 +48,7 @@ LABELS = {
     "series": pd.Series(WORDS),
     "frame": pd.DataFrame({"y": Y}),
     "nullable": pd.Series(Y, dtype="boolean"),
-    "categorical": pd.Series(pd.Categorical(WORDS, ["yes", "unused", "no"])),
+    "categorical": pd.Series(pd.Categorical(WORDS, ["no", "unused", "yes"])),
     "polars": pl.Series(WORDS).cast(pl.Categorical),
 }
 
@@ -74,6 +73,13 @@ def test_any_labels_give_the_same_density(name):
 def test_one_covariate_may_be_a_vector(vector):
     position = POSITION | {"coef": POSITION["coef"][:1]}
     assert logistic(vector, Y)(position) == logistic(X[:, :1], Y)(position)
+
+
+def test_categories_and_declared_orders_that_are_warned_about_give_the_same_density():
+    with pytest.warns(shmc.SamplingWarning, match="is categorical"):
+        assert logistic(FRAME.astype("category"), Y)(POSITION) == expected()
+    with pytest.warns(shmc.SamplingWarning, match="'yes' is the event"):
+        assert logistic(X, pd.Categorical(WORDS, ["yes", "unused", "no"]))(POSITION) == expected()
 
 
 def test_one_label_is_taken_only_where_its_class_is_clear():

@@ -61,7 +61,8 @@ class CriticalSplit(Method):
         if job.starts is not None:
             best_start(job, self.runner)
         starts_in_posterior = job.starts is None and job.gaussian is None
-        return self.first_state(*gaussian, "tune" if starts_in_posterior else "explore")
+        mean, factor = gaussian
+        return self.first_state(mean, factor, "tune" if starts_in_posterior else "explore")
 
     def blocks(self, state: WarmupState) -> CriticalBlocks:
         """They depend on the Gaussian alone, which this method never changes."""

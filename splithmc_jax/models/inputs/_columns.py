@@ -27,7 +27,7 @@ def survey(table: Table, weights: Array, local: bool) -> Columns:
     size = table.values.shape[1]
     if is_traced(table.values, weights):
         values = table.values.toarray() if hasattr(table.values, "toarray") else table.values
-        origin = jax.numpy.asarray(values)[weights.argmax()] * 1.0
+        origin: Array = jax.numpy.asarray(values)[weights.argmax()] * 1.0
         deviations = jax.numpy.where(weights[:, None] > 0, values - origin[None], 0)
         shift = matmul(weights, deviations) / weights.sum()
         mean, variance = (

@@ -5,15 +5,19 @@ import signal
 import subprocess
 import sys
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import splithmc_jax as shmc
 from splithmc_jax.execution import _runner
 from splithmc_jax.storage import _files
-from tests.sampling.runs import arguments, skewed
+from tests.runs import arguments, skewed
 from tests.support import ROOT, assert_trees_equal, logistic_data, sample_quietly
 
+FIXTURES = ROOT / "tests" / "fixtures"
 KINDS = ["function", "regression"]
 
 
@@ -57,7 +61,7 @@ def test_a_killed_run_resumes_bit_for_bit(kind, num_kills, tmp_path):
     last = 45  # either run has more chunks and writes than this
     for moment in np.random.default_rng(num_kills).choice(last, num_kills, replace=False):
         folder = tmp_path / str(moment)
-        command = [sys.executable, "-m", "tests.sampling.runs", "killed", kind, folder, str(moment)]
+        command = [sys.executable, "-m", "tests.runs", "killed", kind, folder, str(moment)]
         assert subprocess.run(command, cwd=ROOT, timeout=300).returncode == -signal.SIGKILL
         assert_same(run(kind, checkpoint=folder), plain)
         assert not list(folder.glob("*.partial"))
@@ -154,18 +158,64 @@ def test_a_full_disk_is_named_and_loses_nothing(tmp_path, monkeypatch):
 
 def test_a_later_format_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(_files, "FORMAT_VERSION", 2)
+        patch.setattr(_files, "FORMAT_VERSION", 99)
         run(checkpoint=tmp_path, num_draws=10)
-    with pytest.raises(ValueError, match="format version 2"):
+    with pytest.raises(ValueError, match="format version 99"):
         shmc.load(tmp_path)
 
 
-def test_the_stored_checkpoint_of_format_1_opens_whole():
+def test_a_changed_prior_is_refused_however_large_the_density(tmp_path, monkeypatch):
+    y = np.random.default_rng(0).normal(500, 1, 2000)
+
+    def fit(sd, power=2, **options):
+        def target(x):
+            return -jnp.sum((y - x) ** 2) / 2 - (x / sd) ** power
+
+        return sample_quietly(0, target, 0.0, checkpoint=tmp_path, **options)
+
+    first = fit(1000.0, num_draws=100)
+    for changed in ({"sd": 1000.5}, {"sd": 1000.0, "power": 4}):
+        with pytest.raises(ValueError, match="different target"):
+            fit(**changed)
+    # Under another JAX the programs cannot be compared, and the saved points decide.
+    monkeypatch.setattr(jax, "__version__", "another")
+    with pytest.raises(ValueError, match="different target"):
+        fit(100.0)
+    with pytest.raises(ValueError, match="different keep"):
+        fit(1000.0, keep=lambda x: 1.1 * x)
+    np.testing.assert_array_equal(fit(1000.0).draws[:, :100], first.draws)
+
+
+def test_the_folder_is_synced_after_each_rename(tmp_path, monkeypatch):
+    synced = []
+    monkeypatch.setattr(
+        os, "fsync", lambda d: synced.append((os.fstat(d).st_ino, os.listdir(tmp_path)))
+    )
+    _files.write(tmp_path / "run.npz", {}, {})
+    assert synced[-1] == (tmp_path.stat().st_ino, ["run.npz"])
+
+
+def test_the_stored_checkpoint_of_format_1_opens_whole_and_resumes(tmp_path):
     """Every later release must pass this, with the fixture unchanged."""
-    folder = ROOT / "tests" / "fixtures" / "checkpoint-v1"
+    folder = shutil.copytree(FIXTURES / "checkpoint-v1", tmp_path / "run")
     result = shmc.load(folder)
-    expected = np.load(folder.with_name("checkpoint-v1-expected.npz"))
-    assert_trees_equal(result.draws | result.stats, dict(expected))
+    expected = dict(np.load(FIXTURES / "checkpoint-v1-expected.npz"))
+    assert_trees_equal(result.draws | result.stats, expected)
     assert result.complete
     assert result.tuning.method == "critical_split"
     assert result.summary().names == ["coef[age]", "coef[dose]", "intercept"]
+
+    def resume(y, **prior):
+        model = shmc.models.logistic(pd.DataFrame(X, columns=["age", "dose"]), y, **prior)
+        return shmc.sample(0, model, num_chains=4, num_draws=2000, checkpoint=folder)
+
+    X, y = logistic_data(num_columns=2)
+    for other in ({"y": np.r_[1 - y[0], y[1:]]}, {"y": y, "coef_scale": 1}):
+        with pytest.raises(ValueError, match="different data or a different target"):
+            resume(**other)
+    for longer in (resume(y), shmc.load(folder)):
+        assert longer.stats["lp"].shape == (4, 2000)
+        length = expected["lp"].shape[1]
+        assert_trees_equal(
+            {k: x[:, :length] for k, x in (longer.draws | longer.stats).items()}, expected
+        )

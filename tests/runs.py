@@ -1,7 +1,8 @@
-"""Runs for tests that need a process of their own: `python -m tests.sampling.runs NAME ARGS...`."""
+"""Runs for tests that need a process of their own: `python -m tests.runs NAME ARGS...`."""
 
 import os
 import signal
+import stat
 import sys
 
 import jax
@@ -39,7 +40,8 @@ def die_at(moment):
         return chunk(*args)
 
     def dying_fsync(descriptor):
-        tick(lambda: os.ftruncate(descriptor, os.fstat(descriptor).st_size // 2))
+        if stat.S_ISREG(os.fstat(descriptor).st_mode):  # folders are synced too
+            tick(lambda: os.ftruncate(descriptor, os.fstat(descriptor).st_size // 2))
         fsync(descriptor)
 
     _runner.Runner.chunk, _files.os.fsync = dying_chunk, dying_fsync
@@ -59,12 +61,19 @@ def host(index, port, folder, moment):
 
     X, y = regression_data("statlog")
     rows = slice(2000) if index == "0" else slice(2000, None)
-    model = shmc.models.logistic(X[rows], y[rows], local_rows=True)
+
+    def call(function, *args, **options):
+        """The two processes reach the library by different call stacks."""
+        if index == "0":
+            return function(*args, **options)
+        return next(function(*args, **options) for _ in range(1))
+
+    model = call(shmc.models.logistic, X[rows], y[rows], local_rows=True)
     if int(moment):
         die_at(int(moment))
     _runner._MAX_CAPACITY = 64
     mesh = jax.make_mesh((2, 2), ("rows", "chains"))
-    result = shmc.sample(0, model, mesh=mesh, checkpoint=f"{folder}/run")
+    result = call(shmc.sample, 0, model, mesh=mesh, checkpoint=f"{folder}/run")
     np.savez(f"{folder}/draws-{index}.npz", **result.draws)
 
 

@@ -1,35 +1,31 @@
 import io
 import pickle
 import sys
+import threading
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.special
 from jax.tree_util import Partial
 
 import splithmc_jax as shmc
-from splithmc_jax.execution import _runner
+from splithmc_jax.execution import _programs, _runner
 from tests.support import (
+    START,
+    TARGET,
+    TRUTH,
     assert_agrees,
     assert_same_posterior,
     assert_trees_equal,
     exact,
+    log_gamma,
     logistic_data,
     no_compilation,
     repeated,
     sample_quietly,
 )
-
-
-def log_gamma(shape, x):
-    return jnp.sum(shape * x - jnp.exp(x))
-
-
-TARGET, START = Partial(log_gamma, 3.0), np.zeros(2)
-TRUTH = exact(scipy.special.digamma(3), np.sqrt(scipy.special.polygamma(1, 3)))
 
 
 @pytest.mark.parametrize(
@@ -242,7 +238,44 @@ def test_float32_data_stays_float32_where_float64_is_on(x64):
     assert_same_posterior(results[0].draws, results[1].draws)
 
 
-def test_a_float64_context_reaches_the_threads_of_many_chains():
-    with jax.enable_x64(True):
+def test_the_settings_of_jax_reach_the_threads_of_many_chains(monkeypatch):
+    advance, seen = _programs.advance, set()
+
+    def watched(*args, **static):
+        settings = jax.config.jax_default_matmul_precision, jax.config.jax_numpy_rank_promotion
+        seen.add((threading.current_thread() is threading.main_thread(), *settings))
+        return advance(*args, **static)
+
+    monkeypatch.setattr(_programs, "advance", watched)
+    monkeypatch.setattr(_runner, "num_threads", lambda num_chains: 2)
+    with (
+        jax.enable_x64(True),
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("raise"),
+    ):
         result = shmc.sample(0, lambda x: -((x - 1e9) ** 2) / 2, 0.0, num_chains=64, num_draws=200)
     assert_agrees(result.draws, exact(1e9, 1))
+    assert seen == {(False, "highest", "raise")}
+
+
+def test_output_is_computed_only_for_the_draws_that_were_made():
+    calls = []
+
+    def counted(x):
+        calls.append(len(x))
+        return x
+
+    def keep(x):
+        return jax.pure_callback(counted, x, x, vmap_method="expand_dims")
+
+    sample_quietly(0, TARGET, START, num_draws=5, keep=keep)
+    assert sum(calls) == 16 * 5
+
+
+@pytest.mark.parametrize("num_fits", [20, pytest.param(200, marks=pytest.mark.slow)])
+def test_short_well_behaved_fits_seldom_warn(num_fits):
+    def fit(seed):
+        target = (TARGET, START) if seed % 2 else (shmc.models.logistic(*logistic_data(seed=seed)),)
+        return sample_quietly(seed, *target, num_draws=300)
+
+    assert sum(bool(fit(seed).warnings) for seed in range(num_fits)) <= num_fits // 100

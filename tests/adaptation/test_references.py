@@ -1,5 +1,7 @@
 """`sample`, with its defaults, against answers found by other means."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -67,7 +69,8 @@ def test_timestamps_give_the_posterior_of_centred_times():
 
 def test_a_constant_column_shares_the_intercepts_prior():
     X, y = logistic_data()
-    draws = shmc.sample(0, models.logistic(np.c_[X, np.ones(len(X))], y)).draws
+    with pytest.warns(shmc.SamplingWarning, match="second intercept"):
+        draws = shmc.sample(0, models.logistic(np.c_[X, np.ones(len(X))], y)).draws
     merged = {
         "coef": draws["coef"][..., :3],
         "intercept": draws["intercept"] + draws["coef"][..., 3],
@@ -142,16 +145,19 @@ def nuts(likelihood, X, y, guess):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[slow] * (index > 3)) for index, name in enumerate(RAW)]
+    "name", [pytest.param(name, marks=[slow] * (index > 0)) for index, name in enumerate(RAW)]
 )
 def test_raw_data_in_float32_agrees_with_nuts_in_float64(name):
     likelihood, load = RAW[name]
     X, y = load()
-    model = (
-        BUILDERS[likelihood](X, y)
-        if likelihood in BUILDERS
-        else models.regression(X, y, likelihood)
+    prior = {
+        "coef_scale": 5,
+        "intercept_scale": 5,
+    }  # the default, which some of these would warn of
+    build = BUILDERS.get(
+        likelihood, functools.partial(models.regression, row_log_likelihood=likelihood)
     )
+    model = build(X, y, **prior)
     draws = shmc.sample(0, model).draws
     draws = np.concatenate([draws["intercept"][:, :, None], draws["coef"]], axis=2)
     y = np.unique(y, return_inverse=True)[1] if likelihood is bernoulli else y

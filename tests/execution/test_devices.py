@@ -1,5 +1,7 @@
 """Meshes of virtual CPU devices, two real processes, and lowering for accelerators."""
 
+import functools
+import os
 import re
 import signal
 import socket
@@ -15,7 +17,7 @@ import splithmc_jax as shmc
 from benchmarks.posteriors import regression_data, regression_reference
 from splithmc_jax.adaptation import _first_gaussian
 from splithmc_jax.approximate import _variational
-from splithmc_jax.execution import _programs
+from splithmc_jax.execution import _programs, _runner
 from splithmc_jax.kernels import _critical
 from tests.kernels.test_exactness import KERNELS
 from tests.support import (
@@ -37,15 +39,25 @@ def record(monkeypatch, *programs):
     calls = {}
     for module, name in programs:
 
-        def recording(*args, name=name, program=getattr(module, name)):  # noqa: B008
-            calls[name] = (program, args)
-            return program(*args)
+        def recording(*args, _name=name, _program=getattr(module, name), **static):  # noqa: B008
+            calls[_name] = (_program, args, static)
+            return _program(*args, **static)
 
         monkeypatch.setattr(module, name, recording)
     return calls
 
 
-@pytest.mark.parametrize("shape", [{"chains": 4}, {"rows": 4}, {"chains": 2, "rows": 2}], ids=str)
+@pytest.mark.parametrize(
+    "shape",
+    [
+        {"rows": 4},
+        *(
+            pytest.param(s, marks=pytest.mark.slow)
+            for s in ({"chains": 4}, {"chains": 2, "rows": 2})
+        ),
+    ],
+    ids=str,
+)
 def test_statlog_on_a_mesh(shared, shape, monkeypatch):
     calls = record(
         monkeypatch, (_programs, "advance"), (_variational, "linearize"), (_critical, "_gather")
@@ -57,7 +69,8 @@ def test_statlog_on_a_mesh(shared, shape, monkeypatch):
     assert_agrees(result.draws, regression_reference("statlog"))
 
     texts = {
-        name: program.lower(*args).compile().as_text() for name, (program, args) in calls.items()
+        name: program.lower(*args, **static).compile().as_text()
+        for name, (program, args, static) in calls.items()
     }
     shards = shape.get("rows", 1)
     share = -(-4435 // shards)
@@ -65,7 +78,11 @@ def test_statlog_on_a_mesh(shared, shape, monkeypatch):
     assert re.findall(COLLECTIVE, texts["advance"]) == ["all-reduce"] * (2 * (shards > 1))
     for text in texts.values() if shards > 1 else ():
         assert f"f32[1,{share},37]" in text
-        assert not re.search(rf"\[({shards},{share},37|4435)\b", text)
+        # No array holds every shard's rows, whether as a design or as a value for each row.
+        assert not re.search(rf"[\[,](4435|{shards * share})\b", text)
+        # With two shards that shape is also the two Hermite terms of one shard's rows.
+        assert not re.search(rf"\[{shards},{share}\b", text) or shards == 2
+        assert f"[2,{share},37]" not in text
         assert "all-gather" not in text
 
 
@@ -94,7 +111,10 @@ def free_port():
 
 
 def run_together(commands):
-    processes = [subprocess.Popen([sys.executable, *command], cwd=ROOT) for command in commands]
+    env = {name: x for name, x in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    processes = [
+        subprocess.Popen([sys.executable, *command], cwd=ROOT, env=env) for command in commands
+    ]
     try:
         return [process.wait(timeout=240) for process in processes]
     finally:
@@ -103,7 +123,7 @@ def run_together(commands):
 
 
 def run_hosts(folder, moment=0):
-    port, script = free_port(), ["-m", "tests.sampling.runs", "host"]
+    port, script = free_port(), ["-m", "tests.runs", "host"]
     return run_together([[*script, str(i), port, folder, str(moment * i)] for i in range(2)])
 
 
@@ -122,6 +142,7 @@ def test_two_processes_agree_with_the_reference_and_survive_losing_one(shared, t
     np.testing.assert_equal(dict(np.load(broken / "draws-1.npz")), draws)
 
 
+@pytest.mark.slow
 def test_the_example_for_several_hosts_runs():
     address = f"127.0.0.1:{free_port()}"
     script = ["examples/several_hosts.py", "--coordinator", address, "--processes", "2"]
@@ -161,7 +182,8 @@ def test_every_kernel_lowers_for_accelerators_at_full_precision(name):
 
 @pytest.mark.parametrize("kind", ["logistic", "multinomial", "dense", "low rank"])
 def test_every_program_of_sample_lowers_for_accelerators(kind, monkeypatch):
-    programs = [(_programs, name) for name in ("advance", "emit", "gradients", "hessian_products")]
+    programs = [(_programs, name) for name in ("advance", "emit", "hessian_products")]
+    programs += [(_runner, "gradients")]
     programs += [(_first_gaussian, name) for name in ("newton", "root_at", "climb")]
     calls = record(monkeypatch, *programs, (_variational, "linearize"), (_critical, "_gather"))
     if hasattr(shmc.models, kind):
@@ -170,5 +192,5 @@ def test_every_program_of_sample_lowers_for_accelerators(kind, monkeypatch):
         target = (lambda x: -jnp.cosh(x).sum(), np.zeros(2 if kind == "dense" else 300))
     sample_quietly(0, *target, num_draws=5, num_warmup=20)
     assert len(calls) >= 4
-    for program, args in calls.values():
-        assert all(lowered(program, *args))
+    for program, args, static in calls.values():
+        assert all(lowered(functools.partial(program, **static), *args))
