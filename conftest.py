@@ -47,6 +47,8 @@ def _float32_by_default(monkeypatch):
     """PyMC turns float64 on for the whole process, and its own JAX samplers set XLA_FLAGS."""
     monkeypatch.delenv("XLA_FLAGS", raising=False)
     jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", False)  # for the fixtures of the next module
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -52,6 +52,7 @@ def test_every_kind_of_key_gives_the_same_draws():
     assert not np.array_equal(shmc.run_chains(8, kernel, [0, 1], 5).draws, first.draws)
 
 
+@pytest.mark.slow
 def test_a_whole_pipeline_runs_in_one_jit_over_many_data_sets():
     def fit(key, X, y):
         model = shmc.models.logistic(X, y)
@@ -89,6 +90,7 @@ def test_a_kernel_is_one_block_of_a_gibbs_sweep():
     assert_agrees(np.dstack([draws, draws.sum(-1)]), exact(0, [1, 1, np.sqrt(2 + 2 * rho)]))
 
 
+@pytest.mark.slow
 def test_the_parameters_of_a_network_are_a_position():
     network = equinox.nn.MLP(1, 1, 3, 1, jnp.tanh, key=jax.random.key(0))
     parameters, rest = equinox.partition(network, equinox.is_array)

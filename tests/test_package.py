@@ -46,6 +46,7 @@ def test_it_samples_without_extras_and_names_the_one_a_feature_needs():
     assert extras == ["arviz", "numpyro", "pymc", "bambi", "blackjax", "plots"]
 
 
+@pytest.mark.slow
 def test_the_demo_runs_on_a_real_file(shared, monkeypatch, capsys):
     monkeypatch.setenv("SPLITHMC_DATA", str(shared / "data"))
     assert main(["--dataset", "ctg", "--chains", "4", "--draws", "1500"]) == 0
@@ -80,11 +81,10 @@ def test_the_demo_runs_when_installed_elsewhere(source, tmp_path):
 @pytest.mark.parametrize(
     "page",
     [
-        p
+        pytest.param(p, marks=[pytest.mark.slow] * (p.name != "README.md"), id=p.name)
         for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
         if "```python" in p.read_text()
     ],
-    ids=lambda page: page.name,
 )
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     """The blocks of a page run in order, and any `SamplingWarning` fails them."""

@@ -47,6 +47,7 @@ def test_whitening_round_trips(tree, dtype, scale, seed):
 
 @quick(10)
 @given(st.integers(2, 40), st.integers(1, 5), scales, st.floats(0, 1), seeds)
+@pytest.mark.slow
 def test_fast_plus_slow_is_the_whole(num_rows, num_columns, scale, fraction, seed):
     rng = np.random.default_rng(seed)
     model = shmc.models.logistic(
@@ -59,6 +60,7 @@ def test_fast_plus_slow_is_the_whole(num_rows, num_columns, scale, fraction, see
 
 @quick(6)
 @given(trees, dtypes, scales, st.integers(1, 5), seeds)
+@pytest.mark.slow
 def test_draws_are_finite_shaped_like_the_start_and_repeatable(tree, dtype, scale, chains, seed):
     def target(position):
         x = ravel_pytree(position)[0] / scale

@@ -160,7 +160,12 @@ def from_numpyro(
     if not callable(model):
         raise TypeError(f"model must be a NumPyro model function, not a {type(model).__name__}.")
     bound_eager_programs()
-    bound = Partial(_call, model, tuple(model_args), dict(model_kwargs or {}))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Out-of-support")  # as some of the trial starts will be
+        return _import(Partial(_call, model, tuple(model_args), dict(model_kwargs or {})))
+
+
+def _import(bound: Model) -> ImportedModel:
     found: dict[str, Any] = {}
     snapshot(
         Partial(lambda bound, key: _survey(bound, found, key), bound),
@@ -177,11 +182,9 @@ def from_numpyro(
     pointwise = _common.keep(Partial(_pointwise, bound), draw, "log likelihood")[1]
 
     observed = {}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Out-of-support")  # as some of the trials will be
-        start = _common.find_start(traced, layout, _starts(bound, layout))
-        if not is_traced(traced, jax.random.key(0)):
-            observed = _check_at_home(bound, traced, start)
+    start = _common.find_start(traced, layout, _starts(bound, layout))
+    if not is_traced(traced, jax.random.key(0)):  # the key is traced anywhere inside `jit`
+        observed = _check_at_home(bound, traced, start)
     return ImportedModel(
         start, constrain, Contents(logdensity, pointwise, observed, tuple(draw), found["dims"], ())
     )

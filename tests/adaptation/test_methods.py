@@ -56,9 +56,10 @@ def test_a_new_method_is_driven_saved_and_resumed(tmp_path, monkeypatch):
     def interrupt(self, state):
         raise KeyboardInterrupt
 
-    with monkeypatch.context() as patch, pytest.warns(shmc.SamplingWarning, match="interrupted"):
+    with monkeypatch.context() as patch:
         patch.setattr(RandomWalk, "tune", interrupt)
-        shmc.sample(0, TARGET, START, thin=10, checkpoint=tmp_path)
+        with pytest.warns(shmc.SamplingWarning, match="interrupted"):
+            shmc.sample(0, TARGET, START, thin=10, checkpoint=tmp_path)
     monkeypatch.delattr(RandomWalk, "begin")
     assert_trees_equal(
         shmc.sample(0, TARGET, START, thin=10, checkpoint=tmp_path).draws, whole.draws

@@ -28,19 +28,19 @@ from tests.support import (
 slow = pytest.mark.slow
 
 
-@pytest.mark.parametrize(
-    "seeds", [[0], pytest.param([1, 2, 3, 4], marks=slow)], ids=["one", "more"]
-)
+@slow
 @pytest.mark.parametrize("name", posteriors.POSTERIORDB)
-def test_posteriordb(shared, x64, name, seeds):
+def test_posteriordb(shared, x64, name):
     posterior = posteriors.posteriordb(name)
-    for seed in seeds:
+    for seed in range(5):
         result = sample_quietly(seed, posterior.logdensity, posterior.start)
         assert_agrees(posterior.constrain(result.draws), posterior.reference)
         assert not result.warnings or name == "gp_pois_regr"  # NUTS diverges on that one too
 
 
-@pytest.mark.parametrize("name", ["statlog", "ctg", "chess"])
+@pytest.mark.parametrize(
+    "name", ["ctg", pytest.param("statlog", marks=slow), pytest.param("chess", marks=slow)]
+)
 def test_the_papers_regressions(shared, name):
     result = shmc.sample(0, models.logistic(*posteriors.regression_data(name)))
     assert result.tuning.method == "critical_split"
@@ -54,6 +54,7 @@ def test_a_skewed_regression_matches_quadrature(options):
     assert_agrees(shmc.sample(0, model, num_draws=4000, **options).draws, quadrature(model))
 
 
+@pytest.mark.slow
 def test_tall_data_needs_no_critical_rows():
     result = shmc.sample(0, models.logistic(*logistic_data(50_000)), num_draws=300)
     assert (result.tuning.fraction, result.tuning.num_steps) == (0, 1)
@@ -144,9 +145,8 @@ def nuts(likelihood, X, y, guess):
         return mean + np.asarray(mcmc.get_samples(group_by_chain=True)) @ root.T
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[slow] * (index > 0)) for index, name in enumerate(RAW)]
-)
+@slow
+@pytest.mark.parametrize("name", RAW)
 def test_raw_data_in_float32_agrees_with_nuts_in_float64(name):
     likelihood, load = RAW[name]
     X, y = load()
@@ -190,6 +190,7 @@ def test_simulation_based_calibration_gives_uniform_ranks(as_function):
         assert scipy.stats.chisquare(np.bincount(column // 8, minlength=8)).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_stand_in_rows_keep_a_skewed_posterior_exact():
     """Three events in 1,200 rows: enough rows for weighted stand-ins, and far from Gaussian."""
     x = np.random.default_rng(0).normal(size=1200)

@@ -86,6 +86,7 @@ def test_statlog_on_a_mesh(shared, shape, monkeypatch):
         assert "all-gather" not in text
 
 
+@pytest.mark.slow
 def test_other_targets_run_on_a_mesh():
     mesh = jax.make_mesh((4,), ("chains",))
     result = shmc.sample(0, lambda x: -jnp.abs(x).sum(), np.zeros(2), mesh=mesh, num_chains=14)

@@ -58,6 +58,7 @@ def check(result, theirs):
 
 
 @pytest.mark.parametrize(("model", "y"), [(hierarchical, Y), (simplex, COUNTS)])
+@pytest.mark.slow
 def test_numpyro(model, y):
     options = {"num_chains": 4, "chain_method": "vectorized", "progress_bar": False}
     mcmc = numpyro.infer.MCMC(
@@ -75,6 +76,7 @@ def test_new_data_for_a_numpyro_model_compiles_nothing():
 
 
 @pytest.mark.parametrize("name", ["hierarchical", "simplex"])
+@pytest.mark.slow
 def test_pymc(name):
     import pymc as pm
 

@@ -42,6 +42,7 @@ def test_the_log_likelihood_needs_a_model():
 
 
 @pytest.mark.parametrize("algorithm", ["our kernel", "their nuts"])
+@pytest.mark.slow
 def test_blackjax_runs_our_kernels_and_our_integrator(algorithm):
     model = skewed_model()
     gaussian = shmc.variational(model)

@@ -9,6 +9,7 @@ from tests.support import assert_agrees
 
 
 @pytest.mark.parametrize("name", ["statlog", "ctg", "chess"])
+@pytest.mark.slow
 def test_the_papers_acceptance_and_the_reference_posterior(shared, name):
     model = shmc.models.logistic(*regression_data(name))
     starts, mode = shmc.warmup(0, model).positions, shmc.find_map(model)

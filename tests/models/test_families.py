@@ -114,6 +114,7 @@ def test_the_fast_rows_are_the_ones_asked_for(x64):
         np.testing.assert_allclose(np.sort(fast.log_likelihood(position)), np.sort(expected))
 
 
+@pytest.mark.slow
 def test_predictions_average_over_draws_in_blocks(monkeypatch):
     monkeypatch.setattr(models._predict, "_BLOCK_ENTRIES", 4000 * 21)
     for name, options, mean in [

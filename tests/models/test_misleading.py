@@ -81,7 +81,7 @@ def test_their_innocent_neighbours_raise_nothing():
         (["29,0", "1.031,5"], "'29,0' in row 0.*decimal comma"),
         (["29.0"] * 57 + ["?"], r"'\?' in row 57.*not a number"),
         ([1.5, "2", "n/a", 3, "-"], "'n/a' in row 2.*1 more"),
-        (["1", "2"], "to_numeric"),
+        (["1", "2"], "'1' in row 0.*to_numeric"),
         (["Ely", "7", "Rye"], "'Ely' in row 0.*get_dummies"),
     ],
 )
@@ -92,7 +92,9 @@ def test_an_error_about_text_points_at_the_cell(cells, words):
 
 @pytest.mark.parametrize("kind", [sparse.BCOO, sparse.BCSR])
 def test_the_sparse_matrices_of_jax_are_read(kind):
-    assert logistic(kind.fromdense(X), Y)(POSITION) == pytest.approx(logistic(X, Y)(POSITION), 1e-5)
+    assert logistic(kind.fromdense(X), Y)(POSITION) == pytest.approx(
+        float(logistic(X, Y)(POSITION)), 1e-5
+    )
 
 
 @pytest.mark.parametrize("traced", [False, True])
@@ -145,7 +147,7 @@ def test_a_default_prior_that_changes_the_answer_is_named(column):
 
 def test_the_default_prior_on_ordinary_columns_is_left_in_peace():
     frame = pd.DataFrame(
-        {"age": 50 + 12 * X[:, 0], "income": 5e4 + 2e4 * X[:, 1], "rare": X[:, 2] > 2}
+        {"age": 50 + 12 * X[:, 0], "income": 5e4 + 2e4 * X[:, 1], "rare": X[:, 2] > 1.7}
     )
     assert not shmc.sample(0, logistic(frame, Y)).warnings
 

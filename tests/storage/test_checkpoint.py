@@ -54,12 +54,12 @@ def test_a_run_is_resumed_extended_and_loaded(kind, tmp_path, monkeypatch):
     assert run(kind, checkpoint=tmp_path, num_draws=10).stats["lp"].shape == (16, 10)
 
 
-@pytest.mark.parametrize("num_kills", [1, pytest.param(10, marks=pytest.mark.slow)])
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_killed_run_resumes_bit_for_bit(kind, num_kills, tmp_path):
+def test_a_killed_run_resumes_bit_for_bit(kind, tmp_path):
     plain = run(kind)
     last = 45  # either run has more chunks and writes than this
-    for moment in np.random.default_rng(num_kills).choice(last, num_kills, replace=False):
+    for moment in np.random.default_rng(10).choice(last, 10, replace=False):
         folder = tmp_path / str(moment)
         command = [sys.executable, "-m", "tests.runs", "killed", kind, folder, str(moment)]
         assert subprocess.run(command, cwd=ROOT, timeout=300).returncode == -signal.SIGKILL
