@@ -67,7 +67,7 @@ def measure(name: str, length: int, repeats: int) -> dict:
         "rows": len(X),
         "parameters": X.shape[1] + 1,
         "num_draws": length,
-        "tuning": results[0].tuning._replace(gaussian=None)._asdict(),
+        "tuning": results[0].tuning._replace(gaussian=None, approximation=None)._asdict(),
         "ess": shmc.diagnostics.worst_ess(results[0].draws),
         "seconds": seconds | phases,
     }

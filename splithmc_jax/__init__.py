@@ -12,6 +12,7 @@ from .kernels import (
     hmc,
     nested_hmc,
     random_walk,
+    scale_split_hmc,
     splitting_hmc,
     subset_hmc,
 )
@@ -40,6 +41,7 @@ __all__ = [
     "random_walk",
     "run_chains",
     "sample",
+    "scale_split_hmc",
     "split_data",
     "splitting_hmc",
     "subset_hmc",

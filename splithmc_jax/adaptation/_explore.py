@@ -3,10 +3,10 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
+from ..approximate._scales import Draws
 from ..execution._job import Stream
 from ..execution._runner import Block, join
 from ._method import Method
@@ -37,13 +37,6 @@ _CONVERGED_IF_EASY = 0.15  # two well accepted steps leave little for a better f
 _EASY_STEPS, _EASY_ACCEPTANCE = 2, 0.7
 
 
-class Draws(NamedTuple):
-    """In the job's coordinates, and in the order of their chains."""
-
-    vectors: np.ndarray
-    gradients: np.ndarray
-
-
 class Evidence:
     """What a round showed. The gradients are computed only if a method asks for the `draws`."""
 
@@ -55,13 +48,14 @@ class Evidence:
 
     @functools.cached_property
     def draws(self) -> Draws:
+        """In the job's coordinates, and in the order of their chains."""
         method, size = self._method, self._points.shape[-1]
         points = self._points.reshape(-1, size)
         wanted = max(_REFIT_DRAWS[1], _DRAWS_PER_PARAMETER * size)
         limit = max(min(_MAX_REFIT_ENTRIES // size, wanted), _REFIT_DRAWS[0])
         if len(points) > limit:
             rng = method.job.rng(Stream.REFIT, self._state.num_transitions)
-            points = points[rng.choice(len(points), limit, False)]
+            points = points[np.sort(rng.choice(len(points), limit, False))]
         vectors = method.vectors(self._state, points)
         _, gradients = method.runner.gradients(method.job.density, vectors)
         usable = np.abs(gradients).max(1) < 1e100  # finite, and still so when squared

@@ -6,7 +6,6 @@ import numpy as np
 
 from .._support.arrays import cast, on_host
 from .._support.hosts import fetch
-from ..approximate._laplace import root_at
 from ..approximate._mode import check_start, climb, newton
 from ..approximate._refit import MAX_DENSE, RANK, from_scales, refit
 from ..execution._job import Job, Stream
@@ -19,6 +18,8 @@ _NEWTON_STEPS = _LBFGS_STEPS = 100  # a mode that takes longer is seldom of use
 _RUNAWAY = 1e12  # a position or a log density beyond this belongs to no proper mode
 _FAR_BELOW = (100, 30)  # a + b·d below the mode: far outside the mass, where it is d/2 below
 _TOLERABLE_MISFIT = 10  # in the log density, or d/4 if that is more
+_CLIMBING = 0.02  # squared standard deviations to the mode, for each parameter
+_COLLAPSED = 0.01  # rounding error, in standard deviations
 _SCALING_PASSES = 6  # each takes the square root of what is left of the error
 _LOW_RANK_PASSES = 3
 
@@ -39,9 +40,21 @@ def first_gaussian(job: Job, runner: Runner, start: np.ndarray, at_start: float)
     mode, factor, at_mode, converged = find(job, runner, start)
     # A mode can lie far from the mass, as in a funnel. It is then only better than a far start.
     is_far = at_mode - at_start > _FAR_BELOW[0] + _FAR_BELOW[1] * size
-    if (converged and is_far) or _describes(job, runner, mode, factor, at_mode):
+    is_sound = converged or not _is_in_neck(job, runner, mode, factor)
+    if (converged and is_far) or (is_sound and _describes(job, runner, mode, factor, at_mode)):
         return mode, factor
     return start, from_scales(_scales(job, runner, start))
+
+
+def _is_in_neck(job: Job, runner: Runner, mode: np.ndarray, factor: Any) -> bool:
+    """A centred model's density rises without end as a scale shrinks, and a search follows it.
+
+    It then stops while still climbing, or where the effects are equal to within rounding.
+    """
+    slope = factor.transpose().color(runner.gradients(job.density, mode[None])[1][0])
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], size=(4, len(mode)))
+    rounding = np.abs(factor.whiten(np.finfo(runner.dtype).eps * mode * signs)).max()
+    return bool(slope @ slope > 1 + _CLIMBING * len(mode) or rounding > _COLLAPSED)
 
 
 def _describes(job: Job, runner: Runner, mean: np.ndarray, factor: Any, at_mean: float) -> bool:
@@ -56,16 +69,15 @@ def _describes(job: Job, runner: Runner, mean: np.ndarray, factor: Any, at_mean:
 
 
 def _dense_laplace(job: Job, runner: Runner, start: np.ndarray) -> tuple[Any, Any, float, bool]:
-    mode = fetch(newton(job.density, start.astype(runner.dtype), _NEWTON_STEPS))
-    root, _ = fetch(root_at(job.density, mode.position))
-    runner.gradient_cost += 2.0 * len(start) * (int(mode.num_steps) + 1)
+    mode, root = fetch(newton(job.density, start.astype(runner.dtype), _NEWTON_STEPS))
+    runner.gradient_cost += 2.0 * len(start) * int(mode.num_steps)
     return on_host(mode.position), on_host(root), float(mode.logdensity), bool(mode.converged)
 
 
 def _scales(job: Job, runner: Runner, at: np.ndarray) -> np.ndarray:
     """Scales from the Hessian's diagonal or, in high dimension, from the lengths of its rows."""
     if len(at) <= MAX_DENSE:
-        root, _ = fetch(root_at(job.density, at.astype(runner.dtype)))
+        _, root = fetch(newton(job.density, at.astype(runner.dtype), 1))
         runner.gradient_cost += 2.0 * len(at)
         return np.clip(1 / np.linalg.norm(on_host(root.inverse), axis=0), *_SCALE_LIMITS)
     rng, scale = job.rng(Stream.SCALES), np.ones(len(at))

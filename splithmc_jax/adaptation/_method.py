@@ -76,6 +76,7 @@ class Method:
             fraction=None,
             num_warmup=state.num_transitions,
             gaussian=self.job.coordinates.to_gaussian(state.mean, state.factor),
+            approximation=self.frame(state),
         )
 
     # What follows serves every method, and none needs to change it.

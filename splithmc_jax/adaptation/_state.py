@@ -53,3 +53,5 @@ class Tuning(NamedTuple):
     fraction: float | None  # of the rows that are critical
     num_warmup: int  # transitions in each chain
     gaussian: Any = None  # a Gaussian; `load` leaves it out
+    approximation: Any = None  # what the rotation follows, for `scale_split_hmc`; left out too
+    scales: tuple[str, ...] = ()  # the parameters that were found to set others' widths

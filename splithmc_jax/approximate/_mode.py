@@ -12,7 +12,7 @@ from .._support import checks
 from .._support.arrays import Array, PyTree, Scalar, is_traced
 from .._support.compiled import compiled
 from .._support.derivatives import gradients, hessian, hessian_times, reversible, value_and_grad
-from .._support.factors import check_dense_fits
+from .._support.factors import Dense, check_dense_fits
 from .._support.targets import Target, as_pytree, freeze
 from ..models._coordinates import Coordinates
 from ._laplace import inverse_root
@@ -59,7 +59,7 @@ def find_map(
         max_steps = checks.count("max_steps", max_steps)
     if method == "newton":
         check_dense_fits(len(start), 'Use method="lbfgs".')
-        mode = newton(density, start, 100 if max_steps is None else max_steps)
+        mode, _ = newton(density, start, 100 if max_steps is None else max_steps)
     else:
         default = 1000 if method == "lbfgs" else 10_000
         mode = climb(density, start, default if max_steps is None else max_steps, method=method)
@@ -93,10 +93,12 @@ class _Newton(NamedTuple):
     mode: Mode
     decrement: Array
     is_done: Array
+    root: Dense
 
 
 @compiled
-def newton(density: Target, start: Array, max_steps: Scalar) -> Mode:
+def newton(density: Target, start: Array, max_steps: Scalar) -> tuple[Mode, Dense]:
+    """Also gives a root of the inverse curvature where the last step began."""
     tolerance, epsilon = _tolerance(start.dtype), jnp.finfo(start.dtype).eps
 
     def iterate(state: _Newton) -> _Newton:
@@ -124,14 +126,16 @@ def newton(density: Target, start: Array, max_steps: Scalar) -> Mode:
         x, value = jnp.where(moved, x + size * step, x), jnp.where(moved, new, value)
         converged = at_rest & ~repaired & jnp.isfinite(value)
         mode = Mode(x, value, converged, state.mode.num_steps + 1)
-        return _Newton(mode, decrement, at_rest | ~moved)
+        return _Newton(mode, decrement, at_rest | ~moved, root)
 
     first = Mode(start, jnp.zeros((), start.dtype), jnp.array(False), jnp.array(0))
-    return jax.lax.while_loop(
+    identity = jnp.eye(len(start), dtype=start.dtype)
+    last = jax.lax.while_loop(
         lambda state: ~state.is_done & (state.mode.num_steps < max_steps),
         iterate,
-        _Newton(first, first.logdensity, first.converged),
-    ).mode
+        _Newton(first, first.logdensity, first.converged, Dense(identity, identity)),
+    )
+    return last.mode, last.root
 
 
 class _Climb(NamedTuple):

@@ -11,7 +11,6 @@ import numpy as np
 from .._support import checks
 from .._support.arrays import PyTree
 from .._support.targets import as_pytree, prepare, snapshots
-from ..gaussian import Gaussian
 from ..kernels._metropolis import Chain, Metropolis
 from ..models._imported import ImportedModel
 from . import _programs
@@ -89,7 +88,7 @@ class Draws:
         self,
         runner: Runner,
         metropolis: Metropolis,
-        frame: Gaussian,
+        frame: Any,
         points: np.ndarray,
         archive: Archive | None,
     ) -> None:
@@ -118,6 +117,7 @@ class Draws:
     ) -> Chunk:
         began, counter = time.perf_counter(), _FIRST_COUNTER + self.length * self.thin
         span = _programs.Span(counter, end - self.length, self.thin)
-        after, draws, stats = runner.chunk(metropolis, chains, span, emit)
+        after, (draws, log_jacobian), stats = runner.chunk(metropolis, chains, span, emit)
+        stats["lp"] = stats["lp"] - log_jacobian
         seconds, leaves = time.perf_counter() - began, jax.tree.leaves(draws)
         return Chunk(leaves, stats, after.point, after.logdensity, seconds, self.num_draws)

@@ -34,6 +34,7 @@ class Stream(enum.IntEnum):
     REFIT = 5
     STARTS = 6
     ROUNDING = 7
+    LAYERS = 8
 
 
 class Settings(NamedTuple):

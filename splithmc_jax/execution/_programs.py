@@ -11,6 +11,7 @@ from .._support.arrays import Array, PyTree, Scalar
 from .._support.compiled import compiled
 from .._support.derivatives import hessian_times
 from .._support.noise import draw_noise
+from ..dynamics._warped import Warped, log_jacobian
 from ..gaussian import Gaussian
 from ..kernels._metropolis import Chain, Metropolis
 
@@ -56,7 +57,7 @@ def advance(
 
 @compiled
 def emit(
-    frame: Gaussian,
+    frame: Gaussian | Warped,
     transforms: tuple[Callable, ...],
     points: Array,
     first: Scalar,
@@ -66,13 +67,16 @@ def emit(
 ) -> PyTree:
     """What is kept of `count` rows of whitened points, from `first` on, in `capacity` rows.
 
-    The transforms may be costly, so they see only those rows.
+    Beside it comes the frame's log Jacobian. The transforms may be costly, so they see only those
+    rows.
     """
-    if not transforms and capacity == len(points):
-        return jax.vmap(jax.vmap(frame.color))(points)
 
-    def kept(point: Array) -> PyTree:
-        return functools.reduce(lambda value, apply: apply(value), transforms, frame.color(point))
+    def kept(point: Array) -> tuple[PyTree, Array]:
+        value = functools.reduce(lambda value, apply: apply(value), transforms, frame.color(point))
+        return value, jnp.asarray(log_jacobian(frame, point), point.dtype)
+
+    if not transforms and capacity == len(points):
+        return jax.vmap(jax.vmap(kept))(points)
 
     def fill(row: Array, buffers: PyTree) -> PyTree:
         values = jax.vmap(kept)(points[first + row])

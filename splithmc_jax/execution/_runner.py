@@ -17,7 +17,6 @@ from .._support.arrays import Array, PyTree
 from .._support.compiled import current_settings
 from .._support.derivatives import gradients
 from .._support.targets import Target
-from ..gaussian import Gaussian
 from ..kernels._metropolis import VALUE_COST, Chain, Metropolis
 from . import _programs
 from ._devices import place
@@ -78,7 +77,7 @@ class Runner:
         self._seconds_per_step = math.inf
 
     def emitter(
-        self, frame: Gaussian, transforms: tuple[Callable, ...], size: int
+        self, frame: Any, transforms: tuple[Callable, ...], size: int
     ) -> Callable[[Array, int], PyTree]:
         """A function from a buffer of whitened points to what is kept: `size` values of each."""
         frame, transforms = place((frame, transforms), self.mesh)

@@ -6,6 +6,7 @@ from ._hmc import hmc
 from ._metropolis import Kernel
 from ._nested import nested_hmc
 from ._random_walk import random_walk
+from ._scale_split import scale_split_hmc
 from ._splitting import splitting_hmc, subset_hmc
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "hmc",
     "nested_hmc",
     "random_walk",
+    "scale_split_hmc",
     "splitting_hmc",
     "subset_hmc",
 ]

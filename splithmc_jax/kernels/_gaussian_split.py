@@ -20,8 +20,8 @@ class _Remainder:
         return self.density(point) - self.rotation.logdensity(point)
 
 
-def split_around(target: Target, frame: Gaussian, cap: Scalar | None) -> Metropolis:
-    density = Whitened(target, frame)
+def split_whitened(density: Target, *, cap: Scalar | None) -> Metropolis:
+    """The split of a density that is roughly a standard normal, yet to be tuned."""
     return rotate_kick_rotate(density, Kick(_Remainder(density, Rotation()), 1.0), cap)
 
 

@@ -14,6 +14,7 @@ from .._support.factors import Factor
 from .._support.noise import Noise, draw_noise, seed_of
 from .._support.targets import Target, evaluate, freeze, gradient_cost, snapshot
 from ..dynamics._flows import Integrable, Phase, integrate
+from ..dynamics._warped import Warped, log_jacobian
 from ..gaussian import Gaussian
 
 MAX_ENERGY_ERROR = 1000.0
@@ -72,7 +73,9 @@ class Metropolis:
     num_steps: Scalar
     jitter: Scalar
     inverse_mass: Factor | None = None
-    frame: Gaussian | None = None  # points are whitened by it; with None they are positions
+    frame: Gaussian | Warped | None = (
+        None  # points are whitened by it; with None they are positions
+    )
     baseline: Scalar = 0.0
 
     def as_kernel(self) -> Kernel:
@@ -144,7 +147,12 @@ def _init(metropolis: Metropolis, position: PyTree, key: Array | None = None) ->
         size = Layout.of(position).size
         factors.check_size(metropolis.inverse_mass, size, "inverse_mass_matrix")
     chain = metropolis.chain_at(point, metropolis.flow.forces(point))
-    return State(position, metropolis.logdensity(chain), chain)
+    return _state(metropolis, position, chain)
+
+
+def _state(metropolis: Metropolis, position: PyTree, chain: Chain) -> State:
+    logdensity = metropolis.logdensity(chain) - log_jacobian(metropolis.frame, chain.point)
+    return State(position, logdensity, chain)
 
 
 def _strongly_typed(leaf: Array) -> Array:
@@ -161,4 +169,4 @@ def _step(metropolis: Metropolis, key: Array, state: State) -> tuple[State, Info
         moved,
         state.position,
     )
-    return State(position, metropolis.logdensity(chain), chain), info
+    return _state(metropolis, position, chain), info

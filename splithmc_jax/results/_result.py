@@ -71,6 +71,7 @@ class Result:
             f"with {tuning.num_steps} step{'s' * (tuning.num_steps > 1)} of {tuning.step_size:.3g}"
         )
         text += "" if tuning.fraction is None else f" and {tuning.fraction:.0%} of rows critical"
+        text += f".\nScale parameters: {', '.join(tuning.scales)}" if tuning.scales else ""
         text += f".\nAcceptance {stats['acceptance_rate'].mean():.2f}, "
         text += f"{stats['diverging'].sum()} divergences, "
         text += f"{sum(cost.seconds for cost in self.costs.values()):.1f} s."
@@ -128,6 +129,8 @@ def report(
     `costs` are warm-up's, and `seconds` is the time that sampling took.
     """
     began = time.perf_counter()
+    # A funnel's effects have heavy tails, which the scale split follows all the way.
+    is_raw = is_raw and not (tuning and tuning.scales)
     notes = notes + (diagnose(draws, stats, names, is_raw) if stats["lp"].size else [])
     spent = {phase: Cost(*cost) for phase, cost in costs.items()}
     spent["sampling"] = Cost(seconds, float(stats["gradient_cost"].sum(dtype=np.float64)))

@@ -73,7 +73,8 @@ def read_warmup(folder: Path, run_id: str) -> tuple[WarmupState, Tuning | None]:
     fields |= {name: tuple(fields[name]) for name in ("rounds", "notes")}
     fields |= {name: _unpack(header[name], arrays) for name in ("factor", "own")}
     state = WarmupState(**fields, mean=arrays["mean"], points=arrays["points"])
-    return state, header["tuning"] and Tuning(**header["tuning"])
+    tuning = header["tuning"] and Tuning(**header["tuning"])
+    return state, tuning and tuning._replace(scales=tuple(tuning.scales))
 
 
 def read_chunk(path: Path, run_id: str, start: int) -> Chunk:
@@ -176,7 +177,7 @@ class Checkpoint:
             "factor": _pack(state.factor, "factor", arrays),
             "own": _pack(state.own, "own", arrays),
             "state": {k: v for k, v in state._asdict().items() if k not in _NOT_PLAIN},
-            "tuning": tuning and tuning._replace(gaussian=None)._asdict(),
+            "tuning": tuning and tuning._replace(gaussian=None, approximation=None)._asdict(),
         }
         if self._is_writer:
             _files.write(self.folder / WARMUP, header, arrays)

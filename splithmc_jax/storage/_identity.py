@@ -120,14 +120,13 @@ def mismatches(chunk: Chunk, runner: Runner, metropolis: Metropolis, emit: Any) 
     """Compare the density and the output at a chunk's last points with those that it holds."""
     epsilon = np.finfo(runner.dtype).eps
     now = runner.chains_at(metropolis, chunk.points).logdensity.astype(np.float64)
-    pairs = (
-        (now, chunk.logdensity),
-        (now + float(hosts.fetch(metropolis.baseline)), chunk.stats["lp"][:, -1]),
-    )
+    draws, log_jacobian = runner.output_at(chunk.points, emit)
+    lp = now + float(hosts.fetch(metropolis.baseline)) - log_jacobian
+    pairs = (now, chunk.logdensity), (lp, chunk.stats["lp"][:, -1])
     # Other hardware rounds otherwise. An error this small would not change the posterior.
     if not all(np.allclose(*pair, rtol=32 * epsilon, atol=10 * epsilon**0.5) for pair in pairs):
         return [f"different data or {_OTHER_TARGET}"]
-    outputs = jax.tree.leaves(runner.output_at(chunk.points, emit))
+    outputs = jax.tree.leaves(draws)
     if [x.shape[1:] for x in outputs] != [x.shape[2:] for x in chunk.leaves]:
         return [_OTHER_KEEP]
     for output, saved in zip(outputs, chunk.leaves, strict=True):

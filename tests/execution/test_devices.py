@@ -185,7 +185,7 @@ def test_every_kernel_lowers_for_accelerators_at_full_precision(name):
 def test_every_program_of_sample_lowers_for_accelerators(kind, monkeypatch):
     programs = [(_programs, name) for name in ("advance", "emit", "hessian_products")]
     programs += [(_runner, "gradients")]
-    programs += [(_first_gaussian, name) for name in ("newton", "root_at", "climb")]
+    programs += [(_first_gaussian, name) for name in ("newton", "climb")]
     calls = record(monkeypatch, *programs, (_variational, "linearize"), (_critical, "_gather"))
     if hasattr(shmc.models, kind):
         target = (getattr(shmc.models, kind)(*logistic_data()),)

@@ -7,7 +7,7 @@ import scipy.stats
 
 import splithmc_jax as shmc
 from splithmc_jax import models
-from splithmc_jax.models import _regression
+from splithmc_jax.models import _posterior
 from splithmc_jax.models._families import softplus
 
 RNG = np.random.default_rng(0)
@@ -50,7 +50,7 @@ def some_position(model, seed):
 @pytest.mark.parametrize("intercept", [True, False])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_density_and_pointwise_likelihood_match_scipy(x64, name, intercept, monkeypatch):
-    monkeypatch.setattr(_regression, "BLOCK_SIZE", 16)  # blocks that do not divide the rows
+    monkeypatch.setattr(_posterior, "BLOCK_SIZE", 16)  # blocks that do not divide the rows
     build, rows = FAMILIES[name]
     model = build(weights=WEIGHTS, coef_scale=[1, 2], intercept_scale=3, intercept=intercept)
     gaps = []

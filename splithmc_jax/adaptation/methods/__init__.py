@@ -3,5 +3,6 @@
 from .._method import Method
 from ._critical_split import CriticalSplit
 from ._gaussian_split import GaussianSplit
+from ._scale_split import ScaleSplit
 
-METHODS: list[type[Method]] = [CriticalSplit, GaussianSplit]
+METHODS: list[type[Method]] = [CriticalSplit, ScaleSplit, GaussianSplit]

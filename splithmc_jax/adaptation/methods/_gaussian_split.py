@@ -6,9 +6,10 @@ import numpy as np
 
 from ..._support.arrays import cast
 from ...approximate._refit import match_moments, refit
+from ...approximate._scales import Draws
 from ...execution._devices import place
-from ...gaussian import Gaussian
-from ...kernels._gaussian_split import split_around
+from ...gaussian import Gaussian, Whitened
+from ...kernels._gaussian_split import split_whitened
 from ...kernels._metropolis import Metropolis
 from .._explore import LEAST_DRAWS, MAX_STEPS, Evidence
 from .._first_gaussian import best_start, first_gaussian
@@ -36,17 +37,26 @@ class GaussianSplit(Method):
 
     def kernel(self, state: WarmupState) -> Metropolis:
         frame = cast(Gaussian(state.mean, state.factor), self.runner.dtype)
-        return split_around(self.job.density, place(frame, self.job.mesh), state.cap)
+        return split_whitened(
+            Whitened(self.job.density, place(frame, self.job.mesh)), cap=state.cap
+        )
 
     def refit(self, state: WarmupState, evidence: Evidence) -> tuple[WarmupState, float]:
         if self.job.gaussian is not None:
             return state, 0.0
         if len(evidence.draws.vectors) < LEAST_DRAWS:
             return state, math.inf
-        new = refit(state.factor, *evidence.draws)
-        if np.isneginf(self.runner.gradients(self.job.density, new.mean[None])[0][0]):
-            new = match_moments(state.factor, evidence.draws.vectors)
-        points = new.factor.whiten(self.vectors(state, state.points) - new.mean)
+        return self.refit_gaussian(state, evidence.draws, self.vectors(state, state.points))
+
+    def refit_gaussian(
+        self, state: WarmupState, draws: Draws, chains: np.ndarray
+    ) -> tuple[WarmupState, float]:
+        """`draws` and `chains` are in the coordinates that the Gaussian is over."""
+        new = refit(state.factor, *draws)
+        centre = self.vectors(state._replace(mean=new.mean), np.zeros((1, len(new.mean))))
+        if np.isneginf(self.runner.gradients(self.job.density, centre)[0][0]):
+            new = match_moments(state.factor, draws.vectors)
+        points = new.factor.whiten(chains - new.mean)
         shift = np.abs(new.factor.whiten(new.mean - state.mean)).max()
         state = state._replace(mean=new.mean, factor=new.factor, points=points)
         if new.change > 1:  # the old step belongs to the old scales

@@ -1,0 +1,147 @@
+"""A hierarchy: find its scale parameters, and split around a Gaussian that follows them."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._support.arrays import cast
+from ...approximate._scales import Draws, find_scales
+from ...approximate._warp import (
+    fit_bijection,
+    halves,
+    identity,
+    misfit,
+    pulled_back,
+)
+from ...dynamics._bijections import Centring, Composition, ScaleLayer, Straightening
+from ...dynamics._warped import PulledBack, Warped
+from ...execution._devices import place
+from ...execution._job import Stream
+from ...gaussian import Gaussian
+from ...kernels._gaussian_split import split_whitened
+from ...kernels._metropolis import Metropolis
+from .._explore import Evidence
+from .._state import Tuning, WarmupState
+from ._gaussian_split import GaussianSplit
+
+_LEAST_DRAWS = 32  # half to fit to, and half to judge by
+_LEAST_MISFIT = 0.1  # below this, a Gaussian needs only a step or two
+_WORTH_THE_COST = 0.7  # the share of the misfit that may remain: the maps slow each gradient
+
+
+class ScaleSplit(GaussianSplit):
+    """Its own state is the `centring`, `layers` and `straightening`. The Gaussian is behind those.
+
+    It takes over from the Gaussian split after a round whose draws show that it would pay.
+    """
+
+    name = "scale_split"
+
+    def refusal(self) -> str | None:
+        if self.job.model is not None:
+            return "a regression from shmc.models has no scale parameters"
+        if self.job.gaussian is not None:
+            return "it fits its own approximation, so it takes no gaussian"
+        return None
+
+    def begin(self) -> WarmupState | None:  # type: ignore[override]
+        return super().begin() if self.job.settings.method == self.name else None
+
+    def adopt(self, state: WarmupState, evidence: Evidence | None = None) -> WarmupState | None:
+        if evidence is None or len(evidence.draws.vectors) < _LEAST_DRAWS:
+            return None
+        test = halves(evidence.draws)[1]
+        if not (plain := misfit(test)) > _LEAST_MISFIT:
+            return None
+        new = self._fit(state, evidence.draws)
+        if not (len(new.maps) > 2 and misfit(pulled_back(new, test)) < _WORTH_THE_COST * plain):
+            return None
+        state = self._behind(new, state._replace(method=self.name, own={}), evidence.draws)[0]
+        return state._replace(level=min(state.level, 1))
+
+    def refit(self, state: WarmupState, evidence: Evidence) -> tuple[WarmupState, float]:
+        if len(evidence.draws.vectors) < _LEAST_DRAWS:
+            return state, math.inf
+        old, test = _bijection(state), halves(evidence.draws)[1]
+        new = self._fit(state, evidence.draws)
+        best = min(new, old, key=lambda bijection: misfit(pulled_back(bijection, test)))
+        return self._behind(best, state, evidence.draws)
+
+    def _fit(self, state: WarmupState, draws: Draws) -> Composition:
+        rng = self.job.rng(Stream.LAYERS, state.num_transitions)
+
+        def gradients(vectors: np.ndarray) -> np.ndarray:
+            return self.runner.gradients(self.job.density, vectors)[1]
+
+        unexplained = pulled_back(_bijection(state), draws)
+        found = find_scales(gradients, draws, unexplained, _scales(state), rng)
+        return fit_bijection(gradients, draws, found, rng)
+
+    def _behind(
+        self, bijection: Composition, state: WarmupState, draws: Draws
+    ) -> tuple[WarmupState, float]:
+        """The same chains behind another bijection, with the Gaussian fitted there."""
+        chains = bijection.inverse(self.vectors(state, state.points))
+        centring, *layers, straightening = (bijection if bijection.maps else identity(len(state.mean))).maps
+        own = {
+            "centring": dict(vars(centring)),
+            "layers": [dict(vars(layer)) for layer in layers],
+            "straightening": dict(vars(straightening)),
+            "num_slots": max(len(layers), state.own.get("num_slots", 0)),
+        }
+        state, inner = state._replace(own=own), pulled_back(bijection, draws)
+        state, change = self.refit_gaussian(state, inner, chains)
+        if change > 1:  # a refit leans on the old Gaussian, which was for other coordinates
+            state = self.refit_gaussian(state, inner, chains)[0]
+        return state, change
+
+    def vectors(self, state: WarmupState, points: np.ndarray) -> np.ndarray:
+        return _bijection(state).forward(super().vectors(state, points))[0]
+
+    def kernel(self, state: WarmupState) -> Metropolis:
+        gaussian = cast(Gaussian(state.mean, state.factor), self.runner.dtype)
+        frame = place(Warped(gaussian, self._compiled_form(state)), self.job.mesh)
+        return split_whitened(PulledBack(self.job.density, frame), cap=state.cap)
+
+    def frame(self, state: WarmupState) -> Warped:
+        return Warped(super().frame(state), self._compiled_form(state))
+
+    def _compiled_form(self, state: WarmupState) -> Composition:
+        """A layer that is dropped leaves an idle one, so that nothing is compiled again."""
+        maps = list(_bijection(state).maps)
+        if len(maps) > 2:
+            idle = dataclasses.replace(
+                maps[1], share=0 * maps[1].share, weights=0 * maps[1].weights
+            )
+            maps[-1:-1] = [idle] * (state.own["num_slots"] + 2 - len(maps))
+
+        def convert(leaf: Any) -> np.ndarray:
+            return np.asarray(leaf, np.int32 if leaf.dtype.kind == "i" else self.runner.dtype)
+
+        return jax.tree.map(convert, Composition(tuple(maps)))
+
+    def describe(self, state: WarmupState) -> Tuning:
+        """Its `gaussian` is over positions: near the mean, the maps stretch little."""
+        centre = self.vectors(state, np.zeros_like(state.mean))
+        return (
+            super()
+            .describe(state)
+            ._replace(
+                gaussian=self.job.coordinates.to_gaussian(centre, state.factor),
+                scales=tuple(map(self.job.coordinates.name, _scales(state))),
+            )
+        )
+
+
+def _bijection(state: WarmupState) -> Composition:
+    if not state.own:
+        return Composition()
+    layers = (ScaleLayer(**fields) for fields in state.own["layers"])
+    return Composition((Centring(**state.own["centring"]), *layers, Straightening(**state.own["straightening"])))
+
+
+def _scales(state: WarmupState) -> list[int]:
+    return [int(layer["index"]) for layer in state.own.get("layers", ())]

@@ -1,0 +1,270 @@
+"""Find the parameters that set the others' widths, and fit a layer that follows each.
+
+A scale g enters a density through e^{rg}, so the Hessian in the other coordinates is A + B·e^{rg}.
+Hessians here are differences of gradients. So they serve any target, and compile nothing.
+All of this is float64 NumPy on the host.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support.factors import Dense, Diagonal
+from ..dynamics._bijections import NUM_FEATURES, Centring, ScaleLayer
+from ._refit import MAX_DENSE
+
+Gradients = Callable[[np.ndarray], np.ndarray]  # of the log density, at each row
+
+MAX_SCALES = 4
+_NUM_CANDIDATES, _NUM_NONLINEAR = 6, 3  # by each of two screens
+_MAX_COLUMNS = 256  # of gradients that are looked at; a scale worth finding governs many
+_LEAST_CORRELATION = 0.15  # between a scale and the log size of a gradient that it governs
+_NUM_PROBES = 4  # directions along which a candidate's effect on the Hessian is measured
+_LEAST_EFFECT = 0.3  # its change of the whitened Hessian over one sd, in the Frobenius norm
+_MAX_STEP = 1.0  # in a scale: a log sd then changes precisions sevenfold
+_MAX_RATE = 3.0  # a log sd has 2; in units of the step, since a scale need not be a logarithm
+_NUM_DIAGONAL_PROBES = 32
+_NUM_PARENTS = 3
+_CENTRING_STEP = 0.5
+_LEAST_RATE = 0.25  # an sd grows at 1 in its logarithm, and at 0.5 in that of the variance
+_RIDGE = 1e-9
+
+
+class Draws(NamedTuple):
+    vectors: np.ndarray
+    gradients: np.ndarray
+
+
+def _standardised(columns: np.ndarray) -> np.ndarray:
+    centred = columns - columns.mean(0)
+    return np.nan_to_num(centred / np.linalg.norm(centred, axis=0), posinf=0, neginf=0)
+
+
+def _candidates(draws: Draws, rng: np.random.Generator) -> list[int]:
+    """The coordinates that best predict the size of the other coordinates' gradients."""
+    size = draws.vectors.shape[1]
+    columns = np.arange(size) if size <= _MAX_COLUMNS else rng.choice(size, _MAX_COLUMNS, False)
+    sizes = np.abs(draws.gradients[:, columns])
+    sizes = np.log(sizes + 1e-3 * np.median(sizes, axis=0) + 1e-300)
+    correlations = _standardised(draws.vectors).T @ _standardised(sizes)
+    correlations[columns, np.arange(len(columns))] = 0
+    scores = (correlations**2).sum(1)
+    best = np.argsort(-scores)[:_NUM_CANDIDATES]
+    return best[scores[best] > _LEAST_CORRELATION**2].tolist() + _least_linear(draws)
+
+
+def _least_linear(draws: Draws) -> list[int]:
+    """A scale's own gradient is a sum of squares, which no linear force explains.
+
+    For a Gaussian, a coordinate's variance given the rest is the inverse of its gradient's.
+    """
+    vectors = _standardised(draws.vectors)
+    excess = draws.vectors.var(0) * draws.gradients.var(0)
+    if vectors.shape[1] <= MAX_DENSE:
+        excess /= np.diagonal(np.linalg.inv(vectors.T @ vectors + 1e-12 * np.eye(len(excess))))
+    return np.argsort(-excess)[:_NUM_NONLINEAR].tolist()
+
+
+class _Probe:
+    """Hessian products around the middle of the draws, at three values of one coordinate."""
+
+    def __init__(self, gradients: Gradients, draws: Draws) -> None:
+        self._gradients, self._draws = gradients, draws
+        self.origin = np.median(draws.vectors, axis=0)
+        self.spread = draws.vectors.std(0)
+        # A coordinate's sd given the others is about the inverse of its gradient's size.
+        typical = 1.5 * np.median(np.abs(draws.gradients - np.median(draws.gradients, 0)), axis=0)
+        self.widths = np.minimum(1 / np.maximum(typical, 1e-300), self.spread) + 1e-150
+
+    def step(self, index: int) -> float:
+        return min(self.spread[index], _MAX_STEP)
+
+    def products(self, index: int, directions: np.ndarray) -> np.ndarray:
+        """Minus the Hessian times each row, a step below, at and above the middle: (3, n, d)."""
+        centres = np.tile(self.origin, (3, 1))
+        centres[:, index] += np.array([-1, 0, 1]) * self.step(index)
+        ends = centres[None, :, None] + np.array([-0.5, 0.5])[:, None, None, None] * directions
+        behind, ahead = self._gradients(ends.reshape(-1, len(self.origin))).reshape(ends.shape)
+        return behind - ahead
+
+    def signs(self, count: int, held: Sequence[int], rng: np.random.Generator) -> np.ndarray:
+        signs = rng.choice([-1.0, 1.0], (count, len(self.origin)))
+        signs[:, held] = 0
+        return signs
+
+
+def find_scales(
+    gradients: Gradients, draws: Draws, unexplained: Draws, known: Sequence[int], rng: np.random.Generator
+) -> list[int]:
+    """The coordinates that change the others' curvature enough to matter, strongest first.
+
+    `unexplained` holds the same draws behind the layers of the `known` scales.
+    """
+    probe, found = _Probe(gradients, draws), {}
+    for index in dict.fromkeys([*known, *_candidates(unexplained, rng)]):
+        # An effect changes the curvature along its own scale, so the scales so far are held.
+        held = [*found, *known, index]
+        signs = probe.signs(_NUM_PROBES, held, rng)
+        if not signs.any() or not probe.step(index) > 0:
+            continue
+        products = probe.products(index, signs * probe.widths) * probe.widths
+        below, middle, above = np.delete(products, held, axis=-1)
+        size = np.sqrt(np.mean((np.abs(below) + np.abs(above)) ** 2)) / 2
+        change = np.linalg.norm(above - below) / (2 * size * _NUM_PROBES**0.5)
+        effect = change * probe.spread[index] / probe.step(index)
+        if effect > _LEAST_EFFECT and np.isfinite(middle).all():
+            found[index] = effect
+    return sorted(found, key=lambda index: -found[index])[:MAX_SCALES]
+
+
+def find_centring(gradients: Gradients, draws: Draws, scales: Sequence[int]) -> Centring:
+    """Find the effects that a model multiplies by a scale.
+
+    With every other coordinate at zero, the gradient in those effects grows as the sd does, and
+    their curvature as its square. No other coordinate's gradient changes.
+    """
+    size, middle = draws.vectors.shape[1], np.median(draws.vectors, axis=0)
+    centring = no_centring(size)
+    for place, index in enumerate(scales):
+        points = np.zeros((3, size))
+        points[:, index] = middle[index] + np.array([-1, 0, 1]) * _CENTRING_STEP
+        slopes = gradients(points)
+        early, late = np.log(slopes[1:] / slopes[:-1]) / _CENTRING_STEP
+        is_effect = (np.minimum(early, late) > _LEAST_RATE) & (np.abs(late - early) < _LEAST_RATE)
+        is_effect[list(scales)] = False
+        if not is_effect.any():
+            continue
+        rate = np.median((early + late)[is_effect]) / 2
+        shift = np.where(is_effect, np.sign(slopes[1]) * draws.vectors.std(0), 0) / 10
+        rises = np.diff((slopes - gradients(points + shift)) @ shift)
+        if np.log(rises[1] / rises[0]) / _CENTRING_STEP > 1.5 * rate:  # a noise precision gives 1
+            centring.indices[place], centring.centres[place] = index, middle[index]
+            centring.rates[place, is_effect] = rate
+    return centring
+
+
+def no_centring(size: int) -> Centring:
+    return Centring(np.zeros(MAX_SCALES, np.int32), np.zeros(MAX_SCALES), np.zeros((MAX_SCALES, size)))
+
+
+def _dense_directions(
+    probe: _Probe, draws: Draws, index: int, held: Sequence[int]
+) -> tuple[Dense, np.ndarray] | None:
+    """Directions that are independent at every value of the scale, and their three precisions."""
+    size = len(probe.origin)
+    free = np.delete(np.arange(size), held)
+    # Differences along roughly whitened axes resolve strongly correlated parameters.
+    slopes = draws.gradients[:, free] * probe.widths[free]
+    slopes = slopes - np.median(slopes, axis=0)
+    slopes /= np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
+    values, axes = np.linalg.eigh(slopes.T @ slopes * len(free) / len(slopes))
+    floor = min(len(free) / len(slopes), 1) ** 2 * 0.1 + 1e-6  # what so few draws cannot resolve
+    root = probe.widths[free, None] * axes / np.sqrt(np.maximum(values, floor))
+    directions = np.zeros((len(free), size))
+    directions[:, free] = root.T
+    hessians = probe.products(index, directions)[..., free] @ root
+    if not np.isfinite(hessians).all():
+        return None
+    hessians = (hessians + hessians.swapaxes(1, 2)) / 2
+    values, axes = np.linalg.eigh(hessians[1])
+    whitening = axes / np.sqrt(np.maximum(np.abs(values), 1e-8 * np.abs(values).max() + 1e-300))
+    below, _, above = whitening.T @ hessians @ whitening
+    axes = np.linalg.eigh(above - below)[1]
+    matrix, inverse = np.eye(size), np.eye(size)
+    block = root @ whitening @ axes
+    scaled = np.linalg.inv(block / probe.widths[free, None])
+    matrix[np.ix_(free, free)], inverse[np.ix_(free, free)] = block, scaled / probe.widths[free]
+    precisions = np.ones((2, size))
+    precisions[:, free] = [((side @ axes) * axes).sum(0) for side in (below, above)]
+    return Dense(matrix, inverse), precisions
+
+
+def _coordinate_directions(
+    probe: _Probe, index: int, held: Sequence[int], rng: np.random.Generator
+) -> tuple[Diagonal, np.ndarray, np.ndarray] | None:
+    """The same with the coordinates as directions, from Hutchinson's estimate of a diagonal.
+
+    The few coordinates on which many others lean, such as their mean, become the parents.
+    """
+    signs = probe.signs(_NUM_DIAGONAL_PROBES, held, rng)
+    estimates = probe.products(index, signs * probe.widths) * probe.widths * signs
+    if not np.isfinite(estimates).all():
+        return None
+    coupling = (estimates[2] - estimates[0]).var(0)  # the off-diagonal part of the change
+    coupling[held] = -1
+    parents = np.argsort(-coupling)[:_NUM_PARENTS]
+    signs[:, parents] = 0
+    below, middle, above = (
+        probe.products(index, signs * probe.widths) * probe.widths * signs
+    ).mean(1)
+    is_curved = middle > 0
+    middle = np.where(is_curved, middle, 1)
+    precisions = np.where(is_curved, np.array([below, above]) / middle, 1)
+    return Diagonal(probe.widths / np.sqrt(middle)), precisions, parents
+
+
+def _shares_and_rates(below: np.ndarray, above: np.ndarray, step: float) -> tuple[np.ndarray, ...]:
+    """Solve 1 − ρ + ρ·e^{∓r·step} for the precisions a step below and above, where they are 1."""
+    low, high = np.maximum(np.sort([below, above], axis=0), 1e-6)
+    sign, fall, rise = np.where(above > below, 1, -1), 1 - low, high - 1
+    steepest = np.log(high / low) / 2  # the exponent at which the whole precision must follow
+    exponent = np.log(np.maximum(rise, 1e-12) / np.maximum(fall, 1e-12))
+    exponent = np.maximum(np.minimum(exponent, _MAX_RATE * step), steepest) + 1e-9
+    share = np.clip((high - low) / (2 * np.sinh(exponent)), 0, 1)
+    # A scale either widens what it governs or narrows it. The odd direction that seems to go the
+    # other way belongs to a rotation of the axes, which would not carry on into the tail.
+    share[sign * np.log(above.clip(1e-6) / below.clip(1e-6)).sum() < 0] = 0
+    return share, sign * exponent / step
+
+
+def fit_layer(
+    gradients: Gradients, draws: Draws, index: int, scales: Sequence[int], rng: np.random.Generator
+) -> ScaleLayer | None:
+    """The layer for one of the `scales`, which leaves them all as they are."""
+    probe, held = _Probe(gradients, draws), list(scales)
+    basis: Dense | Diagonal
+    if len(probe.origin) <= MAX_DENSE:
+        if not (dense := _dense_directions(probe, draws, index, held)):
+            return None
+        (basis, precisions), parents = dense, np.zeros(0, int)
+    elif diagonal := _coordinate_directions(probe, index, held, rng):
+        basis, precisions, parents = diagonal
+    else:
+        return None
+    share, rate = _shares_and_rates(*precisions, probe.step(index))
+    held += parents.tolist()
+    share[held] = 0
+    layer = ScaleLayer(
+        index=np.asarray(index, np.int32),
+        width=np.asarray(2 * probe.spread[index]),
+        parents=parents.astype(np.int32),
+        origin=probe.origin,
+        basis=basis,
+        share=share,
+        rate=rate,
+        weights=np.zeros((NUM_FEATURES + 2 * len(parents), len(share))),
+    )
+    weights = _fit_pull(layer, draws)
+    weights[:, held] = 0
+    return dataclasses.replace(layer, weights=weights)
+
+
+def _fit_pull(layer: ScaleLayer, draws: Draws) -> np.ndarray:
+    """Along a direction the gradient is h − P·v, and its noise has variance P. Regress h."""
+    features, precision = layer.features(draws.vectors)
+    pulls = layer.basis.transpose().color(draws.gradients) + precision * layer.directions(
+        draws.vectors
+    )
+    weight = (precision**-0.5).T
+    gram, moments = np.empty((len(weight), len(features), len(features))), []
+    columns = [feature.T for feature in features]
+    for row, first in enumerate(columns):
+        weighted = first * weight**2
+        moments.append((weighted * pulls.T).sum(1))
+        for column in range(row + 1):
+            gram[:, row, column] = gram[:, column, row] = (weighted * columns[column]).sum(1)
+    sizes = np.sqrt(np.diagonal(gram, axis1=1, axis2=2)) + 1e-150
+    scaled = gram / sizes[:, :, None] / sizes[:, None, :] + _RIDGE * np.eye(len(features))
+    return (np.linalg.solve(scaled, (np.transpose(moments) / sizes)[..., None])[..., 0] / sizes).T

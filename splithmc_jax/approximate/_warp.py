@@ -1,0 +1,148 @@
+"""Choose the bijection behind which a posterior is most nearly Gaussian.
+
+Each map is fitted to half of the draws, and is kept only if it helps on the other half.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..dynamics._bijections import Composition, Straightening
+from ._refit import MAX_DENSE
+from ._scales import Draws, Gradients, find_centring, fit_layer, no_centring
+
+_LEAST_GAIN = 0.02  # the share of the misfit that a map must remove
+_GOOD_ENOUGH = 0.25  # the share of the misfit left, below which no other form is tried
+_LEAST_SKEWNESS = 0.4
+_MAX_STRAIGHTENED = 16
+_MAX_DRAWS = 1024  # for the three numbers of a straightening map
+_CENTRES, _WIDTHS = (-1.0, -0.5, 0.0, 0.5), (0.25, 0.5, 1.0)  # in sds, towards the long tail
+_SKEWS = (0.0, 0.2, 0.4, 0.55, 0.7, 0.85)
+
+
+def misfit(draws: Draws) -> float:
+    """Half the Fisher divergence that the best Gaussian leaves: 0 for any draws of a Gaussian.
+
+    That is Σ√λ + tr Cov(draw, gradient), for the eigenvalues λ of Cov(draw)·Cov(gradient). In
+    high dimension the Gaussian is a diagonal one.
+    """
+    vectors, gradients = (x - x.mean(0) for x in draws)
+    spread = np.linalg.norm(vectors, axis=0) + 1e-300
+    vectors, gradients = vectors / spread, gradients * spread / len(gradients)
+    if not np.isfinite(total := np.linalg.norm(gradients, axis=0).sum()):
+        return np.inf
+    if vectors.shape[1] <= MAX_DENSE:
+        whitened = gradients @ np.linalg.qr(vectors, mode="r").T
+        squares = np.linalg.eigvalsh(whitened.T @ whitened)
+        total = np.sqrt(np.maximum(squares, 0)).sum()
+    return float(total + (vectors * gradients).sum())
+
+
+def halves(draws: Draws) -> tuple[Draws, Draws]:
+    """The draws are in the order of their chains, so the halves share no chain."""
+    middle = len(draws.vectors) // 2
+    return Draws(*(x[:middle] for x in draws)), Draws(*(x[middle:] for x in draws))
+
+
+def pulled_back(bijection: Any, draws: Draws) -> Draws:
+    return Draws(*bijection.pull_back(*draws))
+
+
+def _through(bijection: Composition, gradients: Gradients) -> Gradients:
+    def pulled(points: np.ndarray) -> np.ndarray:
+        vectors = bijection.forward(points)[0]
+        return bijection.pull_back(vectors, gradients(vectors))[1]
+
+    return pulled
+
+
+def fit_bijection(
+    gradients: Gradients, draws: Draws, scales: Sequence[int], rng: np.random.Generator
+) -> Composition:
+    """A centring, a layer for each scale that proves useful, and a straightening, in that order."""
+    size, test = draws.vectors.shape[1], halves(draws)[1]
+    maps, left = _fit_layers(gradients, draws, scales, rng, centres=True)
+    if maps[0].rates.any() and not left < _GOOD_ENOUGH * misfit(test):
+        as_written, other = _fit_layers(gradients, draws, scales, rng, centres=False)
+        maps = maps if left < other else as_written
+    if len(maps) == 1:
+        return identity(size)
+    scales = [int(layer.index) for layer in maps[1:]]
+    return Composition((*maps, _fit_straightening(pulled_back(Composition(maps), draws), scales)))
+
+
+def identity(size: int) -> Composition:
+    return Composition((no_centring(size), _no_straightening(size)))
+
+
+def _fit_layers(
+    gradients: Gradients,
+    draws: Draws,
+    scales: Sequence[int],
+    rng: np.random.Generator,
+    *,
+    centres: bool,
+) -> tuple[tuple[Any, ...], float]:
+    """The centring and the layers, and the misfit that they leave on draws they have not seen."""
+    centring = find_centring(gradients, draws, scales if centres else [])
+    centred = centring.indices[centring.rates.any(1)].tolist()
+    train, test = halves(pulled_back(centring, draws))
+    maps, least, kept = (centring,), misfit(test), []  # type: ignore[var-annotated]
+    for index in sorted(scales, key=lambda index: index not in centred):
+        layer = fit_layer(_through(Composition(maps), gradients), train, index, scales, rng)
+        if layer is None:
+            continue
+        left = misfit(trial := pulled_back(layer, test))
+        if index in centred or left < (1 - _LEAST_GAIN) * least:  # centring opens a funnel
+            maps, least, train, test = (*maps, layer), left, pulled_back(layer, train), trial
+            kept.append(index)
+    if len(kept) < len(scales) and (kept or centred):  # the others were held, and may be effects
+        return _fit_layers(gradients, draws, kept, rng, centres=centres)
+    return maps, least
+
+
+def _no_straightening(size: int) -> Straightening:
+    return Straightening(np.zeros(size), np.ones(size), np.zeros(size))
+
+
+def _most_likely(columns: np.ndarray) -> Straightening:
+    """For each column, the map on a grid under which it is most likely to come from a normal."""
+    columns = columns[:: -(-len(columns) // _MAX_DRAWS)]
+    mean, sd = columns.mean(0), columns.std(0)
+    side = np.where((((columns - mean) / sd) ** 3).mean(0) > 0, 1, -1)
+    standard = ((columns - mean) / sd * side).T.astype(np.float32)
+    grid = np.array([*itertools.product(_CENTRES, _WIDTHS, _SKEWS)], np.float32)
+    maps, best = Straightening(*grid.T), []
+    for column in standard:
+        u = maps.inverse(column[:, None])
+        best.append((np.log(u.std(0)) + np.log(maps.with_derivatives(u)[1]).mean(0)).argmin())
+    centre, width, skew = grid[best].T
+    return Straightening(mean + side * sd * centre, sd * width, side * skew)
+
+
+def _fit_straightening(draws: Draws, scales: Sequence[int]) -> Straightening:
+    """For the scales, which are left with one exponential tail, and the most skewed of the rest."""
+    (train, test), result = halves(draws), _no_straightening(draws.vectors.shape[1])
+    centred = train.vectors - train.vectors.mean(0)
+    skewness = np.nan_to_num(np.abs((centred**2 * centred).mean(0)) / centred.std(0) ** 3)
+    skewness[list(scales)] = np.inf
+    chosen = np.argsort(-skewness)[:_MAX_STRAIGHTENED]
+    chosen = chosen[skewness[chosen] > _LEAST_SKEWNESS]
+    if not len(chosen):
+        return result
+    before = Draws(*(x[:, chosen] for x in test))
+    after = pulled_back(_most_likely(train.vectors[:, chosen]), before)
+    chosen = chosen[_own_misfits(after) < (1 - _LEAST_GAIN) * _own_misfits(before)]
+    if len(chosen):
+        fitted = _most_likely(draws.vectors[:, chosen])
+        result.centre[chosen], result.width[chosen] = fitted.centre, fitted.width
+        result.skew[chosen] = fitted.skew
+    return result
+
+
+def _own_misfits(draws: Draws) -> np.ndarray:
+    """`misfit` for each coordinate by itself."""
+    vectors, gradients = (x - x.mean(0) for x in draws)
+    return vectors.std(0) * gradients.std(0) + (vectors * gradients).mean(0)

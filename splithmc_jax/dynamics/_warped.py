@@ -1,0 +1,56 @@
+"""A Gaussian seen through a bijection: not Gaussian itself, yet its flow is still a rotation."""
+
+from typing import Any
+
+from .._support.arrays import Array, Layout, PyTree, Scalar, pytree
+from .._support.targets import Target, evaluate, gradient_cost
+from ..gaussian import Gaussian
+from ._bijections import Composition
+
+
+@pytree
+class Warped:
+    """An approximation for `scale_split_hmc`. Like a Gaussian, it has `whiten` and `color`."""
+
+    gaussian: Gaussian
+    bijection: Composition
+
+    @property
+    def mean(self) -> PyTree:
+        """The Gaussian's, before the bijection. It has the shape of a position."""
+        return self.gaussian.mean
+
+    def forward(self, whitened: Array) -> tuple[PyTree, Array]:
+        """The position, and the bijection's log Jacobian there."""
+        layout = Layout.of(self.mean)
+        flat, log_jacobian = self.bijection.forward(layout.ravel(self.gaussian.color(whitened)))
+        return layout.unravel(flat), log_jacobian
+
+    def color(self, whitened: Array) -> PyTree:
+        """A position. Standard normal input gives a draw from the approximation."""
+        return self.forward(whitened)[0]
+
+    def whiten(self, position: PyTree) -> Array:
+        layout = Layout.of(self.mean)
+        return self.gaussian.whiten(layout.unravel(self.bijection.inverse(layout.ravel(position))))
+
+
+def log_jacobian(frame: Any, whitened: Array) -> Scalar:
+    """By how much the density of whitened points exceeds the user's own, apart from a constant."""
+    return frame.forward(whitened)[1] if isinstance(frame, Warped) else 0.0
+
+
+@pytree
+class PulledBack:
+    """A target as a function of a warped Gaussian's whitened coordinates."""
+
+    target: Target
+    frame: Warped
+
+    @property
+    def row_share(self) -> Scalar:
+        return gradient_cost(self.target)
+
+    def __call__(self, whitened: Array) -> Array:
+        position, log_jacobian = self.frame.forward(whitened)
+        return evaluate(self.target, position) + log_jacobian
