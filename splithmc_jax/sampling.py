@@ -163,6 +163,8 @@ def sample(
             state = driver.run(archive.warmup, archive.save_warmup) if archive else driver.run()
             chosen = driver.method(state)
             tuning, notes = chosen.describe(state), list(state.notes)
+            for note in notes:  # now, so that a run that is lost can be stopped
+                checks.warn(note)
             draws.fill(runner, chosen.tuned(state), chosen.frame(state), state.points, archive)
         except KeyboardInterrupt:
             notes.append(
@@ -176,6 +178,7 @@ def sample(
         seconds=draws.seconds,
         complete=draws.length == draws.num_draws,
         notes=notes,
+        num_raised=len(state.notes) if tuning and state else 0,
         is_raw=not draws.transforms,
         names=Names.of(target),
         superchains=job.superchains(),

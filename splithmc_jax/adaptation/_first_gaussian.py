@@ -19,6 +19,7 @@ _RUNAWAY = 1e12  # a position or a log density beyond this belongs to no proper 
 _FAR_BELOW = (100, 30)  # a + b·d below the mode: far outside the mass, where it is d/2 below
 _TOLERABLE_MISFIT = 10  # in the log density, or d/4 if that is more
 _CLIMBING = 0.02  # squared standard deviations to the mode, for each parameter
+_NARROWED = 1000  # times narrower than at the start, in a tenth of all directions
 _COLLAPSED = 0.01  # rounding error, in standard deviations
 _SCALING_PASSES = 6  # each takes the square root of what is left of the error
 _LOW_RANK_PASSES = 3
@@ -40,21 +41,24 @@ def first_gaussian(job: Job, runner: Runner, start: np.ndarray, at_start: float)
     mode, factor, at_mode, converged = find(job, runner, start)
     # A mode can lie far from the mass, as in a funnel. It is then only better than a far start.
     is_far = at_mode - at_start > _FAR_BELOW[0] + _FAR_BELOW[1] * size
-    is_sound = converged or not _is_in_neck(job, runner, mode, factor)
+    is_sound = converged or not _is_in_neck(job, runner, start, mode, factor)
     if (converged and is_far) or (is_sound and _describes(job, runner, mode, factor, at_mode)):
         return mode, factor
     return start, from_scales(_scales(job, runner, start))
 
 
-def _is_in_neck(job: Job, runner: Runner, mode: np.ndarray, factor: Any) -> bool:
+def _is_in_neck(job: Job, runner: Runner, start: np.ndarray, mode: np.ndarray, factor: Any) -> bool:
     """A centred model's density rises without end as a scale shrinks, and a search follows it.
 
-    It then stops while still climbing, or where the effects are equal to within rounding.
+    It then stops while still climbing, or where the effects' widths have collapsed.
     """
     slope = factor.transpose().color(runner.gradients(job.density, mode[None])[1][0])
     signs = np.random.default_rng(0).choice([-1.0, 1.0], size=(4, len(mode)))
     rounding = np.abs(factor.whiten(np.finfo(runner.dtype).eps * mode * signs)).max()
-    return bool(slope @ slope > 1 + _CLIMBING * len(mode) or rounding > _COLLAPSED)
+    if slope @ slope > 1 + _CLIMBING * len(mode) or rounding > _COLLAPSED:
+        return True
+    precisions = np.abs(factor.whiten(_scales(job, runner, start) * signs))
+    return bool(np.quantile(precisions, 0.9) > _NARROWED)
 
 
 def _describes(job: Job, runner: Runner, mean: np.ndarray, factor: Any, at_mean: float) -> bool:

@@ -23,6 +23,7 @@ class Method:
     """
 
     name: ClassVar[str]
+    least_acceptance: ClassVar[float] = 0.0  # to tune for, where it needs more than is usual
 
     def __init__(self, job: Job, runner: Runner) -> None:
         self.job, self.runner = job, runner

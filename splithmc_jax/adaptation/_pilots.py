@@ -21,6 +21,9 @@ class Pilot(NamedTuple):
     divergence: float
     correlation: float  # at lag one, of the slowest parameter
     density_correlation: float  # of the log density
+    jump: float  # the slowest parameter's mean square move, over its variance across all chains
+    overlap: float  # the least share of a parameter's variance that lies within the chains
+    time: float  # the longest autocorrelation time, of a parameter or its distance from the mean
 
 
 def least_acceptance(num_steps: int) -> float:
@@ -43,12 +46,24 @@ def run_pilot(method: Method, state: WarmupState, length: int) -> tuple[WarmupSt
     state, (_, points, stats) = method.run(state, method.scaled(length))
     acceptance, divergence = stats["acceptance_rate"].mean(), stats["diverging"].mean()
     if points.shape[1] < 3:
-        return state, Pilot(acceptance, acceptance, divergence, 0.0, 0.0)
+        return state, Pilot(acceptance, acceptance, divergence, 0.0, 0.0, 2.0, 1.0, 1.0)
     num_chains = max(_MAX_ENTRIES // points[0].size, 1)
-    draws = method.job.coordinates.color(method.vectors(state, points[:num_chains]))
+    draws = method.job.coordinates.color(state.factor.color(points[:num_chains]))
     correlations = _correlation(draws), _correlation(stats["lp"].astype(np.float64))
+    overlap, folded = _overlap(draws), _overlap(np.abs(draws - draws.mean((0, 1))))
+    time = draws.shape[1] * (1 - min(overlap, folded))
     extreme = min(extreme_acceptance(stats, _EXTREME_SHARE))
-    return state, Pilot(acceptance, extreme, divergence, *correlations)
+    return state, Pilot(acceptance, extreme, divergence, *correlations, _jump(draws), overlap, time)
+
+
+def _overlap(draws: np.ndarray) -> float:
+    return float(np.nan_to_num(draws.var(1).mean(0) / draws.var((0, 1)), nan=1).min())
+
+
+def _jump(draws: np.ndarray) -> float:
+    """It is 2 for independent draws, and about 4/τ for a long autocorrelation time τ."""
+    jumps, variances = (np.diff(draws, axis=1) ** 2).mean((0, 1)), draws.var((0, 1))
+    return float(np.where(variances > 0, jumps / variances, 0).min())
 
 
 def _correlation(draws: np.ndarray) -> float:

@@ -76,11 +76,12 @@ def _has_valley(
     method: Method, state: WarmupState, starts: np.ndarray, ends: np.ndarray
 ) -> np.ndarray:
     """Whether the log density dips on the line from each start to its end."""
-    shares = np.r_[0, np.geomspace(0.01, 0.9, 15)][:, None, None]
+    shares = np.r_[0, np.geomspace(0.01, 0.9, 14), 1][:, None, None]
     line = method.vectors(state, starts + shares * (ends - starts))
     values, _ = method.runner.gradients(method.job.density, line.reshape(-1, line.shape[-1]))
     values = np.nan_to_num(values, nan=-np.inf).reshape(len(shares), -1)
-    return (values < np.maximum.accumulate(values) - _VALLEY).any(0)
+    rims = np.minimum(np.maximum.accumulate(values), np.maximum.accumulate(values[::-1])[::-1])
+    return (values < rims - _VALLEY).any(0)
 
 
 def record_round(

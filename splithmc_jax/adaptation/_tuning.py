@@ -19,11 +19,21 @@ _USUAL_ACCEPTANCE = 0.8
 _CAUTION = 0.8  # the share taken of the cut that the acceptance predicts, so as not to overshoot
 _TAIL_ALLOWANCE = 0.12  # how much lower the acceptance may be at the extremes of the density
 _GROWTH = 1.5  # of the step count, at each try
+_LEAST_GAIN = 1.15  # in the mean square move. It is 2.25 while only the length holds it back.
+_HOPELESS_JUMP = 0.02  # over 200 transitions for an effective draw
+_LONG, _LEAST_OVERLAP = 48, 0.4  # chains that stay this far apart with so many steps will not meet
+_MAX_TIME = 10  # beyond this autocorrelation time, 1,000 draws a chain leave R-hat over 1.01
 _RUINED = 0.5  # an acceptance rate at which a longer trajectory loses more than it gains
 _NO_GAIN, _FEW_REJECTIONS = (
     0.9,
     0.1,
 )  # finer steps that keep this share of the rejections met a wall
+
+_HOPELESS = (
+    "In warm-up the chains barely moved, or sat in different places, and trajectories of "
+    "{steps} steps did not help. The draws will be too few to trust. Look for separate modes, an "
+    "unidentified parameter or a curved ridge. Reparameterise, or use NUTS."
+)
 
 
 def tune_steps(method: Method, state: WarmupState) -> WarmupState:
@@ -42,13 +52,17 @@ def tune_steps(method: Method, state: WarmupState) -> WarmupState:
             break
         shortfall = math.sqrt((1 - pilot.acceptance) / (1 - wanted))
         step_size /= max((num_steps + 1) / num_steps, _LEAST_CUT, _CAUTION * shortfall)
-    return _refine(method, *_lengthen(method, state, pilot))
+    state, pilot = _lengthen(method, state, pilot)
+    if pilot.jump < _HOPELESS_JUMP or _is_lost(state, pilot):
+        state = state.with_notes(_HOPELESS.format(steps=state.num_steps))
+        return state._replace(num_steps=min(state.num_steps, MAX_STEPS))
+    return _refine(method, state, pilot)
 
 
 def _is_enough(method: Method, state: WarmupState, pilot: Pilot) -> bool:
     if (wanted := method.job.settings.target_acceptance) is not None:
         return pilot.acceptance >= wanted
-    least = least_acceptance(state.num_steps)
+    least = max(least_acceptance(state.num_steps), method.least_acceptance)
     return pilot.acceptance >= least and pilot.extreme_acceptance >= least - _TAIL_ALLOWANCE
 
 
@@ -62,15 +76,22 @@ def _with_steps_of(state: WarmupState, old: WarmupState) -> WarmupState:
     return state._replace(step_size=old.step_size, num_steps=old.num_steps)
 
 
+def _is_lost(state: WarmupState, pilot: Pilot) -> bool:
+    return state.num_steps >= _LONG and pilot.overlap < _LEAST_OVERLAP
+
+
 def _lengthen(method: Method, state: WarmupState, pilot: Pilot) -> tuple[WarmupState, Pilot]:
-    """Add steps while some parameter lags."""
+    """Add steps while some parameter lags, and while they carry it further."""
     for _ in range(_MAX_TRIES):
-        if pilot.correlation < MAX_CORRELATION or not (num_steps := _more_steps(method, state)):
+        lags = pilot.correlation >= MAX_CORRELATION or pilot.time > _MAX_TIME
+        if not lags or not (num_steps := _more_steps(method, state)):
             break
         tried, longer = run_pilot(method, state._replace(num_steps=num_steps), _PILOT)
-        if longer.acceptance < _RUINED:
+        if longer.acceptance < _RUINED or longer.jump < _LEAST_GAIN * pilot.jump:
             return _with_steps_of(tried, state), pilot
         state, pilot = tried, longer
+        if _is_lost(state, pilot):
+            break
     return state, pilot
 
 

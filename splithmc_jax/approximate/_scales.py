@@ -27,8 +27,12 @@ _MAX_STEP = 1.0  # in a scale: a log sd then changes precisions sevenfold
 _MAX_RATE = 3.0  # a log sd has 2; in units of the step, since a scale need not be a logarithm
 _NUM_DIAGONAL_PROBES = 32
 _NUM_PARENTS = 3
+_STANDS_OUT = 20  # a parent's coupling against the usual one: a mean of n effects gives n
 _CENTRING_STEP = 0.5
 _LEAST_RATE = 0.25  # an sd grows at 1 in its logarithm, and at 0.5 in that of the variance
+_RATE_TOLERANCE = 0.1
+_BOTH_WAYS = 0.4
+_WIDTH_ERROR = 0.15  # relative, in a precision that is taken from the gradients' spread
 _RIDGE = 1e-9
 
 
@@ -136,7 +140,9 @@ def find_centring(gradients: Gradients, draws: Draws, scales: Sequence[int]) -> 
         is_effect[list(scales)] = False
         if not is_effect.any():
             continue
-        rate = np.median((early + late)[is_effect]) / 2
+        rate = np.median(rates := (early + late)[is_effect] / 2)
+        if rates.std() > _RATE_TOLERANCE or rate > 1 + _RATE_TOLERANCE:  # as with a log link
+            continue
         shift = np.where(is_effect, np.sign(slopes[1]) * draws.vectors.std(0), 0) / 10
         rises = np.diff((slopes - gradients(points + shift)) @ shift)
         if np.log(rises[1] / rises[0]) / _CENTRING_STEP > 1.5 * rate:  # a noise precision gives 1
@@ -192,17 +198,19 @@ def _coordinate_directions(
     estimates = probe.products(index, signs * probe.widths) * probe.widths * signs
     if not np.isfinite(estimates).all():
         return None
-    coupling = (estimates[2] - estimates[0]).var(0)  # the off-diagonal part of the change
-    coupling[held] = -1
-    parents = np.argsort(-coupling)[:_NUM_PARENTS]
+    change = np.delete(estimates[2] - estimates[0], held, axis=1)
+    coupling = change.var(0)  # the off-diagonal part of the change
+    strongest = np.argsort(-coupling)[:_NUM_PARENTS]
+    least = max(_STANDS_OUT * np.median(coupling), np.mean(change**2) / _STANDS_OUT)
+    parents = np.delete(np.arange(signs.shape[1]), held)[strongest[coupling[strongest] > least]]
     signs[:, parents] = 0
-    below, middle, above = (
-        probe.products(index, signs * probe.widths) * probe.widths * signs
-    ).mean(1)
-    is_curved = middle > 0
-    middle = np.where(is_curved, middle, 1)
-    precisions = np.where(is_curved, np.array([below, above]) / middle, 1)
-    return Diagonal(probe.widths / np.sqrt(middle)), precisions, parents
+    estimates = probe.products(index, signs * probe.widths) * probe.widths * signs
+    below, middle, above = estimates.mean(1)
+    # Strong correlations blur that estimate. The gradients' spread says that it should be 1.
+    noise = estimates[1].var(0) / _NUM_DIAGONAL_PROBES
+    level = (np.abs(middle) * _WIDTH_ERROR**2 + noise + 1e-12) / (_WIDTH_ERROR**2 + noise)
+    precisions = 1 + (np.array([below, above]) - middle) / level
+    return Diagonal(probe.widths / np.sqrt(level)), precisions, parents
 
 
 def _shares_and_rates(below: np.ndarray, above: np.ndarray, step: float) -> tuple[np.ndarray, ...]:
@@ -213,9 +221,12 @@ def _shares_and_rates(below: np.ndarray, above: np.ndarray, step: float) -> tupl
     exponent = np.log(np.maximum(rise, 1e-12) / np.maximum(fall, 1e-12))
     exponent = np.maximum(np.minimum(exponent, _MAX_RATE * step), steepest) + 1e-9
     share = np.clip((high - low) / (2 * np.sinh(exponent)), 0, 1)
-    # A scale either widens what it governs or narrows it. The odd direction that seems to go the
-    # other way belongs to a rotation of the axes, which would not carry on into the tail.
-    share[sign * np.log(above.clip(1e-6) / below.clip(1e-6)).sum() < 0] = 0
+    # A scale either widens what it governs or narrows it. The odd direction that goes the other
+    # way belongs to a rotation of the axes, which would not carry on into the tail. Only a
+    # correlation does both in earnest.
+    narrowing, widening = (steepest[sign == side].sum() for side in (1, -1))
+    if min(narrowing, widening) < _BOTH_WAYS * max(narrowing, widening):
+        share[sign == (1 if narrowing < widening else -1)] = 0
     return share, sign * exponent / step
 
 
@@ -248,7 +259,10 @@ def fit_layer(
     )
     weights = _fit_pull(layer, draws)
     weights[:, held] = 0
-    return dataclasses.replace(layer, weights=weights)
+    # Idle parents give every layer one shape, and so one compiled program.
+    idle = _NUM_PARENTS - len(parents) if isinstance(basis, Diagonal) else 0
+    parents = np.pad(layer.parents, (0, idle), constant_values=index)
+    return dataclasses.replace(layer, parents=parents, weights=np.pad(weights, ((0, 2 * idle), (0, 0))))
 
 
 def _fit_pull(layer: ScaleLayer, draws: Draws) -> np.ndarray:

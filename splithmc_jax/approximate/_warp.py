@@ -15,6 +15,7 @@ from ._scales import Draws, Gradients, find_centring, fit_layer, no_centring
 
 _LEAST_GAIN = 0.02  # the share of the misfit that a map must remove
 _GOOD_ENOUGH = 0.25  # the share of the misfit left, below which no other form is tried
+_NOISE = 0.1  # in a misfit that is summed over many coordinates
 _LEAST_SKEWNESS = 0.4
 _MAX_STRAIGHTENED = 16
 _MAX_DRAWS = 1024  # for the three numbers of a straightening map
@@ -22,22 +23,22 @@ _CENTRES, _WIDTHS = (-1.0, -0.5, 0.0, 0.5), (0.25, 0.5, 1.0)  # in sds, towards 
 _SKEWS = (0.0, 0.2, 0.4, 0.55, 0.7, 0.85)
 
 
-def misfit(draws: Draws) -> float:
+def misfit(draws: Draws, scales: Sequence[int] | None = None) -> float:
     """Half the Fisher divergence that the best Gaussian leaves: 0 for any draws of a Gaussian.
 
     That is Σ√λ + tr Cov(draw, gradient), for the eigenvalues λ of Cov(draw)·Cov(gradient). In
-    high dimension the Gaussian is a diagonal one.
+    high dimension it is summed coordinate by coordinate. There the correlations between all the
+    others would drown it, so it is for the `scales` alone, if they are given.
     """
-    vectors, gradients = (x - x.mean(0) for x in draws)
-    spread = np.linalg.norm(vectors, axis=0) + 1e-300
-    vectors, gradients = vectors / spread, gradients * spread / len(gradients)
-    if not np.isfinite(total := np.linalg.norm(gradients, axis=0).sum()):
+    own = _own_misfits(draws)
+    if not np.isfinite(own).all():
         return np.inf
-    if vectors.shape[1] <= MAX_DENSE:
-        whitened = gradients @ np.linalg.qr(vectors, mode="r").T
-        squares = np.linalg.eigvalsh(whitened.T @ whitened)
-        total = np.sqrt(np.maximum(squares, 0)).sum()
-    return float(total + (vectors * gradients).sum())
+    if len(own) > MAX_DENSE:
+        return float(own.sum() if scales is None else own[list(scales)].sum())
+    vectors, gradients = (x - x.mean(0) for x in draws)
+    whitened = gradients @ np.linalg.qr(vectors, mode="r").T
+    squares = np.linalg.eigvalsh(np.nan_to_num(whitened.T @ whitened))
+    return float(np.sqrt(np.maximum(squares, 0)).sum() + (vectors * gradients).sum()) / len(vectors)
 
 
 def halves(draws: Draws) -> tuple[Draws, Draws]:
@@ -63,10 +64,15 @@ def fit_bijection(
 ) -> Composition:
     """A centring, a layer for each scale that proves useful, and a straightening, in that order."""
     size, test = draws.vectors.shape[1], halves(draws)[1]
-    maps, left = _fit_layers(gradients, draws, scales, rng, centres=True)
-    if maps[0].rates.any() and not left < _GOOD_ENOUGH * misfit(test):
-        as_written, other = _fit_layers(gradients, draws, scales, rng, centres=False)
-        maps = maps if left < other else as_written
+    if not scales:
+        return identity(size)
+
+    def left_by(maps: tuple[Any, ...]) -> float:
+        return misfit(pulled_back(Composition(maps), test), scales)
+
+    maps = _fit_layers(gradients, draws, scales, rng, centres=True)
+    if maps[0].rates.any() and not left_by(maps) < _GOOD_ENOUGH * left_by(()):
+        maps = min(_fit_layers(gradients, draws, scales, rng, centres=False), maps, key=left_by)
     if len(maps) == 1:
         return identity(size)
     scales = [int(layer.index) for layer in maps[1:]]
@@ -84,23 +90,30 @@ def _fit_layers(
     rng: np.random.Generator,
     *,
     centres: bool,
-) -> tuple[tuple[Any, ...], float]:
-    """The centring and the layers, and the misfit that they leave on draws they have not seen."""
+) -> tuple[Any, ...]:
+    """The centring and the layers. With `centres` false, the effects stay as they are written."""
     centring = find_centring(gradients, draws, scales if centres else [])
     centred = centring.indices[centring.rates.any(1)].tolist()
     train, test = halves(pulled_back(centring, draws))
-    maps, least, kept = (centring,), misfit(test), []  # type: ignore[var-annotated]
+    maps: tuple[Any, ...] = (centring,)
+    kept = []
     for index in sorted(scales, key=lambda index: index not in centred):
         layer = fit_layer(_through(Composition(maps), gradients), train, index, scales, rng)
         if layer is None:
             continue
-        left = misfit(trial := pulled_back(layer, test))
-        if index in centred or left < (1 - _LEAST_GAIN) * least:  # centring opens a funnel
-            maps, least, train, test = (*maps, layer), left, pulled_back(layer, train), trial
+        trial = pulled_back(layer, test)
+        if index in centred or _helps(test, trial, scales):  # centring needs the layer after it
+            maps, train, test = (*maps, layer), pulled_back(layer, train), trial
             kept.append(index)
     if len(kept) < len(scales) and (kept or centred):  # the others were held, and may be effects
         return _fit_layers(gradients, draws, kept, rng, centres=centres)
-    return maps, least
+    return maps
+
+
+def _helps(before: Draws, after: Draws, scales: Sequence[int]) -> bool:
+    is_better = misfit(after, scales) < (1 - _LEAST_GAIN) * misfit(before, scales)
+    is_dense = before.vectors.shape[1] <= MAX_DENSE
+    return is_better and (is_dense or misfit(after) < (1 + _NOISE) * misfit(before))
 
 
 def _no_straightening(size: int) -> Straightening:

@@ -123,10 +123,12 @@ def report(
     superchains: np.ndarray | None,
     observed: dict[str, np.ndarray],
     target: Any = None,
+    num_raised: int = 0,
 ) -> Result:
     """Check the draws, warn of all that is wrong, and put the result together.
 
-    `costs` are warm-up's, and `seconds` is the time that sampling took.
+    `costs` are warm-up's, and `seconds` is the time that sampling took. The first `num_raised`
+    of the `notes` have been raised already.
     """
     began = time.perf_counter()
     # A funnel's effects have heavy tails, which the scale split follows all the way.
@@ -135,7 +137,7 @@ def report(
     spent = {phase: Cost(*cost) for phase, cost in costs.items()}
     spent["sampling"] = Cost(seconds, float(stats["gradient_cost"].sum(dtype=np.float64)))
     spent["checks"] = Cost(time.perf_counter() - began, 0.0)
-    for note in notes:
+    for note in notes[num_raised:]:
         checks.warn(note)
     return Result(
         draws, stats, tuning, spent, complete, tuple(notes), names, superchains, observed, target

@@ -28,8 +28,12 @@ from .._state import Tuning, WarmupState
 from ._gaussian_split import GaussianSplit
 
 _LEAST_DRAWS = 32  # half to fit to, and half to judge by
-_LEAST_MISFIT = 0.1  # below this, a Gaussian needs only a step or two
-_WORTH_THE_COST = 0.7  # the share of the misfit that may remain: the maps slow each gradient
+_MAX_ENTRIES, _ENOUGH_DRAWS = 2**19, 256
+_LEAST_MISFIT = 0.8  # below this, a Gaussian needs only a few steps
+# Shares of the Gaussian's misfit. Maps that suit a posterior leave under a tenth. Those that leave
+# half are wrong in its tails, where they do more harm than they do good in the middle.
+_TO_ADOPT, _TO_KEEP = 0.25, 0.6
+_SEARCH_LEVELS = (0, 1, 3)  # of the schedule: the short rounds, and one long one
 
 
 class ScaleSplit(GaussianSplit):
@@ -39,6 +43,7 @@ class ScaleSplit(GaussianSplit):
     """
 
     name = "scale_split"
+    least_acceptance = 0.86  # what the maps miss is in a scale's tails, which pilots seldom reach
 
     def refusal(self) -> str | None:
         if self.job.model is not None:
@@ -51,13 +56,16 @@ class ScaleSplit(GaussianSplit):
         return super().begin() if self.job.settings.method == self.name else None
 
     def adopt(self, state: WarmupState, evidence: Evidence | None = None) -> WarmupState | None:
-        if evidence is None or len(evidence.draws.vectors) < _LEAST_DRAWS:
+        if evidence is None or state.level not in _SEARCH_LEVELS:
             return None
-        test = halves(evidence.draws)[1]
-        if not (plain := misfit(test)) > _LEAST_MISFIT:
+        if len(evidence.draws.vectors) < _LEAST_DRAWS:
             return None
-        new = self._fit(state, evidence.draws)
-        if not (len(new.maps) > 2 and misfit(pulled_back(new, test)) < _WORTH_THE_COST * plain):
+        test = halves(_thinned(evidence.draws))[1]
+        if not misfit(test) > _LEAST_MISFIT:
+            return None
+        scales = _scales(new := self._fit(state, evidence.draws))
+        left = misfit(pulled_back(new, test), scales) if scales else math.inf
+        if not left < _TO_ADOPT * misfit(test, scales):
             return None
         state = self._behind(new, state._replace(method=self.name, own={}), evidence.draws)[0]
         return state._replace(level=min(state.level, 1))
@@ -65,10 +73,18 @@ class ScaleSplit(GaussianSplit):
     def refit(self, state: WarmupState, evidence: Evidence) -> tuple[WarmupState, float]:
         if len(evidence.draws.vectors) < _LEAST_DRAWS:
             return state, math.inf
-        old, test = _bijection(state), halves(evidence.draws)[1]
+        old, test = _bijection(state), halves(_thinned(evidence.draws))[1]
         new = self._fit(state, evidence.draws)
-        best = min(new, old, key=lambda bijection: misfit(pulled_back(bijection, test)))
+        scales = sorted({*_scales(old), *_scales(new)})
+        left = [misfit(pulled_back(bijection, test), scales) for bijection in (new, old)]
+        best = new if left[0] <= left[1] else old
+        if not min(left) < _TO_KEEP * misfit(test, scales):
+            best = identity(len(state.mean))
         return self._behind(best, state, evidence.draws)
+
+    def tune(self, state: WarmupState) -> tuple[WarmupState, bool]:
+        is_idle = not _scales(_bijection(state)) and self.job.settings.method is None
+        return (state, False) if is_idle else super().tune(state)
 
     def _fit(self, state: WarmupState, draws: Draws) -> Composition:
         rng = self.job.rng(Stream.LAYERS, state.num_transitions)
@@ -76,8 +92,9 @@ class ScaleSplit(GaussianSplit):
         def gradients(vectors: np.ndarray) -> np.ndarray:
             return self.runner.gradients(self.job.density, vectors)[1]
 
+        draws = _thinned(draws)
         unexplained = pulled_back(_bijection(state), draws)
-        found = find_scales(gradients, draws, unexplained, _scales(state), rng)
+        found = find_scales(gradients, draws, unexplained, _scales(_bijection(state)), rng)
         return fit_bijection(gradients, draws, found, rng)
 
     def _behind(
@@ -131,9 +148,15 @@ class ScaleSplit(GaussianSplit):
             .describe(state)
             ._replace(
                 gaussian=self.job.coordinates.to_gaussian(centre, state.factor),
-                scales=tuple(map(self.job.coordinates.name, _scales(state))),
+                scales=tuple(map(self.job.coordinates.name, _scales(_bijection(state)))),
             )
         )
+
+
+def _thinned(draws: Draws) -> Draws:
+    """A layer has a few numbers for each coordinate, so a few hundred draws are enough for it."""
+    most = max(_MAX_ENTRIES // draws.vectors.shape[1], _ENOUGH_DRAWS)
+    return Draws(*(x[:: math.ceil(len(x) / most)] for x in draws))
 
 
 def _bijection(state: WarmupState) -> Composition:
@@ -143,5 +166,5 @@ def _bijection(state: WarmupState) -> Composition:
     return Composition((Centring(**state.own["centring"]), *layers, Straightening(**state.own["straightening"])))
 
 
-def _scales(state: WarmupState) -> list[int]:
-    return [int(layer["index"]) for layer in state.own.get("layers", ())]
+def _scales(bijection: Composition) -> list[int]:
+    return [int(part.index) for part in bijection.maps if isinstance(part, ScaleLayer)]
