@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support.factors import Dense, Diagonal
-from ..dynamics._bijections import NUM_FEATURES, Centring, ScaleLayer
+from ..dynamics._bijections import Centring, ScaleLayer
 from ._refit import MAX_DENSE
 
 Gradients = Callable[[np.ndarray], np.ndarray]  # of the log density, at each row
@@ -33,6 +33,7 @@ _LEAST_RATE = 0.25  # an sd grows at 1 in its logarithm, and at 0.5 in that of t
 _RATE_TOLERANCE = 0.1
 _BOTH_WAYS = 0.4
 _WIDTH_ERROR = 0.15  # relative, in a precision that is taken from the gradients' spread
+_LEAST_SHARE = 1e-3  # a smaller one is rounding error, and so is its rate
 _RIDGE = 1e-9
 
 
@@ -85,12 +86,15 @@ class _Probe:
     def step(self, index: int) -> float:
         return min(self.spread[index], _MAX_STEP)
 
+    def slopes(self, index: int, offsets: np.ndarray) -> np.ndarray:
+        """Gradients at each offset, a step below, at and above the middle: (3, n, d)."""
+        points = np.tile(self.origin + offsets, (3, 1, 1))
+        points[..., index] += np.array([[-1], [0], [1]]) * self.step(index)
+        return self._gradients(points.reshape(-1, len(self.origin))).reshape(points.shape)
+
     def products(self, index: int, directions: np.ndarray) -> np.ndarray:
-        """Minus the Hessian times each row, a step below, at and above the middle: (3, n, d)."""
-        centres = np.tile(self.origin, (3, 1))
-        centres[:, index] += np.array([-1, 0, 1]) * self.step(index)
-        ends = centres[None, :, None] + np.array([-0.5, 0.5])[:, None, None, None] * directions
-        behind, ahead = self._gradients(ends.reshape(-1, len(self.origin))).reshape(ends.shape)
+        """Minus the Hessian times each row, at the same three places."""
+        behind, ahead = np.split(self.slopes(index, np.vstack([-directions, directions]) / 2), 2, 1)
         return behind - ahead
 
     def signs(self, count: int, held: Sequence[int], rng: np.random.Generator) -> np.ndarray:
@@ -247,6 +251,8 @@ def fit_layer(
     share, rate = _shares_and_rates(*precisions, probe.step(index))
     held += parents.tolist()
     share[held] = 0
+    share[share < _LEAST_SHARE] = 0
+    rate[share == 0] = 0
     layer = ScaleLayer(
         index=np.asarray(index, np.int32),
         width=np.asarray(2 * probe.spread[index]),
@@ -255,30 +261,38 @@ def fit_layer(
         basis=basis,
         share=share,
         rate=rate,
-        weights=np.zeros((NUM_FEATURES + 2 * len(parents), len(share))),
+        steady=None,
+        growing=None,
     )
-    weights = _fit_pull(layer, draws)
-    weights[:, held] = 0
+    growing = _growing_pull(layer, probe)
+    steady = _steady_pull(layer, growing, draws)
+    steady[:, held] = 0
     # Idle parents give every layer one shape, and so one compiled program.
-    idle = _NUM_PARENTS - len(parents) if isinstance(basis, Diagonal) else 0
-    parents = np.pad(layer.parents, (0, idle), constant_values=index)
-    return dataclasses.replace(layer, parents=parents, weights=np.pad(weights, ((0, 2 * idle), (0, 0))))
+    idle = np.full(_NUM_PARENTS - len(parents) if isinstance(basis, Diagonal) else 0, 1)
+    steady, growing = (np.insert(weights, idle, 0, axis=0) for weights in (steady, growing))
+    parents = np.r_[idle * index, parents].astype(np.int32)
+    return dataclasses.replace(layer, parents=parents, steady=steady, growing=growing)
 
 
-def _fit_pull(layer: ScaleLayer, draws: Draws) -> np.ndarray:
+def _growing_pull(layer: ScaleLayer, probe: _Probe) -> np.ndarray:
+    """From gradients at fixed points. It says where the neck ends, so it must hold no noise."""
+    index, size = int(layer.index), len(probe.origin)
+    offsets = np.zeros((len(layer.parents) + 1, size))
+    offsets[np.arange(1, len(offsets)), layer.parents] = spread = probe.spread[layer.parents]
+    below, _, above = layer.basis.transpose().color(probe.slopes(index, offsets))
+    change = (above - below) / (2 * np.sinh(layer.rate * probe.step(index)))
+    change[1:] = (change[1:] - change[0]) / spread[:, None]
+    return np.where(np.abs(layer.rate) * probe.step(index) > _LEAST_SHARE, change, 0)
+
+
+def _steady_pull(layer: ScaleLayer, growing: np.ndarray, draws: Draws) -> np.ndarray:
     """Along a direction the gradient is h − P·v, and its noise has variance P. Regress h."""
-    features, precision = layer.features(draws.vectors)
-    pulls = layer.basis.transpose().color(draws.gradients) + precision * layer.directions(
-        draws.vectors
-    )
-    weight = (precision**-0.5).T
-    gram, moments = np.empty((len(weight), len(features), len(features))), []
-    columns = [feature.T for feature in features]
-    for row, first in enumerate(columns):
-        weighted = first * weight**2
-        moments.append((weighted * pulls.T).sum(1))
-        for column in range(row + 1):
-            gram[:, row, column] = gram[:, column, row] = (weighted * columns[column]).sum(1)
-    sizes = np.sqrt(np.diagonal(gram, axis1=1, axis2=2)) + 1e-150
-    scaled = gram / sizes[:, :, None] / sizes[:, None, :] + _RIDGE * np.eye(len(features))
-    return (np.linalg.solve(scaled, (np.transpose(moments) / sizes)[..., None])[..., 0] / sizes).T
+    features, (growth, precision) = layer.features(draws.vectors), layer.growth(draws.vectors)
+    pulls = layer.basis.transpose().color(draws.gradients) + precision * layer.directions(draws.vectors)
+    pulls -= growth * (features[:, :-1] @ growing)
+    sizes = np.linalg.norm(features, axis=0) + 1e-150
+    features, count = features / sizes, len(sizes)
+    products = (features[:, :, None] * features[:, None, :]).reshape(-1, count**2)
+    grams = ((1 / precision).T @ products).reshape(-1, count, count)
+    grams += _RIDGE * grams[:, :1, :1] * np.eye(count)
+    return (np.linalg.solve(grams, ((pulls / precision).T @ features)[..., None])[..., 0] / sizes).T

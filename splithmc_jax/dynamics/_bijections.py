@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from .._support.arrays import Array, namespace, pytree
+from .._support.arrays import Array, matmul, namespace, pytree
 from .._support.factors import Dense, Diagonal
 
 MAX_EXPONENT = 40.0  # beyond this a layer stops following its scale, so that float32 stays finite
-NUM_FEATURES = 4
 
 
 def _along(values: Array, like: Array) -> Array:
@@ -26,8 +25,8 @@ class ScaleLayer:
     """Shift and stretch the other coordinates as the scale g = x[index] changes.
 
     Along direction i of `basis`, let φ = exp(rateᵢ·(g − origin[index])). The precision there is
-    P = 1 − shareᵢ + shareᵢ·φ, and the map is v = h/P + u/√P. The pull h is a weighted sum of
-    `features`. The scale and the `parents`, such as a group mean, have no share and no pull. So
+    P = 1 − shareᵢ + shareᵢ·φ, and the map is v = h/P + u/√P. The pull is h = steady + growing·φ,
+    each part a weighted sum of `features`. The scale and the `parents`, such as a group mean, have no share and no pull. So
     they pass through unchanged, and the Jacobian is triangular.
     """
 
@@ -38,27 +37,28 @@ class ScaleLayer:
     basis: Dense | Diagonal
     share: Array  # (d,), in [0, 1]
     rate: Array  # (d,)
-    weights: Array  # (NUM_FEATURES + 2p, d)
+    steady: Array  # (p + 2, d)
+    growing: Array  # (p + 1, d): the last feature has no part in it
 
-    def features(self, vectors: Array) -> tuple[list[Array], Array]:
-        """The terms of the pull, and the precision. Only the scale and the parents are read."""
-        xp = namespace(self, vectors)
-        offsets = vectors - _along(self.origin, vectors)
-        scale = xp.take(offsets, self.index[None], axis=-1)
-        exponent = xp.clip(_along(self.rate, scale) * scale, -MAX_EXPONENT, MAX_EXPONENT)
-        root = xp.exp(exponent / 2)
-        growth, share = root * root, _along(self.share, root)
-        features = [xp.ones_like(scale), growth, root, xp.tanh(scale / self.width)]
+    def features(self, vectors: Array) -> Array:
+        """One, each parent, and a bounded function of the scale."""
+        xp, offsets = namespace(self, vectors), vectors - _along(self.origin, vectors)
+        bounded = xp.tanh(xp.take(offsets, self.index[None], axis=-1) / self.width)
         parents = xp.take(offsets, self.parents, axis=-1)
-        for place in range(len(self.parents)):
-            parent = parents[..., place : place + 1]
-            features += [parent, parent * growth]
-        return features, 1 - share + share * growth
+        return xp.concatenate([xp.ones_like(bounded), parents, bounded], axis=-1)
+
+    def growth(self, vectors: Array) -> tuple[Array, Array]:
+        """φ, and the precision."""
+        xp = namespace(self, vectors)
+        scale = xp.take(vectors - _along(self.origin, vectors), self.index[None], axis=-1)
+        growth = xp.exp(xp.clip(_along(self.rate, scale) * scale, -MAX_EXPONENT, MAX_EXPONENT))
+        share = _along(self.share, growth)
+        return growth, 1 - share + share * growth
 
     def _conditional(self, vectors: Array) -> tuple[Array, Array]:
         """The mean and the precision along each direction."""
-        features, precision = self.features(vectors)
-        pull = sum(_along(self.weights[k], x) * x for k, x in enumerate(features))
+        features, (growth, precision) = self.features(vectors), self.growth(vectors)
+        pull = matmul(features, self.steady) + growth * matmul(features[..., :-1], self.growing)
         return pull / precision, precision
 
     def directions(self, vectors: Array) -> Array:
@@ -77,26 +77,23 @@ class ScaleLayer:
         return self._from_directions((self.directions(x) - mean) * precision**0.5)
 
     def pull_back(self, x: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        features, precision = self.features(x)
-        _, growth, root, step, *_ = features
-        mean = sum(w * term for w, term in zip(self.weights, features, strict=True)) / precision
+        features, (growth, precision) = self.features(x), self.growth(x)
+        growing = growth * (features[..., :-1] @ self.growing)
+        mean, root = (features @ self.steady + growing) / precision, np.sqrt(precision)
         along, deviation = self.basis.transpose().color(gradient), self.directions(x) - mean
-        result = self.basis.transpose().whiten(along / np.sqrt(precision))
+        result = self.basis.transpose().whiten(along / root)
 
-        # The rest is the chain rule through the mean and the precision. First for the parents.
-        force, (_, by_growth, by_root, by_step) = along / precision, self.weights[:NUM_FEATURES]
-        pairs = self.weights[NUM_FEATURES:].reshape(-1, 2, len(self.origin))
-        for parent, (plain, growing) in zip(self.parents, pairs, strict=True):
-            result[..., parent] += (force * (plain + growing * growth)).sum(-1)
-            by_growth = by_growth + growing * (x[..., [parent]] - self.origin[parent])
+        # The rest is the chain rule through the mean and the precision.
+        force = along / precision
+        by_feature, by_growing = force @ self.steady.T, (force * growth) @ self.growing.T
+        for place, parent in enumerate(self.parents, 1):
+            result[..., parent] += by_feature[..., place] + by_growing[..., place]
         exponent = self.rate * (x[..., [self.index]] - self.origin[self.index])
         rate = np.where(np.abs(exponent) < MAX_EXPONENT, self.rate, 0)
-        pull_slope = rate * (by_growth * growth + by_root * root / 2)
-        pull_slope += by_step * (1 - step**2) / self.width
-        log_slope = rate * self.share * growth / precision  # of the precision
-        slope = force * pull_slope - log_slope * (along * (mean + deviation / 2) + 0.5)
-        result[..., self.index] += slope.sum(-1)
-        return self._from_directions(deviation * np.sqrt(precision)), result
+        by_precision = (along * (mean + deviation / 2) + 0.5) / precision
+        slope = (rate * (force * growing - self.share * growth * by_precision)).sum(-1)
+        result[..., self.index] += slope + by_feature[..., -1] * (1 - features[..., -1] ** 2) / self.width
+        return self._from_directions(deviation * root), result
 
 
 @pytree

@@ -130,9 +130,8 @@ class ScaleSplit(GaussianSplit):
         """A layer that is dropped leaves an idle one, so that nothing is compiled again."""
         maps = list(_bijection(state).maps)
         if len(maps) > 2:
-            idle = dataclasses.replace(
-                maps[1], share=0 * maps[1].share, weights=0 * maps[1].weights
-            )
+            weights = {name: 0 * getattr(maps[1], name) for name in ("share", "steady", "growing")}
+            idle = dataclasses.replace(maps[1], **weights)
             maps[-1:-1] = [idle] * (state.own["num_slots"] + 2 - len(maps))
 
         def convert(leaf: Any) -> np.ndarray:
