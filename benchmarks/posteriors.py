@@ -6,6 +6,7 @@ The six models, their data and their reference moments are from posteriordb
 
 import json
 import os
+import runpy
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -106,6 +107,20 @@ def posteriordb(name: str) -> Posterior:
     reference = _moments(record["reference"])
     start = np.zeros(len(reference["mean"]))
     return Posterior(lambda x: model(x)[0], start, lambda x: np.asarray(constrain(x)), reference)
+
+
+class Hierarchy(NamedTuple):
+    model: Callable[[], None]  # for NumPyro
+    unconstrain: Callable[[Any], np.ndarray]  # draws, to the scale and the order of the reference
+    reference: dict[str, np.ndarray]
+
+
+def everyday(name: str) -> Hierarchy:
+    """One of the hierarchical models that come with the reference posteriors."""
+    folder = SHARED / "everyday"
+    source = runpy.run_path(str(folder / "everyday_models.py"))
+    model, record = source["MODELS"][name](), json.loads((folder / f"{name}.json").read_text())
+    return Hierarchy(model, lambda draws: source["free"](model, draws)[0], _moments(record))
 
 
 def regression_data(name: str) -> datasets.Dataset:

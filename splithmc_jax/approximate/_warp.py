@@ -20,6 +20,9 @@ _LEAST_SKEWNESS = 0.4
 _MAX_STRAIGHTENED = 16
 _MAX_DRAWS = 1024  # for the three numbers of a straightening map
 _CENTRES, _WIDTHS = (-1.0, -0.5, 0.0, 0.5), (0.25, 0.5, 1.0)  # in sds, towards the long tail
+# Warm-up's draws understate a scale's long tail, so a stronger skew gets this start, in the mean
+# log likelihood.
+_FAVOUR = 0.06
 _SKEWS = (0.0, 0.2, 0.4, 0.55, 0.7, 0.85)
 
 
@@ -120,7 +123,7 @@ def _no_straightening(size: int) -> Straightening:
     return Straightening(np.zeros(size), np.ones(size), np.zeros(size))
 
 
-def _most_likely(columns: np.ndarray) -> Straightening:
+def _most_likely(columns: np.ndarray, is_scale: np.ndarray) -> Straightening:
     """For each column, the map on a grid under which it is most likely to come from a normal."""
     columns = columns[:: -(-len(columns) // _MAX_DRAWS)]
     mean, sd = columns.mean(0), columns.std(0)
@@ -128,9 +131,10 @@ def _most_likely(columns: np.ndarray) -> Straightening:
     standard = ((columns - mean) / sd * side).T.astype(np.float32)
     grid = np.array([*itertools.product(_CENTRES, _WIDTHS, _SKEWS)], np.float32)
     maps, best = Straightening(*grid.T), []
-    for column in standard:
+    for column, favour in zip(standard, _FAVOUR * is_scale, strict=True):
         u = maps.inverse(column[:, None])
-        best.append((np.log(u.std(0)) + np.log(maps.with_derivatives(u)[1]).mean(0)).argmin())
+        loss = np.log(u.std(0)) + np.log(maps.with_derivatives(u)[1]).mean(0)
+        best.append((loss - favour * maps.skew).argmin())
     centre, width, skew = grid[best].T
     return Straightening(mean + side * sd * centre, sd * width, side * skew)
 
@@ -146,10 +150,10 @@ def _fit_straightening(draws: Draws, scales: Sequence[int]) -> Straightening:
     if not len(chosen):
         return result
     before = Draws(*(x[:, chosen] for x in test))
-    after = pulled_back(_most_likely(train.vectors[:, chosen]), before)
+    after = pulled_back(_most_likely(train.vectors[:, chosen], np.isin(chosen, scales)), before)
     chosen = chosen[_own_misfits(after) < (1 - _LEAST_GAIN) * _own_misfits(before)]
     if len(chosen):
-        fitted = _most_likely(draws.vectors[:, chosen])
+        fitted = _most_likely(draws.vectors[:, chosen], np.isin(chosen, scales))
         result.centre[chosen], result.width[chosen] = fitted.centre, fitted.width
         result.skew[chosen] = fitted.skew
     return result

@@ -87,14 +87,16 @@ class ScaleSplit(GaussianSplit):
         return (state, False) if is_idle else super().tune(state)
 
     def _fit(self, state: WarmupState, draws: Draws) -> Composition:
+        """One more layer means compiling again, so scales are sought only while one is missed."""
         rng = self.job.rng(Stream.LAYERS, state.num_transitions)
 
         def gradients(vectors: np.ndarray) -> np.ndarray:
             return self.runner.gradients(self.job.density, vectors)[1]
 
         draws = _thinned(draws)
-        unexplained = pulled_back(_bijection(state), draws)
-        found = find_scales(gradients, draws, unexplained, _scales(_bijection(state)), rng)
+        unexplained, found = pulled_back(old := _bijection(state), draws), _scales(old)
+        if not found or misfit(halves(unexplained)[1], found) > _LEAST_MISFIT:
+            found = find_scales(gradients, draws, unexplained, found, rng)
         return fit_bijection(gradients, draws, found, rng)
 
     def _behind(
