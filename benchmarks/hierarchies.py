@@ -43,16 +43,29 @@ def nutpie(model: Any, seed: int, length: int) -> tuple[Any, float]:
     return jax.jit(jax.vmap(jax.vmap(lambda x: constrain(unravel(x)))))(run.draws), run.gradients
 
 
-SAMPLERS = {"sample": ours, **{f"NumPyro, {way}": functools.partial(numpyro_default, chain_method=way) for way in ("sequential", "vectorized")}, "nutpie": nutpie}
+SAMPLERS = {
+    "sample": ours,
+    **{
+        f"NumPyro, {way}": functools.partial(numpyro_default, chain_method=way)
+        for way in ("sequential", "vectorized")
+    },
+    "nutpie": nutpie,
+}
 
 
 def child(name: str, sampler: str, seed: int, length: int) -> dict:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     problem = posteriors.everyday(name)
-    (draws, gradients), seconds = harness.timed(lambda: SAMPLERS[sampler](problem.model, seed, length))
+    (draws, gradients), seconds = harness.timed(
+        lambda: SAMPLERS[sampler](problem.model, seed, length)
+    )
     verdict = posteriors.judge(problem.unconstrain(draws), problem.reference)
-    return {"seconds": seconds, "gradients": gradients, "agrees": verdict.agrees} | verdict._asdict()
+    return {
+        "seconds": seconds,
+        "gradients": gradients,
+        "agrees": verdict.agrees,
+    } | verdict._asdict()
 
 
 def main() -> None:
@@ -66,7 +79,8 @@ def main() -> None:
         for sampler in SAMPLERS if name in TIMED else ["sample"]:
             seeds = options.seeds if sampler == "sample" else [0]
             results[name][sampler] = [
-                harness.in_fresh_process("hierarchies", name, sampler, seed, length) for seed in seeds
+                harness.in_fresh_process("hierarchies", name, sampler, seed, length)
+                for seed in seeds
             ]
         harness.save("hierarchies", results, options)
 

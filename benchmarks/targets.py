@@ -66,6 +66,32 @@ def hierarchical(quick: bool) -> dict:
     return _run(target, {"mu": 0.0, "log_tau": 0.0, "z": np.zeros(num_groups), "coef": np.zeros(3)})
 
 
+def centred(quick: bool) -> dict:
+    """A centred logistic model with 5,000 groups of about five rows."""
+    rng, num_groups = np.random.default_rng(0), 20 if quick else 5000
+    group = np.repeat(np.arange(num_groups), 1 + rng.poisson(4, num_groups))
+    X = rng.normal(size=(len(group), 2))
+    y = rng.logistic(size=len(X)) < rng.normal(0.3, 0.8, num_groups)[group] + X @ [1, -0.5]
+
+    def target(p: dict) -> jax.Array:
+        tau, eta = jnp.exp(p["log_tau"]), p["effects"][group] + X @ p["coef"]
+        prior = p["log_tau"] - tau**2 / 2 - (p["mu"] ** 2 + p["coef"] @ p["coef"]) / 50
+        prior += jax.scipy.stats.norm.logpdf(p["effects"], p["mu"], tau).sum()
+        return prior - jnp.sum(jax.nn.softplus((1 - 2 * y) * eta))
+
+    start = {"mu": 0.0, "log_tau": 0.0, "effects": np.zeros(num_groups), "coef": np.zeros(2)}
+    return _run(target, start)
+
+
+def growing_data(quick: bool) -> dict:
+    """500 fits in one process, each on one more row than the last."""
+    X, y = synthetic(600, 3)
+    sizes = range(101, 103 if quick else 601)
+    for size in sizes:
+        shmc.sample(size, shmc.models.logistic(X[:size], y[:size]))
+    return {"fits": len(sizes), "peak_gigabytes": harness.peak_gigabytes()}
+
+
 def energy_error(quick: bool) -> dict:
     """The accept step's float32 log density at 10⁷ rows, against float64 on the raw data."""
     X, y = synthetic(10**4 if quick else 10**7, 20)
@@ -94,7 +120,10 @@ def import_time(quick: bool) -> dict:
 
 
 def main() -> None:
-    measures = {f.__name__: f for f in (gaussian, hierarchical, energy_error, import_time)}
+    measures = {
+        f.__name__: f
+        for f in (gaussian, hierarchical, centred, growing_data, energy_error, import_time)
+    }
     options = harness.options(__doc__, list(measures), quick=list(measures))
     if options.child:
         print(harness.to_json(measures[options.child[0]](options.child[1] == "True")))

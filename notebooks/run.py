@@ -1,6 +1,10 @@
-"""Run the notebooks and store their outputs. SPLITHMC_QUICK=1 runs short and stores nothing."""
+"""Run the notebooks, or those named, and store their outputs.
+
+SPLITHMC_QUICK=1 runs short and stores nothing.
+"""
 
 import os
+import sys
 from pathlib import Path
 
 import nbformat
@@ -12,7 +16,7 @@ os.environ.pop("MPLBACKEND", None)  # figures belong in the notebook
 if (shared := FOLDER.parents[1] / "shared" / "data").is_dir():
     os.environ.setdefault("SPLITHMC_DATA", str(shared))
 
-for path in sorted(FOLDER.glob("*.ipynb")):
+for path in [*map(Path, sys.argv[1:])] or sorted(FOLDER.glob("*.ipynb")):
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=1200, record_timing=False, coalesce_streams=True).execute()
     if not os.environ.get("SPLITHMC_QUICK"):

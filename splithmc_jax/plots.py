@@ -9,11 +9,15 @@ from ._support import checks
 from ._support.arrays import Layout, PyTree, on_host
 from ._support.extras import require
 from ._support.targets import Target, evaluate
+from .chains import run_chains
 from .gaussian import Gaussian, check_gaussian, factor_of
+from .kernels import scale_split_hmc
 from .models._regression import Regression, posterior_of
 from .models.splits._split import count_rows, row_scores
 
-__all__ = ["critical_rows", "gaussian_fit"]
+__all__ = ["critical_rows", "funnel", "gaussian_fit"]
+
+_NUM_CHAINS, _NUM_DRAWS = 16, 150  # for a scatter plot
 
 
 def _axes(ax: Any, width: float) -> Any:
@@ -104,3 +108,43 @@ def critical_rows(model: Regression, gaussian: Gaussian, fraction: float, *, ax:
     ax.set(xlabel=label, ylabel="score: force that a line misses", yscale="log")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize="small")
     return ax
+
+
+def funnel(target: Target, tuning: Any, *, scale: int = 0, axes: Any = None) -> Any:
+    """A scale against the parameter that it narrows most: as written, and as the chains see them.
+
+    It makes a short run of its own, and returns two axes. Parameters are unconstrained.
+
+    Args:
+        tuning: From `sample` or `warmup`, where the method was "scale_split".
+        scale: Which of `tuning.scales` to show.
+
+    >>> target = lambda x: -(x[0] ** 2 + x[1] ** 2 * jnp.exp(-2 * x[0])) / 2 - x[0]
+    >>> before, after = shmc.plots.funnel(target, shmc.warmup(0, target, jnp.zeros(2)).tuning)
+    """
+    if not (getattr(tuning, "scales", ()) and (frame := tuning.approximation)):
+        raise ValueError("funnel needs the tuning of a run of sample or warmup that found scales.")
+    if not 0 <= scale < len(tuning.scales):
+        raise ValueError(f"scale is {scale}, but the scales are {tuning.scales}.")
+    pyplot = require("matplotlib.pyplot", "plots", "Plotting")
+    layout, index = Layout.of(frame.mean), frame.bijection.scales[scale]
+    noise = np.random.default_rng(0).normal(size=(_NUM_CHAINS, layout.size)).astype(layout.dtype)
+    kernel = scale_split_hmc(
+        target, frame, tuning.step_size, tuning.num_steps, jitter=tuning.jitter
+    )
+    draws = run_chains(0, kernel, frame.color(noise), _NUM_DRAWS).draws
+    written = on_host(layout.ravel(jax.device_get(draws))).reshape(-1, layout.size)
+    seen = frame.bijection.inverse(written)
+    is_high = written[:, index] > np.median(written[:, index])
+    change = np.abs(np.log(written[is_high].std(0) / written[~is_high].std(0)))
+    change[frame.bijection.scales] = -1
+    other = int(change.argmax())
+    if axes is None:
+        axes = pyplot.subplots(1, 2, figsize=(8, 3.6), layout="constrained")[1]
+    titles = ("as the model is written", "as the chains see it")
+    for ax, points, title in zip(axes, (written, seen), titles, strict=True):
+        ax.scatter(points[:, other], points[:, index], s=4, alpha=0.5, linewidths=0)
+        ax.set(
+            title=title, xlabel=layout.name(other), ylabel=f"{tuning.scales[scale]}, unconstrained"
+        )
+    return axes

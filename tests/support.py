@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
+from jax.scipy.stats import cauchy, norm
 from jax.tree_util import Partial
 
 import splithmc_jax as shmc
@@ -101,3 +102,30 @@ def log_gamma(shape, x):
 
 TARGET, START = Partial(log_gamma, 3.0), np.zeros(2)
 TRUTH = exact(scipy.special.digamma(3), np.sqrt(scipy.special.polygamma(1, 3)))
+
+
+EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])  # Rubin (1981)
+ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+
+def funnel(x):
+    return norm.logpdf(x[0], 0, 3) + norm.logpdf(x[1:], 0, jnp.exp(x[0] / 2)).sum()
+
+
+def centred_schools(x):
+    log_tau, mu, theta = x[0], x[1], x[2:]
+    prior = log_tau + cauchy.logpdf(jnp.exp(log_tau), 0, 5) + norm.logpdf(mu, 0, 5)
+    return (
+        prior
+        + (norm.logpdf(theta, mu, jnp.exp(log_tau)) + norm.logpdf(EFFECTS, theta, ERRORS)).sum()
+    )
+
+
+def schools_log_tau():
+    """Its exact moments, with the other parameters integrated out."""
+    log_tau, mu = np.meshgrid(np.linspace(-14, 6, 500), np.linspace(-25, 35, 300))
+    sd = np.sqrt(np.exp(2 * log_tau)[..., None] + ERRORS**2)
+    likelihood = np.prod(np.exp(-(((EFFECTS - mu[..., None]) / sd) ** 2) / 2) / sd, axis=-1)
+    weights = likelihood * np.exp(log_tau - mu**2 / 50) / (25 + np.exp(2 * log_tau))
+    mean = np.average(log_tau, weights=weights)
+    return exact(mean, np.sqrt(np.average((log_tau - mean) ** 2, weights=weights)))

@@ -5,11 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from .arrays import Array, PyTree, matmul
+from .arrays import Array, PyTree, is_traced, matmul
 from .compiled import compiled
 from .targets import Target
 
+_BLOCK_ENTRIES, _MAX_WIDTH = 2**16, 32
 _MAX_RESCALINGS = 8
 _MAX_RESCALING = 100.0
 
@@ -32,9 +34,31 @@ def reversible(density: Target) -> Target:
     return function
 
 
+def block_width(num_rows: int, size: int) -> int:
+    """Columns of vectors for `gradient_blocks`, so that cheap densities need few trips to the host."""
+    return min(max(_BLOCK_ENTRIES // (num_rows * size), 1), _MAX_WIDTH)
+
+
 @compiled
-def gradients(density: Target, vectors: Array) -> tuple[Array, Array]:
-    return jax.vmap(lambda x: value_and_grad(density, x))(vectors)
+def gradient_blocks(density: Target, block: Array, count: Array) -> tuple[Array, Array]:
+    """Values and gradients at the first `count` columns of (rows, columns, d), one by one."""
+
+    def fill(column: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
+        new = jax.vmap(lambda x: value_and_grad(density, x))(block[:, column])
+        return jax.tree.map(lambda old, x: old.at[:, column].set(x), results, new)
+
+    return jax.lax.fori_loop(
+        jnp.int32(0), count, fill, (jnp.zeros_like(block[..., 0]), jnp.zeros_like(block))
+    )
+
+
+def gradients(density: Target, vectors: np.ndarray) -> tuple[Array, Array]:
+    """At each of a few rows, on the host."""
+    block = np.repeat(np.asarray(vectors)[:, None], block_width(*vectors.shape), axis=1)
+    results = gradient_blocks(density, block, np.int32(1))
+    return jax.tree.map(
+        lambda x: x[:, 0], results if is_traced(results) else jax.device_get(results)
+    )
 
 
 def _exact_products(density: Target, x: Array, directions: Array) -> Array | None:

@@ -1,6 +1,7 @@
 """Tell whether two traced programs compute the same thing. Where that is unclear, they differ."""
 
 import enum
+import functools
 import hashlib
 import re
 from typing import Any
@@ -11,13 +12,22 @@ from jax.extend.core import Literal
 
 from .arrays import PyTree
 
+FINGERPRINT_VERSION = 1  # checkpoints hold these hashes, so raise it with any change to them
+
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
-_JAX_OWN_RULES = re.compile(r"jax[/\\]_src[/\\](numpy|nn|scipy|lax[/\\]other)")
+_JAX_OWN = re.compile(r"jax[/\\]_src[/\\](numpy|nn|scipy|random|lax[/\\](other|lax|linalg)\b)")
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.dtype, enum.Enum)
 
 
 def is_literal(atom: Any) -> bool:
     return isinstance(atom, Literal)
+
+
+def _type_of(aval: Any) -> tuple[Any, ...]:
+    return (aval.shape, _name_of(aval.dtype)) if hasattr(aval, "dtype") else (aval,)
+
+
+_name_of = functools.cache(str)  # NumPy takes microseconds to name a dtype
 
 
 def digest(tree: PyTree) -> str:
@@ -38,12 +48,14 @@ class Fingerprint:
     Attributes:
         objects: What has no value to hash, such as a callback. These are compared with `==`.
         has_custom_derivatives: Whether it holds Python rules that only its gradient would show.
+        has_inner_functions: Whether it holds a `jit` or a loop's body that is not JAX's own.
     """
 
     def __init__(self, jaxpr: Any) -> None:
         self._hasher = hashlib.sha256()
         self.objects: list[Any] = []
-        self.has_custom_derivatives = False
+        self.has_custom_derivatives = self.has_inner_functions = False
+        self._depth = 0
         self.add(jaxpr)
 
     @property
@@ -82,13 +94,18 @@ class Fingerprint:
 
     def _add_equations(self, jaxpr: Any) -> None:
         numbers: dict[Any, int] = {}
+        if self._depth and not _JAX_OWN.search(jaxpr.debug_info.func_src_info or ""):
+            self.has_inner_functions = True
+        self._depth += 1
 
         def add_variables(variables: Any) -> None:
             for variable in variables:
                 if is_literal(variable):
                     self.add(np.asarray(variable.val, variable.aval.dtype))
                 else:
-                    self._write(numbers.setdefault(variable, len(numbers)), variable.aval)
+                    self._write(
+                        numbers.setdefault(variable, len(numbers)), *_type_of(variable.aval)
+                    )
             self._write()
 
         add_variables([*jaxpr.constvars, *jaxpr.invars])
@@ -97,7 +114,7 @@ class Fingerprint:
             if name in _CUSTOM_DERIVATIVES:
                 body = getattr(params["call_jaxpr"], "jaxpr", params["call_jaxpr"])
                 source = body.debug_info.func_src_info
-                self.has_custom_derivatives |= not _JAX_OWN_RULES.search(source)
+                self.has_custom_derivatives |= not _JAX_OWN.search(source)
                 # Its name stands for a rule of JAX's own.
                 params = {"body": params["call_jaxpr"], "function": source.split(" at ")[0]}
             self._write(name)
@@ -107,3 +124,4 @@ class Fingerprint:
             add_variables(equation.invars)
             add_variables(equation.outvars)
         add_variables(jaxpr.outvars)
+        self._depth -= 1

@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
@@ -18,6 +18,7 @@ from .compiled import compiled
 from .fingerprint import Fingerprint, is_literal
 
 _epoch, _epochs = jax.make_user_context(0), itertools.count(1)
+_needed_afresh: dict[Any, bool] = {}  # a guess for the next function of that name and those shapes
 
 
 def afresh() -> AbstractContextManager[None]:
@@ -104,23 +105,37 @@ def _run_once(constants: tuple[Array, ...], *, program: Program) -> list[Array]:
 
 
 def trace(function: Callable[..., PyTree], args: tuple[PyTree, ...], name: str) -> Traced:
-    """Run the function's Python once, on arguments with these shapes and dtypes."""
-    with afresh():
-        closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
-    jaxpr, constants = _lift_constants(closed)
-    fingerprint, outputs = Fingerprint(jaxpr), jax.tree.structure(shapes)
+    """Run the function's Python on arguments with these shapes and dtypes.
+
+    JAX keeps the traces of inner functions, and the data that they read. Doing without them is
+    slow, so that is a second try, for a function that has any.
+    """
+    kind = (name, str(args))
+    for context in (afresh,) if _needed_afresh.pop(kind, False) else (nullcontext, afresh):
+        with context():
+            closed, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*args)
+        jaxpr, constants, was_inlined = _lift_constants(closed)
+        fingerprint, outputs = Fingerprint(jaxpr), jax.tree.structure(shapes)
+        if not (fingerprint.has_inner_functions or was_inlined):
+            break
+    else:
+        _needed_afresh[kind] = True
     program = Program(jaxpr, outputs, (fingerprint, jax.tree.structure(args), outputs))
     if fingerprint.has_custom_derivatives:
         fingerprint.add(_gradient(program))
-    return Traced(tuple(map(_copy, constants)), program, name)
+    return Traced(_copies(constants), program, name)
 
 
-def _copy(constant: Any) -> Array:
+def _copies(constants: list[Any]) -> tuple[Array, ...]:
     """On a CPU, JAX may share a NumPy array's memory, and so see later changes to it."""
-    if isinstance(constant, jax.Array) or not hasattr(constant, "__array__"):
-        return constant
+    on_host = {
+        i: np.array(x)
+        for i, x in enumerate(constants)
+        if hasattr(x, "__array__") and not isinstance(x, jax.Array)
+    }
     with jax.ensure_compile_time_eval():
-        return jax.device_put(np.array(constant))
+        placed = jax.device_put(on_host)
+    return tuple(placed.get(i, x) for i, x in enumerate(constants))
 
 
 def _gradient(program: Program) -> Any:
@@ -167,10 +182,14 @@ def _is_data(literal: Any, primitive: str, place: int) -> bool:
     return primitive == "convert_element_type" or (is_real and (primitive, place) != ("pow", 1))
 
 
-def _lift_constants(closed: Any) -> tuple[Any, list[Any]]:
-    """A jaxpr that takes the arrays and numbers built into this one as leading inputs."""
+def _lift_constants(closed: Any) -> tuple[Any, list[Any], bool]:
+    """A jaxpr that takes the arrays and numbers built into this one as leading inputs.
+
+    Also their values, and whether any came out of an inner `jit`.
+    """
     constants: dict[Any, Any] = {}
     equations: list[Any] = []
+    inlined = []
 
     def lift(aval: Any, value: Any) -> Any:
         constants[variable := Var(aval)] = value
@@ -193,6 +212,7 @@ def _lift_constants(closed: Any) -> tuple[Any, list[Any]]:
             primitive = equation.primitive.name
             operands = [read(x, primitive, place) for place, x in enumerate(equation.invars)]
             if primitive == "jit" and equation.params["jaxpr"].consts:  # it closes over data
+                inlined.append(equation)
                 results = visit(equation.params["jaxpr"], operands)
             else:
                 results = [v if isinstance(v, DropVar) else Var(v.aval) for v in equation.outvars]
@@ -202,4 +222,8 @@ def _lift_constants(closed: Any) -> tuple[Any, list[Any]]:
 
     arguments = list(closed.jaxpr.invars)
     outputs = visit(closed, arguments)
-    return _jaxpr(closed.jaxpr, [*constants, *arguments], outputs, equations), [*constants.values()]
+    return (
+        _jaxpr(closed.jaxpr, [*constants, *arguments], outputs, equations),
+        [*constants.values()],
+        bool(inlined),
+    )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 from typing import Any, ClassVar
 
 import numpy as np
@@ -27,6 +28,7 @@ class Method:
 
     def __init__(self, job: Job, runner: Runner) -> None:
         self.job, self.runner = job, runner
+        self._latest: tuple[tuple[Any, ...], Metropolis] | None = None
 
     def refusal(self) -> str | None:
         """Why it cannot apply to this job, or None."""
@@ -83,8 +85,12 @@ class Method:
     # What follows serves every method, and none needs to change it.
 
     def tuned(self, state: WarmupState) -> Metropolis:
+        """The kernel is built again only when the approximation or the stage is another."""
+        parts = (state.mean, state.factor, state.own, state.stage)
+        if self._latest is None or not all(map(operator.is_, parts, self._latest[0])):
+            self._latest = parts, self.kernel(state)
         return dataclasses.replace(
-            self.kernel(state),
+            self._latest[1],
             step_size=float(state.step_size),
             num_steps=int(state.num_steps),
             jitter=float(state.jitter),

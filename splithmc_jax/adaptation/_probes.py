@@ -51,7 +51,10 @@ def check_tails(method: Method, state: WarmupState) -> list[str]:
     rays /= np.linalg.norm(rays, axis=1, keepdims=True)
     lowest = np.median(state.logdensity) - _HEAVY_DROP
     for side in (rays, -rays):
-        near, far = (runner.chains_at(metropolis, r * side).logdensity for r in (_FAR, 2 * _FAR))
+        near = runner.chains_at(metropolis, _FAR * side).logdensity
+        if not (near > lowest).any():
+            continue
+        far = runner.chains_at(metropolis, 2 * _FAR * side).logdensity
         for ray in np.flatnonzero((near > lowest) & (near - far < _HEAVY_POWER * np.log(2)))[:1]:
             offset = state.factor.color(side[ray : ray + 1])
             index = coordinates.furthest(offset) if method.job.model else indices[ray]

@@ -104,7 +104,11 @@ class _Probe:
 
 
 def find_scales(
-    gradients: Gradients, draws: Draws, unexplained: Draws, known: Sequence[int], rng: np.random.Generator
+    gradients: Gradients,
+    draws: Draws,
+    unexplained: Draws,
+    known: Sequence[int],
+    rng: np.random.Generator,
 ) -> list[int]:
     """The coordinates that change the others' curvature enough to matter, strongest first.
 
@@ -156,7 +160,9 @@ def find_centring(gradients: Gradients, draws: Draws, scales: Sequence[int]) -> 
 
 
 def no_centring(size: int) -> Centring:
-    return Centring(np.zeros(MAX_SCALES, np.int32), np.zeros(MAX_SCALES), np.zeros((MAX_SCALES, size)))
+    return Centring(
+        np.zeros(MAX_SCALES, np.int32), np.zeros(MAX_SCALES), np.zeros((MAX_SCALES, size))
+    )
 
 
 def _dense_directions(
@@ -288,7 +294,9 @@ def _growing_pull(layer: ScaleLayer, probe: _Probe) -> np.ndarray:
 def _steady_pull(layer: ScaleLayer, growing: np.ndarray, draws: Draws) -> np.ndarray:
     """Along a direction the gradient is h − P·v, and its noise has variance P. Regress h."""
     features, (growth, precision) = layer.features(draws.vectors), layer.growth(draws.vectors)
-    pulls = layer.basis.transpose().color(draws.gradients) + precision * layer.directions(draws.vectors)
+    pulls = layer.basis.transpose().color(draws.gradients) + precision * layer.directions(
+        draws.vectors
+    )
     pulls -= growth * (features[:, :-1] @ growing)
     sizes = np.linalg.norm(features, axis=0) + 1e-150
     features, count = features / sizes, len(sizes)

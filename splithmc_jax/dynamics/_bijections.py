@@ -92,7 +92,9 @@ class ScaleLayer:
         rate = np.where(np.abs(exponent) < MAX_EXPONENT, self.rate, 0)
         by_precision = (along * (mean + deviation / 2) + 0.5) / precision
         slope = (rate * (force * growing - self.share * growth * by_precision)).sum(-1)
-        result[..., self.index] += slope + by_feature[..., -1] * (1 - features[..., -1] ** 2) / self.width
+        result[..., self.index] += (
+            slope + by_feature[..., -1] * (1 - features[..., -1] ** 2) / self.width
+        )
         return self._from_directions(deviation * root), result
 
 
@@ -112,7 +114,9 @@ class Centring:
         xp = namespace(self, vectors)
         offsets = xp.take(vectors, self.indices, axis=-1) - _along(self.centres, vectors)
         limited = xp.clip(offsets, -MAX_EXPONENT / 2, MAX_EXPONENT / 2)
-        return -(limited[..., None] * _along(self.rates, limited[..., None])).sum(-2), limited == offsets
+        return -(limited[..., None] * _along(self.rates, limited[..., None])).sum(
+            -2
+        ), limited == offsets
 
     def forward(self, u: Array) -> tuple[Array, Array]:
         exponents, _ = self._exponents(u)
@@ -168,6 +172,12 @@ class Composition:
     """Maps applied one within another. The first is outermost, and so the last to act on u."""
 
     maps: tuple[Any, ...] = ()
+
+    @property
+    def scales(self) -> list[int]:
+        """The coordinates that its layers follow."""
+        layers = [part for part in self.maps if isinstance(part, ScaleLayer)]
+        return list(dict.fromkeys(int(layer.index) for layer in layers))
 
     def forward(self, u: Array) -> tuple[Array, Array]:
         total = namespace(u).zeros(u.shape[:-1], u.dtype)

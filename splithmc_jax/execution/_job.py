@@ -169,6 +169,8 @@ def read_job(
     if model is not None and isinstance(target, Regression):
         frozen = Regression(model, description_of(target))
     coordinates = Coordinates.of(frozen, position)
+    if isinstance(target, ImportedModel):
+        coordinates = coordinates._replace(aliases=contents_of(target).aliases)
     if gaussian is not None:
         check_gaussian(gaussian)
         checks.same_shapes(gaussian.mean, "The Gaussian's mean", position, "the position")

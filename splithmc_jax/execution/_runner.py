@@ -15,7 +15,7 @@ import numpy as np
 from .._support import hosts
 from .._support.arrays import Array, PyTree
 from .._support.compiled import current_settings
-from .._support.derivatives import gradients
+from .._support.derivatives import block_width, gradient_blocks
 from .._support.targets import Target
 from ..kernels._metropolis import VALUE_COST, Chain, Metropolis
 from . import _programs
@@ -24,7 +24,7 @@ from ._job import Job
 from ._progress import Progress
 
 _CHUNK_SECONDS = 0.5  # between looks at Ctrl-C, the progress bar and the checkpoint
-_MAX_CAPACITY = 1024  # draws in a buffer; by then a trip to the host costs nothing beside them
+_MAX_CAPACITY = 256  # draws in a buffer, which each of warm-up's short runs must clear too
 _MIN_THREAD_CHAINS = 16  # fewer would leave the vector units idle
 
 
@@ -194,10 +194,20 @@ class Runner:
     def gradients(self, density: Target, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log density and its gradient at each row, in float64."""
         self.gradient_cost += len(vectors)
-        values, slopes = self._each_batch(
-            lambda batch: hosts.fetch(gradients(density, batch)),
-            vectors.astype(self.dtype),
+        if not len(vectors):
+            return np.zeros(0), vectors
+        (length, size), rows = vectors.shape, self.batch_size
+        width = block_width(rows, size)
+        rows *= max(
+            math.ceil(length / (rows * width)), min(self.num_threads, math.ceil(length / rows))
         )
+        count = math.ceil(length / rows)
+        block = np.zeros((rows, width, size), self.dtype)
+        block[:, :count] = np.resize(vectors, (rows, count, size))
+        results = self._each_batch(
+            lambda batch: hosts.fetch(gradient_blocks(density, batch, np.int32(count))), block
+        )
+        values, slopes = (x[:, :count].reshape(-1, *x.shape[2:])[:length] for x in results)
         return values.astype(np.float64), slopes.astype(np.float64)
 
     def hessian_products(self, density: Target, at: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -122,9 +122,12 @@ def import_model(model: Any, report: Report) -> ImportedModel:
         for name, axes in report.dims.items()
     )
     coords = tuple((a, _common.plain_labels(x)) for a, x in model.coords.items() if x is not None)
+    aliases = tuple((value.name, model.values_to_rvs[value].name) for value in model.value_vars)
     observed = {name: np.array(x) for name, x in find_observations(model).items()}
     return ImportedModel(
-        start, constrain, Contents(logdensity, pointwise, observed, tuple(draw), dims, coords)
+        start,
+        constrain,
+        Contents(logdensity, pointwise, observed, tuple(draw), dims, coords, aliases),
     )
 
 

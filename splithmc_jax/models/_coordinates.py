@@ -19,6 +19,7 @@ class Coordinates(NamedTuple):
     basis: Any  # colors a vector of these coordinates into a flat position
     layout: Layout
     names: tuple[str, ...] = ()
+    aliases: tuple[tuple[str, str], ...] = ()  # the user's names for the position's leaves
     prior: Target | None = None  # a regression's, as a function of the position
 
     @classmethod
@@ -70,7 +71,10 @@ class Coordinates(NamedTuple):
 
     def name(self, index: int) -> str:
         """Of an entry of the flat position, as in `coef[age]`."""
-        return self.names[index] if self.names else self.layout.name(index)
+        if self.names:
+            return self.names[index]
+        leaf, bracket, place = self.layout.name(index).partition("[")
+        return dict(self.aliases).get(leaf, leaf) + bracket + place
 
     def to_vector(self, position: PyTree) -> Array:
         return cast(self.whiten(self.layout.ravel(position)), self.layout.dtype)

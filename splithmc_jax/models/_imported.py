@@ -23,6 +23,8 @@ class Contents:
     needs: tuple[str, ...] = dataclasses.field(metadata=STATIC)  # the variables that it reads
     dims: tuple[tuple[str, tuple[str, ...]], ...] = dataclasses.field(metadata=STATIC)
     coords: tuple[tuple[str, tuple[Any, ...]], ...] = dataclasses.field(metadata=STATIC)
+    # For messages: the variable behind each entry of a position that has another name.
+    aliases: tuple[tuple[str, str], ...] = dataclasses.field(default=(), metadata=STATIC)
 
 
 @pytree

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .._support import hosts
-from .._support.fingerprint import digest
+from .._support.fingerprint import FINGERPRINT_VERSION, digest
 from .._support.tracing import Traced
 from ..execution._draws import Chunk, Draws
 from ..execution._job import Job
@@ -72,6 +72,7 @@ def _identify(
     outputs = _functions(transforms)[0]
     together = hosts.are_involved(job.mesh)
     loaded = {name: sys.modules.get(name) for name in _TRACING_LIBRARIES}
+    versions = {name: module.__version__ for name, module in loaded.items() if module}
     identity = {
         "key": job.entropy,
         **job.settings._asdict(),
@@ -86,7 +87,7 @@ def _identify(
         "constants": digest(functions),
         "output": [[function.code for function in outputs], digest(outputs)],
         "log density": [*values.tolist(), *np.abs(gradients).sum(1).tolist()],
-        "versions": {name: module.__version__ for name, module in loaded.items() if module},
+        "versions": versions | {"fingerprint": FINGERPRINT_VERSION},
         "imported": isinstance(job.target, ImportedModel),
     }
     return json.loads(json.dumps(identity))

@@ -25,6 +25,7 @@ from tests.support import (
     assert_agrees,
     assert_same_posterior,
     exact,
+    funnel,
     logistic_data,
     repeated,
     sample_quietly,
@@ -181,17 +182,20 @@ def test_every_kernel_lowers_for_accelerators_at_full_precision(name):
         assert all("HIGHEST" in product for product in products)
 
 
-@pytest.mark.parametrize("kind", ["logistic", "multinomial", "dense", "low rank"])
+@pytest.mark.parametrize("kind", ["logistic", "multinomial", "dense", "low rank", "funnel"])
 def test_every_program_of_sample_lowers_for_accelerators(kind, monkeypatch):
     programs = [(_programs, name) for name in ("advance", "emit", "hessian_products")]
-    programs += [(_runner, "gradients")]
+    programs += [(_runner, "gradient_blocks")]
     programs += [(_first_gaussian, name) for name in ("newton", "climb")]
     calls = record(monkeypatch, *programs, (_variational, "linearize"), (_critical, "_gather"))
     if hasattr(shmc.models, kind):
         target = (getattr(shmc.models, kind)(*logistic_data()),)
+    elif kind == "funnel":
+        target = (funnel, np.zeros(10))
     else:
         target = (lambda x: -jnp.cosh(x).sum(), np.zeros(2 if kind == "dense" else 300))
-    sample_quietly(0, *target, num_draws=5, num_warmup=20)
+    result = sample_quietly(0, *target, num_draws=5, num_warmup=100 if kind == "funnel" else 20)
+    assert bool(result.tuning.scales) == (kind == "funnel")
     assert len(calls) >= 4
     for program, args, static in calls.values():
         assert all(lowered(functools.partial(program, **static), *args))

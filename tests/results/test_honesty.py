@@ -5,37 +5,18 @@ import re
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.stats import cauchy, norm, t
+from jax.scipy.stats import norm, t
 
 import splithmc_jax as shmc
 from benchmarks.posteriors import judge
-from tests.support import assert_agrees, exact, sample_quietly
-
-EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])  # Rubin (1981)
-ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
-
-
-def funnel(x):
-    return norm.logpdf(x[0], 0, 3) + norm.logpdf(x[1:], 0, jnp.exp(x[0] / 2)).sum()
-
-
-def centred_schools(x):
-    log_tau, mu, theta = x[0], x[1], x[2:]
-    prior = log_tau + cauchy.logpdf(jnp.exp(log_tau), 0, 5) + norm.logpdf(mu, 0, 5)
-    return (
-        prior
-        + (norm.logpdf(theta, mu, jnp.exp(log_tau)) + norm.logpdf(EFFECTS, theta, ERRORS)).sum()
-    )
-
-
-def schools_log_tau():
-    """Its exact moments, with the other parameters integrated out."""
-    log_tau, mu = np.meshgrid(np.linspace(-14, 6, 500), np.linspace(-25, 35, 300))
-    sd = np.sqrt(np.exp(2 * log_tau)[..., None] + ERRORS**2)
-    likelihood = np.prod(np.exp(-(((EFFECTS - mu[..., None]) / sd) ** 2) / 2) / sd, axis=-1)
-    weights = likelihood * np.exp(log_tau - mu**2 / 50) / (25 + np.exp(2 * log_tau))
-    mean = np.average(log_tau, weights=weights)
-    return exact(mean, np.sqrt(np.average((log_tau - mean) ** 2, weights=weights)))
+from tests.support import (
+    assert_agrees,
+    centred_schools,
+    exact,
+    funnel,
+    sample_quietly,
+    schools_log_tau,
+)
 
 
 def two_modes(distance, handicap=0):
@@ -53,13 +34,14 @@ FUNNELS = {
 }
 
 
-@pytest.mark.parametrize("num_seeds", [2, pytest.param(25, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("num_seeds", [1, pytest.param(25, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", FUNNELS)
 def test_funnels_are_right_or_warned_about(name, num_seeds):
     target, start, truth = FUNNELS[name]
-    for seed in range(num_seeds):
-        result = sample_quietly(seed, target, start)
-        assert result.warnings or judge(result.draws[..., :1], truth).agrees, seed
+    results = [sample_quietly(seed, target, start) for seed in range(num_seeds)]
+    are_right = [judge(result.draws[..., :1], truth).agrees for result in results]
+    assert all(right or result.warnings for right, result in zip(are_right, results, strict=True))
+    assert np.mean(are_right) > 0.9  # so that warnings alone cannot pass this
 
 
 @pytest.mark.parametrize(

@@ -63,7 +63,7 @@ class ScaleSplit(GaussianSplit):
         test = halves(_thinned(evidence.draws))[1]
         if not misfit(test) > _LEAST_MISFIT:
             return None
-        scales = _scales(new := self._fit(state, evidence.draws))
+        scales = (new := self._fit(state, evidence.draws)).scales
         left = misfit(pulled_back(new, test), scales) if scales else math.inf
         if not left < _TO_ADOPT * misfit(test, scales):
             return None
@@ -75,7 +75,7 @@ class ScaleSplit(GaussianSplit):
             return state, math.inf
         old, test = _bijection(state), halves(_thinned(evidence.draws))[1]
         new = self._fit(state, evidence.draws)
-        scales = sorted({*_scales(old), *_scales(new)})
+        scales = sorted({*old.scales, *new.scales})
         left = [misfit(pulled_back(bijection, test), scales) for bijection in (new, old)]
         best = new if left[0] <= left[1] else old
         if not min(left) < _TO_KEEP * misfit(test, scales):
@@ -83,7 +83,7 @@ class ScaleSplit(GaussianSplit):
         return self._behind(best, state, evidence.draws)
 
     def tune(self, state: WarmupState) -> tuple[WarmupState, bool]:
-        is_idle = not _scales(_bijection(state)) and self.job.settings.method is None
+        is_idle = not _bijection(state).scales and self.job.settings.method is None
         return (state, False) if is_idle else super().tune(state)
 
     def _fit(self, state: WarmupState, draws: Draws) -> Composition:
@@ -94,7 +94,7 @@ class ScaleSplit(GaussianSplit):
             return self.runner.gradients(self.job.density, vectors)[1]
 
         draws = _thinned(draws)
-        unexplained, found = pulled_back(old := _bijection(state), draws), _scales(old)
+        unexplained, found = pulled_back(old := _bijection(state), draws), old.scales
         if not found or misfit(halves(unexplained)[1], found) > _LEAST_MISFIT:
             found = find_scales(gradients, draws, unexplained, found, rng)
         return fit_bijection(gradients, draws, found, rng)
@@ -104,7 +104,9 @@ class ScaleSplit(GaussianSplit):
     ) -> tuple[WarmupState, float]:
         """The same chains behind another bijection, with the Gaussian fitted there."""
         chains = bijection.inverse(self.vectors(state, state.points))
-        centring, *layers, straightening = (bijection if bijection.maps else identity(len(state.mean))).maps
+        centring, *layers, straightening = (
+            bijection if bijection.maps else identity(len(state.mean))
+        ).maps
         own = {
             "centring": dict(vars(centring)),
             "layers": [dict(vars(layer)) for layer in layers],
@@ -149,7 +151,7 @@ class ScaleSplit(GaussianSplit):
             .describe(state)
             ._replace(
                 gaussian=self.job.coordinates.to_gaussian(centre, state.factor),
-                scales=tuple(map(self.job.coordinates.name, _scales(_bijection(state)))),
+                scales=tuple(map(self.job.coordinates.name, _bijection(state).scales)),
             )
         )
 
@@ -164,8 +166,6 @@ def _bijection(state: WarmupState) -> Composition:
     if not state.own:
         return Composition()
     layers = (ScaleLayer(**fields) for fields in state.own["layers"])
-    return Composition((Centring(**state.own["centring"]), *layers, Straightening(**state.own["straightening"])))
-
-
-def _scales(bijection: Composition) -> list[int]:
-    return [int(part.index) for part in bijection.maps if isinstance(part, ScaleLayer)]
+    return Composition(
+        (Centring(**state.own["centring"]), *layers, Straightening(**state.own["straightening"]))
+    )
