@@ -214,14 +214,63 @@ def limits() -> Iterable[list]:
     for name, label in [
         ("gaussian", "Gaussian in 10,000 dimensions, scales over 10⁴, five strong directions"),
         ("hierarchical", "Non-centred logistic model with 1,000 groups"),
+        ("centred", "Centred logistic model with 5,000 groups of about five rows"),
     ]:
         run = found[name]
         text = (
             f"R-hat {run['worst_rhat']:.3f}, {run['peak_gigabytes']:.1f} GB, {run['seconds']:.0f} s"
         )
         yield [label, text]
+    run = found["growing_data"]
+    yield [f"{run['fits']} fits on growing data, in one process", f"{run['peak_gigabytes']:.1f} GB"]
     yield ["Sd of the float32 energy error at 10⁷ rows", number(found["energy_error"]["sd"])]
     yield ["Import, after JAX and optax", f"{found['import_time']['seconds']:.2f} s"]
+
+
+def _agreeing(runs: list[dict], figure: Callable[[dict], float]) -> str:
+    return spread([figure(run) for run in runs if run["agrees"]], len(runs))
+
+
+@table
+def hierarchies_per_gradient() -> Iterable[list]:
+    yield ["Model", "`sample`", "NumPyro", "nutpie"]
+    for name, problem in results("hierarchies").items():
+        cells = [
+            _agreeing(problem[sampler], lambda run: 1000 * run["worst_ess"] / run["gradients"])
+            if sampler in problem
+            else "–"
+            for sampler in ("sample", "NumPyro, vectorized", "nutpie")
+        ]
+        yield [name, *cells]
+
+
+@table
+def hierarchies_first_call() -> Iterable[list]:
+    yield [
+        "Model",
+        "`sample`, s",
+        "NumPyro, s",
+        "nutpie, s",
+        "`sample`, ESS",
+        "NumPyro, ESS",
+        "nutpie, ESS",
+    ]
+    for name, problem in results("hierarchies").items():
+        if "nutpie" in problem:
+            ways = [runs for sampler, runs in problem.items() if sampler.startswith("NumPyro")]
+            columns = [
+                problem["sample"],
+                min(ways, key=lambda runs: runs[0]["seconds"]),
+                problem["nutpie"],
+            ]
+            yield [
+                name,
+                *(
+                    spread([run[key] for run in runs])
+                    for key in ("seconds", "worst_ess")
+                    for runs in columns
+                ),
+            ]
 
 
 @table

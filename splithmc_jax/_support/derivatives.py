@@ -35,7 +35,7 @@ def reversible(density: Target) -> Target:
 
 
 def block_width(num_rows: int, size: int) -> int:
-    """Columns of vectors for `gradient_blocks`, so that cheap densities need few trips to the host."""
+    """Columns for `gradient_blocks`, so that a cheap density needs few trips to the host."""
     return min(max(_BLOCK_ENTRIES // (num_rows * size), 1), _MAX_WIDTH)
 
 

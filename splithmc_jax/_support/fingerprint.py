@@ -46,6 +46,7 @@ class Fingerprint:
     """The operations of a jaxpr and all that is built into them, apart from names and places.
 
     Attributes:
+        arrays: The arrays that are built into it.
         objects: What has no value to hash, such as a callback. These are compared with `==`.
         has_custom_derivatives: Whether it holds Python rules that only its gradient would show.
         has_inner_functions: Whether it holds a `jit` or a loop's body that is not JAX's own.
@@ -53,6 +54,7 @@ class Fingerprint:
 
     def __init__(self, jaxpr: Any) -> None:
         self._hasher = hashlib.sha256()
+        self.arrays: list[Any] = []
         self.objects: list[Any] = []
         self.has_custom_derivatives = self.has_inner_functions = False
         self._depth = 0
@@ -87,6 +89,7 @@ class Fingerprint:
             self.add(list(getattr(value, "consts", ())))
             self._add_equations(getattr(value, "jaxpr", value))
         elif hasattr(value, "__array__") and not isinstance(value, jax.core.Tracer):
+            self.arrays.append(value)
             self._write(np.shape(value), str(value.dtype), digest(value))
         else:
             self._write(type(value).__name__)

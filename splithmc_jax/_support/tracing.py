@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
+import weakref
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -18,7 +19,9 @@ from .compiled import compiled
 from .fingerprint import Fingerprint, is_literal
 
 _epoch, _epochs = jax.make_user_context(0), itertools.count(1)
-_needed_afresh: dict[Any, bool] = {}  # a guess for the next function of that name and those shapes
+_had_inner_functions: set[Any] = (
+    set()
+)  # a guess for the next function of that name and those shapes
 
 
 def afresh() -> AbstractContextManager[None]:
@@ -107,23 +110,45 @@ def _run_once(constants: tuple[Array, ...], *, program: Program) -> list[Array]:
 def trace(function: Callable[..., PyTree], args: tuple[PyTree, ...], name: str) -> Traced:
     """Run the function's Python on arguments with these shapes and dtypes.
 
-    JAX keeps the traces of inner functions, and the data that they read. Doing without them is
-    slow, so that is a second try, for a function that has any.
+    JAX may answer from two caches: of inner functions' traces, and of NumPy arrays that it has
+    rounded to 32 bits. So where the first try shows either, there is a second one without them.
     """
     kind = (name, str(args))
-    for context in (afresh,) if _needed_afresh.pop(kind, False) else (nullcontext, afresh):
+    context: Callable[[], Any] = afresh if kind in _had_inner_functions else nullcontext
+    for _ in range(2):
         with context():
             closed, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*args)
         jaxpr, constants, was_inlined = _lift_constants(closed)
         fingerprint, outputs = Fingerprint(jaxpr), jax.tree.structure(shapes)
-        if not (fingerprint.has_inner_functions or was_inlined):
+        has_inner = fingerprint.has_inner_functions or was_inlined
+        (_had_inner_functions.add if has_inner else _had_inner_functions.discard)(kind)
+        was_rounded = _forget_rounding([*closed.consts, *constants, *fingerprint.arrays])
+        if not (was_rounded or (has_inner and context is nullcontext)):
             break
-    else:
-        _needed_afresh[kind] = True
+        context = afresh if has_inner else nullcontext
     program = Program(jaxpr, outputs, (fingerprint, jax.tree.structure(args), outputs))
     if fingerprint.has_custom_derivatives:
-        fingerprint.add(_gradient(program))
+        gradient = _gradient(program)
+        if _forget_rounding(Fingerprint(gradient).arrays):
+            gradient = _gradient(program)
+        fingerprint.add(gradient)
+        _forget_rounding(fingerprint.arrays)
     return Traced(_copies(constants), program, name)
+
+
+def _forget_rounding(arrays: list[Any]) -> bool:
+    """Make JAX read the originals of these arrays again, and say whether it had copied any.
+
+    It maps an array's identity to its 32-bit copy for as long as that copy lives, and so misses a
+    change made in place. The entry goes when a weak reference's callback runs, so that is run now.
+    """
+    if jax.config.values["jax_enable_x64"]:
+        return False
+    copies = {id(x): x for x in arrays if type(x).__name__ == "TypedNdArray"}.values()
+    entries = [entry for x in copies for entry in weakref.getweakrefs(x) if entry.__callback__]
+    for entry in entries:
+        entry.__callback__(entry)
+    return bool(entries)
 
 
 def _copies(constants: list[Any]) -> tuple[Array, ...]:

@@ -15,12 +15,25 @@ from ._state import Tuning, WarmupState
 _USUAL_CHAINS = 16  # the lengths of rounds and pilots are written for this many
 _LENGTH_FACTORS = (0.5, 6)  # every chain needs time to move, and few chains cannot wait for ever
 _MAX_HALVINGS = 60  # enough to cross the whole range of a float's scales
+_MOST_BLOCKED = 0.7  # with more proposals lost at a wall, the trajectory is too long after all
+
+
+def _without_walls(block: Block) -> Block:
+    """A proposal beyond a wall is lost at any step size, so it must not count against the step."""
+    blocked, acceptance = block.stats["diverging"], block.stats["acceptance_rate"]
+    if blocked.mean() > _MOST_BLOCKED:
+        return block
+    acceptance = np.where(blocked, acceptance[~blocked].mean(), acceptance)
+    return block._replace(
+        stats=block.stats | {"acceptance_rate": acceptance, "diverging": blocked & False}
+    )
 
 
 class Method:
     """One way to split a posterior. An instance serves one job, and all that lasts is in the state.
 
-    A subclass gives `name`, `begin`, `kernel` and `tune`. What it keeps goes in `state.own`.
+    A subclass gives `name`, `begin`, `kernel` and `tune`. What it keeps goes in `state.own`,
+    where it may set `has_wall` if the posterior presses against the edge of its support.
     """
 
     name: ClassVar[str]
@@ -113,6 +126,7 @@ class Method:
         chains = Chain(state.points, state.logdensity, metropolis.flow.forces(None))
         counter = state.num_transitions if counter is None else counter
         block = self.runner.run(metropolis, chains, counter, length)
+        block = _without_walls(block) if state.own.get("has_wall") else block
         points, logdensity, _ = block.chains
         total = state.num_transitions + length
         return state._replace(points=points, logdensity=logdensity, num_transitions=total), block

@@ -114,7 +114,8 @@ def find_scales(
 
     `unexplained` holds the same draws behind the layers of the `known` scales.
     """
-    probe, found = _Probe(gradients, draws), {}
+    probe = _Probe(gradients, draws)
+    found: dict[int, float] = {}
     for index in dict.fromkeys([*known, *_candidates(unexplained, rng)]):
         # An effect changes the curvature along its own scale, so the scales so far are held.
         held = [*found, *known, index]
@@ -254,7 +255,7 @@ def fit_layer(
         basis, precisions, parents = diagonal
     else:
         return None
-    share, rate = _shares_and_rates(*precisions, probe.step(index))
+    share, rate = _shares_and_rates(precisions[0], precisions[1], probe.step(index))
     held += parents.tolist()
     share[held] = 0
     share[share < _LEAST_SHARE] = 0

@@ -26,8 +26,8 @@ class ScaleLayer:
 
     Along direction i of `basis`, let φ = exp(rateᵢ·(g − origin[index])). The precision there is
     P = 1 − shareᵢ + shareᵢ·φ, and the map is v = h/P + u/√P. The pull is h = steady + growing·φ,
-    each part a weighted sum of `features`. The scale and the `parents`, such as a group mean, have no share and no pull. So
-    they pass through unchanged, and the Jacobian is triangular.
+    each part a weighted sum of `features`. The scale and the `parents`, such as a group mean, have
+    no share and no pull. So they pass through unchanged, and the Jacobian is triangular.
     """
 
     index: Array

@@ -20,7 +20,7 @@ WORLD = types.SimpleNamespace()
 
 def set_world(value):
     WORLD.number, WORLD.frame = value, pd.DataFrame({"y": np.full(2, value)})
-    WORLD.array = getattr(WORLD, "array", np.zeros(2, np.float32))
+    WORLD.array = getattr(WORLD, "array", np.zeros(2))
     WORLD.array[:] = value  # in place
     WORLD.whole, WORLD.branch = int(value), value > 2
 
@@ -58,6 +58,7 @@ TARGETS = {
     "a number": lambda x: near(x, WORLD.number),
     "a whole number": lambda x: near(x, WORLD.whole),
     "an array changed in place": lambda x: near(x, WORLD.array),
+    "the same, under jit": jax.jit(lambda x: near(x, WORLD.array)),
     "a frame": lambda x: near(x, WORLD.frame["y"].to_numpy()),
     "a branch": lambda x: near(x - 2, 1.0) if WORLD.branch else near(x, 1.0),
     "under jit": jitted,
@@ -78,6 +79,15 @@ def test_a_compiled_program_sees_what_has_changed(name):
         if name == "a custom gradient":
             set_world(value)
         np.testing.assert_allclose(gradient(frozen, np.zeros(2, np.float32)), value)
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4", "i8"])
+def test_a_change_in_place_is_seen_though_jax_holds_an_old_copy(dtype):
+    data, x = np.ones(2, dtype), np.zeros(2, np.float32)
+    held = jax.make_jaxpr(lambda x: near(x, data))(x)
+    data += 2
+    assert snapshot(lambda x: near(x, data), x)(x) == -9
+    assert held.consts
 
 
 def test_every_entry_point_sees_new_data_and_compiles_nothing_for_them():

@@ -35,14 +35,20 @@ SCHOOLS = (centred_schools, np.zeros(10))
 RNG = np.random.default_rng(0)
 
 
-def hierarchy(size, precision):
-    """Exact draws and gradients: a log sd, a mean, and effects whose data have this precision."""
+@pytest.fixture(autouse=True)
+def _as_in_warm_up():
+    with np.errstate(all="ignore"):
+        yield
+
+
+def hierarchy(size):
+    """Exact draws and gradients of a log sd, a mean, and centred effects."""
 
     def gradients(x):
         deviations, weight = x[:, 2:] - x[:, 1:2], np.exp(-2 * x[:, :1])
         by_scale = (weight * deviations**2).sum(1) - (size - 2) - x[:, 0]
         by_mean = (weight * deviations).sum(1) - x[:, 1]
-        return np.c_[by_scale, by_mean, -weight * deviations - precision * x[:, 2:]]
+        return np.c_[by_scale, by_mean, -weight * deviations]
 
     x = RNG.normal(size=(400, size))
     x[:, 2:] = x[:, 1:2] + np.exp(x[:, :1]) * x[:, 2:]
@@ -51,7 +57,7 @@ def hierarchy(size, precision):
 
 @pytest.mark.parametrize("size", [12, 300])
 def test_a_layer_finds_the_scale_and_its_rate_and_leaves_a_gaussian(size):
-    gradients, draws = hierarchy(size, 0.0)
+    gradients, draws = hierarchy(size)
     assert find_scales(gradients, draws, draws, [], RNG)[0] == 0
     layer = fit_layer(gradients, draws, 0, [0], RNG)
     assert np.sum(layer.share > 0.99) == size - 2
@@ -62,19 +68,17 @@ def test_a_layer_finds_the_scale_and_its_rate_and_leaves_a_gaussian(size):
 
 def test_effects_that_are_multiplied_by_a_scale_are_found_and_a_noise_precision_is_not():
     def gradients(x):  # y = 1 + noise, with y ≈ e^{x₀}·x₂ and y ≈ x₃, and a log precision x₁
-        with np.errstate(all="ignore"):
-            sd, weight = np.exp(x[:, 0]), np.exp(x[:, 1])
-            first, second = weight * (1 - sd * x[:, 2]), weight * (1 - x[:, 3])
-            return np.c_[first * sd * x[:, 2], 0 * sd, first * sd - x[:, 2], second - x[:, 3]]
+        sd, weight = np.exp(x[:, 0]), np.exp(x[:, 1])
+        first, second = weight * (1 - sd * x[:, 2]), weight * (1 - x[:, 3])
+        return np.c_[first * sd * x[:, 2], 0 * sd, first * sd - x[:, 2], second - x[:, 3]]
 
     x = RNG.normal(size=(100, 4))
-    with np.errstate(all="ignore"):
-        centring = find_centring(gradients, Draws(x, gradients(x)), [0, 1])
+    centring = find_centring(gradients, Draws(x, gradients(x)), [0, 1])
     np.testing.assert_allclose(centring.rates[:2], [[0, 0, 1, 0], [0, 0, 0, 0]], atol=1e-6)
 
 
 def test_a_layer_that_does_not_help_on_other_draws_is_not_kept():
-    gradients, draws = hierarchy(12, 0.0)
+    gradients, draws = hierarchy(12)
     assert len(fit_bijection(gradients, draws, [0], RNG).maps) == 3
     plain = RNG.normal(size=draws.vectors.shape)
     mixed = Draws(*(np.r_[x[:200], y[200:]] for x, y in zip(draws, (plain, -plain), strict=True)))
@@ -97,6 +101,7 @@ def test_neals_funnel_is_right_with_no_warning(size):
     np.testing.assert_allclose(jax.vmap(funnel)(result.draws[0]), result.stats["lp"][0], 1e-3, 1e-2)
 
 
+@slow
 def test_the_kernels_match_quadrature_and_do_not_without_the_jacobian(monkeypatch):
     tuned = shmc.warmup(0, *SCHOOLS)
     own = shmc.scale_split_hmc(centred_schools, tuned.tuning.approximation, 0.9, 2)

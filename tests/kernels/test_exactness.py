@@ -62,7 +62,12 @@ def afresh(kernel):
     return shmc.Kernel(lambda *args: kernel.init(*args), lambda *args: kernel.step(*args))
 
 
-@pytest.mark.parametrize("name", KERNELS)
+QUICK = ("hmc", "paper's split", "preconditioned rkr", "nested", "critical 0.2", "random walk")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in KERNELS]
+)
 def test_matches_quadrature_and_does_not_without_the_accept_step(problem, name, monkeypatch):
     model, gaussian, truth = problem
     kernel = KERNELS[name](model, gaussian)

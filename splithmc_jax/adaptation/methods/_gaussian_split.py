@@ -56,6 +56,7 @@ class GaussianSplit(Method):
         centre = self.vectors(state._replace(mean=new.mean), np.zeros((1, len(new.mean))))
         if np.isneginf(self.runner.gradients(self.job.density, centre)[0][0]):
             new = match_moments(state.factor, draws.vectors)
+            state = state._replace(own={**state.own, "has_wall": True})
         points = new.factor.whiten(chains - new.mean)
         shift = np.abs(new.factor.whiten(new.mean - state.mean)).max()
         state = state._replace(mean=new.mean, factor=new.factor, points=points)

@@ -67,7 +67,7 @@ class ScaleSplit(GaussianSplit):
         left = misfit(pulled_back(new, test), scales) if scales else math.inf
         if not left < _TO_ADOPT * misfit(test, scales):
             return None
-        state = self._behind(new, state._replace(method=self.name, own={}), evidence.draws)[0]
+        state = self._behind(new, state._replace(method=self.name), evidence.draws)[0]
         return state._replace(level=min(state.level, 1))
 
     def refit(self, state: WarmupState, evidence: Evidence) -> tuple[WarmupState, float]:
@@ -113,7 +113,7 @@ class ScaleSplit(GaussianSplit):
             "straightening": dict(vars(straightening)),
             "num_slots": max(len(layers), state.own.get("num_slots", 0)),
         }
-        state, inner = state._replace(own=own), pulled_back(bijection, draws)
+        state, inner = state._replace(own={**state.own, **own}), pulled_back(bijection, draws)
         state, change = self.refit_gaussian(state, inner, chains)
         if change > 1:  # a refit leans on the old Gaussian, which was for other coordinates
             state = self.refit_gaussian(state, inner, chains)[0]
@@ -163,7 +163,7 @@ def _thinned(draws: Draws) -> Draws:
 
 
 def _bijection(state: WarmupState) -> Composition:
-    if not state.own:
+    if "layers" not in state.own:
         return Composition()
     layers = (ScaleLayer(**fields) for fields in state.own["layers"])
     return Composition(
