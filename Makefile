@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint notebooks benchmarks benchmarks-quick
+.PHONY: demo test test-slow test-long lint notebooks benchmarks benchmarks-quick
 
 demo: $(VENV)/.base
 	$(BIN)/python -m splithmc_jax
@@ -12,7 +12,10 @@ test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2
 
 test-slow: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2 -m slow
+	$(BIN)/python -m pytest -q -n 2 -m 'slow and not long' --dist worksteal
+
+test-long: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n 2 -m long
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""Split Hamiltonian Monte Carlo in JAX: fast, exact sampling of nearly Gaussian posteriors."""
+"""Split Hamiltonian Monte Carlo in JAX: fast, exact sampling of regressions and hierarchies."""
 
 from . import datasets, diagnostics, dynamics, interop, models, plots
 from ._support.checks import SamplingWarning

@@ -139,4 +139,4 @@ def leaf_names(tree: PyTree) -> list[str]:
     """A dotted name for each leaf. A bare array is `x`, and the items of a tuple `x.0`, `x.1`."""
     paths = [path for path, _ in jax.tree_util.tree_leaves_with_path(tree)]
     names = [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
-    return [f"x.{name}" if name[:1].isdigit() else name or "x" for name in names]
+    return [f"x.{name}" if name.partition(".")[0].isdigit() else name or "x" for name in names]

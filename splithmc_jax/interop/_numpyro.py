@@ -30,7 +30,29 @@ def _seeded(model: Model, seed: int = 0) -> Model:
     """A `numpyro.param` may need a key for its value, which then stays fixed, as in NumPyro."""
     from numpyro.handlers import seed as with_seed
 
-    return with_seed(model, jax.random.key(seed))
+    return with_seed(_without_idle_entries(model), jax.random.key(seed))
+
+
+def _without_idle_entries(model: Model) -> Model:
+    """`obs_mask` makes a latent value for every row, and leaves those of observed rows flat.
+
+    Nothing reads them. Drawn from the row's own distribution, they leave the rest as it is.
+    """
+    from numpyro.distributions import ExpandedDistribution, MaskedDistribution
+    from numpyro.primitives import Messenger
+
+    def unmasked(distribution: Any) -> Any:
+        if isinstance(distribution, ExpandedDistribution | MaskedDistribution):
+            return unmasked(distribution.base_dist).expand(distribution.batch_shape)
+        return distribution
+
+    class Unmask(Messenger):
+        def process_message(self, site: dict[str, Any]) -> None:
+            is_imputed = _is_latent(site) and site["name"].endswith("_unobserved")
+            if is_imputed and site["scale"] is None:
+                site["fn"] = unmasked(site["fn"])
+
+    return Unmask(model)
 
 
 def _logdensity(model: Model, position: PyTree) -> Array:

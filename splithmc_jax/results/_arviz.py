@@ -9,9 +9,15 @@ from ._names import Names
 
 
 def to_arviz(
-    groups: dict[str, dict[str, np.ndarray]], observed: dict[str, np.ndarray], names: Names
+    groups: dict[str, dict[str, np.ndarray]],
+    observed: dict[str, np.ndarray],
+    names: Names,
+    excluded: dict[str, np.ndarray],
 ) -> Any:
-    """`groups` holds arrays with leading axes (chain, draw), and `observed` those without."""
+    """`groups` holds arrays with leading axes (chain, draw), and `observed` those without.
+
+    `excluded` marks the rows to leave out of each log likelihood.
+    """
     arviz = require("arviz", "arviz", "to_arviz")
     xarray = require("xarray", "arviz", "to_arviz")
     datasets = {}
@@ -29,10 +35,28 @@ def to_arviz(
         for axis, size in dataset.sizes.items():
             labels = fitting.coords.get(axis, range(size))
             dataset = dataset.assign_coords(_coordinates(xarray, axis, labels))
+        for name, mask in excluded.items() if group == "log_likelihood" else ():
+            dataset = _without_rows(dataset, name, mask) if mask.any() else dataset
         datasets[group] = dataset
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**datasets)
     return xarray.DataTree.from_dict(datasets)
+
+
+def _without_rows(dataset: Any, name: str, mask: np.ndarray) -> Any:
+    """A masked row is no observation, and `loo` fails on its constant log likelihood."""
+    values, axis = dataset[name], f"{name}_row"
+    if mask.ndim == 1:
+        kept = values[:, :, ~mask]
+        is_shared = any(values.dims[2] in x.dims for x in dataset.drop_vars(name).values())
+        kept = kept.rename({values.dims[2]: axis}) if is_shared else kept
+    else:
+        kept = type(values)(
+            values.values[:, :, ~mask], {axis: np.flatnonzero(~mask)}, ("chain", "draw", axis)
+        )
+    others = dataset.drop_vars(name)
+    unused = [x for x in values.dims[2:] if not any(x in other.dims for other in others.values())]
+    return others.drop_dims(unused).assign({name: kept})
 
 
 def _with_event_axes(shapes: dict[str, tuple[int, ...]], names: Names) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import numpy as np
 from .._support import checks
 from .._support.arrays import PyTree, leaf_names
 from ..adaptation._state import Tuning
+from ..models._regression import Regression, posterior_of
 from ..models.inputs._origins import Labels, record_origin
 from ._arviz import to_arviz
 from ._health import SHORT_CHAIN, diagnose
@@ -94,10 +95,12 @@ class Result:
         """An `InferenceData` under ArviZ 0.23, or a `DataTree` under ArviZ 1.
 
         It holds `observed_data` if the target knows them.
-        `log_likelihood` adds the pointwise log likelihood of a regression, NumPyro or PyMC model.
+        `log_likelihood` adds the pointwise log likelihood of a regression or an imported model,
+        without the rows that are masked or have no weight.
         """
         posterior = dict(zip(leaf_names(self.draws), jax.tree.leaves(self.draws), strict=True))
         groups = {"posterior": posterior, "sample_stats": self.stats}
+        excluded = {}
         if log_likelihood:
             if not hasattr(self._target, "log_likelihood"):
                 raise ValueError(
@@ -106,7 +109,11 @@ class Result:
                 )
             values = self._target.log_likelihood(self.draws)
             groups["log_likelihood"] = values if isinstance(values, dict) else {"y": values}
-        return to_arviz(groups, self._observed, self._names)
+            if isinstance(self._target, Regression):
+                excluded = {"y": np.asarray(posterior_of(self._target).rows.weights) == 0}
+            else:
+                excluded = {name: ~x.any((0, 1)) for name, x in values.items()}
+        return to_arviz(groups, self._observed, self._names, excluded)
 
 
 def report(

@@ -25,7 +25,7 @@ from tests.support import (
     skewed_model,
 )
 
-slow = pytest.mark.slow
+slow, long = pytest.mark.slow, pytest.mark.long
 
 
 @slow
@@ -146,7 +146,9 @@ def nuts(likelihood, X, y, guess):
 
 
 @slow
-@pytest.mark.parametrize("name", RAW)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[long] * (index > 3)) for index, name in enumerate(RAW)]
+)
 def test_raw_data_in_float32_agrees_with_nuts_in_float64(name):
     likelihood, load = RAW[name]
     X, y = load()
@@ -175,6 +177,7 @@ def test_a_regression_too_wide_for_lines_matches_its_closed_form():
 
 
 @slow
+@long
 @pytest.mark.parametrize("as_function", [False, True])
 def test_simulation_based_calibration_gives_uniform_ranks(as_function):
     rng, ranks = np.random.default_rng(0), []

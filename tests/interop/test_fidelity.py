@@ -2,6 +2,7 @@
 
 import os
 
+import arviz
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -58,7 +59,9 @@ def vague():
 
 
 def median_outside_support():
-    numpyro.sample("y", dist.Uniform(0, numpyro.sample("top", dist.HalfNormal(1))), obs=Y)
+    numpyro.sample(
+        "y", dist.Uniform(0, numpyro.sample("top", dist.HalfNormal(1))), obs=jnp.array(Y)
+    )
 
 
 def invalid_at_zero():
@@ -120,8 +123,22 @@ def test_arviz_gets_awkward_plates_masks_and_empty_data(tmp_path):
         == ("chain", "draw", "chain_dim")
     )
     assert data.posterior["short"].shape == (16, 1000, 2)
-    assert ((data.log_likelihood["y"] == 0) == (Y > 2)).all()
+    assert list(data.log_likelihood["y"]["chain_dim"]) == [0, 1]
+    assert np.isfinite(arviz.loo(data, var_name="y", pointwise=True).pareto_k).all()
     assert shmc.load(tmp_path).to_arviz().observed_data["y"].equals(data.observed_data["y"])
+
+
+@slow
+def test_rows_that_numpyro_imputes_are_sampled_and_left_out_of_the_log_likelihood():
+    def model():
+        b, y = normal("b"), np.c_[Y, Y]
+        with numpyro.plate("copy", 2), numpyro.plate("row", 3):
+            normal("y", b, obs=y, obs_mask=y < 2)
+
+    result = shmc.sample(0, from_numpyro(model))
+    assert_agrees(result.draws["b"], exact(0.6, 0.2**0.5))
+    assert_agrees(result.draws["y"][:, :, 2], exact(0.6, 1.2**0.5))
+    assert result.to_arviz(log_likelihood=True).log_likelihood["y_observed"].shape == (16, 1000, 4)
 
 
 @pytest.fixture
