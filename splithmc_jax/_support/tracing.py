@@ -19,9 +19,8 @@ from .compiled import compiled
 from .fingerprint import Fingerprint, is_literal
 
 _epoch, _epochs = jax.make_user_context(0), itertools.count(1)
-_had_inner_functions: set[Any] = (
-    set()
-)  # a guess for the next function of that name and those shapes
+# The names and shapes whose last function had any. The next one goes straight to the second try.
+_had_inner_functions: set[Any] = set()
 
 
 def afresh() -> AbstractContextManager[None]:
@@ -32,8 +31,12 @@ def afresh() -> AbstractContextManager[None]:
 class Program:
     """A jaxpr whose inputs are constants and then arguments. Equal programs share executables."""
 
-    def __init__(self, jaxpr: Any, outputs: Any, identity: tuple[Any, ...]) -> None:
-        self.jaxpr, self.outputs, self.identity = jaxpr, outputs, identity
+    def __init__(
+        self, jaxpr: Any, arguments: Any, outputs: Any, fingerprint: Fingerprint, stage: int = 0
+    ) -> None:
+        self.jaxpr, self.arguments, self.outputs = jaxpr, arguments, outputs
+        self.fingerprint, self.identity = fingerprint, (fingerprint, arguments, outputs, stage)
+        self.num_constants = len(jaxpr.invars) - arguments.num_leaves
 
     def __hash__(self) -> int:
         return hash(self.identity)
@@ -47,8 +50,7 @@ class Program:
     @functools.cached_property
     def stages(self) -> tuple["Program", "Program"] | None:
         """The work on constants alone, and the rest. None if there is none of the first."""
-        jaxpr, (_, arguments, *_) = self.jaxpr, self.identity
-        cut = len(jaxpr.invars) - arguments.num_leaves
+        jaxpr, cut = self.jaxpr, self.num_constants
         known, early, late = set(jaxpr.invars[:cut]), [], []
         for equation in jaxpr.eqns:
             is_known = all(v in known for v in _variables(equation.invars)) and not equation.effects
@@ -65,8 +67,8 @@ class Program:
         first = _jaxpr(jaxpr, jaxpr.invars[:cut], passed, early)
         second = _jaxpr(jaxpr, [*passed, *jaxpr.invars[cut:]], jaxpr.outvars, late)
         return (
-            Program(first, None, (*self.identity, "first")),
-            Program(second, self.outputs, (*self.identity, "second")),
+            Program(first, self.arguments, None, self.fingerprint, stage=1),
+            Program(second, self.arguments, self.outputs, self.fingerprint, stage=2),
         )
 
 
@@ -81,15 +83,15 @@ class Traced:
     @property
     def code(self) -> str:
         """A hash of the operations, without the constants."""
-        return self.program.identity[0].text
+        return self.program.fingerprint.text
 
     def __call__(self, *args: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(args)
         inputs = self.program.jaxpr.invars[len(self.constants) :]
         shapes = [variable.aval.shape for variable in inputs]
-        if structure != self.program.identity[1] or [*map(np.shape, leaves)] != shapes:
+        if structure != self.program.arguments or [*map(np.shape, leaves)] != shapes:
             raise ValueError(
-                f"The {self.name} takes shape {self.program.identity[1].unflatten(shapes)[0]}, "
+                f"The {self.name} takes shape {self.program.arguments.unflatten(shapes)[0]}, "
                 f"not {jax.tree.map(np.shape, args[0])}."
             )
         leaves = [jnp.asarray(x, v.aval.dtype) for x, v in zip(leaves, inputs, strict=True)]
@@ -126,7 +128,7 @@ def trace(function: Callable[..., PyTree], args: tuple[PyTree, ...], name: str) 
         if not (was_rounded or (has_inner and context is nullcontext)):
             break
         context = afresh if has_inner else nullcontext
-    program = Program(jaxpr, outputs, (fingerprint, jax.tree.structure(args), outputs))
+    program = Program(jaxpr, jax.tree.structure(args), outputs, fingerprint)
     if fingerprint.has_custom_derivatives:
         gradient = _gradient(program)
         if _forget_rounding(Fingerprint(gradient).arrays):
@@ -165,7 +167,7 @@ def _copies(constants: list[Any]) -> tuple[Array, ...]:
 
 def _gradient(program: Program) -> Any:
     """The jaxpr of the gradient in the arguments, which shows what custom derivatives do."""
-    cut = len(program.jaxpr.invars) - program.identity[1].num_leaves
+    cut = program.num_constants
 
     def pull_back(*inputs: Array) -> Any:
         outputs, back = jax.vjp(functools.partial(program.run, *inputs[:cut]), *inputs[cut:])

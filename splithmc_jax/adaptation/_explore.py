@@ -87,7 +87,7 @@ def explore(method: Method, state: WarmupState, *, rivals: Sequence[Method]) -> 
     evidence = Evidence(method, state, block.draws[pooled, skipped:], is_travelling=is_travelling)
     for rival in rivals:
         if (adopted := rival.adopt(state, evidence)) is not None:
-            return adopted
+            return adopted._replace(stage="tune" if is_last else "explore")
     was_easy = state.num_steps <= _EASY_STEPS
     was_easy &= block.stats["acceptance_rate"].mean() > _EASY_ACCEPTANCE
     state, change = method.refit(state, evidence)

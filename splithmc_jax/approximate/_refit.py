@@ -14,6 +14,9 @@ from .._support.factors import Dense, Diagonal, Product, Stretch, low_rank
 MAX_DENSE = 256  # parameters; beyond this, a Gaussian is diagonal plus low rank
 RANK = 32
 _LEAST_VARIANCE = 1e-4  # of the old Gaussian's, so that chains that have not moved do not end it
+_WILD = 4  # times the usual length of a deviation, which no Gaussian's draws reach
+_PRIOR_DRAWS = 0.2  # the old Gaussian's worth, for each parameter: enough to keep a fit regular
+_LEAST_WEIGHT = 1e-3
 _WORTH_A_DIRECTION = np.log(1.3)  # a smaller stretch is left to the diagonal
 
 
@@ -34,14 +37,14 @@ def _centred(vectors: np.ndarray) -> np.ndarray:
     """Deviations from the mean, with the few wild ones drawn in, scaled so that XᵀX is Cov."""
     vectors = vectors - np.median(vectors[:: max(len(vectors) // 64, 1)], axis=0)
     lengths = np.linalg.norm(vectors, axis=1)
-    limit = 4 * np.quantile(lengths, 0.9) + 1e-300
+    limit = _WILD * np.quantile(lengths, 0.9) + 1e-300
     vectors = vectors * (limit / np.maximum(lengths, limit))[:, None]
     return (vectors - vectors.mean(0)) / np.sqrt(len(vectors))
 
 
 def _shrinkage(size: int, num_draws: int) -> float:
     """The weight of the old Gaussian. It also bounds how fast a flat direction can grow."""
-    return float(np.clip(0.2 * size / num_draws, 1e-3, 1.0))
+    return float(np.clip(_PRIOR_DRAWS * size / num_draws, _LEAST_WEIGHT, 1.0))
 
 
 def _solve(draws: np.ndarray, gradients: np.ndarray, prior: np.ndarray) -> np.ndarray:
@@ -72,7 +75,7 @@ def _leading_directions(vectors: np.ndarray, count: int) -> np.ndarray:
 def _refit_low_rank(
     factor: Product, draws: np.ndarray, gradients: np.ndarray, stretch: bool
 ) -> tuple[Product, float]:
-    weight, old = 1e-3, factor.inner
+    weight, old = _LEAST_WEIGHT, factor.inner
     rescaling = (((draws**2).sum(0) + weight) / ((gradients**2).sum(0) + weight)) ** 0.25
     diagonal = Diagonal(factor.outer.scale * rescaling)
     change = np.abs(np.log(rescaling)).max()

@@ -30,8 +30,9 @@ _NUM_PARENTS = 3
 _STANDS_OUT = 20  # a parent's coupling against the usual one: a mean of n effects gives n
 _CENTRING_STEP = 0.5
 _LEAST_RATE = 0.25  # an sd grows at 1 in its logarithm, and at 0.5 in that of the variance
+_SQUARED = 1.5  # between the 2 of a curvature that grows as the square, and a noise precision's 1
 _RATE_TOLERANCE = 0.1
-_BOTH_WAYS = 0.4
+_BOTH_WAYS = 0.4  # a correlation widens about as much as it narrows
 _WIDTH_ERROR = 0.15  # relative, in a precision that is taken from the gradients' spread
 _LEAST_SHARE = 1e-3  # a smaller one is rounding error, and so is its rate
 _RIDGE = 1e-9
@@ -154,7 +155,7 @@ def find_centring(gradients: Gradients, draws: Draws, scales: Sequence[int]) -> 
             continue
         shift = np.where(is_effect, np.sign(slopes[1]) * draws.vectors.std(0), 0) / 10
         rises = np.diff((slopes - gradients(points + shift)) @ shift)
-        if np.log(rises[1] / rises[0]) / _CENTRING_STEP > 1.5 * rate:  # a noise precision gives 1
+        if np.log(rises[1] / rises[0]) / _CENTRING_STEP > _SQUARED * rate:
             centring.indices[place], centring.centres[place] = index, middle[index]
             centring.rates[place, is_effect] = rate
     return centring

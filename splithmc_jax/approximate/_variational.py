@@ -16,6 +16,8 @@ from ..models.splits._lines import Linearized, centre_from_working, linearize
 _MAX_PASSES = 200
 _TOLERANCE = 0.01  # in standard deviations, and in relative precision
 _MIN_RATE = 1e-3
+_FAR = 3  # the size of a step beyond which the Gaussian does not yet overlap the posterior
+_DAMPED = 0.6  # a rate at which a swing between two Gaussians dies out
 
 
 class Fit(NamedTuple):
@@ -85,10 +87,10 @@ def fit_variational(model: Posterior, start: np.ndarray | None = None) -> Fit:
             if step.size < 10 * _TOLERANCE or (rate < _MIN_RATE and step.size < 1):
                 break  # as near as quadrature and rounding allow
             # Where the data swamp the current precision, damping alone does not shorten the step.
-            rate, reach = (rate / 2, reach) if rate > 0.5 or step.size < 3 else (rate, reach / 4)
+            rate, reach = (rate / 2, reach) if rate > 0.5 or step.size < _FAR else (rate, reach / 4)
             continue
         # Full steps are fastest far away and on nearly Gaussian posteriors. Elsewhere they swing.
-        rate = 1.0 if new.size < step.size / 2 or new.size > 3 else min(2 * rate, 0.6)
+        rate = 1.0 if new.size < step.size / 2 or new.size > _FAR else min(2 * rate, _DAMPED)
         fit, step, reach = trial, new, min(4 * reach, 1.0)
     return fit._replace(num_passes=num_passes)
 

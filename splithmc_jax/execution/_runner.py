@@ -25,6 +25,8 @@ from ._progress import Progress
 
 _CHUNK_SECONDS = 0.5  # between looks at Ctrl-C, the progress bar and the checkpoint
 _MAX_CAPACITY = 256  # draws in a buffer, which each of warm-up's short runs must clear too
+# In a buffer. A CPU pays to clear a large one; an accelerator pays to wait for the host.
+_CPU_ENTRIES, _DEVICE_ENTRIES = 2**18, 2**24
 _MIN_THREAD_CHAINS = 16  # fewer would leave the vector units idle
 
 
@@ -69,8 +71,9 @@ class Runner:
         num_batches = math.ceil(self.num_chains / batch_size) if batch_size else self.num_threads
         shards = mesh.shape.get("chains", 1) if mesh else 1
         self.batch_size = shards * math.ceil(self.num_chains / num_batches / shards)
-        # A CPU pays to clear a large buffer; an accelerator pays to wait for the host.
-        self._entries = entries = 2**18 if jax.default_backend() == "cpu" else 2**24
+        self._entries = entries = (
+            _CPU_ENTRIES if jax.default_backend() == "cpu" else _DEVICE_ENTRIES
+        )
         per_draw = self.batch_size * (size + len(_programs.STATS))
         self.capacity = min(max(entries // per_draw, 8 if per_draw < 2**20 else 1), _MAX_CAPACITY)
         self.gradient_cost = 0.0

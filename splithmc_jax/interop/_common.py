@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from jax.tree_util import Partial
 
-from .._support import checks
 from .._support.arrays import Layout, PyTree, default_float, is_traced
 from .._support.derivatives import gradients
 from .._support.targets import Flat, as_pytree, snapshot
@@ -97,8 +96,3 @@ def plain_labels(labels: Any) -> tuple[Any, ...]:
     return tuple(
         x.item() if isinstance(x, np.generic) and x.dtype.kind not in "mM" else x for x in labels
     )
-
-
-def warn_if(message: str | None) -> None:
-    if message:
-        checks.warn(message)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from .._support import checks
 from .._support.arrays import Array, Layout, PyTree, is_traced
 from .._support.compiled import bound_eager_programs
 from .._support.extras import require
@@ -220,6 +221,7 @@ def _check_at_home(model: Model, traced: Any, start: PyTree) -> dict[str, np.nda
 
     if _common.disagreement(traced, start, at_home):
         with afresh():  # JAX may have run an old trace of a `jit` or a loop in the model
-            _common.warn_if(_common.disagreement(traced, start, at_home))
+            if message := _common.disagreement(traced, start, at_home):
+                checks.warn(message)
     sites = _outcomes(model, _constrain(model, jax.device_put(start)))
     return {name: np.array(site["value"]) for name, site in sites.items()}

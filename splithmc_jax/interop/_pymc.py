@@ -116,7 +116,8 @@ def import_model(model: Any, report: Report) -> ImportedModel:
     first = layout.ravel(own)
     others = _common.scattered(np.nan_to_num(first, posinf=0, neginf=0))
     start = _common.find_start(traced, layout, itertools.chain([first], others))
-    _common.warn_if(_common.disagreement(traced, start, _at_home(model)))
+    if message := _common.disagreement(traced, start, _at_home(model)):
+        checks.warn(message)
     dims = tuple(
         (name, tuple(axis or f"{name}_dim_{i}" for i, axis in enumerate(axes)))
         for name, axes in report.dims.items()

@@ -18,9 +18,12 @@ _TOLERABLE_TIME = 10  # transitions for each effective draw
 _LEAST_CONTRAST = 2  # short batches understate the variance within a chain, by less than this
 _FALSE_ALARMS = 1e-6  # for each parameter
 _MAX_KURTOSIS = 9  # an exponential tail gives at most 6
+_NUM_BATCHES, _SHORTEST_BATCH = 256, 10  # over all chains, which gives an ESS to about 10%
+_EXTREME_SHARE, _EXTREME_DRAWS = 0.005, 50  # as far out as an acceptance rate can be measured
+_STICKING = 0.25  # an acceptance rate at which visits to a tail become too rare and too long
 _BLOCK_ENTRIES = 2**22
 
-_REPARAMETERISE = "reparameterise (a non-centred form often helps), or use NUTS"
+_REPARAMETERISE = "reparameterise, or use NUTS"
 
 
 class Screen(NamedTuple):
@@ -35,7 +38,7 @@ class Screen(NamedTuple):
 
 
 def _batches_per_half(num_chains: int, length: int) -> int:
-    return max(min(math.ceil(128 / num_chains), length // 20), 1)
+    return max(min(math.ceil(_NUM_BATCHES / 2 / num_chains), length // (2 * _SHORTEST_BATCH)), 1)
 
 
 def _disagree(figures: Screen, num_chains: int, length: int) -> np.ndarray:
@@ -157,8 +160,11 @@ class _Inspection:
         )
 
     def sticking(self) -> str | None:
-        share = max(0.005, 50 / self.stats["lp"].size)
-        if share > 0.5 or (rate := min(rates := extreme_acceptance(self.stats, share))) >= 0.25:
+        share = max(_EXTREME_SHARE, _EXTREME_DRAWS / self.stats["lp"].size)
+        if (
+            share > 0.5
+            or (rate := min(rates := extreme_acceptance(self.stats, share))) >= _STICKING
+        ):
             return None
         mask = extremes(self.stats["lp"], share)[rates.index(rate)]
         return (

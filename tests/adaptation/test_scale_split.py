@@ -167,6 +167,12 @@ def test_the_stored_checkpoint_of_format_2_opens_whole_and_resumes(tmp_path):
     assert_agrees(longer.draws[..., :1], schools_log_tau())
 
 
+@pytest.mark.parametrize("num_warmup", [4, 30, 100])
+def test_it_keeps_to_a_budget_of_warm_up(num_warmup):
+    result = sample_quietly(0, *SCHOOLS, num_warmup=num_warmup, num_draws=10)
+    assert result.tuning.num_warmup == num_warmup
+
+
 def test_where_it_cannot_apply_it_says_why():
     with pytest.raises(ValueError, match="no scale parameters"):
         shmc.sample(0, shmc.models.logistic(*logistic_data()), method="scale_split")

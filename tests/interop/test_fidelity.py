@@ -48,6 +48,16 @@ def test_an_import_holds_the_model_as_it_was_and_a_new_one_sees_the_change():
         assert target({"b": 0.0}) == pytest.approx(terms.sum() + scipy.stats.norm.logpdf(0, 0, sd))
 
 
+@slow
+def test_an_import_works_inside_jit_and_as_its_argument():
+    def model(y):
+        normal("y", normal("b"), obs=y)
+
+    inside = jax.jit(lambda y: shmc.find_map(from_numpyro(model, (y,))).position["b"])(Y)
+    passed = jax.jit(lambda target: shmc.find_map(target).position["b"])(from_numpyro(model, (Y,)))
+    np.testing.assert_allclose([inside, passed], 1, rtol=1e-5)
+
+
 def test_a_model_that_changes_as_it_runs_is_warned_about():
     rng = np.random.default_rng(0)
     with pytest.warns(shmc.SamplingWarning, match="where its own library gives"):

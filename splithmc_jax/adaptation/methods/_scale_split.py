@@ -9,13 +9,7 @@ import numpy as np
 
 from ..._support.arrays import cast
 from ...approximate._scales import Draws, find_scales
-from ...approximate._warp import (
-    fit_bijection,
-    halves,
-    identity,
-    misfit,
-    pulled_back,
-)
+from ...approximate._warp import fit_bijection, halves, identity, misfit, pulled_back
 from ...dynamics._bijections import Centring, Composition, ScaleLayer, Straightening
 from ...dynamics._warped import PulledBack, Warped
 from ...execution._devices import place
@@ -104,9 +98,7 @@ class ScaleSplit(GaussianSplit):
     ) -> tuple[WarmupState, float]:
         """The same chains behind another bijection, with the Gaussian fitted there."""
         chains = bijection.inverse(self.vectors(state, state.points))
-        centring, *layers, straightening = (
-            bijection if bijection.maps else identity(len(state.mean))
-        ).maps
+        centring, *layers, straightening = bijection.maps or identity(len(state.mean)).maps
         own = {
             "centring": dict(vars(centring)),
             "layers": [dict(vars(layer)) for layer in layers],
@@ -146,14 +138,9 @@ class ScaleSplit(GaussianSplit):
     def describe(self, state: WarmupState) -> Tuning:
         """Its `gaussian` is over positions: near the mean, the maps stretch little."""
         centre = self.vectors(state, np.zeros_like(state.mean))
-        return (
-            super()
-            .describe(state)
-            ._replace(
-                gaussian=self.job.coordinates.to_gaussian(centre, state.factor),
-                scales=tuple(map(self.job.coordinates.name, _bijection(state).scales)),
-            )
-        )
+        gaussian = self.job.coordinates.to_gaussian(centre, state.factor)
+        scales = tuple(map(self.job.coordinates.name, _bijection(state).scales))
+        return super().describe(state)._replace(gaussian=gaussian, scales=scales)
 
 
 def _thinned(draws: Draws) -> Draws:
