@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Two workers fill two cores, and NumPy's own threads would only wait for each other.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
 
 .PHONY: demo test test-slow test-long lint notebooks benchmarks benchmarks-quick
 
@@ -9,13 +11,13 @@ demo: $(VENV)/.base
 	$(BIN)/python -m splithmc_jax
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2
+	$(PYTEST)
 
 test-slow: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2 -m 'slow and not long' --dist worksteal
+	$(PYTEST) -m 'slow and not long' --dist worksteal
 
 test-long: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2 -m long
+	$(PYTEST) -m long
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

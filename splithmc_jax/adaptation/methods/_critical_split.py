@@ -27,6 +27,7 @@ _STEP_WORK = 40  # rows: the rotation and the linear force
 _REJECTION_POWER = 3.5  # ESS falls about as this power of the acceptance, as tails hold a chain
 
 _LEAST_ACCEPTANCE = 0.8
+_LEAST_ON_MESH = 0.88  # no rows are weighted to stand in for the rest there, so tails hold longer
 _LEAST_WITHOUT_ROWS = 0.84  # with no row critical, nothing steers a chain out of the tails
 _UNBEATABLE = 0.93  # with no rows and one step: no dearer kernel can gain enough on it
 _NOISE = 0.02  # in a pilot's acceptance rate
@@ -167,6 +168,7 @@ class _Search:
     def is_accepted(self, choice: _Choice) -> bool:
         least = max(least_acceptance(_STEPS[choice.steps]), _LEAST_ACCEPTANCE)
         least = _LEAST_WITHOUT_ROWS if choice.blocks == 0 else least
+        least = least if self._method.job.mesh is None else max(least, _LEAST_ON_MESH)
         return self.acceptance(choice) >= (self._method.job.settings.target_acceptance or least)
 
     def merit(self, choice: _Choice) -> float:
