@@ -15,6 +15,7 @@ from .kernels import (
     scale_split_hmc,
     splitting_hmc,
     subset_hmc,
+    thinned_split_hmc,
 )
 from .models import random_subsets, split_data
 from .sampling import Result, load, sample, warmup
@@ -45,6 +46,7 @@ __all__ = [
     "split_data",
     "splitting_hmc",
     "subset_hmc",
+    "thinned_split_hmc",
     "variational",
     "warmup",
 ]

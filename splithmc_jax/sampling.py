@@ -10,12 +10,12 @@ import jax
 
 from ._support import checks, hosts
 from ._support.arrays import PyTree
+from ._support.progress import Progress
 from ._support.targets import Target, thaw
 from .adaptation._driver import Driver
 from .adaptation._state import Tuning
 from .execution._draws import Draws
 from .execution._job import read_job
-from .execution._progress import Progress
 from .execution._runner import Runner
 from .gaussian import Gaussian
 from .kernels import Kernel
@@ -126,7 +126,8 @@ def sample(
         keep: A JAX function of one draw. Only its output is stored.
         batch_size: Run at most this many chains at a time, to bound memory.
         force_dtype: A lower precision for a regression's forces, as in `critical_split_hmc`.
-        method: "gaussian_split", "critical_split" or "scale_split". By default, the best.
+        method: "thinned_split", "critical_split", "scale_split" or "gaussian_split". By default,
+            the first of those that suits the target.
         progress: Show a bar, if in a terminal or a notebook.
         mesh: From `jax.make_mesh`, with an axis "chains", an axis "rows", or both.
         checkpoint: A folder to save to as the run goes. The same call resumes it, and a larger

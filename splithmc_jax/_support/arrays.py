@@ -16,6 +16,8 @@ PyTree: TypeAlias = Any
 _Class = TypeVar("_Class", bound=type)
 _own_classes: set[type] = set()
 
+_ALIGNMENT = 64  # bytes
+
 STATIC = {"static": True}  # field metadata: part of the compiled program, not an argument to it
 
 
@@ -61,6 +63,14 @@ def on_host(tree: PyTree) -> PyTree:
 
 def cast(tree: PyTree, dtype: Any) -> PyTree:
     return jax.tree.map(lambda x: namespace(x).asarray(x, dtype), tree)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An array that JAX can take over on a CPU without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def default_float() -> np.dtype:

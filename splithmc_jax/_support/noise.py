@@ -22,6 +22,8 @@ class Noise(NamedTuple):
     normal: Array  # (size,), for the momentum
     jitter: Array  # uniform, for the step size
     threshold: Array  # uniform, for the accept step
+    seed: Array  # with `counter`, for `more_bits`
+    counter: Array
 
 
 def threefry(seed: Array, first: Array, second: Array) -> tuple[Array, Array]:
@@ -37,7 +39,7 @@ def threefry(seed: Array, first: Array, second: Array) -> tuple[Array, Array]:
     return first, second
 
 
-def _uniform(high: Array, low: Array, dtype: Any) -> Array:
+def uniform(high: Array, low: Array, dtype: Any) -> Array:
     """Midpoints of a regular grid on (0, 1): symmetric about a half, and never 0 or 1."""
     if dtype == np.float32:
         return ((high >> 9).astype(np.int32).astype(dtype) + 0.5) * 2.0**-23
@@ -46,10 +48,17 @@ def _uniform(high: Array, low: Array, dtype: Any) -> Array:
 
 def draw_noise(seed: Array, counter: Scalar, size: int, dtype: Any) -> Noise:
     index = jnp.arange(size + 2, dtype=np.uint32)
-    uniform = _uniform(*threefry(seed, jnp.full_like(index, counter), index), dtype)
-    uniform = jax.lax.optimization_barrier(uniform)  # or XLA hashes again for each use
-    normal = math.sqrt(2) * jax.lax.erf_inv(2 * uniform[:size] - 1)
-    return Noise(normal, uniform[size], uniform[size + 1])
+    counter = jnp.asarray(counter, np.uint32)
+    values = uniform(*threefry(seed, jnp.full_like(index, counter), index), dtype)
+    values = jax.lax.optimization_barrier(values)  # or XLA hashes again for each use
+    normal = math.sqrt(2) * jax.lax.erf_inv(2 * values[:size] - 1)
+    return Noise(normal, values[size], values[size + 1], seed, counter)
+
+
+def more_bits(noise: Noise, stream: Array, index: Array) -> tuple[Array, Array]:
+    """Two more 32-bit words for each index, in any number of streams that share nothing."""
+    seed = threefry(noise.seed, noise.counter, ~stream.astype(np.uint32))
+    return threefry(seed, index, jnp.zeros_like(index))
 
 
 def seed_of(key: Array) -> Array:

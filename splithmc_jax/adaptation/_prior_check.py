@@ -6,9 +6,10 @@ from .._support.arrays import on_host
 from .._support.factors import densify
 from .._support.hosts import fetch
 from ..execution._job import Job
-from ..models._basis import MAX_COLUMNS, Basis
+from ..models._basis import Basis
 from ..models._priors import DEFAULT_SCALE
 from ..models._regression import Regression, description_of
+from ..models.inputs._columns import MAX_COLUMNS
 from ..models.splits._lines import Quadratic, centre_from_working, linearize
 from ._state import WarmupState
 

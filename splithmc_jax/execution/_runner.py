@@ -16,12 +16,12 @@ from .._support import hosts
 from .._support.arrays import Array, PyTree
 from .._support.compiled import current_settings
 from .._support.derivatives import block_width, gradient_blocks
+from .._support.progress import Progress
 from .._support.targets import Target
-from ..kernels._metropolis import VALUE_COST, Chain, Metropolis
+from ..kernels._metropolis import Chain, Metropolis
 from . import _programs
 from ._devices import place
 from ._job import Job
-from ._progress import Progress
 
 _CHUNK_SECONDS = 0.5  # between looks at Ctrl-C, the progress bar and the checkpoint
 _MAX_CAPACITY = 256  # draws in a buffer, which each of warm-up's short runs must clear too
@@ -45,7 +45,7 @@ def join(blocks: list[Block]) -> Block:
 
 
 def empty_stats(num_chains: int, num_draws: int, dtype: np.dtype) -> dict[str, np.ndarray]:
-    dtypes = dict.fromkeys((*_programs.STATS, "gradient_cost"), dtype)
+    dtypes = dict.fromkeys(_programs.STATS, dtype)
     dtypes |= {"diverging": np.dtype(bool), "n_steps": np.dtype(np.int32)}
     return {name: np.empty((num_chains, num_draws), kind) for name, kind in dtypes.items()}
 
@@ -154,7 +154,7 @@ class Runner:
         chains = Chain(points.astype(self.dtype), np.full(len(points), lowest, self.dtype), forces)
         still = dataclasses.replace(metropolis, num_steps=0)
         chains = self._advance(still, chains, _programs.Span(0, 1, 1))[0]
-        self.gradient_cost += VALUE_COST * len(points)
+        self.gradient_cost += float(still.cost()) * len(points)
         return chains._replace(
             logdensity=np.where(chains.logdensity > lowest, chains.logdensity, -np.inf)
         )
@@ -177,11 +177,9 @@ class Runner:
         self._seconds_per_step = (time.perf_counter() - start) / (count * steps)
 
         stats = dict(zip(_programs.STATS, np.moveaxis(table, -1, 0), strict=True))
-        shape, cost = table.shape[:2], span.thin * float(metropolis.cost())
         stats["diverging"] = stats["diverging"] > 0
-        stats["n_steps"] = np.full(shape, span.thin * metropolis.num_steps, np.int32)
-        stats["gradient_cost"] = np.full(shape, cost, self.dtype)
-        self.gradient_cost += cost * math.prod(shape)
+        stats["n_steps"] = np.full(table.shape[:2], span.thin * metropolis.num_steps, np.int32)
+        self.gradient_cost += float(stats["gradient_cost"].sum(dtype=np.float64))
         self.progress.update(stats)
         return Block(chains, draws, stats)
 

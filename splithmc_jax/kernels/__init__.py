@@ -8,6 +8,7 @@ from ._nested import nested_hmc
 from ._random_walk import random_walk
 from ._scale_split import scale_split_hmc
 from ._splitting import splitting_hmc, subset_hmc
+from ._thinned import thinned_split_hmc
 
 __all__ = [
     "Kernel",
@@ -19,4 +20,5 @@ __all__ = [
     "scale_split_hmc",
     "splitting_hmc",
     "subset_hmc",
+    "thinned_split_hmc",
 ]

@@ -20,9 +20,16 @@ class _Remainder:
         return self.density(point) - self.rotation.logdensity(point)
 
 
-def split_whitened(density: Target, *, cap: Scalar | None) -> Metropolis:
-    """The split of a density that is roughly a standard normal, yet to be tuned."""
-    return rotate_kick_rotate(density, Kick(_Remainder(density, Rotation()), 1.0), cap)
+def split_whitened(
+    density: Target, *, cap: Scalar | None, guide: Target | None = None
+) -> Metropolis:
+    """The split of a density that is roughly a standard normal, yet to be tuned.
+
+    The kicks follow the `guide`, if there is one, and the accept step the density.
+    """
+    guide = density if guide is None else guide
+    kick = Kick(_Remainder(guide, Rotation()), gradient_cost(guide))
+    return rotate_kick_rotate(density, kick, cap)
 
 
 def gaussian_split_hmc(

@@ -65,7 +65,12 @@ def accept(energy_error: Array, threshold: Array) -> tuple[Array, Array, Array]:
 
 @pytree
 class Metropolis:
-    """Everything that defines a kernel. It is exact for `density` whatever the flow."""
+    """Everything that defines a kernel. It is exact for `density` whatever the flow.
+
+    A `correction` stands for a part of the log density that is never evaluated whole. Given the
+    noise and both ends of a move, it returns its term of the log acceptance ratio, and the share of
+    the rows that it read.
+    """
 
     density: Target | None  # None where the flow's own terms add up to the density
     flow: Integrable
@@ -77,6 +82,7 @@ class Metropolis:
         None  # points are whitened by it; with None they are positions
     )
     baseline: Scalar = 0.0
+    correction: Callable[[Noise, Array, Array], tuple[Array, Array]] | None = None
 
     def as_kernel(self) -> Kernel:
         checked = dataclasses.replace(
@@ -93,6 +99,7 @@ class Metropolis:
         return Chain(point, evaluate(self.density, point), forces)
 
     def cost(self) -> Scalar:
+        """Gradients for each transition, apart from the correction's, which vary."""
         value = 0.0 if self.density is None else VALUE_COST * gradient_cost(self.density)
         return self.num_steps * self.flow.costs()[1] + value
 
@@ -110,12 +117,16 @@ class Metropolis:
         kinetic = jnp.sum(noise.normal**2) / 2
         new_kinetic = jnp.sum(dual.color(layout.ravel(end.momentum)) ** 2) / 2
         error = (chain.logdensity - proposal.logdensity) + (new_kinetic - kinetic)
+        cost = jnp.asarray(self.cost(), dtype)
+        if self.correction is not None:
+            gain, share = self.correction(noise, chain.point, proposal.point)
+            error, cost = error - gain, cost + VALUE_COST * share
         error = jnp.where(jnp.isfinite(layout.ravel(end.position)).all(), error, jnp.nan)
         probability, is_accepted, is_divergent = accept(error, noise.threshold)
 
         chain = jax.tree.map(lambda new, old: jnp.where(is_accepted, new, old), proposal, chain)
         energy = jnp.where(is_accepted, new_kinetic, kinetic) - self.logdensity(chain)
-        num_steps, cost = jnp.asarray(self.num_steps, jnp.int32), jnp.asarray(self.cost(), dtype)
+        num_steps = jnp.asarray(self.num_steps, jnp.int32)
         return chain, Info(
             probability, is_accepted, is_divergent, energy, num_steps, step_size, cost
         )

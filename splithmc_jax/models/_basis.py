@@ -13,7 +13,6 @@ from .._support.arrays import STATIC, Array, matmul, namespace, pytree, rescale
 from .._support.factors import Dense, Diagonal, densify
 from .inputs._tables import Table
 
-MAX_COLUMNS = 2048  # beyond this, the dense change of basis costs more than the data do
 _TYPICAL_CURVATURE = 0.25
 _MAX_PASSES = 3
 
@@ -89,22 +88,21 @@ class Basis:
 
 
 def find_columns(
-    table: Table, intercept: bool, weights: np.ndarray, prior_scale: np.ndarray, local: bool
+    table: Table, weights: np.ndarray, gram: np.ndarray, prior_scale: np.ndarray, local: bool
 ) -> Dense:
     """T for which Tᵀ(XᵀWX/4 + prior precision)T is the identity.
 
-    A Gram matrix squares the condition number. Where that is too much for float64, another pass
-    in the coordinates found so far finishes the job.
+    `gram` is XᵀWX, which squares the condition number. Where that is too much for float64, another
+    pass in the coordinates found so far finishes the job.
     """
     matrix = inverse = np.eye(len(prior_scale))
     for index in range(_MAX_PASSES):
-        gram = np.zeros_like(matrix)
-        for rows, block in table.blocks(intercept):
-            block[weights[rows] == 0] = 0
-            block = (block @ matrix if index else block) * np.sqrt(weights[rows, None])
-            gram += block.T @ block
+        if index:
+            blocks = table.weighted_blocks(len(matrix) > table.values.shape[1], weights, matrix)
+            gram = np.asarray(sum(block.T @ block for block, _ in blocks))
+            gram = hosts.total(gram) if local else gram
         ridge = matrix / prior_scale[:, None]
-        gram = _TYPICAL_CURVATURE * (hosts.total(gram) if local else gram) + ridge.T @ ridge
+        gram = _TYPICAL_CURVATURE * gram + ridge.T @ ridge
         scale = np.sqrt(np.diagonal(gram))
         values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
         roots = np.sqrt(np.maximum(values, 1e-13))

@@ -8,7 +8,16 @@ import jax
 import numpy as np
 
 from .._support import checks, hosts
-from .._support.arrays import Array, Layout, PyTree, cast, default_float, is_traced, namespace
+from .._support.arrays import (
+    Array,
+    Layout,
+    PyTree,
+    aligned_empty,
+    cast,
+    default_float,
+    is_traced,
+    namespace,
+)
 from .._support.compiled import compiled
 from .._support.factors import Dense, Diagonal
 from .._support.targets import Target, as_pytree, freeze
@@ -205,13 +214,14 @@ def _build(
     weights = _outcomes.read_weights(weights, num_rows)
     observed = y[0] if isinstance(y, tuple) else y
     rows = _without_excluded(Rows(None, y, weights, offset))
-    survey = _columns.survey(table, weights, local_rows)
+    survey = _columns.survey(table, weights, intercept, local_rows)
     if not is_traced(survey):
         _columns.warn_of_look_alikes(table, survey)
         if intercept:
             _columns.warn_of_constants(table, survey)
         if intercept and log_prior is None:
-            _columns.warn_of_dummies(table, survey, weights, local_rows)
+            num_kept = sum(hosts.gather(int(np.count_nonzero(weights)), local_rows))
+            _columns.warn_of_dummies(table, survey, num_kept)
     units = _units(family, rows, dtype)
     if local_rows and isinstance(family, _families.Custom):  # all hosts need the same prior
         units = _priors.Units(*np.mean(hosts.gather([*map(float, units)]), axis=0))
@@ -227,8 +237,9 @@ def _build(
 
     table = table._replace(centre=means)
     columns: Dense | Diagonal = Diagonal(np.ones(len(scales)))
-    if not is_traced(table.values, weights, scales) and len(scales) <= _basis.MAX_COLUMNS:
-        columns = _basis.find_columns(table, intercept, weights, scales, local_rows)
+    gram = survey.gram if means is None else survey.centred_gram()
+    if gram is not None and not is_traced(scales):
+        columns = _basis.find_columns(table, weights, gram, scales, local_rows)
     rows = cast(rows._replace(design=_design(table, weights, intercept, columns, dtype)), dtype)
 
     is_multinomial = isinstance(family, _families.Categorical)
@@ -272,8 +283,9 @@ def _design(
             values.astype(dtype), ((0, 0), (0, int(intercept))), constant_values=1
         )
         return jax.numpy.where(weights[:, None] > 0, values, values[weights.argmax()][None])
-    design = np.empty((table.values.shape[0], table.values.shape[1] + intercept), dtype)
-    for rows, block in table.blocks(intercept):
-        block[weights[rows] == 0, : table.values.shape[1]] = 0
+    design = aligned_empty((table.values.shape[0], table.values.shape[1] + intercept), dtype)
+    for rows, block in table.blocks(intercept, "changing basis"):
+        if not weights[rows].all():
+            block[weights[rows] == 0, : table.values.shape[1]] = 0
         design[rows] = columns.transpose().color(block)
     return design

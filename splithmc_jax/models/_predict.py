@@ -121,8 +121,7 @@ def predict(
     family = _for_prediction(model.family, key, layout.dtype)
     results: list[np.ndarray] = []
     for index, rows in enumerate(_blocks(num_rows, len(flat) * num_classes)):
-        part = table._replace(values=table.values[rows])
-        design = np.concatenate([block for _, block in part.blocks(model.has_intercept)])
+        design = table.read(rows, model.has_intercept)
         if index == 0:
             _warn_if_coarse(model, flat, design)
         shift = 0 if offset is None else offset[rows]

@@ -64,10 +64,12 @@ def scan_rows(
     rows: Rows,
     block_size: int,
     num_blocks: Scalar | None = None,
+    stride: Scalar = 1,
 ) -> tuple[PyTree, PyTree]:
-    """Apply `function(block) -> (sums, per_row)` to all rows, or to the first `num_blocks` blocks.
+    """Apply `function(block) -> (sums, per_row)` to all rows, or to `num_blocks` blocks.
 
-    Memory holds one block at a time. Shards meet only to add their sums: one reduction a pass.
+    Those are the first, or every `stride`th. Memory holds one block at a time. Shards meet only to
+    add their sums: one reduction a pass.
     """
     size = even_blocks(rows.length, block_size)
 
@@ -83,7 +85,7 @@ def scan_rows(
             return block._replace(weights=jnp.where(is_new, block.weights, 0)), start
 
         def visit(index: Scalar, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-            block, start = block_at(index)
+            block, start = block_at(index * stride)
             sums, per_row = function(block)
             return jax.tree.map(jnp.add, carry[0], sums), jax.tree.map(
                 lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, start, 0),

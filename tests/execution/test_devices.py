@@ -16,9 +16,9 @@ import pytest
 import splithmc_jax as shmc
 from benchmarks.posteriors import regression_data, regression_reference
 from splithmc_jax.adaptation import _first_gaussian
-from splithmc_jax.approximate import _variational
+from splithmc_jax.approximate import _tall, _variational
 from splithmc_jax.execution import _programs, _runner
-from splithmc_jax.kernels import _critical
+from splithmc_jax.kernels import _critical, _thinned
 from tests.kernels.test_exactness import KERNELS
 from tests.support import (
     ROOT,
@@ -182,14 +182,17 @@ def test_every_kernel_lowers_for_accelerators_at_full_precision(name):
         assert all("HIGHEST" in product for product in products)
 
 
-@pytest.mark.parametrize("kind", ["logistic", "multinomial", "dense", "low rank", "funnel"])
+@pytest.mark.parametrize("kind", ["logistic", "multinomial", "tall", "dense", "low rank", "funnel"])
 def test_every_program_of_sample_lowers_for_accelerators(kind, monkeypatch):
     programs = [(_programs, name) for name in ("advance", "emit", "hessian_products")]
     programs += [(_runner, "gradient_blocks")]
     programs += [(_first_gaussian, name) for name in ("newton", "climb")]
+    programs += [(_tall, "expand"), (_thinned, "rank_rows"), (_thinned, "_divide")]
     calls = record(monkeypatch, *programs, (_variational, "linearize"), (_critical, "_gather"))
     if hasattr(shmc.models, kind):
         target = (getattr(shmc.models, kind)(*logistic_data()),)
+    elif kind == "tall":
+        target = (shmc.models.logistic(*logistic_data(30_000)),)
     elif kind == "funnel":
         target = (funnel, np.zeros(10))
     else:

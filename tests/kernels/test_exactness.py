@@ -41,6 +41,7 @@ KERNELS = {  # the steps are long on purpose, so that the accept step has work t
     "critical 0.2": critical(0.2),
     "critical 1": critical(1),
     "bfloat16 forces": critical(0.5, force_dtype=jnp.bfloat16),
+    "thinned": lambda model, g: shmc.thinned_split_hmc(model, g, 0.3, 2),
     "capped": tuned_by_warmup,
 }
 
@@ -71,7 +72,9 @@ QUICK = ("hmc", "paper's split", "preconditioned rkr", "nested", "critical 0.2",
 def test_matches_quadrature_and_does_not_without_the_accept_step(problem, name, monkeypatch):
     model, gaussian, truth = problem
     kernel = KERNELS[name](model, gaussian)
-    assert_agrees(run(kernel, gaussian, 30_000 if name == "critical 0" else 3000), truth)
+    assert_agrees(
+        run(kernel, gaussian, 30_000 if name in ("critical 0", "thinned") else 3000), truth
+    )
 
     accept = _metropolis.accept
     monkeypatch.setattr(_metropolis, "accept", lambda error, u: accept(0 * error, u))

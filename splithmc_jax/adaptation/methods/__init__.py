@@ -4,5 +4,6 @@ from .._method import Method
 from ._critical_split import CriticalSplit
 from ._gaussian_split import GaussianSplit
 from ._scale_split import ScaleSplit
+from ._thinned_split import ThinnedSplit
 
-METHODS: list[type[Method]] = [CriticalSplit, ScaleSplit, GaussianSplit]
+METHODS: list[type[Method]] = [ThinnedSplit, CriticalSplit, ScaleSplit, GaussianSplit]

@@ -1,7 +1,7 @@
 """A regression: rotate under the variational Gaussian, and kick with only the critical rows."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ...approximate._variational import fit_variational
 from ...execution._devices import place
@@ -37,6 +37,12 @@ _MAX_DENSITY_CORRELATION = 0.7  # the energy changes only with the momentum, so 
 _LEAST_EXTREME_ACCEPTANCE = 0.6
 
 
+def with_steps(state: WarmupState, num_steps: int) -> WarmupState:
+    """A trajectory of a little over a quarter turn, in this many steps."""
+    length, jitter = _ONE_STEP if num_steps == 1 else _SEVERAL_STEPS
+    return state._replace(num_steps=num_steps, step_size=length / num_steps, jitter=jitter)
+
+
 class CriticalSplit(Method):
     """Its own state is `num_blocks`, of critical rows. Until that is tuned it takes them all."""
 
@@ -64,6 +70,12 @@ class CriticalSplit(Method):
         starts_in_posterior = job.starts is None and job.gaussian is None
         mean, factor = gaussian
         return self.first_state(mean, factor, "tune" if starts_in_posterior else "explore")
+
+    def adopt(self, state: WarmupState, evidence: Any = None) -> WarmupState | None:
+        """From the thinned split, whose Gaussian is not the one that the lines need."""
+        if evidence is not None or (new := self.begin()) is None:
+            return None
+        return new._replace(num_transitions=state.num_transitions, costs=state.costs)
 
     def blocks(self, state: WarmupState) -> CriticalBlocks:
         """They depend on the Gaussian alone, which this method never changes."""
@@ -150,12 +162,8 @@ class _Search:
         return self._method.remaining(self.state) < self.length
 
     def chosen(self, choice: _Choice) -> WarmupState:
-        num_steps = _STEPS[choice.steps]
-        length, jitter = _ONE_STEP if num_steps == 1 else _SEVERAL_STEPS
         own = {"num_blocks": min(_BLOCKS[choice.blocks], self._blocks.num_blocks)}
-        return self.state._replace(
-            own=own, num_steps=num_steps, step_size=length / num_steps, jitter=jitter
-        )
+        return with_steps(self.state, _STEPS[choice.steps])._replace(own=own)
 
     def acceptance(self, choice: _Choice) -> float:
         if choice not in self._acceptances and not self.is_spent:

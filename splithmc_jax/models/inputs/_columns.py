@@ -1,7 +1,7 @@
 """What one pass shows about the columns: their centres and spreads, and those that mislead."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,7 +11,9 @@ from ..._support.arrays import Array, is_traced, matmul
 from ._tables import Table, look_alikes
 
 _MAX_NAMED = 8
-_MAX_DUMMIES = 2048  # a search among more would cost more than the fit
+MAX_COLUMNS = 2048  # beyond this, a Gram matrix costs more than the data do
+_WELL_CENTRED = 1e-6  # a variance over a mean square that leaves ten digits of the variance
+_SPOT_CHECK = 1024  # rows
 _SEPARATOR = re.compile(r"[_\[=:. ]")  # between a factor and its level, as in `town_Ely`
 
 
@@ -21,9 +23,31 @@ class Columns(NamedTuple):
     mean: Array
     sd: Array
     is_binary: np.ndarray  # it holds only 0 and 1
+    total: Any = None  # of the weights
+    gram: np.ndarray | None = None  # XᵀWX, with the intercept's column; None for very many columns
+    scatter: np.ndarray | None = None  # the same for X less its means, without that column
+
+    def centred_gram(self) -> np.ndarray | None:
+        if self.scatter is None:
+            return None
+        gram = np.pad(self.scatter, (0, 1))
+        gram[-1, -1] = self.total
+        return gram
 
 
-def survey(table: Table, weights: Array, local: bool) -> Columns:
+def _sums(table: Table, weights: np.ndarray, intercept: bool, local: bool) -> list[Any]:
+    """The columns' weighted sums, and their Gram matrix or, for very many, only its diagonal."""
+    sums: Any = 0.0
+    squares: Any = 0.0
+    for block, roots in table.weighted_blocks(intercept, weights):
+        sums = sums + roots @ block
+        is_wide = block.shape[1] > MAX_COLUMNS
+        squares = squares + (np.einsum("nc,nc->c", block, block) if is_wide else block.T @ block)
+    return [hosts.total(np.asarray(x)) if local else x for x in (weights.sum(), sums, squares)]
+
+
+def survey(table: Table, weights: Array, intercept: bool, local: bool) -> Columns:
+    """One pass, or two if a column's spread is tiny beside its mean."""
     size = table.values.shape[1]
     if is_traced(table.values, weights):
         values = table.values.toarray() if hasattr(table.values, "toarray") else table.values
@@ -35,22 +59,27 @@ def survey(table: Table, weights: Array, local: bool) -> Columns:
             matmul(weights, (deviations - shift[None]) ** 2) / weights.sum(),
         )
         return Columns(mean, variance**0.5, np.zeros(size, bool))
-    # Deviations from one row keep the spread of a timestamp, and are exactly 0 for a constant.
-    first = table._replace(values=table.values[(row := weights.argmax()) : row + 1])
-    origin = next(first.blocks(intercept=False))[1][0]
-    origin = np.array(hosts.gather(origin.tolist(), local)[0])
-    sums = np.zeros((4, size))
-    for rows, block in table.blocks(intercept=False):
-        block[weights[rows] == 0] = origin
-        candidates = block[:, sums[3] == 0] if rows.start else block
-        sums[3, sums[3] == 0] = ((candidates != 0) & (candidates != 1)).any(0)
-        block -= origin
-        sums[0] += weights[rows].sum()
-        sums[1] += weights[rows] @ block
-        sums[2] += weights[rows] @ np.square(block, out=block)
-    total, deviations, squares, others = hosts.total(sums) if local else sums
-    shift, square = np.array([deviations, squares]) / np.where(total > 0, total, 1)
-    return Columns(origin + shift, np.sqrt(np.maximum(square - shift**2, 0)), others == 0)
+    total, sums, gram = _sums(table, weights, intercept, local)
+    total = total if total > 0 else 1.0
+
+    def diagonal(squares: np.ndarray) -> np.ndarray:
+        return (squares if squares.ndim == 1 else np.diagonal(squares))[:size] / total
+
+    # A column of 0s and 1s is its own square. A look at some rows rules out a coincidence.
+    some = table.read(np.flatnonzero(weights[:_SPOT_CHECK]), intercept=False)
+    is_binary = np.isclose(diagonal(gram), sums[:size] / total, rtol=1e-9, atol=0)
+    is_binary &= np.all(hosts.gather(np.isin(some, (0, 1)).all(0).tolist(), local), axis=0) > 0
+    origin, shift, squares = np.zeros(size), sums[:size] / total, gram
+    if (diagonal(gram) - shift**2 < _WELL_CENTRED * diagonal(gram)).any():
+        # Deviations from one row keep the spread of a timestamp, and are exactly 0 for a constant.
+        origin = np.array(hosts.gather(table.read([weights.argmax()], False)[0].tolist(), local)[0])
+        _, sums, squares = _sums(table._replace(centre=origin), weights, intercept, local)
+        shift = sums[:size] / total
+    sd = np.sqrt(np.maximum(diagonal(squares) - shift**2, 0))
+    if gram.ndim == 1:
+        return Columns(origin + shift, sd, is_binary, total)
+    scatter = squares[:size, :size] - total * np.outer(shift, shift)
+    return Columns(origin + shift, sd, is_binary, total, gram, scatter)
 
 
 def _named(table: Table, indices: np.ndarray) -> str:
@@ -71,20 +100,15 @@ def warn_of_constants(table: Table, columns: Columns) -> None:
         )
 
 
-def warn_of_dummies(table: Table, columns: Columns, weights: np.ndarray, local: bool) -> None:
+def warn_of_dummies(table: Table, columns: Columns, num_rows: int) -> None:
     """Look for 0/1 columns that add up to the intercept's, by regressing that column on them."""
     dummies = np.flatnonzero(columns.is_binary & (columns.sd > 0))
-    if not 2 <= len(dummies) <= _MAX_DUMMIES:
-        return
-    gram = np.zeros((len(dummies) + 1,) * 2)
-    for rows, block in table.blocks(intercept=True):
-        block = block[weights[rows] > 0][:, [*dummies, -1]].astype(np.float32)
-        gram += block.T @ block  # counts within a block are exact in float32
-    gram = hosts.total(gram) if local else gram
-    counts, num_rows = gram[-1, :-1], gram[-1, -1]
-    shares = np.linalg.lstsq(gram[:-1, :-1], counts, rcond=1e-11)[0]
     # With nearly as many columns as rows, any column is a sum of the others.
-    if num_rows - shares @ counts < 1e-3 and num_rows > 2 * len(dummies):
+    if columns.gram is None or not 2 <= len(dummies) < num_rows / 2:
+        return
+    counts, total = columns.gram[-1, dummies], columns.gram[-1, -1]
+    shares = np.linalg.lstsq(columns.gram[np.ix_(dummies, dummies)], counts, rcond=1e-11)[0]
+    if total - shares @ counts < 1e-10 * total:
         checks.warn(
             f"Columns {_named(table, dummies[np.abs(shares) > 1e-5])} of X are a full set of "
             "dummies: they add up to the intercept, so only their differences are identified. "

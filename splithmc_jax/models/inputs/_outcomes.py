@@ -67,7 +67,9 @@ def read_weights(data: Any, num_rows: int) -> Array:
 def check_counts(counts: Array, name: str) -> Array:
     if not is_traced(counts):
         _refuse(counts < 0, counts, f"{name} holds counts, which cannot be negative")
-        _refuse(counts % 1 != 0, counts, f"{name} holds counts, which cannot be fractional")
+        _refuse(
+            counts != np.floor(counts), counts, f"{name} holds counts, which cannot be fractional"
+        )
     return counts
 
 
@@ -103,7 +105,7 @@ def read_labels(
         if label not in classes:
             row = np.argmax(codes == position)
             raise ValueError(f"y has {label!r} in row {row}, which is not in {_list(classes)}.")
-    return np.array([classes.index(label) for label in found])[codes], classes
+    return np.array([classes.index(label) for label in found], np.int32)[codes], classes
 
 
 def _warn_of_doubtful(classes: tuple[Any, ...], levels: list[Any] | None, binary: bool) -> None:
@@ -132,6 +134,10 @@ def _distinct(labels: np.ndarray) -> tuple[list[Any], np.ndarray]:
     elif labels.dtype == object:
         for row in [i for i, item in enumerate(labels) if is_missing(item)][:1]:
             raise ValueError(f"y has a missing value in row {row}.")
+    if labels.dtype.kind in "biuf":  # two labels are the usual case, and need no sort
+        ends = np.unique([labels.min(), labels.max()])
+        if ((is_last := labels == ends[-1]) | (labels == ends[0])).all():
+            return [_plain(label) for label in ends], is_last.view(np.int8) * (len(ends) - 1)
     try:
         found, codes = np.unique(labels, return_inverse=True)
     except TypeError:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._support import checks
 from ..._support.arrays import is_traced
+from ..._support.progress import watched
 
 _BLOCK_ENTRIES = 2**20
 _ENCODE = "Encode it as numbers, for instance with pandas.get_dummies or polars' to_dummies."
@@ -25,16 +26,32 @@ class Table(NamedTuple):
     names: tuple[str, ...] | None = None
     centre: np.ndarray | None = None  # subtracted as they are read
 
-    def blocks(self, intercept: bool) -> Iterator[tuple[slice, np.ndarray]]:
+    def slices(self, task: str = "reading X") -> Iterator[slice]:
         num_rows, num_columns = self.values.shape
         step = max(_BLOCK_ENTRIES // (num_columns + 1), 1)
-        for start in range(0, num_rows, step):
-            part = self.values[start : start + step]
-            block = np.ones((part.shape[0], num_columns + intercept))
-            block[:, :num_columns] = part.toarray() if hasattr(part, "toarray") else part
-            if self.centre is not None:
-                block[:, :num_columns] -= self.centre
-            yield slice(start, start + step), block
+        return (slice(start, start + step) for start in watched(range(0, num_rows, step), task))
+
+    def read(self, rows: Any, intercept: bool) -> np.ndarray:
+        part, num_columns = self.values[rows], self.values.shape[1]
+        block = np.empty((part.shape[0], num_columns + intercept))
+        block[:, :num_columns] = part.toarray() if hasattr(part, "toarray") else part
+        block[:, num_columns:] = 1
+        if self.centre is not None:
+            block[:, :num_columns] -= self.centre
+        return block
+
+    def blocks(self, intercept: bool, task: str = "reading X") -> Iterator[tuple[slice, Any]]:
+        return ((rows, self.read(rows, intercept)) for rows in self.slices(task))
+
+    def weighted_blocks(
+        self, intercept: bool, weights: np.ndarray, matrix: np.ndarray | None = None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each block times `matrix`, with its rows times the roots of their weights; and those."""
+        for rows, block in self.blocks(intercept, "surveying X"):
+            if is_weighted := (weights[rows] != 1).any():
+                block[weights[rows] == 0] = 0
+            block, roots = block if matrix is None else block @ matrix, np.sqrt(weights[rows])
+            yield (block * roots[:, None] if is_weighted else block), roots
 
     def column(self, index: int) -> str:
         return repr(self.names[index]) if self.names else str(index)
@@ -221,7 +238,7 @@ def _read_frame(frame: Any, name: str, wanted: tuple[str, ...] | None) -> Table:
     if absent := [label for label in wanted or () if label not in labels]:
         raise ValueError(f"{name} lacks the columns {absent}, which the model was built with.")
     names = wanted or tuple(labels)
-    values = np.empty((frame.shape[0], len(names)))
+    values = np.empty((frame.shape[0], len(names)), order="F")
     for j, label in enumerate(names):
         where = f"Column {label!r} of {name}"
         values[:, j] = to_numbers(to_numpy(frame[labels[label]], where), where)
@@ -233,7 +250,9 @@ def _check_finite(table: Table, name: str) -> None:
         raise TypeError(f"{name} must hold real numbers, not complex ones.")
     if hasattr(table.values, "tocsr") and np.isfinite(table.values.data).all():
         return
-    for rows, block in table.blocks(intercept=False):
+    is_plain = isinstance(table.values, np.ndarray) and table.values.dtype.kind in "biuf"
+    for rows in table.slices("checking X"):
+        block = table.values[rows] if is_plain else table.read(rows, intercept=False)
         if not (finite := np.isfinite(block)).all():
             row, column = np.argwhere(~finite)[0]
             raise ValueError(

@@ -127,7 +127,7 @@ def _fit_vector(family: Family, centre: Array, loadings: Array, y: PyTree) -> tu
     return values.mean(0), slope, curvature, score, None
 
 
-def _fit_prior(model: Posterior, centre: Centre) -> Quadratic:
+def fit_prior(model: Posterior, centre: Centre) -> Quadratic:
     """The same fit for the prior, over all d dimensions. For a normal prior it is exact."""
     size, dtype = model.layout.size, model.layout.dtype
     points = symmetric_points(size, max(2 * size, 64)).astype(dtype)
@@ -166,4 +166,4 @@ def linearize(model: Posterior, centre: Centre) -> Linearized:
     (likelihood, squares), lines = scan_rows(fit, model.rows, max(_BLOCK_ENTRIES // per_row, 1))
     lines = lines._replace(score=lines.score * model.rows.weights**2)
     rounding = np.finfo(squares.dtype).eps * jnp.sqrt(squares)
-    return Linearized(likelihood, _fit_prior(model, centre), lines, rounding)
+    return Linearized(likelihood, fit_prior(model, centre), lines, rounding)

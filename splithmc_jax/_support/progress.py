@@ -1,0 +1,59 @@
+"""Progress bars. They show in a terminal or a notebook, and stay quiet where output is logged."""
+
+import importlib.util
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+_PATIENCE = 1.0  # seconds before a pass over the data gets a bar
+
+
+def _bar(**options: Any) -> Any:
+    in_notebook = "ipykernel" in sys.modules
+    if not (in_notebook or (sys.stderr is not None and sys.stderr.isatty())) or jax.process_index():
+        return None
+    has_widgets = in_notebook and importlib.util.find_spec("ipywidgets") is not None
+    tqdm = importlib.import_module("tqdm.auto" if has_widgets else "tqdm").tqdm
+    return tqdm(dynamic_ncols=True, **options)
+
+
+def watched(blocks: range, task: str) -> Iterable[int]:
+    """The same numbers, with a passing bar if going through them is slow."""
+    options = {"desc": task, "unit": " blocks", "delay": _PATIENCE, "leave": False}
+    bar = _bar(iterable=blocks, **options) if len(blocks) > 1 else None
+    return blocks if bar is None else bar
+
+
+class Progress:
+    """One bar for all chains."""
+
+    def __init__(self, wanted: bool) -> None:
+        self._bar = _bar(desc="set-up", unit=" passes") if wanted else None
+        self._num_divergent = 0
+
+    def count_pass(self) -> None:
+        """In set-up, after a pass over the rows."""
+        if self._bar is not None:
+            self._bar.update()
+
+    def begin(self, phase: str, total: int | None = None) -> None:
+        self._num_divergent = 0
+        if self._bar is not None:
+            self._bar.set_description_str(phase, refresh=False)
+            self._bar.total, self._bar.unit = total, " draws"
+            self._bar.reset(total)
+
+    def update(self, stats: dict[str, np.ndarray]) -> None:
+        if self._bar is not None:
+            self._num_divergent += int(stats["diverging"].sum())
+            acceptance = stats["acceptance_rate"].mean()
+            text = f"acceptance {acceptance:.2f}, divergences {self._num_divergent}"
+            self._bar.set_postfix_str(text, refresh=False)
+            self._bar.update(stats["diverging"].shape[1])
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

@@ -1,0 +1,76 @@
+"""How many rows of high leverage to sum exactly, so that the others thin well."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._support.arrays import Array, is_traced, on_host
+from ..._support.compiled import compiled
+from ..._support.hosts import fetch
+from ._remainders import growth
+from ._taylor import Expansion
+
+_SIZES = (0, 16, 64, 256, 1024, 4096)  # critical rows in a shard. Each size is its own program.
+_MOST_CRITICAL = 1 / 8
+_TRACED_SIZE = 64  # where the data cannot be looked at
+_BLOCK_SIZES = (8, 32, 128)
+# The time for a row, against that for one in a full pass of values.
+_CRITICAL_WORK, _THINNED_WORK = 10, 25
+_ROUNDING_UP = 1.5  # to whole tickets adds half a ticket to the usual one
+# A row this uncertain, and so much more than the rest, bends the posterior and needs its force.
+_UNCERTAIN, _UNUSUAL = 0.25, 1.5
+
+
+class Ranking(NamedTuple):
+    """In each shard, the rows of longest reach, longest first."""
+
+    rows: Array
+    reach: Array
+    bound: Array
+    total: Array  # of all rows' bounds
+
+
+class Plan(NamedTuple):
+    num_critical: int  # in each shard
+    block_size: int  # rows picked at a time
+    work: float  # for a draw, as a share of a full pass of values
+
+
+@compiled
+def rank_rows(expansion: Expansion) -> Ranking:
+    length = expansion.reach.shape[-1]
+    count = max(size for size in _SIZES if size <= _MOST_CRITICAL * length) + 1
+    reach, rows = _longest(expansion.reach, count)
+    bound = jnp.take_along_axis(expansion.bound, rows, axis=-1)
+    return Ranking(rows, reach, bound, expansion.bound.sum())
+
+
+def _longest(reach: Array, count: int) -> tuple[Array, Array]:
+    if reach.ndim == 1:
+        return jax.lax.top_k(reach, count)
+    rows = jnp.argsort(-reach)[:, :count]  # `top_k` would gather the shards on every device
+    return jnp.take_along_axis(reach, rows, axis=-1), rows
+
+
+def choose_plan(ranking: Ranking, size: int, num_rows: int) -> Plan:
+    """For a posterior of `size` parameters."""
+    sizes = [count for count in _SIZES if count < ranking.rows.shape[-1]]
+    if is_traced(ranking):
+        return Plan(min(_TRACED_SIZE, sizes[-1]), _BLOCK_SIZES[1], math.nan)
+    reach, bound, total = on_host(fetch(ranking[1:]))
+    reach, bound = np.atleast_2d(reach, bound)
+    radius = np.sqrt(size + 2)  # a little beyond a typical draw's
+
+    def plan(count: int) -> Plan:
+        with np.errstate(over="ignore", invalid="ignore"):
+            scale = 2 * growth(radius, reach[:, count].max())
+            picked = _ROUNDING_UP * scale * abs(total - bound[:, :count].sum()) / len(reach)
+        block = next((x for x in _BLOCK_SIZES if picked < 3 * x), _BLOCK_SIZES[-1])
+        work = len(reach) * (_CRITICAL_WORK * count + _THINNED_WORK * picked) / num_rows
+        return Plan(count, block, float(np.nan_to_num(work, nan=np.inf)))
+
+    least = (reach > np.maximum(_UNCERTAIN, _UNUSUAL * reach[:, -1:])).sum(1).max()
+    return min((plan(count) for count in sizes if count >= least), key=lambda plan: plan.work)

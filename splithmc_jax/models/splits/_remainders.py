@@ -1,0 +1,159 @@
+"""What a row's Taylor quadratic leaves out of its log likelihood, and a bound on that.
+
+Let a row's predictors move by t, and let s be the widest gap among 0 and the entries of t. Along
+that line, logistic, softmax and Poisson rows all have |ℓ‴| ≤ s·|ℓ″|. So ℓ″ grows at most as eˢ, and
+the remainder is at most tᵀHt·s·(3 + eˢ)/24, where H is the curvature at the centre.
+
+Every figure here keeps its relative precision, however small it is. Subtracting the quadratic from
+the log likelihood would leave only noise in float32.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._support.arrays import Array, PyTree, namespace
+from .._families import Bernoulli, Binomial, Categorical, Family, Poisson
+
+_SMALL = 0.25  # beyond this, the closed forms below lose at most two or three digits
+_MAX_EXPONENT = 80.0  # float32 overflows at 88
+
+
+def _series(x: Array, coefficients: list[Array]) -> Array:
+    """Lowest power first. Where x is not small the result is finite, and of no use."""
+    x, total = jnp.clip(x, -_SMALL, _SMALL), jnp.zeros_like(x)
+    for coefficient in reversed(coefficients):
+        total = total * x + coefficient
+    return total
+
+
+def _exp_tail(x: Array) -> Array:
+    """eˣ − 1 − x − x²/2."""
+    powers = range(3, 8 if x.dtype == np.float32 else 14)
+    series = x * x * x * _series(x, [1 / math.factorial(power) for power in powers])
+    return jnp.where(jnp.abs(x) < _SMALL, series, jnp.expm1(x) - x - x * x / 2)
+
+
+def _log_tail(x: Array) -> Array:
+    """log(1 + x) − x, for x from 0 to `_SMALL`. It uses log(1 + x) = 2 artanh(x/(2 + x))."""
+    ratio = x / (2 + x)
+    powers = range(3, 9 if x.dtype == np.float32 else 19, 2)
+    return ratio * (ratio**2 * _series(ratio**2, [2 / power for power in powers]) - x)
+
+
+class Logistic(NamedTuple):
+    """Rows of two classes, each seen from its less likely one. All arrays are (1, rows)."""
+
+    counts: Array  # of that class
+    trials: Array
+    log_odds: Array  # of that class, so never positive
+    sign: Array  # of their change with the predictor
+
+    def derivatives(self) -> tuple[Array, Array]:
+        chance = jax.nn.sigmoid(self.log_odds)
+        slope = self.sign * (self.counts - self.trials * chance)
+        return slope, (self.trials * chance * (1 - chance))[None]
+
+    def remainder(self, change: Array) -> Array:
+        """Minus the cumulant generating function of one trial, from its third term on."""
+        t, chance = self.sign * change, jax.nn.sigmoid(self.log_odds)
+        v, skew = chance * (1 - chance), 1 - 2 * chance
+        cumulants = [skew, 1 - 6 * v, skew * (1 - 12 * v), 1 - 30 * v + 120 * v**2]
+        cumulants.append(skew * (1 - 60 * v + 360 * v**2))  # the third to the seventh, over v
+        terms = [x / math.factorial(power) for power, x in enumerate(cumulants, start=3)]
+        near = v * t * t * t * _series(t, terms)
+        far = _softplus(self.log_odds + t) - _softplus(self.log_odds) - (chance + v * t / 2) * t
+        is_small = jnp.abs(t) < (_SMALL if t.dtype == np.float32 else _SMALL**3)
+        return -(self.trials * jnp.where(is_small, near, far))[0]
+
+
+def _softplus(x: Array) -> Array:
+    return jnp.logaddexp(x, 0)
+
+
+class Softmax(NamedTuple):
+    """Rows that fall into classes. Both arrays are (K + 1, rows), for K predictors a row."""
+
+    counts: Array
+    log_probabilities: Array
+
+    def derivatives(self) -> tuple[Array, Array]:
+        """The slope, (K, rows), and minus the second derivative, (K, K, rows)."""
+        probabilities, trials = jnp.exp(self.log_probabilities), self.counts.sum(0, keepdims=True)
+        is_same = np.eye(len(probabilities), dtype=bool)[..., None]
+        others = jnp.where(is_same, 0, probabilities[None]).sum(1)  # 1 − p, even where p is near 1
+        slope = self.counts * others - probabilities * (trials - self.counts)
+        curvature = (trials * probabilities)[:, None] * jnp.where(
+            is_same, others[None], -probabilities[None]
+        )
+        return slope[1:], curvature[1:, 1:]
+
+    def remainder(self, change: Array) -> Array:
+        """With u the change less its mean over classes, it is E u²/2 − log E eᵘ for each trial."""
+        probabilities, change = jnp.exp(self.log_probabilities), jnp.pad(change, ((1, 0), (0, 0)))
+        moves = change - (probabilities * change).sum(0, keepdims=True)
+        quadratic = (probabilities * moves**2).sum(0) / 2
+        rest = (probabilities * _exp_tail(jnp.minimum(moves, _MAX_EXPONENT))).sum(0)
+        excess = quadratic + rest  # E eᵘ − 1
+        is_tame = moves.max(0) < _MAX_EXPONENT
+        wild = jax.nn.logsumexp(self.log_probabilities + moves, axis=0)
+        far = quadratic - jnp.where(is_tame, jnp.log1p(excess), wild)
+        near = -rest - _log_tail(excess)
+        return self.counts.sum(0) * jnp.where(is_tame & (excess < _SMALL), near, far)
+
+
+class Counts(NamedTuple):
+    """Poisson rows. Both arrays are (1, rows)."""
+
+    counts: Array
+    means: Array
+
+    def derivatives(self) -> tuple[Array, Array]:
+        return self.counts - self.means, self.means[None]
+
+    def remainder(self, change: Array) -> Array:
+        return -(self.means * _exp_tail(change))[0]
+
+
+AtCentre = Logistic | Softmax | Counts
+
+
+def has_bound(family: Family) -> bool:
+    return isinstance(family, Bernoulli | Categorical | Poisson)
+
+
+def at_predictor(family: Family, predictor: Array, y: PyTree) -> AtCentre:
+    """Rows of a family that `has_bound`, at predictors of shape (K, rows)."""
+    if isinstance(family, Poisson):
+        return Counts(y[None], jnp.maximum(y, 1)[None] * jnp.exp(predictor))
+    if isinstance(family, Bernoulli):
+        successes, trials = y if isinstance(family, Binomial) else (y, jnp.ones_like(y))
+        counts = jnp.where(predictor > 0, (trials - successes)[None], successes[None])
+        sign = jnp.where(predictor > 0, -1, 1).astype(predictor.dtype)
+        return Logistic(counts, trials[None], sign * predictor, sign)
+    counts = np.arange(len(predictor) + 1, dtype=y.dtype)[:, None] == y[None]
+    logits = jnp.pad(predictor, ((1, 0), (0, 0)))
+    return Softmax(counts.astype(predictor.dtype), jax.nn.log_softmax(logits, axis=0))
+
+
+def row_bounds(curvature: Array, loadings: Array) -> tuple[Array, Array]:
+    """Each row's reach and bound, where a whitened point z moves its predictors by z·`loadings`.
+
+    The gap s is at most reach·‖z‖, and the remainder at most bound·`growth`(‖z‖, reach).
+    `loadings` has shape (d, K, rows).
+    """
+    if len(curvature) == 1:
+        reach = jnp.sqrt((loadings[:, 0] ** 2).sum(0))
+        return reach, curvature[0, 0] * reach**3 / 6
+    covariance = (loadings[:, :, None] * loadings[:, None]).sum(0)
+    variances = (loadings * loadings).sum(0)
+    gaps = (variances[:, None] + variances[None] - 2 * covariance).max((0, 1))
+    reach = jnp.sqrt(jnp.maximum(gaps, variances.max(0)))
+    return reach, jnp.abs((curvature * covariance).sum((0, 1))) * reach / 6
+
+
+def growth(radius: Array, reach: Array) -> Array:
+    return radius**3 * (3 + namespace(radius, reach).exp(radius * reach)) / 4

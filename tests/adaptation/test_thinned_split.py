@@ -1,0 +1,76 @@
+"""`sample` on tall data."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import splithmc_jax as shmc
+from splithmc_jax.execution import _programs
+from splithmc_jax.kernels import _thinned
+from tests import tall
+from tests.execution.test_devices import record
+from tests.support import (
+    assert_agrees,
+    assert_same_posterior,
+    assert_trees_equal,
+    logistic_data,
+    repeated,
+)
+
+
+def test_tall_data_are_thinned_and_a_checkpoint_resumes_exactly(tmp_path):
+    model = shmc.models.logistic(*logistic_data(30_000))
+    result = shmc.sample(0, model, num_draws=300)
+    assert result.tuning.method == "thinned_split"
+    rows_read = 2 * 30_000 * result.stats["gradient_cost"]
+    assert rows_read.min() >= 1
+    assert rows_read.mean() < 30
+    exact = jax.vmap(model)(jax.tree.map(lambda x: x[0, :20], result.draws))
+    np.testing.assert_allclose(result.stats["lp"][0, :20], exact, atol=0.3)
+
+    shmc.sample(0, model, num_draws=200, checkpoint=tmp_path)
+    resumed = shmc.sample(0, model, num_draws=300, checkpoint=tmp_path)
+    assert_trees_equal((resumed.draws, resumed.stats), (result.draws, result.stats))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["poisson", "multinomial"])
+def test_rare_events_agree_with_quadrature(family):
+    model, truth = tall.problem(family)
+    result = shmc.sample(0, model, num_draws=2000)
+    assert result.tuning.method == "thinned_split"
+    assert_agrees(tall.table(family, result.draws), truth)
+
+
+@pytest.mark.slow
+def test_a_rare_category_is_critical_and_far_starts_arrive():
+    X, y = logistic_data(20_000)
+    X[:, 2] = np.arange(len(X)) < 12
+    y[:12] = np.arange(12) < 2
+    model = shmc.models.logistic(X, y)
+    result = shmc.sample(0, model, initial_positions=repeated(model.initial_position, 16))
+    assert result.tuning.method == "thinned_split"
+    assert 12 <= result.tuning.fraction * len(X) <= 64
+    assert_same_posterior(result.draws, shmc.sample(1, model, method="critical_split").draws)
+
+
+@pytest.mark.slow
+def test_each_shard_thins_its_own_rows(monkeypatch):
+    calls = record(
+        monkeypatch, (_programs, "advance"), (_thinned, "_divide"), (_thinned, "rank_rows")
+    )
+    model, truth = tall.problem("binomial")
+    result = shmc.sample(0, model, mesh=jax.make_mesh((4,), ("rows",)))
+    assert result.tuning.method == "thinned_split"
+    assert_agrees(result.draws, truth)
+    for program, args, static in calls.values():
+        text = program.lower(*args, **static).compile().as_text()
+        assert not re.search(rf"[\[,]{tall.ROWS}\b|\[4,{tall.ROWS // 4}\b|all-gather", text)
+
+
+@pytest.mark.slow
+def test_a_wide_model_keeps_the_full_pass():
+    model = shmc.models.logistic(*logistic_data(20_000, 120))
+    assert shmc.warmup(0, model).tuning.method == "critical_split"
