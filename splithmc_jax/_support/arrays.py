@@ -67,6 +67,7 @@ def cast(tree: PyTree, dtype: Any) -> PyTree:
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """An array that JAX can take over on a CPU without a copy."""
+    jax.device_put(np.float32(0))  # JAX frees an earlier one only on its next call
     size = math.prod(shape) * dtype.itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT

@@ -15,7 +15,7 @@ import numpy as np
 from .._support.arrays import STATIC, Array, PyTree, Scalar, matmul, pytree
 from .._support.compiled import compiled
 from .._support.derivatives import value_and_grad
-from .._support.targets import Target, freeze, thaw
+from .._support.targets import freeze, thaw
 from ..dynamics._flows import Force, Impulse
 from ..gaussian import Gaussian, check_gaussian
 from ..models._posterior import BLOCK_SIZE, Posterior
@@ -23,6 +23,7 @@ from ..models._priors import NormalPrior
 from ..models._regression import Regression, posterior_of
 from ..models._rows import Rows, on_each_shard, sum_rows
 from ..models.splits._lines import Centre, Linearized, centre_from_gaussian, linearize, log_prior
+from ..models.splits._products import GroupedRows
 from ..models.splits._split import count_rows
 from ._capped import rotate_kick_rotate
 from ._metropolis import Kernel
@@ -38,15 +39,18 @@ class _Differences:
     model: Posterior  # its rows' offset is the predictor at the centre, and their extra the value
     centre: Centre
     prior_at_centre: Array
+    grouped: GroupedRows | None = None  # the same rows, in a form that is quicker to sum
 
     def __call__(self, point: Array) -> Array:
+        prior = log_prior(self.model, self.centre, point) - self.prior_at_centre
+        if self.grouped is not None:
+            return self.grouped(point) + prior
         change = self.model.basis.coefficients(matmul(point, self.centre.root.T))
 
         def difference(rows: Rows) -> Array:
             values = self.model.family.log_likelihood(rows.predictor(change), rows.y)
             return rows.total(values - rows.extra)
 
-        prior = log_prior(self.model, self.centre, point) - self.prior_at_centre
         return sum_rows(difference, self.model.rows, BLOCK_SIZE) + prior
 
 
@@ -112,7 +116,7 @@ def _gather(
 
 
 class CriticalSplit(NamedTuple):
-    density: Target
+    density: _Differences
     kick: CriticalKick
     baseline: Array  # the log density at the centre
 

@@ -11,6 +11,7 @@ from .._support.arrays import PyTree
 from .._support.hosts import fetch
 from ..models._posterior import Posterior
 from ..models.splits._lines import Centre, linearize
+from ..models.splits._products import GroupedRows
 from ..models.splits._stand_ins import StandIns, choose_stand_ins
 from ._capped import rotate_kick_rotate
 from ._critical import CriticalKick, critical_split
@@ -29,7 +30,7 @@ class CriticalBlocks:
     Args:
         num_rows: In each shard, not counting padding.
         place: Puts arrays on the devices.
-        has_stand_ins: Whether the first rows may be weighted, which needs all rows on the host.
+        is_whole: Whether one device holds all the rows. They can then be regrouped on the host.
     """
 
     def __init__(
@@ -40,7 +41,7 @@ class CriticalBlocks:
         num_rows: int,
         force_dtype: Any,
         place: Callable[[PyTree], PyTree],
-        has_stand_ins: bool,
+        is_whole: bool,
     ) -> None:
         self.num_rows, self._place = num_rows, place
         capacity = min(model.rows.length, _MAX_CRITICAL)
@@ -51,7 +52,7 @@ class CriticalBlocks:
         self.rounding = float(fetch(fit.rounding))
         self._stand_ins: StandIns | None = None
         count = min(_STAND_IN_BLOCKS, _MAX_STAND_INS // size) * size
-        if has_stand_ins and count and num_rows >= FEW_ROWS and fit.lines.hermite_terms is not None:
+        if is_whole and count and num_rows >= FEW_ROWS and fit.lines.hermite_terms is not None:
             rows, score, terms = fetch((model.rows, fit.lines.score, fit.lines.hermite_terms))
             terms = terms * rows.weights[:, None]
             self._stand_ins = choose_stand_ins(rows.design @ centre.root, terms, count)
@@ -59,7 +60,11 @@ class CriticalBlocks:
             score[self._stand_ins.rows] = (1 + score.max()) * (1 + np.arange(count, 0, -1))
             fit = fit._replace(lines=fit.lines._replace(score=score))
         options = {"num_critical": capacity, "block_size": size, "force_dtype": force_dtype}
-        self._split = place(critical_split(model, centre, fit, **options))
+        split = critical_split(model, centre, fit, **options)
+        if is_whole and GroupedRows.suit(model):
+            grouped = GroupedRows.of(fetch(split.density.model.rows), centre.root)
+            split = split._replace(density=dataclasses.replace(split.density, grouped=grouped))
+        self._split = place(split)
         self._kicks: dict[int, CriticalKick] = {}
 
     def fraction(self, num_blocks: int) -> float:

@@ -7,7 +7,7 @@ import splithmc_jax as shmc
 from splithmc_jax._support.arrays import cast
 from splithmc_jax._support.factors import Diagonal
 from splithmc_jax.adaptation._method import Method
-from splithmc_jax.adaptation.methods import METHODS
+from splithmc_jax.adaptation.methods import METHODS, CriticalSplit
 from splithmc_jax.gaussian import Gaussian, Whitened
 from splithmc_jax.kernels._metropolis import Metropolis
 from tests.support import (
@@ -73,8 +73,8 @@ def test_a_method_can_be_chosen_and_one_that_gives_up_hands_over(monkeypatch):
     assert (chosen.tuning.method, usual.tuning.method) == ("gaussian_split", "critical_split")
     assert_same_posterior(chosen.draws, usual.draws)
 
-    tune = METHODS[0].tune
-    monkeypatch.setattr(METHODS[0], "tune", lambda self, state: (tune(self, state)[0], False))
+    tune = CriticalSplit.tune
+    monkeypatch.setattr(CriticalSplit, "tune", lambda self, state: (tune(self, state)[0], False))
     assert shmc.sample(0, model).tuning.method == "gaussian_split"
     assert shmc.warmup(0, model, method="critical_split").tuning.method == "critical_split"
 

@@ -88,7 +88,7 @@ class CriticalSplit(Method):
                 num_rows=job.model.rows.length - job.padding,
                 force_dtype=job.settings.force_dtype,
                 place=functools.partial(place, mesh=job.mesh),
-                has_stand_ins=job.mesh is None,
+                is_whole=job.mesh is None,
             )
         return self._blocks
 
