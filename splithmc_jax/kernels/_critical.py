@@ -24,6 +24,7 @@ from ..models._regression import Regression, posterior_of
 from ..models._rows import Rows, on_each_shard, sum_rows
 from ..models.splits._lines import Centre, Linearized, centre_from_gaussian, linearize, log_prior
 from ..models.splits._products import GroupedRows
+from ..models.splits._skew import Skew
 from ..models.splits._split import count_rows
 from ._capped import rotate_kick_rotate
 from ._metropolis import Kernel
@@ -63,9 +64,12 @@ class CriticalKick(Impulse):
     cost: Scalar
     num_blocks: Scalar | None  # None is all of them
     block_size: int = dataclasses.field(metadata=STATIC)
+    skew: Skew | None = None  # of the rows that are not critical
 
     def forces(self, point: PyTree) -> Force:
         force = self.gradient - matmul(point, self.curvature)
+        if self.skew is not None:
+            force += self.skew.force(point)
         if not isinstance(self.model.prior, NormalPrior):
             force += value_and_grad(lambda z: log_prior(self.model, self.centre, z), point)[1]
         if self.model.rows.length == 0:

@@ -12,6 +12,7 @@ from .._support.hosts import fetch
 from ..models._posterior import Posterior
 from ..models.splits._lines import Centre, linearize
 from ..models.splits._products import GroupedRows
+from ..models.splits._skew import Skew, main_direction, section
 from ..models.splits._stand_ins import StandIns, choose_stand_ins
 from ._capped import rotate_kick_rotate
 from ._critical import CriticalKick, critical_split
@@ -54,10 +55,15 @@ class CriticalBlocks:
         count = min(_STAND_IN_BLOCKS, _MAX_STAND_INS // size) * size
         if is_whole and count and num_rows >= FEW_ROWS and fit.lines.hermite_terms is not None:
             rows, score, terms = fetch((model.rows, fit.lines.score, fit.lines.hermite_terms))
-            terms = terms * rows.weights[:, None]
-            self._stand_ins = choose_stand_ins(rows.design @ centre.root, terms, count)
+            terms, units = terms * rows.weights[:, None], rows.design @ centre.root
+            units /= np.maximum(np.linalg.norm(units, axis=1, keepdims=True), 1e-30)
+            direction = main_direction(units, terms[:, 0])
+            self._stand_ins = choose_stand_ins(units, terms, count, units @ direction)
             score = score.copy()
             score[self._stand_ins.rows] = (1 + score.max()) * (1 + np.arange(count, 0, -1))
+            order = np.argsort(-score, stable=True)
+            self._cubic = units[order], terms[order, 0], direction
+            self._section = section(*self._cubic)
             fit = fit._replace(lines=fit.lines._replace(score=score))
         options = {"num_critical": capacity, "block_size": size, "force_dtype": force_dtype}
         split = critical_split(model, centre, fit, **options)
@@ -79,10 +85,16 @@ class CriticalBlocks:
     def _kick(self, num_blocks: int) -> CriticalKick:
         kick, count = self._split.kick, num_blocks * self._block_size
         rows = kick.model.rows
-        if self._stand_ins and count <= len(self._stand_ins.rows):
+        if self._stand_ins:
+            shares = np.ones(min(count, rows.length), rows.weights.dtype)
+            if count <= len(self._stand_ins.rows):
+                shares[:] = self._stand_ins.weights(count)
             weights = np.array(rows.weights)
-            weights[:count] *= self._stand_ins.weights(count)
+            weights[:count] *= shares
+            units, third, direction = self._cubic
+            rest = self._section - section(units[:count], third[:count] * shares, direction)
             rows = rows._replace(weights=self._place(weights))
+            kick = dataclasses.replace(kick, skew=self._place(Skew.of(direction, rest)))
         model = dataclasses.replace(kick.model, rows=rows)
         cost = self.fraction(num_blocks)
         return dataclasses.replace(kick, model=model, num_blocks=num_blocks, cost=cost)

@@ -30,20 +30,28 @@ class StandIns(NamedTuple):
         return weights
 
 
-def choose_stand_ins(loadings: np.ndarray, hermite_terms: np.ndarray, count: int) -> StandIns:
-    """`loadings` is the whitened design, and `hermite_terms` holds each row's h₃ and h₄."""
-    lengths = np.maximum(np.linalg.norm(loadings, axis=1, keepdims=True), 1e-30)
-    units, hermite_terms = (loadings / lengths).astype(np.float32), hermite_terms.astype(np.float32)
-    variances = (hermite_terms.astype(np.float64) ** 2).sum(1)
+def choose_stand_ins(
+    units: np.ndarray, hermite_terms: np.ndarray, count: int, along: np.ndarray
+) -> StandIns:
+    """From each row's unit direction, and its h₃ and h₄.
+
+    `along` is each unit's part in the direction whose cubic terms a `Skew` takes care of.
+    """
+    units, hermite_terms, along = (x.astype(np.float32) for x in (units, hermite_terms, along))
+    squares = hermite_terms.astype(np.float64) ** 2
+    variances = squares[:, 0] * np.maximum(1 - along**2, 0) ** 3 + squares[:, 1]
     candidates = np.argsort(-variances)[: max(min(len(units) // 2, _MAX_CANDIDATES), count)]
     own_units, own_terms = np.ascontiguousarray(units[candidates].T), hermite_terms[candidates].T
+    own_along = along[candidates]
 
     unexplained = _RIDGE * variances[candidates]  # each candidate's covariance with the whole sum
     for start in range(0, len(units), _BLOCK):
         cosines = units[start : start + _BLOCK] @ own_units
-        cubes = cosines * cosines * cosines
+        across = cosines - np.outer(along[start : start + _BLOCK], own_along)
+        cosines *= cosines
         third, fourth = hermite_terms[start : start + _BLOCK].T
-        unexplained += own_terms[0] * (third @ cubes) + own_terms[1] * (fourth @ (cubes * cosines))
+        unexplained += own_terms[0] * (third @ (across * across * across))
+        unexplained += own_terms[1] * (fourth @ (cosines * cosines))
 
     padding = _RIDGE * variances[candidates] + 1e-9 * variances.max() + 1e-30
     left = variances[candidates] + padding  # each candidate's variance, given those chosen
@@ -55,7 +63,8 @@ def choose_stand_ins(loadings: np.ndarray, hermite_terms: np.ndarray, count: int
         j = chosen[i] = gains.argmax()
         cosines, scale = own_units[:, j] @ own_units, np.sqrt(max(left[j], padding[j]))
         third, fourth = own_terms * own_terms[:, j, None]
-        covariance = cosines * cosines * cosines * (third + fourth * cosines)
+        across, cosines = cosines - own_along[j] * own_along, cosines * cosines
+        covariance = third * across * across * across + fourth * cosines * cosines
         root[i] = (covariance - root[:i, j] @ root[:i]) / scale
         root[i, j], explained[i] = scale, unexplained[j] / scale
         unexplained, left = unexplained - root[i] * explained[i], left - root[i] ** 2

@@ -81,7 +81,9 @@ def expand(model: Posterior, centre: Centre, num_blocks: Scalar, stride: Scalar)
         loadings = rows.change(remainders.root.reshape(-1, rows.design.shape[1]))
         loadings = loadings.reshape(size, *predictor.shape)
         weighted = curvature * rows.weights[None, None]
-        curved: Array = sum(weighted[None, :, k] * loadings[:, None, k] for k in range(len(weighted)))
+        curved: Array = sum(
+            weighted[None, :, k] * loadings[:, None, k] for k in range(len(weighted))
+        )
         flat = loadings.reshape(size, -1)
         own = predictor if model.basis.num_classes > 1 else predictor[0]
         quadratic = Quadratic(
