@@ -1,12 +1,13 @@
 """Square roots A of a covariance AAᵀ. Each acts on the last axis, in NumPy or in JAX."""
 
+import dataclasses
 from typing import Any, Protocol
 
 import jax
 import numpy as np
 
 from . import checks
-from .arrays import Array, cast, is_traced, matmul, namespace, on_host, pytree, rescale
+from .arrays import STATIC, Array, cast, is_traced, matmul, namespace, on_host, pytree, rescale
 
 
 class Factor(Protocol):
@@ -95,6 +96,30 @@ class Product:
 
     def log_determinant(self) -> Array:
         return self.outer.log_determinant() + self.inner.log_determinant()
+
+
+@pytree
+class Leading:
+    """A factor on the first `size` coordinates, and the identity on the rest."""
+
+    block: Any
+    size: int = dataclasses.field(metadata=STATIC)
+
+    def _apply(self, function: Any, vectors: Array) -> Array:
+        first, rest = function(vectors[..., : self.size]), vectors[..., self.size :]
+        return namespace(first, rest).concatenate([first, rest], axis=-1)
+
+    def color(self, vectors: Array) -> Array:
+        return self._apply(self.block.color, vectors)
+
+    def whiten(self, vectors: Array) -> Array:
+        return self._apply(self.block.whiten, vectors)
+
+    def transpose(self) -> "Leading":
+        return Leading(self.block.transpose(), self.size)
+
+    def log_determinant(self) -> Array:
+        return self.block.log_determinant()
 
 
 def low_rank(scale: Array, directions: Array, amounts: Array) -> Product:

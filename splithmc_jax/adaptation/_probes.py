@@ -32,6 +32,8 @@ def rounding_warnings(dtype: np.dtype, energy: float, position: float = 0.0) -> 
 def check_precision(method: Method, state: WarmupState) -> list[str]:
     epsilon = float(np.finfo(method.runner.dtype).eps)
     energy = epsilon * float(np.median(np.abs(state.logdensity)))
+    if (joint := method.job.coordinates.joint) is not None:
+        energy = max(energy, joint.rounding)
     signs = method.job.rng(Stream.ROUNDING).choice([-1.0, 1.0], size=(8, len(state.mean)))
     position = np.abs(state.factor.whiten(epsilon / 2 * state.mean * signs)).max()
     return rounding_warnings(method.runner.dtype, energy, position)

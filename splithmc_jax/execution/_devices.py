@@ -13,6 +13,7 @@ from .._support.arrays import Array, PyTree
 from .._support.targets import Target
 from ..models._posterior import Posterior
 from ..models._rows import Rows
+from ..models.joint._density import Joint
 
 
 def check_mesh(mesh: Any, target: Target) -> Mesh | None:
@@ -27,7 +28,10 @@ def check_mesh(mesh: Any, target: Target) -> Mesh | None:
     if unknown := [name for name in mesh.axis_names if name not in ("chains", "rows")]:
         raise ValueError(f'The axes of a mesh must be "chains" or "rows", but it has {unknown}.')
     if mesh.shape.get("rows", 1) > 1 and not isinstance(target, Posterior):
-        raise ValueError('Only a model from shmc.models has rows to shard. Use a "chains" axis.')
+        raise ValueError(
+            "Only a model from shmc.models has rows to shard, and only if its coefficients are all "
+            'its parameters. Use a "chains" axis.'
+        )
     return Mesh(mesh.devices, mesh.axis_names)
 
 
@@ -52,6 +56,9 @@ def place(tree: PyTree, mesh: Mesh | None, axis: str | None = None) -> PyTree:
 
 
 def place_target(target: Target, mesh: Mesh | None) -> Target:
+    if isinstance(target, Joint):  # its basis and its centre must keep their float64
+        arrays = {name: getattr(target, name) for name in ("rows", "leftover", "groupings")}
+        return dataclasses.replace(target, **place(arrays, mesh))
     if not isinstance(target, Posterior):
         return place(target, mesh)
     if mesh is None:

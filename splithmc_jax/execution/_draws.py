@@ -13,6 +13,7 @@ from .._support.arrays import PyTree
 from .._support.targets import as_pytree, prepare, snapshots
 from ..kernels._metropolis import Chain, Metropolis
 from ..models._imported import ImportedModel
+from ..models._regression import Regression, transform_of
 from . import _programs
 from ._job import Job
 from ._runner import Runner, empty_stats
@@ -48,6 +49,8 @@ class Draws:
 
     def __init__(self, job: Job, *, num_draws: Any, thin: Any, keep: Callable | None) -> None:
         transforms = [job.target.constrain] if isinstance(job.target, ImportedModel) else []
+        if isinstance(job.target, Regression) and (own := transform_of(job.target)) is not None:
+            transforms.append(own)
         transforms += [] if keep is None else [as_pytree(keep, "keep")]
         self.num_draws = num_draws = checks.count("num_draws", num_draws)
         self.thin = thin = checks.count("thin", thin)

@@ -16,8 +16,9 @@ from ..kernels._critical import check_force_dtype
 from ..models._coordinates import Coordinates
 from ..models._imported import ImportedModel, contents_of
 from ..models._posterior import Posterior
-from ..models._regression import Regression, description_of, posterior_of
+from ..models._regression import ONLY_COEFFICIENTS, Regression, density_of, with_density
 from ..models._rows import padded
+from ..models.joint._density import Joint
 from ._devices import check_mesh, place_target
 
 DEFAULT_CHAINS = 16
@@ -99,7 +100,7 @@ def _density_of(target: Target) -> Target:
     """Without names and outputs, so that more models share a program."""
     if isinstance(target, ImportedModel):
         return contents_of(target).logdensity
-    return posterior_of(target) if isinstance(target, Regression) else target
+    return density_of(target) if isinstance(target, Regression) else target
 
 
 def read_job(
@@ -139,8 +140,8 @@ def read_job(
         position = checks.start(target, initial_position)
 
     force_dtype = check_force_dtype(force_dtype)
-    if force_dtype is not None and not isinstance(target, Regression):
-        raise ValueError("force_dtype applies only to a model from shmc.models.")
+    if force_dtype is not None and not isinstance(_density_of(function), Posterior):
+        raise ValueError(f"force_dtype applies only to {ONLY_COEFFICIENTS}.")
     if target_acceptance is not None:
         target_acceptance = checks.proportion(
             "target_acceptance", target_acceptance, zero=False, one=False
@@ -157,7 +158,7 @@ def read_job(
     )
 
     density, position = _density_of(function), jax.device_get(position)
-    if isinstance(density, Posterior):
+    if isinstance(density, Posterior | Joint):
         position = density.layout.unravel(density.layout.ravel(position))
     mesh, snapshot = check_mesh(mesh, density), snapshots(density, position)
     frozen, padding = prepare(snapshot), 0
@@ -166,8 +167,8 @@ def read_job(
         frozen, padding = dataclasses.replace(frozen, rows=rows), rows.length - frozen.rows.length
     frozen = place_target(frozen, mesh)
     model = frozen if isinstance(frozen, Posterior) else None
-    if model is not None and isinstance(target, Regression):
-        frozen = Regression(model, description_of(target))
+    if isinstance(target, Regression) and isinstance(frozen, Posterior | Joint):
+        frozen = with_density(target, frozen)
     coordinates = Coordinates.of(frozen, position)
     if isinstance(target, ImportedModel):
         coordinates = coordinates._replace(aliases=contents_of(target).aliases)

@@ -6,12 +6,13 @@ import numpy as np
 
 from .._support.arrays import Array, Layout, PyTree, cast, is_traced, matmul, namespace, on_host
 from .._support.derivatives import gradients
-from .._support.factors import Dense, Diagonal, Factor, Product, densify
+from .._support.factors import Dense, Diagonal, Factor, Leading, Product, densify
 from .._support.targets import Flat, Target, as_pytree
 from ..gaussian import Gaussian, factor_of
 from ._basis import Basis
 from ._posterior import Posterior, Working
-from ._regression import Regression, description_of, posterior_of
+from ._regression import Regression, coefficients_of, density_of, description_of
+from .joint._density import Joint, JointWorking
 
 
 class Coordinates(NamedTuple):
@@ -21,6 +22,7 @@ class Coordinates(NamedTuple):
     names: tuple[str, ...] = ()
     aliases: tuple[tuple[str, str], ...] = ()  # the user's names for the position's leaves
     prior: Target | None = None  # a regression's, as a function of the position
+    joint: Joint | None = None  # which knows roughly where its posterior lies
 
     @classmethod
     def of(cls, target: Target, position: PyTree) -> "Coordinates":
@@ -28,9 +30,15 @@ class Coordinates(NamedTuple):
             return cls(
                 Flat(as_pytree(target), Layout.of(position)), Diagonal(1.0), Layout.of(position)
             )
-        posterior = posterior_of(target)
-        names = description_of(target).parameter_names(posterior)
-        return cls.working(posterior, Layout.of(position))._replace(names=names)
+        density, names = (
+            density_of(target),
+            description_of(target).parameter_names(coefficients_of(target)),
+        )
+        if isinstance(density, Posterior):
+            return cls.working(density, Layout.of(position))._replace(names=names)
+        flat = Layout.of(np.zeros(density.layout.size, density.layout.dtype))
+        working = Flat(JointWorking(density), flat)
+        return cls(working, density.working_basis, Layout.of(position), names, joint=density)
 
     @classmethod
     def working(cls, posterior: Posterior, layout: Layout | None = None) -> "Coordinates":
@@ -71,7 +79,7 @@ class Coordinates(NamedTuple):
 
     def name(self, index: int) -> str:
         """Of an entry of the flat position, as in `coef[age]`."""
-        if self.names:
+        if index < len(self.names):
             return self.names[index]
         leaf, bracket, place = self.layout.name(index).partition("[")
         return dict(self.aliases).get(leaf, leaf) + bracket + place
@@ -84,18 +92,18 @@ class Coordinates(NamedTuple):
 
     def to_gaussian(self, mean: Array, factor: Factor) -> Gaussian:
         """A Gaussian in these coordinates, as one over positions."""
-        if isinstance(self.basis, Basis) and isinstance(factor, Dense):
+        if isinstance(self.basis, Basis | Leading) and isinstance(factor, Dense):
             identity = namespace(factor).eye(self.layout.size, dtype=self.layout.dtype)
             inverse = matmul(factor.inverse, self.whiten(identity).T)
             factor = Dense(self.color(factor.matrix.T).T, inverse)
-        elif isinstance(self.basis, Basis):
+        elif isinstance(self.basis, Basis | Leading):
             factor = Product(self.basis, factor)
         return Gaussian(self.to_position(mean), cast(factor, self.layout.dtype))
 
     def from_gaussian(self, gaussian: Gaussian) -> tuple[Array, Factor]:
         """The reverse of `to_gaussian`, in float64 where the Gaussian is concrete."""
         mean, factor = self.whiten(self.layout.ravel(gaussian.mean)), on_host(factor_of(gaussian))
-        if isinstance(self.basis, Basis):
+        if isinstance(self.basis, Basis | Leading):
             dense = densify(factor, self.layout.size, self.layout.dtype)
             identity = namespace(factor).eye(self.layout.size, dtype=self.layout.dtype)
             inverse = matmul(dense.inverse, self.color(identity).T)

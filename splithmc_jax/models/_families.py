@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._support.arrays import Array, PyTree, pytree
+from .._support.arrays import Array, PyTree, namespace, pytree
+from .._support.compiled import compiled
 from .._support.derivatives import value_and_grad
 
 
@@ -38,6 +39,11 @@ def _softplus_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     return softplus(x), (0.5 + 0.5 * jnp.tanh(x / 2)) * dx
 
 
+def log_one_plus_exp(x: Array) -> Array:
+    """`softplus`, which stays in NumPy for an array on the host."""
+    return np.logaddexp(x, 0) if namespace(x) is np else softplus(x)
+
+
 def _log_factorial(counts: np.ndarray) -> np.ndarray:
     distinct, codes = np.unique(counts, return_inverse=True)
     return np.array([math.lgamma(count + 1) for count in distinct.tolist()])[codes]
@@ -51,6 +57,10 @@ class Family:
         raise NotImplementedError
 
     def constant(self, y: PyTree) -> Any:
+        return 0.0
+
+    def normaliser(self) -> Any:
+        """The part of the constant that is the same for all rows."""
         return 0.0
 
     def mean(self, predictor: Array) -> Array:
@@ -81,7 +91,7 @@ class Family:
 @pytree
 class Bernoulli(Family):
     def log_likelihood(self, predictor: Array, y: PyTree) -> Array:
-        return -softplus((1 - 2 * y) * predictor)
+        return -log_one_plus_exp((1 - 2 * y) * predictor)
 
     def mean(self, predictor: Array) -> Array:
         return jax.nn.sigmoid(predictor)
@@ -101,7 +111,8 @@ class Binomial(Bernoulli):
 
     def log_likelihood(self, predictor: Array, y: PyTree) -> Array:
         successes, trials = y
-        return -successes * softplus(-predictor) - (trials - successes) * softplus(predictor)
+        for_success, for_failure = log_one_plus_exp(-predictor), log_one_plus_exp(predictor)
+        return -successes * for_success - (trials - successes) * for_failure
 
     def constant(self, y: PyTree) -> Any:
         successes, trials = y
@@ -117,7 +128,8 @@ class Poisson(Family):
     """
 
     def log_likelihood(self, predictor: Array, y: PyTree) -> Array:
-        return y * predictor - jnp.maximum(y, 1) * jnp.expm1(predictor)
+        xp = namespace(predictor, y)
+        return y * predictor - xp.maximum(y, 1) * xp.expm1(predictor)
 
     def constant(self, y: PyTree) -> Any:
         return y * np.log(np.maximum(y, 1)) - np.maximum(y, 1) - _log_factorial(y)
@@ -180,3 +192,9 @@ class Custom(Family):
             raise ValueError("To draw outcomes, build the model with simulate=.")
         keys = jax.random.split(key, len(predictor))
         return jax.vmap(lambda *row: function(*row))(keys, predictor)
+
+
+@compiled
+def values_at(family: Family, predictors: Array, y: PyTree) -> Array:
+    """The rows' log likelihoods at each of several predictors."""
+    return jax.vmap(family.log_likelihood, (0, None))(predictors, y)

@@ -11,7 +11,9 @@ from ._basis import Basis
 from ._families import Family
 from ._priors import Alternative
 from ._rows import Rows, sum_rows
+from .inputs._factors import Factor
 from .inputs._origins import Labels
+from .inputs._recipes import Recipe
 
 BLOCK_SIZE = 16_384  # rows in memory at a time, for each chain
 
@@ -72,6 +74,12 @@ class Description:
     needs: tuple[str, ...] = dataclasses.field(metadata=STATIC)  # to predict: "offset", "trials"
     alternative: Alternative | None
     observed: Array | None  # y as it was given, which the rows may not hold
+    recipe: Recipe | None = dataclasses.field(default=None, metadata=STATIC)  # of a formula
+    factors: tuple[Factor, ...] = dataclasses.field(default=(), metadata=STATIC)
+
+    def has_contrasts(self, posterior: Posterior) -> bool:
+        """Whether draws hold each later class's difference from the first."""
+        return self.recipe is not None and posterior.basis.num_classes > 1
 
     def parameter_names(self, posterior: Posterior) -> tuple[str, ...]:
         columns = self.labels.columns or range(posterior.layout.shapes[0][0])

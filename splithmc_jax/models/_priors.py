@@ -1,5 +1,6 @@
-"""Normal priors with mean zero: of a fixed scale, or scaled to the data."""
+"""Normal priors for coefficients and exponential ones for sds: fixed, or scaled to the data."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,10 +8,12 @@ import numpy as np
 from .._support import checks
 from .._support.arrays import Array, PyTree, is_traced, namespace, pytree, ravel
 from .inputs._columns import Columns
+from .inputs._factors import Factor
 from .inputs._tables import to_numbers, to_numpy
 
 DEFAULT_SCALE = 5.0
 AUTO_SCALE = 2.5  # per standard deviation of a column, as in rstanarm
+_CONCENTRATION = 2.0  # of an LKJ prior: nearly flat, but zero at correlations of ±1
 
 
 class Units(NamedTuple):
@@ -33,7 +36,7 @@ class NormalPrior:
     scale: Array  # flat, like the position
 
     def __call__(self, position: PyTree) -> Array:
-        flat = ravel(position)
+        flat = ravel(position)[: len(self.scale)]  # any other parameters come later
         return -((flat / self.scale.astype(flat.dtype)) ** 2).sum() / 2
 
 
@@ -92,3 +95,31 @@ def _read_scales(coef: Any, intercept: Any | None, names: Any, num_columns: int)
     if intercept is None:
         return scales
     return xp.append(scales, checks.positive("The prior scale intercept_scale", intercept))
+
+
+def choose_sd_means(
+    factors: Sequence[Factor], weights: np.ndarray, units: Units, sd_scale: Any
+) -> dict[str, np.ndarray]:
+    """For each factor, the mean of the prior on each term's sd."""
+    names = [factor.name for factor in factors]
+    given = sd_scale if isinstance(sd_scale, dict) else dict.fromkeys(names, sd_scale)
+    if set(given) - set(names):
+        raise ValueError(f"sd_scale names {list(given)}, but the grouping factors are {names}.")
+    means = {}
+    for factor in factors:
+        if (scale := given.get(factor.name)) is None or is_auto("sd_scale", scale):
+            mean = np.average(factor.terms, 0, weights)
+            sd = np.average((factor.terms - mean) ** 2, 0, weights) ** 0.5
+            columns = Columns(mean, np.where(np.ptp(factor.terms, axis=0) > 0, sd, 0), np.zeros(0))
+            scale = auto_scales(columns, Units(units.spread, units.spread))[0] / AUTO_SCALE
+        elif np.shape(scale) not in ((), factor.shape[1:]):
+            raise ValueError(
+                f"sd_scale for {factor.name!r} needs one number, or one for each term."
+            )
+        scales = np.broadcast_to(scale, factor.shape[1:])
+        means[factor.name] = np.array([checks.positive("sd_scale", x) for x in scales])
+    return means
+
+
+def choose_concentration(given: Any) -> float:
+    return _CONCENTRATION if given is None else checks.positive("corr_concentration", given)

@@ -1,5 +1,7 @@
 """A regression as the user holds it, whatever the likelihood of a row."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,23 +9,42 @@ import numpy as np
 from .._support.arrays import Array, PyTree, Scalar, pytree
 from .._support.targets import gradient_cost
 from . import _predict
+from ._fit import Fit
 from ._posterior import Description, Posterior
+from ._printing import describe
+from ._priors import NormalPrior
+from .joint._density import Joint
+
+ONLY_COEFFICIENTS = "a regression from shmc.models whose only parameters are its coefficients"
 
 
 @pytree
 class Regression:
-    """A posterior over `{"coef": ..., "intercept": ...}`. Call it for the log density.
+    """The posterior of a regression. Call it on a position for the log density, less constants.
 
-    Build one with `logistic`, `poisson`, `multinomial` or `regression`. It omits constants.
+    A position holds "coef" and "intercept". A model with other parameters adds unconstrained
+    entries whose names start with "raw_", and `constrain` turns such a position into a draw.
     """
 
-    _posterior: Posterior
+    _posterior: Posterior  # of the coefficients alone
     _description: Description
+    _joint: Joint | None = None
 
     @property
     def initial_position(self) -> PyTree:
-        """All zeros."""
-        return self._posterior.initial_position
+        """All zeros or, for a model with raw entries, a point near the middle of the posterior."""
+        return density_of(self).initial_position
+
+    @property
+    def coef_names(self) -> list[str]:
+        """In the order of "coef". Columns without a name go by their number."""
+        columns = self._description.labels.columns or range(self._posterior.layout.shapes[0][0])
+        return [str(column) for column in columns]
+
+    @property
+    def groups(self) -> dict[str, list[Any]]:
+        """Each grouping factor's levels, in the order of its "effects"."""
+        return {factor.name: list(factor.levels) for factor in self._description.factors}
 
     @property
     def classes(self) -> tuple[Any, ...] | None:
@@ -31,7 +52,12 @@ class Regression:
         return self._description.labels.classes
 
     def __call__(self, position: PyTree) -> Array:
-        return self._posterior(position)
+        return density_of(self)(position)
+
+    def constrain(self, position: PyTree) -> PyTree:
+        """One position as a draw of `sample` holds it. Use `jax.vmap` for many."""
+        transform = transform_of(self)
+        return position if transform is None else transform(position)
 
     def predict(
         self, draws: PyTree, X_new: Any, *, key: Any = None, offset: Any = None, trials: Any = None
@@ -40,29 +66,27 @@ class Regression:
 
         Args:
             draws: Positions with any leading axes, such as `result.draws`.
-            X_new: New rows. A frame's columns are matched by name.
-            offset: For the new rows. Required if the model has one.
+            X_new: New rows. A frame's columns are matched by name. A formula's model takes a raw
+                frame, with its offsets and trials. A new group gets a fresh effect in each draw.
+            offset: For the new rows. Required if the model has one that X_new does not give.
             trials: For the new rows of a logistic model. The default is one each.
 
         Returns:
             Means of shape (rows,), which for labels are probabilities: (rows, classes) in a
-            multinomial model. With a key, outcomes of shape (chain, draw, rows), where a label is
+            multinomial or ordinal model. With a key, outcomes of shape (chain, draw, rows), where a label is
             given by its index in `classes`.
         """
-        return _predict.predict(
-            self._posterior, self._description, draws, X_new, key=key, offset=offset, trials=trials
-        )
+        return _predict.predict(self._fit(draws), X_new, key=key, offset=offset, trials=trials)
 
     def log_likelihood(self, draws: PyTree) -> np.ndarray:
         """Each row's log likelihood times its weight, with shape (chain, draw, rows)."""
-        return _predict.log_likelihood(self._posterior, self._description, draws)
+        return _predict.log_likelihood(self._fit(draws))
+
+    def _fit(self, draws: PyTree) -> Fit:
+        return Fit.of(self._posterior, self._description, self._joint, draws)
 
     def __repr__(self) -> str:
-        posterior = self._posterior
-        family, size = type(posterior.family).__name__, posterior.layout.size
-        return (
-            f"<{family} regression with {size} parameters and {posterior.rows.weights.size} rows>"
-        )
+        return describe(self._posterior, self._description, self._joint)
 
 
 @gradient_cost.register
@@ -73,7 +97,45 @@ def _(model: Regression) -> Scalar:
 def posterior_of(model: Any, user: str = "This") -> Posterior:
     if not isinstance(model, Regression):
         raise TypeError(f"{user} needs a model from shmc.models, not a {type(model).__name__}.")
+    if model._joint is not None:
+        raise TypeError(f"{user} needs {ONLY_COEFFICIENTS}.")
     return model._posterior
+
+
+def coefficients_of(model: Regression) -> Posterior:
+    """The part of any regression that knows its rows and its coefficients."""
+    return model._posterior
+
+
+def density_of(model: Regression) -> Posterior | Joint:
+    return model._posterior if model._joint is None else model._joint
+
+
+def with_density(model: Regression, density: Posterior | Joint) -> Regression:
+    if isinstance(density, Joint):
+        return dataclasses.replace(model, _joint=density)
+    return dataclasses.replace(model, _posterior=density)
+
+
+@pytree
+class _Contrasts:
+    def __call__(self, position: PyTree) -> PyTree:
+        return {name: x[..., 1:] - x[..., :1] for name, x in position.items()}
+
+
+@pytree
+class _Natural:
+    joint: Joint
+
+    def __call__(self, position: PyTree) -> PyTree:
+        return self.joint.constrain(position)
+
+
+def transform_of(model: Regression) -> Callable[[PyTree], PyTree] | None:
+    """From a position to a draw, as a pytree. None where they are the same."""
+    if model._joint is not None:
+        return _Natural(dataclasses.replace(model._joint, prior=NormalPrior(np.ones(0))))  # unused
+    return _Contrasts() if model._description.has_contrasts(model._posterior) else None
 
 
 def description_of(model: Regression) -> Description:

@@ -9,7 +9,8 @@ import numpy as np
 
 from .._support.arrays import PyTree, leaf_names
 from ..models._imported import ImportedModel, contents_of
-from ..models._regression import Regression, description_of, posterior_of
+from ..models._regression import Regression, coefficients_of, description_of
+from ..models.joint._families import Ordinal
 
 
 class Names(NamedTuple):
@@ -21,16 +22,28 @@ class Names(NamedTuple):
     def of(cls, target: Any) -> "Names":
         if isinstance(target, ImportedModel):
             pairs = contents_of(target).dims, contents_of(target).coords
-            dims, coords = ({name: list(values) for name, values in part} for part in pairs)
-            return cls(dims, coords)
+            own_dims, own_coords = ({name: list(x) for name, x in part} for part in pairs)
+            return cls(own_dims, own_coords)
         if not isinstance(target, Regression):
             return cls({}, {})
-        columns, classes = description_of(target).labels
-        coords = {"covariate": list(columns)} if columns else {}
-        if posterior_of(target).basis.num_classes == 1:
-            return cls({"coef": ["covariate"]}, coords, list(classes) if classes else None)
-        dims = {"coef": ["covariate", "class"], "intercept": ["class"]}
-        return cls(dims, coords | {"class": list(classes or ())}, list(classes or ()))
+        about, posterior = description_of(target), coefficients_of(target)
+        columns, classes = about.labels.columns, list(about.labels.classes or ())
+        dims: dict[str, list[str]] = {"coef": ["covariate"]}
+        coords: dict[str, list[Any]] = {"covariate": list(columns)} if columns else {}
+        if posterior.basis.num_classes > 1:
+            dims = {"coef": ["covariate", "class"], "intercept": ["class"]}
+            coords["class"] = classes[about.has_contrasts(posterior) :]
+        if isinstance(posterior.family, Ordinal):
+            dims["cutpoints"] = ["cutpoint"]
+            coords["cutpoint"] = [f"{low}|{high}" for low, high in itertools.pairwise(classes)]
+        for factor in about.factors:
+            name, term, other = factor.name, f"{factor.name}_term", f"{factor.name}_other_term"
+            dims |= {f"sd.{name}": [term], f"corr.{name}": [term, other]}
+            dims[f"effects.{name}"] = [name, term]
+            coords |= {name: list(factor.levels)} | {
+                x: list(factor.term_names) for x in (term, other)
+            }
+        return cls(dims, coords, classes or None)
 
     def fitting(self, shapes: dict[str, tuple[int, ...]]) -> "Names":
         """Only the names that suit variables of these shapes, and that clash with no other."""
@@ -48,9 +61,12 @@ class Names(NamedTuple):
 
     @property
     def event(self) -> str | None:
-        """A sentence on what a logistic model's probability is of."""
-        if self.classes is None or "class" in self.coords:
+        """A sentence on what a logistic model's probability is of, or on a baseline class."""
+        if self.classes is None or "cutpoint" in self.coords:
             return None
+        if "class" in self.coords:
+            is_free = len(self.coords["class"]) == len(self.classes)
+            return None if is_free else f"Each class is compared with y = {self.classes[0]!r}."
         return f"The event modelled is y = {self.classes[1]!r}, against {self.classes[0]!r}."
 
     def entries(self, draws: PyTree) -> list[str]:

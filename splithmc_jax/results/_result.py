@@ -11,7 +11,7 @@ import numpy as np
 from .._support import checks
 from .._support.arrays import PyTree, leaf_names
 from ..adaptation._state import Tuning
-from ..models._regression import Regression, posterior_of
+from ..models._regression import Regression, coefficients_of
 from ..models.inputs._origins import Labels, record_origin
 from ._arviz import to_arviz
 from ._health import SHORT_CHAIN, diagnose
@@ -110,7 +110,7 @@ class Result:
             values = self._target.log_likelihood(self.draws)
             groups["log_likelihood"] = values if isinstance(values, dict) else {"y": values}
             if isinstance(self._target, Regression):
-                excluded = {"y": np.asarray(posterior_of(self._target).rows.weights) == 0}
+                excluded = {"y": np.asarray(coefficients_of(self._target).rows.weights) == 0}
             else:
                 excluded = {name: ~x.any((0, 1)) for name, x in values.items()}
         return to_arviz(groups, self._observed, self._names, excluded)

@@ -7,6 +7,7 @@ from ...approximate._variational import fit_variational
 from ...execution._devices import place
 from ...kernels._critical_blocks import FEW_ROWS, CriticalBlocks
 from ...kernels._metropolis import Metropolis
+from ...models._regression import ONLY_COEFFICIENTS
 from ...models.splits._lines import centre_from_working
 from .._first_gaussian import best_start
 from .._method import Method
@@ -51,7 +52,7 @@ class CriticalSplit(Method):
 
     def refusal(self) -> str | None:
         if self.job.model is None:
-            return "it needs a regression from shmc.models"
+            return f"it needs {ONLY_COEFFICIENTS}"
         if (size := len(self.job.start)) > MAX_SIZE:
             return f"it takes at most {MAX_SIZE} parameters, and this model has {size}"
         return None

@@ -42,6 +42,8 @@ class ScaleSplit(GaussianSplit):
     def refusal(self) -> str | None:
         if self.job.model is not None:
             return "a regression from shmc.models has no scale parameters"
+        if self.job.coordinates.joint is not None:
+            return "a regression from shmc.models standardises its own effects"
         if self.job.gaussian is not None:
             return "it fits its own approximation, so it takes no gaussian"
         return None

@@ -11,6 +11,7 @@ from ...kernels._gaussian_split import split_whitened
 from ...kernels._metropolis import Metropolis
 from ...kernels._thinned import NO_BOUND, ThinnedRows
 from ...models._priors import NormalPrior
+from ...models._regression import ONLY_COEFFICIENTS
 from ...models.splits._lines import centre_from_working
 from ...models.splits._remainders import has_bound
 from ...models.splits._taylor import Expansion
@@ -40,7 +41,7 @@ class ThinnedSplit(Method):
 
     def refusal(self) -> str | None:
         if self.job.model is None:
-            return "it needs a regression from shmc.models"
+            return f"it needs {ONLY_COEFFICIENTS}"
         if not has_bound(self.job.model.family):
             return NO_BOUND
         if (size := len(self.job.start)) > MAX_SIZE:

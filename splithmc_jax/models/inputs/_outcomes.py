@@ -108,6 +108,18 @@ def read_labels(
     return np.array([classes.index(label) for label in found], np.int32)[codes], classes
 
 
+def read_ranks(y: Any, num_rows: int, classes: Any) -> tuple[Array, tuple[Any, ...]]:
+    """`read_labels` for ordered classes. The alphabet's order is seldom the one that is meant."""
+    classes = declared_levels(y) if classes is None else classes
+    codes, found = read_labels(y, num_rows, classes, binary=False, local=False)
+    if classes is None and len(found) > 2 and isinstance(found[0], str):
+        raise ValueError(
+            f"y holds text, which has no order: {_list(found)}. List the labels from lowest to "
+            "highest in `classes`, or make y an ordered categorical."
+        )
+    return codes, found
+
+
 def _warn_of_doubtful(classes: tuple[Any, ...], levels: list[Any] | None, binary: bool) -> None:
     if pair := look_alikes(classes):
         checks.warn(
@@ -159,7 +171,8 @@ def _infer_classes(found: list[Any], binary: bool) -> tuple[Any, ...]:
     if binary and len(found) > 2:
         raise ValueError(
             f"logistic needs two labels, but y has {len(found)}: {_list(found)}. Look for stray "
-            "spaces or capitals. For more classes use multinomial; for counts, pass trials."
+            "spaces or capitals. For more classes use multinomial or ordinal, for a measurement "
+            "use linear, and for counts pass trials."
         )
     if not binary and any(isinstance(label, float) for label in found):
         raise ValueError(

@@ -15,7 +15,10 @@ from ..._support.arrays import is_traced
 from ..._support.progress import watched
 
 _BLOCK_ENTRIES = 2**20
-_ENCODE = "Encode it as numbers, for instance with pandas.get_dummies or polars' to_dummies."
+_ENCODE = (
+    "Use models.formula, which encodes factors, or encode it as numbers yourself, for instance "
+    "with pandas.get_dummies or polars' to_dummies."
+)
 _DECIMAL_COMMA = re.compile(r"\s*[+-]?[\d. ]*,\d+([eE][+-]?\d+)?\s*")
 
 
@@ -25,6 +28,10 @@ class Table(NamedTuple):
     values: Any
     names: tuple[str, ...] | None = None
     centre: np.ndarray | None = None  # subtracted as they are read
+
+    @property
+    def num_rows(self) -> int:
+        return self.values.shape[0]
 
     def slices(self, task: str = "reading X") -> Iterator[slice]:
         num_rows, num_columns = self.values.shape
@@ -99,7 +106,7 @@ def to_numbers(array: np.ndarray, name: str) -> np.ndarray:
     result = np.full(array.shape, np.nan)
     for place, item in np.ndenumerate(array):
         if isinstance(item, str | bytes):
-            raise TypeError(f"{name} holds text {_explain_text(array)}")
+            raise TypeError(f"{name} holds text {explain_text(array)}")
         if is_missing(item):
             continue
         if isinstance(item, complex | np.complexfloating) or not _is_number(item):
@@ -108,7 +115,7 @@ def to_numbers(array: np.ndarray, name: str) -> np.ndarray:
     return result
 
 
-def _reads_as_number(text: str) -> bool:
+def reads_as_number(text: str) -> bool:
     try:
         float(text)
     except ValueError:
@@ -116,14 +123,14 @@ def _reads_as_number(text: str) -> bool:
     return True
 
 
-def _explain_text(array: np.ndarray) -> str:
+def explain_text(array: np.ndarray) -> str:
     """Point at the cell that keeps a column from being numbers, and say what to do."""
     cells = [
         (place[0], item.decode(errors="replace") if isinstance(item, bytes) else str(item))
         for place, item in np.ndenumerate(array)
         if isinstance(item, str | bytes)
     ]
-    odd = [cell for cell in cells if not _reads_as_number(cell[1])]
+    odd = [cell for cell in cells if not reads_as_number(cell[1])]
     words = [cell for cell in odd if not _DECIMAL_COMMA.fullmatch(cell[1])]
     row, text = (words or odd or cells)[0]
     advice = f"({text!r} in row {row})."
@@ -210,7 +217,7 @@ def read_table(data: Any, name: str = "X", columns: tuple[str, ...] | None = Non
     if table.values.shape[0] == 0:
         raise ValueError(f"{name} has no rows.")
     if not is_traced(data):
-        _check_finite(table, name)
+        check_finite(table, name)
     return table
 
 
@@ -245,7 +252,7 @@ def _read_frame(frame: Any, name: str, wanted: tuple[str, ...] | None) -> Table:
     return Table(values, names)
 
 
-def _check_finite(table: Table, name: str) -> None:
+def check_finite(table: Table, name: str) -> None:
     if table.values.dtype.kind == "c":
         raise TypeError(f"{name} must hold real numbers, not complex ones.")
     if hasattr(table.values, "tocsr") and np.isfinite(table.values.data).all():

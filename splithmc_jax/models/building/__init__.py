@@ -1,0 +1,1 @@
+"""From the user's data to a model. All input is checked here, once."""

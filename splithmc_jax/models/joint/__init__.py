@@ -1,0 +1,1 @@
+"""Regressions with more than coefficients: a parameter of the family, group effects, or both."""

@@ -1,0 +1,117 @@
+"""Put a `Joint` together around its centre."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._support.arrays import Layout, cast, on_host
+from ..._support.factors import Dense, densify
+from .._posterior import Posterior
+from .._rows import Rows
+from ..inputs._factors import Factor
+from ._auxiliary import Auxiliary, Sigma
+from ._centre import Centre, Problem, find_centre, on_rows
+from ._compress import compress
+from ._density import Joint, Leftover, raw_name
+from ._groups import Grouping
+from ._mixed import information
+from ._scales import Spread, pairs, raw_correlations
+
+
+def join(
+    model: Posterior,
+    rows: Rows,
+    auxiliary: Auxiliary,
+    factors: list[Factor],
+    sd_means: dict[str, np.ndarray],
+    concentration: float,
+) -> Joint:
+    """`model` has the coefficients alone, and `rows` are its rows in float64."""
+    dtype, size = model.layout.dtype, model.layout.size
+    rows = rows if rows.offset is not None else rows._replace(offset=np.zeros(rows.length))
+    factors, leftover = sorted(factors, key=lambda factor: len(factor.levels)), None
+    if isinstance(auxiliary, Sigma) and len(factors) <= 1:
+        rows, factors, leftover = compress(rows, factors)
+    columns = densify(model.basis.columns, size, np.float64)
+    ridge = columns.matrix / model.basis.prior_scale[:, None]
+    means = [sd_means[factor.name] for factor in factors]
+    with np.errstate(all="ignore"):
+        centre = find_centre(Problem(rows, leftover, factors, means, ridge.T @ ridge), auxiliary)
+    solution, auxiliary = centre.solution, centre.auxiliary
+
+    # Rounding the coefficients' centre moves all that is measured from it.
+    root, inverse = solution.root, np.linalg.inv(solution.root)
+    working = (inverse @ solution.coefficients).astype(dtype).astype(np.float64)
+    moved = root @ working - solution.coefficients
+    predictor = rows.offset + solution.change + solution.design @ moved
+    values = on_rows(auxiliary.family(centre.raw), predictor[None], rows)[0]
+    rows = rows._replace(design=solution.design @ root, offset=predictor, extra=values)
+    if leftover is not None and isinstance(auxiliary, Sigma):
+        leftover = Leftover(leftover.count, leftover.squares / auxiliary.unit**2)
+
+    start = on_host(model.initial_position)
+    widths = jax.tree.map(np.ones_like, start)
+    if auxiliary.name is not None:
+        start[raw_name(auxiliary)], widths[raw_name(auxiliary)] = centre.raw, centre.raw_widths
+    groupings = []
+    for place, factor in enumerate(factors):
+        grouping, own = _grouping(centre, place, factor, moved, means[place], concentration)
+        groupings.append(grouping)
+        for name, (value, width) in own.items():
+            start.setdefault(name, {})[factor.name] = value
+            widths.setdefault(name, {})[factor.name] = width
+    layout = Layout.of(cast(start, dtype))
+    flat, flat_widths = (
+        np.concatenate([*map(np.ravel, jax.tree.leaves(x))]) for x in (start, widths)
+    )
+    flat[:size] = working
+    basis = dataclasses.replace(
+        model.basis, columns=Dense(columns.matrix @ root, inverse @ columns.inverse)
+    )
+    rows, leftover, placed = jax.device_put(_rounded((rows, leftover, tuple(groupings)), dtype))
+    auxiliary = _rounded(auxiliary, dtype) if auxiliary.name else auxiliary
+    return Joint(rows, leftover, auxiliary, placed, model.prior, basis, flat, flat_widths, layout)
+
+
+def _rounded(tree: Any, dtype: np.dtype) -> Any:
+    def convert(leaf: Any) -> np.ndarray:
+        return np.asarray(leaf, np.int32 if np.asarray(leaf).dtype.kind == "i" else dtype)
+
+    return jax.tree.map(convert, tree)
+
+
+def _grouping(
+    centre: Centre, place: int, factor: Factor, moved: np.ndarray, means: Any, concentration: float
+) -> tuple[Grouping, dict[str, tuple[np.ndarray, np.ndarray]]]:
+    """With it come the start and the rough sd of each of its raw parameters."""
+    solution, curvature = centre.solution, centre.curvatures[place]
+    covariance, gram = centre.covariances[place], factor.gram(curvature)
+    response = -solution.solved[place][..., :-1]
+    # The knee is the sd that the data can just tell from zero.
+    strength = np.linalg.norm(np.diagonal(gram, axis1=1, axis2=2) * means**2, axis=0)
+    spread = Spread(means / np.sqrt(1 + strength / 2**0.5), means)
+    grouping = Grouping(
+        index=factor.index,
+        terms=factor.terms.T,
+        row_curvature=curvature if place else None,
+        curvature=gram.transpose(1, 2, 0),
+        centre=(solution.effects[place] + response @ moved).T,
+        response=(response @ solution.root).transpose(1, 2, 0),
+        precision=np.linalg.inv(covariance),
+        spread=spread,
+        concentration=concentration,
+        name=factor.name,
+        blocks=factor.blocks,
+    )
+    count = information(factor, curvature, covariance)[1]
+    raw_sd, slope = spread.to_raw(np.sqrt(np.diagonal(covariance)))
+    own = {
+        "raw_sd": (raw_sd, 1 / np.sqrt(2 * count + 1) / slope),
+        "raw_effects": (np.zeros(factor.shape), np.ones(factor.shape)),
+    }
+    if free := pairs(factor.blocks):
+        widths = [(min(count[i], count[j]) + 2 * concentration) ** -0.5 for i, j, _ in free]
+        own["raw_corr"] = raw_correlations(covariance, factor.blocks), np.array(widths)
+    return grouping, own

@@ -1,0 +1,143 @@
+"""A family's own parameter: its unconstrained form, its prior, and the family at each value."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..._support.arrays import Array, Scalar, namespace, pytree
+from .._families import Family
+from ._families import NegativeBinomial, Normal, Ordinal
+from ._scales import Spread
+
+
+class Auxiliary:
+    """`raw` is a vector of unconstrained numbers, and `value` the parameter as draws hold it."""
+
+    name: ClassVar[str | None] = None
+
+    def start(self) -> np.ndarray:
+        return np.zeros(1)
+
+    def centred(self, raw: np.ndarray) -> tuple["Auxiliary", np.ndarray]:
+        """The same parameter in a form that is most precise near `raw`, and `raw` in that form."""
+        return self, raw
+
+    def value(self, raw: Array, intercept: Array) -> Array:
+        raise NotImplementedError
+
+    def log_prior(self, raw: Array) -> Scalar:
+        raise NotImplementedError
+
+    def family(self, raw: Array) -> Family:
+        raise NotImplementedError
+
+    def family_at(self, value: Array) -> Family:
+        raise NotImplementedError
+
+    def describe(self) -> list[str]:
+        return []
+
+
+@pytree
+class Known(Auxiliary):
+    """For a family that has no parameter."""
+
+    known: Any
+
+    def start(self) -> np.ndarray:
+        return np.zeros(0)
+
+    def log_prior(self, raw: Array) -> Scalar:
+        return 0.0
+
+    def family(self, raw: Array) -> Family:
+        return self.known
+
+    def family_at(self, value: Array) -> Family:
+        return self.known
+
+
+@pytree
+class Sigma(Auxiliary):
+    """The sd of the errors, with an exponential prior. Its raw form is log(sigma/`unit`)."""
+
+    unit: Scalar
+    mean: Scalar
+    name = "sigma"
+
+    def centred(self, raw: np.ndarray) -> tuple[Auxiliary, np.ndarray]:
+        return Sigma(self.unit * np.exp(raw[0]), self.mean), 0 * raw
+
+    def value(self, raw: Array, intercept: Array = None) -> Array:
+        return self.unit * namespace(self, raw).exp(raw[0])
+
+    def log_prior(self, raw: Array) -> Scalar:
+        return raw[0] - self.value(raw) / self.mean
+
+    def family(self, raw: Array) -> Normal:
+        return Normal(self.unit, raw[0])
+
+    def family_at(self, value: Array) -> Family:
+        return Normal(value)
+
+    def describe(self) -> list[str]:
+        return [f"sigma ~ Exponential(mean {float(self.mean):.3g})"]
+
+
+@pytree
+class Dispersion(Auxiliary):
+    """Its prior is on 1/√dispersion, the relative sd of the rates, which is 0 for Poisson rows."""
+
+    spread: Spread
+    distinct: Array
+    name = "dispersion"
+
+    def start(self) -> np.ndarray:
+        return self.spread.to_raw(np.full(1, 0.5))[0]
+
+    def value(self, raw: Array, intercept: Array = None) -> Array:
+        return self.spread.value(raw[0]) ** -2
+
+    def log_prior(self, raw: Array) -> Scalar:
+        return self.spread.log_prior(raw[0])
+
+    def family(self, raw: Array) -> Family:
+        return self.family_at(self.value(raw))
+
+    def family_at(self, value: Array) -> Family:
+        return NegativeBinomial(value, self.distinct)
+
+    def describe(self) -> list[str]:
+        return [f"1/sqrt(dispersion) ~ Exponential(mean {float(self.spread.mean):.3g})"]
+
+
+@pytree
+class Cutpoints(Auxiliary):
+    """Ordered draws from one normal. The model's intercept is minus their mean.
+
+    The raw values are the logarithms of the gaps between them.
+    """
+
+    scale: Scalar
+    marginal: Array  # the cutpoints that the classes' shares alone would give
+    name = "cutpoints"
+
+    def start(self) -> np.ndarray:
+        return np.log(np.diff(self.marginal))
+
+    def value(self, raw: Array, intercept: Array = 0.0) -> Array:
+        xp = namespace(raw)
+        sums = xp.pad(xp.cumsum(xp.exp(raw)), (1, 0))
+        return sums - sums.mean() - intercept
+
+    def log_prior(self, raw: Array) -> Scalar:
+        return raw.sum() - ((self.value(raw) / self.scale) ** 2).sum() / 2
+
+    def family(self, raw: Array) -> Family:
+        return Ordinal(self.value(raw), namespace(raw).exp(raw))
+
+    def family_at(self, value: Array) -> Family:
+        return Ordinal(value, namespace(value).diff(value))
+
+    def describe(self) -> list[str]:
+        return [f"cutpoints ~ Normal(0, {float(self.scale):.3g}), in order"]

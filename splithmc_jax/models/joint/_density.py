@@ -1,0 +1,124 @@
+"""The log density of a regression with a parameter of its family, group effects, or both."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..._support import checks
+from ..._support.arrays import STATIC, Array, Layout, PyTree, Scalar, cast, matmul, pytree
+from ..._support.factors import Leading
+from ..._support.targets import Target, evaluate
+from .._basis import Basis
+from .._rows import Rows
+from ._auxiliary import Auxiliary, Cutpoints, Sigma
+from ._groups import Effects, Grouping
+
+
+class Leftover(NamedTuple):
+    """What a linear model's rows hold beyond the few that stand for them."""
+
+    count: Scalar
+    squares: Scalar
+
+
+def raw_name(auxiliary: Auxiliary) -> str:
+    return f"raw_{auxiliary.name}"
+
+
+@pytree
+class Joint:
+    """All parameters but the coefficients are "raw" in a position, and come after them.
+
+    Everything is measured from a centre near the posterior mean. The rows' offset is the predictor
+    there and their extra its value, so that float32 sums only small differences.
+    """
+
+    rows: Rows  # their design includes the effects' response to the coefficients
+    leftover: Leftover | None
+    auxiliary: Auxiliary
+    groupings: tuple[Grouping, ...]
+    prior: Target  # of the coefficients
+    basis: Basis  # in which the coefficients are about standard normal
+    centre: Array  # a flat vector in working coordinates
+    widths: Array  # rough posterior sds of those
+    layout: Layout = dataclasses.field(metadata=STATIC)
+
+    @property
+    def working_basis(self) -> Leading:
+        return Leading(self.basis, self.rows.design.shape[1])
+
+    @property
+    def initial_position(self) -> PyTree:
+        return self.layout.unravel(self.working_basis.color(self.centre))
+
+    @property
+    def rounding(self) -> float:
+        """In the log density. A table's entry is rounded once, and counts for each of its rows."""
+        has_table = self.auxiliary.name is not None and not isinstance(self.auxiliary, Sigma)
+        return has_table * self.rows.length * float(np.finfo(self.layout.dtype).eps) / 4
+
+    def __call__(self, position: PyTree) -> Array:
+        working, centred = self._read(position)
+        return self.logdensity(working, centred)
+
+    def _read(self, position: PyTree) -> tuple[Array, Array]:
+        position = checks.position(position)
+        example = self.layout.unravel(np.zeros(self.layout.size))
+        checks.same_shapes(position, "The position", example, "the model's")
+        basis, flat = cast(self.working_basis, self.layout.dtype), self.layout.ravel(position)
+        return basis.whiten(flat), basis.block.centred(flat[: basis.size])
+
+    def _parts(self, working: Array) -> tuple[Array, Array, list[Effects]]:
+        """The family's raw parameter, the change in each row's predictor, and the effects."""
+        size, position = self.rows.design.shape[1], self.layout.unravel(jnp.asarray(working))
+        shift = working[:size] - jnp.asarray(self.centre[:size], working.dtype)
+        raw = position.get(raw_name(self.auxiliary), jnp.zeros(0, working.dtype))
+        gain = jnp.exp(-2 * raw[0]) if isinstance(self.auxiliary, Sigma) else 1.0
+        effects: list[Effects] = []
+        for grouping in self.groupings:
+            earlier = sum(x.change for x in effects) if effects else None
+            effects.append(grouping.effects(position, shift, earlier, gain))
+        return raw, sum((x.change for x in effects), matmul(self.rows.design, shift)), effects
+
+    def logdensity(self, working: Array, centred: Array) -> Array:
+        """`centred` holds the coefficients as their prior sees them."""
+        raw, change, effects = self._parts(working)
+        rows = self.rows
+        values = self.auxiliary.family(raw).log_likelihood(rows.offset + change, rows.y)
+        total = rows.total(values - rows.extra) + self.auxiliary.log_prior(raw)
+        if self.leftover is not None and isinstance(self.auxiliary, Sigma):
+            total += self.auxiliary.family(raw).rescaled(
+                self.leftover.squares / 2, self.leftover.count
+            )
+        position = self.layout.unravel(jnp.concatenate([centred, working[len(centred) :]]))
+        coefficients = {name: position[name] for name in ("coef", "intercept") if name in position}
+        return total + evaluate(self.prior, coefficients) + sum(x.log_prior for x in effects)
+
+    def constrain(self, position: PyTree) -> dict[str, PyTree]:
+        raw, _, effects = self._parts(self._read(position)[0])
+        draw = {name: position[name] for name in ("coef", "intercept") if name in position}
+        if self.auxiliary.name is not None:
+            intercept = draw.pop("intercept") if isinstance(self.auxiliary, Cutpoints) else None
+            draw[self.auxiliary.name] = self.auxiliary.value(raw, intercept)
+        for grouping, own in zip(self.groupings, effects, strict=True):
+            draw.setdefault("sd", {})[grouping.name] = own.sd
+            draw.setdefault("effects", {})[grouping.name] = jnp.stack(own.values, axis=1)
+            if (size := len(own.sd)) > 1:
+                root = jnp.array(own.correlation_root, own.sd.dtype)
+                corr = jnp.where(np.eye(size, dtype=bool), 1, matmul(root, root.T))
+                draw.setdefault("corr", {})[grouping.name] = corr
+        return draw
+
+
+@pytree
+class JointWorking:
+    """The same density as a function of its working coordinates."""
+
+    joint: Joint
+
+    def __call__(self, working: Array) -> Array:
+        dtype, size = self.joint.layout.dtype, self.joint.rows.design.shape[1]
+        working, basis = working.astype(dtype), cast(self.joint.basis.for_prior(), dtype)
+        return self.joint.logdensity(working, basis.color(working[:size]))
