@@ -28,7 +28,7 @@ lint: $(VENV)/.dev
 notebooks: $(VENV)/.dev
 	$(BIN)/python notebooks/run.py
 
-BENCHMARKS = gradient paper peers first_call hierarchies profile scaling targets nuts_integrator
+BENCHMARKS = gradient paper peers first_call hierarchies groups tall profile scaling targets nuts_integrator
 
 benchmarks: $(VENV)/.dev
 	for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit 1; done

@@ -73,8 +73,8 @@ class Regression:
 
         Returns:
             Means of shape (rows,), which for labels are probabilities: (rows, classes) in a
-            multinomial or ordinal model. With a key, outcomes of shape (chain, draw, rows), where a label is
-            given by its index in `classes`.
+            multinomial or ordinal model. With a key, outcomes of shape (chain, draw, rows),
+            where a label is given by its index in `classes`.
         """
         return _predict.predict(self._fit(draws), X_new, key=key, offset=offset, trials=trials)
 

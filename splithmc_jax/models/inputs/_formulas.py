@@ -208,7 +208,9 @@ class Formula:
         """Those that `trials` reads, if the outcome is written as counts."""
         callee = getattr(getattr(self._outcome, "call", None), "callee", None)
         if callee in _PROPORTIONS:
-            return set(filter(None, type(self._outcome)(self._outcome.call.args[1]).var_names))
+            part = copy.deepcopy(self._outcome)
+            part.call.args = part.call.args[1:]
+            return set(filter(None, part.var_names))
         return self.outcome_columns if callee == "cbind" else set()
 
     def trials(self, frame: Any) -> Any:

@@ -86,7 +86,8 @@ def _grouping(
     centre: Centre, place: int, factor: Factor, moved: np.ndarray, means: Any, concentration: float
 ) -> tuple[Grouping, dict[str, tuple[np.ndarray, np.ndarray]]]:
     """With it come the start and the rough sd of each of its raw parameters."""
-    solution, curvature = centre.solution, centre.curvatures[place]
+    solution, (curvature, absorbed) = centre.solution, centre.reduced[place]
+    most, taken = absorbed.T
     covariance, gram = centre.covariances[place], factor.gram(curvature)
     response = -solution.solved[place][..., :-1]
     # The knee is the sd that the data can just tell from zero.
@@ -100,6 +101,8 @@ def _grouping(
         centre=(solution.effects[place] + response @ moved).T,
         response=(response @ solution.root).transpose(1, 2, 0),
         precision=np.linalg.inv(covariance),
+        sd=np.sqrt(np.diagonal(covariance)),
+        sharing=np.column_stack([1 - most, most, np.maximum(most - taken, 1e-12) / (most + 1e-12)]),
         spread=spread,
         concentration=concentration,
         name=factor.name,

@@ -16,7 +16,7 @@ from .._rows import Rows
 from ..inputs._factors import Factor
 from ._auxiliary import Auxiliary, Sigma
 from ._density import Leftover
-from ._mixed import Mixed, Solution, reduced_curvatures, solve_mixed, updated_covariance
+from ._mixed import Mixed, Reduced, Solution, reduce_curvatures, solve_mixed, updated_covariance
 
 _MAX_ROUNDS = 40
 _TOLERANCE = 0.1  # posterior sds that a round may still move a parameter
@@ -38,7 +38,7 @@ class Problem(NamedTuple):
 class Centre(NamedTuple):
     solution: Solution
     covariances: list[np.ndarray]
-    curvatures: list[np.ndarray]  # for each factor, what the later ones leave of each row's
+    reduced: list[Reduced]
     auxiliary: Auxiliary
     raw: np.ndarray
     raw_widths: np.ndarray
@@ -55,8 +55,9 @@ def find_centre(problem: Problem, auxiliary: Auxiliary) -> Centre:
         pull = slope + curvature * (predictor - rows.offset)
         mixed = Mixed(rows.design, curvature, problem.precision, factors, covariances)
         old, solution = solution, solve_mixed(mixed, pull, solution)
-        curvatures = reduced_curvatures(mixed)
-        centre = Centre(solution, covariances, curvatures, auxiliary, raw, raw_widths)
+        reduced = reduce_curvatures(mixed)
+        curvatures = [own.curvature for own in reduced]
+        centre = Centre(solution, covariances, reduced, auxiliary, raw, raw_widths)
 
         step = rows.offset + solution.change - predictor
         longest = np.abs(step[rows.weights > 0]).max(initial=0)

@@ -75,9 +75,10 @@ class Joint:
         size, position = self.rows.design.shape[1], self.layout.unravel(jnp.asarray(working))
         shift = working[:size] - jnp.asarray(self.centre[:size], working.dtype)
         raw = position.get(raw_name(self.auxiliary), jnp.zeros(0, working.dtype))
-        gain = jnp.exp(-2 * raw[0]) if isinstance(self.auxiliary, Sigma) else 1.0
+        precision = jnp.exp(-2 * raw[0]) if isinstance(self.auxiliary, Sigma) else 1.0
         effects: list[Effects] = []
-        for grouping in self.groupings:
+        for place, grouping in enumerate(self.groupings, start=1):
+            gain = grouping.gain(precision, [x.widening(position) for x in self.groupings[place:]])
             earlier = sum(x.change for x in effects) if effects else None
             effects.append(grouping.effects(position, shift, earlier, gain))
         return raw, sum((x.change for x in effects), matmul(self.rows.design, shift)), effects

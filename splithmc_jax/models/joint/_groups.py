@@ -38,16 +38,32 @@ class Grouping:
     centre: Array  # (q, G): the effects expected at the centre
     response: Array  # (q, p, G): how they follow the coefficients
     precision: Array  # (q, q): of the effects' prior at the centre
+    sd: Array  # (q,): likewise
+    # For each later factor: the share of A that it cannot take up, the rest, and the part of that
+    # rest which it leaves at the centre.
+    sharing: Array
     spread: Spread
     concentration: Scalar  # of the LKJ prior
     name: str = dataclasses.field(metadata=STATIC)
     blocks: tuple[int, ...] = dataclasses.field(metadata=STATIC)  # sizes of correlated sets
 
-    def effects(self, position: dict, shift: Array, earlier: Array | None, gain: Scalar) -> Effects:
-        """Given the coefficients' `shift` from the centre, and the `earlier` factors' change.
+    def widening(self, position: dict) -> Array:
+        """The variance of its first term's effects, over what it is at the centre."""
+        return (self.spread.value(position["raw_sd"][self.name])[0] / self.sd[0]) ** 2
 
-        `gain` is the rows' precision over what it is at the centre.
+    def gain(self, precision: Scalar, later: list[Array]) -> Scalar:
+        """A over what it is at the centre, from that ratio for the rows and each later `widening`.
+
+        Wider effects within a group tell less about the group's own.
         """
+        gain = precision
+        for (fixed, rest, left), widening in zip(self.sharing, later, strict=True):
+            now_left = left / (left + (1 - left) * precision * widening)
+            gain *= (fixed + rest * now_left) / (fixed + rest * left)
+        return gain
+
+    def effects(self, position: dict, shift: Array, earlier: Array | None, gain: Scalar) -> Effects:
+        """Given the coefficients' `shift` from the centre, and the `earlier` factors' change."""
         raw_sd, raw_corr = position["raw_sd"][self.name], position.get("raw_corr", {})
         unit_root, log_prior = _scales.correlation_root(
             raw_corr.get(self.name), self.blocks, self.concentration

@@ -104,23 +104,32 @@ def solve_mixed(mixed: Mixed, pull: np.ndarray, previous: Solution | None) -> So
     return Solution(coefficients, root, effects, solved, design, design @ coefficients + taken)
 
 
-def reduced_curvatures(mixed: Mixed) -> list[np.ndarray]:
-    """For each factor, the rows' curvatures once the later factors are integrated out.
+class Reduced(NamedTuple):
+    """The rows' curvatures as one factor sees them, once the later factors are integrated out."""
 
-    For intercepts, their sums over a group are the diagonal of the Schur complement.
-    """
-    curvatures = []
+    curvature: np.ndarray  # for intercepts, a group's sum is the diagonal of the Schur complement
+    # For each later factor, the share that it would take up if its sd were huge, and the share that
+    # it does take up. The first is 1 if it is nested in this factor.
+    absorbed: np.ndarray
+
+
+def reduce_curvatures(mixed: Mixed) -> list[Reduced]:
+    results = []
     for place, factor in enumerate(mixed.factors):
         curvature = mixed.curvature
+        absorbed: list[np.ndarray] = []
         for other in reversed(range(place + 1, len(mixed.factors))):
             later, cells = mixed.factors[other], factor.cells(mixed.factors[other])
             precision = later.gram(curvature) + np.linalg.inv(mixed.covariances[other])
             sums = np.stack([np.bincount(cells, curvature * x)[cells] for x in later.terms.T], 1)
             inverse = np.linalg.inv(precision)[later.index]
-            share = 1 - np.einsum("nk,nkl,nl->n", later.terms, inverse, sums)
-            curvature = curvature * np.clip(share, _LEAST_SHARE, 1)
-        curvatures.append(curvature)
-    return curvatures
+            taken = np.einsum("nk,nkl,nl->n", later.terms, inverse, sums).clip(0, 1 - _LEAST_SHARE)
+            in_group = np.bincount(later.index, curvature)[later.index] + 1e-300
+            most = np.maximum(np.bincount(cells, curvature)[cells] / in_group, taken)
+            absorbed.insert(0, np.array([most, taken]) @ curvature / (curvature.sum() + 1e-300))
+            curvature = curvature * (1 - taken)
+        results.append(Reduced(curvature, np.reshape(absorbed, (-1, 2))))
+    return results
 
 
 def information(factor: Factor, curvature: np.ndarray, covariance: np.ndarray) -> tuple[Any, Any]:
