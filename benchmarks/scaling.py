@@ -1,4 +1,4 @@
-"""Time and peak memory of `sample` as chains, rows and columns grow. Each size has a process."""
+"""Time and peak memory of the critical split as chains, rows and columns grow, by process."""
 
 import warnings
 
@@ -27,7 +27,11 @@ def child(num_rows: int, num_columns: int, num_chains: int, num_draws: int, num_
 
     def run(seed: int) -> shmc.Result:
         return shmc.sample(
-            seed, shmc.models.logistic(X, y), num_chains=num_chains, num_draws=num_draws
+            seed,
+            shmc.models.logistic(X, y),
+            num_chains=num_chains,
+            num_draws=num_draws,
+            method="critical_split",
         )
 
     first = harness.timed(lambda: run(99))[1]

@@ -13,7 +13,7 @@ BARE = """
 import sys
 import jax, optax
 settings = dict(jax.config.values)
-extras = "arviz bambi blackjax matplotlib numpyro pandas polars pooch pymc xarray".split()
+extras = "arviz bambi blackjax formulae matplotlib numpyro pandas polars pooch pymc xarray".split()
 sys.modules.update(dict.fromkeys(extras))
 import splithmc_jax as shmc
 
@@ -27,6 +27,7 @@ print(result.summary())
 for feature in (
     result.to_arviz,
     lambda: shmc.interop.from_numpyro(print),
+    lambda: shmc.models.formula("y ~ x", None),
     shmc.interop.from_pymc,
     lambda: shmc.interop.from_bambi(None),
     lambda: shmc.interop.blackjax_integrator(result.tuning.gaussian),
@@ -43,7 +44,7 @@ def test_it_samples_without_extras_and_names_the_one_a_feature_needs():
     output = python("-c", BARE)
     assert "intercept" in output
     extras = re.findall(r'pip install "splithmc-jax\[(\w+)\]"', output)
-    assert extras == ["arviz", "numpyro", "pymc", "bambi", "blackjax", "plots"]
+    assert extras == ["arviz", "numpyro", "formula", "pymc", "bambi", "blackjax", "plots"]
 
 
 @pytest.mark.slow
