@@ -36,8 +36,6 @@ def best_start(job: Job, runner: Runner) -> tuple[np.ndarray, float]:
 
 
 def first_gaussian(job: Job, runner: Runner, start: np.ndarray, at_start: float) -> tuple[Any, Any]:
-    if (joint := job.coordinates.joint) is not None:
-        return on_host(joint.centre), from_scales(on_host(joint.widths))
     size = len(start)
     find = _dense_laplace if size <= MAX_DENSE else _low_rank_laplace
     mode, factor, at_mode, converged = find(job, runner, start)

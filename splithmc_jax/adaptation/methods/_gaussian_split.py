@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..._support.arrays import cast
-from ...approximate._refit import match_moments, refit
+from ..._support.arrays import cast, on_host
+from ...approximate._refit import from_scales, match_moments, refit
 from ...approximate._scales import Draws
 from ...execution._devices import place
 from ...gaussian import Gaussian, Whitened
@@ -27,6 +27,8 @@ class GaussianSplit(Method):
 
     def begin(self) -> WarmupState:
         start = best_start(self.job, self.runner)
+        if self.job.gaussian is None and (joint := self.job.coordinates.joint) is not None:
+            return self.first_state(on_host(joint.centre), from_scales(on_host(joint.widths)))
         return self.first_state(*self.job.gaussian or first_gaussian(self.job, self.runner, *start))
 
     def adopt(self, state: WarmupState, evidence: Evidence | None = None) -> WarmupState | None:

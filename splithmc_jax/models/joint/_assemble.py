@@ -90,6 +90,10 @@ def _grouping(
     most, taken = absorbed.T
     covariance, gram = centre.covariances[place], factor.gram(curvature)
     response = -solution.solved[place][..., :-1]
+    at_centre = solution.effects[place] + response @ moved
+    lines = np.dstack([at_centre, response @ solution.root])
+    lines = np.stack([lines, (gram + np.linalg.inv(covariance)) @ lines])
+    lines = lines.transpose(3, 0, 2, 1).reshape(lines.shape[-1], -1)
     # The knee is the sd that the data can just tell from zero.
     strength = np.linalg.norm(np.diagonal(gram, axis1=1, axis2=2) * means**2, axis=0)
     spread = Spread(means / np.sqrt(1 + strength / 2**0.5), means)
@@ -98,9 +102,8 @@ def _grouping(
         terms=factor.terms.T,
         row_curvature=curvature if place else None,
         curvature=gram.transpose(1, 2, 0),
-        centre=(solution.effects[place] + response @ moved).T,
-        response=(response @ solution.root).transpose(1, 2, 0),
-        precision=np.linalg.inv(covariance),
+        centre=lines[0],
+        response=lines[1:],
         sd=np.sqrt(np.diagonal(covariance)),
         sharing=np.column_stack([1 - most, most, np.maximum(most - taken, 1e-12) / (most + 1e-12)]),
         spread=spread,

@@ -105,9 +105,8 @@ class Joint:
             draw[self.auxiliary.name] = self.auxiliary.value(raw, intercept)
         for grouping, own in zip(self.groupings, effects, strict=True):
             draw.setdefault("sd", {})[grouping.name] = own.sd
-            draw.setdefault("effects", {})[grouping.name] = jnp.stack(own.values, axis=1)
-            if (size := len(own.sd)) > 1:
-                root = jnp.array(own.correlation_root, own.sd.dtype)
+            draw.setdefault("effects", {})[grouping.name] = own.values.T
+            if (size := len(root := own.correlation_root)) > 1:
                 corr = jnp.where(np.eye(size, dtype=bool), 1, matmul(root, root.T))
                 draw.setdefault("corr", {})[grouping.name] = corr
         return draw

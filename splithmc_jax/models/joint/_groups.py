@@ -11,18 +11,17 @@ are.
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from ..._support.arrays import STATIC, Array, Scalar, matmul, pytree
 from . import _scales
-from ._scales import Spread, times
+from ._scales import Spread
 
 
 class Effects(NamedTuple):
     sd: Array
-    correlation_root: _scales.Matrix
-    values: list[Array]  # for each term, over the groups
+    correlation_root: Array
+    values: Array  # (q, G)
     change: Array  # of each row's predictor, beyond what the coefficients lead one to expect
     log_prior: Scalar  # with the Jacobian
 
@@ -35,10 +34,9 @@ class Grouping:
     terms: Array  # (q, rows)
     row_curvature: Array  # what later factors leave of each row's
     curvature: Array  # (q, q, G): A, the sum of those
-    centre: Array  # (q, G): the effects expected at the centre
-    response: Array  # (q, p, G): how they follow the coefficients
-    precision: Array  # (q, q): of the effects' prior at the centre
-    sd: Array  # (q,): likewise
+    centre: Array  # (2·q·G,): the effects that are expected at the centre, and then the pulls h
+    response: Array  # (p, 2·q·G): how those follow the coefficients
+    sd: Array  # (q,), at the centre
     # For each later factor: the share of A that it cannot take up, the rest, and the part of that
     # rest which it leaves at the centre.
     sharing: Array
@@ -69,33 +67,31 @@ class Grouping:
             raw_corr.get(self.name), self.blocks, self.concentration
         )
         sd = self.spread.value(raw_sd)
-        root = [[_scales.dot([x], [sd[i]]) for x in row] for i, row in enumerate(unit_root)]
-        columns = _scales.transposed(root)
-        curvature = [list(row) for row in self.curvature]
+        size, count = self.curvature.shape[1:]
+        root = sd[:, None] * unit_root
 
-        expected = [x + matmul(shift, y) for x, y in zip(self.centre, self.response, strict=True)]
-        stiffness = self.curvature + self.precision[..., None]
-        pull = times([list(row) for row in stiffness], expected)
+        expected, pull = (self.centre + matmul(shift, self.response)).reshape(2, size, count)
         if earlier is not None:
-            forces = self.row_curvature * earlier
-            pull = [x - self._sum(forces * term) for x, term in zip(pull, self.terms, strict=True)]
-
-        inner = [[gain * x for x in times(columns, times(curvature, y))] for y in columns]
-        factor = _scales.cholesky_plus_identity(inner)
-        mean = _scales.solve_lower(factor, [gain * x for x in times(columns, pull)])
+            pull -= self._sum(self.terms * (self.row_curvature * earlier)[None])
+        inner = _product(gain * jnp.kron(root, root).T, self.curvature.reshape(-1, count))
+        factor = _scales.cholesky_plus_identity(inner.reshape(size, size, count))
+        mean = jnp.stack(_scales.solve_lower(factor, _product(gain * root.T, pull)))
         raw = position["raw_effects"][self.name].T
-        standard = _scales.solve_transposed(factor, [x + u for x, u in zip(mean, raw, strict=True)])
-        values = times(root, standard)
+        standard = jnp.stack(_scales.solve_transposed(factor, mean + raw))
+        values = _product(root, standard)
 
-        per_group = [-(a**2) / 2 - jnp.log(factor[k][k]) for k, a in enumerate(standard)]
-        log_prior += self.spread.log_prior(raw_sd) + jnp.sum(sum(per_group))
-        surprises = [self._at_rows(x - y) for x, y in zip(values, expected, strict=True)]
-        return Effects(sd, unit_root, values, _scales.dot(list(self.terms), surprises), log_prior)
+        pivots = jnp.stack([factor[k][k] for k in range(size)])
+        log_prior += self.spread.log_prior(raw_sd) - jnp.sum(standard**2 / 2 + jnp.log(pivots))
+        change = (self.terms * self._at_rows(values - expected)).sum(0)
+        return Effects(sd, unit_root, values, change, log_prior)
 
     def _at_rows(self, values: Array) -> Array:
-        return values.at[self.index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return values.at[:, self.index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     def _sum(self, values: Array) -> Array:
-        return jax.ops.segment_sum(
-            values, self.index, self.centre.shape[1], mode="promise_in_bounds"
-        )
+        sums = jnp.zeros(self.curvature.shape[1:], values.dtype).at[:, self.index]
+        return sums.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _product(matrix: Array, columns: Array) -> Array:
+    return matrix * columns if len(matrix) == 1 else matmul(matrix, columns)

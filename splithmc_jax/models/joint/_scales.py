@@ -1,16 +1,17 @@
 """Standard deviations and correlations from unconstrained numbers, with their priors.
 
-A matrix here is small, and has a value for each group. It is held as nested lists of arrays, so
-that its algebra compiles to plain arithmetic along the groups.
+Each group also has a small Cholesky factor. It is held as nested lists of arrays over the groups, so
+that its algebra compiles to plain arithmetic along them.
 """
 
 import itertools
 import math
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from ..._support.arrays import Array, Scalar, namespace, pytree
+from ..._support.arrays import Array, Scalar, matmul, namespace, pytree
 from .._families import log_one_plus_exp
 
 Matrix = list[list[Any]]
@@ -54,20 +55,25 @@ def pairs(blocks: tuple[int, ...]) -> list[tuple[int, int, int]]:
 
 
 def correlation_root(
-    raw: Array, blocks: tuple[int, ...], concentration: Scalar
-) -> tuple[Matrix, Scalar]:
+    raw: Array | None, blocks: tuple[int, ...], concentration: Scalar
+) -> tuple[Array, Scalar]:
     """The Cholesky factor for partial correlations tanh(raw), and their log LKJ prior.
 
     That is the vine of Lewandowski, Kurowicka and Joe (2009), under which they are independent.
     """
-    xp, size = namespace(raw), sum(blocks)
-    root: Matrix = [[float(i == j) for j in range(size)] for i in range(size)]
-    log_prior: Scalar = 0.0
-    for place, (i, j, end) in enumerate(pairs(blocks)):
-        log_secant = math.log(2) - raw[place] - log_one_plus_exp(-2 * raw[place])
-        root[i][j], root[i][i] = root[i][i] * xp.tanh(raw[place]), root[i][i] * xp.exp(log_secant)
-        log_prior += (2 * concentration + end - j - 2) * log_secant
-    return root, log_prior
+    identity = np.eye(size := sum(blocks), dtype=np.float32)
+    if raw is None:
+        return identity, 0.0
+    row, column, end = np.transpose(pairs(blocks))
+    log_secants = math.log(2) - raw - log_one_plus_exp(-2 * raw)
+    # Each partial correlation fills one place, and shortens the later places of its row.
+    is_in_row = np.arange(size)[:, None, None] == row
+    fills, shortens = (
+        (is_in_row & compare(np.arange(size)[:, None], column)).astype(raw.dtype)
+        for compare in (np.equal, np.greater)
+    )
+    root = (identity + matmul(fills, jnp.tanh(raw))) * jnp.exp(matmul(shortens, log_secants))
+    return root, ((2 * concentration + (end - column - 2).astype(raw.dtype)) * log_secants).sum()
 
 
 def raw_correlations(covariance: np.ndarray, blocks: tuple[int, ...]) -> np.ndarray:
@@ -76,39 +82,28 @@ def raw_correlations(covariance: np.ndarray, blocks: tuple[int, ...]) -> np.ndar
     return np.arctanh(np.clip(partial, -0.999, 0.999))
 
 
-def transposed(matrix: Matrix) -> Matrix:
-    return [list(column) for column in zip(*matrix, strict=True)]
-
-
 def dot(left: Any, right: Any) -> Any:
-    """Of two lists. A plain zero costs nothing."""
-    is_zero = [[isinstance(x, float) and x == 0 for x in side] for side in (left, right)]
-    return sum(
-        (a * b for a, b, *zero in zip(left, right, *is_zero, strict=True) if not any(zero)), 0.0
-    )
+    return sum(a * b for a, b in zip(left, right, strict=True))
 
 
-def times(matrix: Any, vector: Any) -> list[Any]:
-    return [dot(row, vector) for row in matrix]
-
-
-def cholesky_plus_identity(matrix: Matrix) -> Matrix:
+def cholesky_plus_identity(matrix: Array) -> Matrix:
     """The lower factor of I + matrix. No pivot of that is under 1, whatever rounding says."""
     root: Matrix = [[0.0] * len(matrix) for _ in matrix]
-    for i, row in enumerate(matrix):
+    for i, row in enumerate(map(list, matrix)):
         for j in range(i):
             root[i][j] = (row[j] - dot(root[i][:j], root[j][:j])) / root[j][j]
         rest = row[i] - dot(root[i][:i], root[i][:i])
-        root[i][i] = (1 + (namespace(rest).maximum(rest, 0) if i else rest)) ** 0.5
+        root[i][i] = (1 + (jnp.maximum(rest, 0) if i else rest)) ** 0.5
     return root
 
 
-def solve_lower(root: Matrix, vector: list[Any]) -> list[Any]:
-    solution: list[Any] = []
-    for i, row in enumerate(root):
-        solution.append((vector[i] - dot(row[:i], solution)) / row[i])
+def solve_lower(root: Matrix, vector: Array) -> list[Array]:
+    solution: list[Array] = []
+    for i, (row, entry) in enumerate(zip(root, vector, strict=True)):
+        solution.append((entry - dot(row[:i], solution)) / row[i])
     return solution
 
 
-def solve_transposed(root: Matrix, vector: list[Any]) -> list[Any]:
-    return solve_lower([row[::-1] for row in transposed(root)[::-1]], vector[::-1])[::-1]
+def solve_transposed(root: Matrix, vector: Array) -> list[Array]:
+    reverse = [list(column)[::-1] for column in zip(*root, strict=True)][::-1]
+    return solve_lower(reverse, list(vector)[::-1])[::-1]
