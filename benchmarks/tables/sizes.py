@@ -78,8 +78,8 @@ def tall() -> Iterable[list]:
         read = np.median([2 * rows * run["gradient_cost"] for run in record["runs"]])
         yield [
             name.replace("_", " ").capitalize(), f"{rows:,} × {columns}",
-            *map(number, (record["first_seconds"], ours, theirs)), ratio(ours, theirs), number(read),
-            spread([run["ess"] for run in record["runs"]]),
+            *map(number, (record["first_seconds"], ours, theirs)), ratio(ours, theirs),
+            number(read), spread([run["ess"] for run in record["runs"]]),
             *(number(error["sd"]) for error in record["lp_error"].values()),
         ]  # fmt: skip
 

@@ -16,7 +16,7 @@ from ..kernels._critical import check_force_dtype
 from ..models._coordinates import Coordinates
 from ..models._imported import ImportedModel, contents_of
 from ..models._posterior import Posterior
-from ..models._regression import ONLY_COEFFICIENTS, Regression, density_of, with_density
+from ..models._regression import Regression, density_of, with_density
 from ..models._rows import padded
 from ..models.joint._density import Joint
 from ._devices import check_mesh, place_target
@@ -141,7 +141,7 @@ def read_job(
 
     force_dtype = check_force_dtype(force_dtype)
     if force_dtype is not None and not isinstance(_density_of(function), Posterior):
-        raise ValueError(f"force_dtype applies only to {ONLY_COEFFICIENTS}.")
+        raise ValueError("force_dtype applies only to a model from shmc.models that has only coefficients.")
     if target_acceptance is not None:
         target_acceptance = checks.proportion(
             "target_acceptance", target_acceptance, zero=False, one=False

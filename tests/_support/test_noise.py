@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from splithmc_jax._support.noise import draw_noise, threefry
+from splithmc_jax._support.noise import draw_noise, more_bits, threefry
 
 
 def test_the_hash_is_threefry():
@@ -21,6 +21,8 @@ def test_noise_has_the_right_laws_and_is_independent(x64, dtype):
     assert noise.normal.dtype == dtype
     assert scipy.stats.kstest(noise.normal.ravel(), "norm").pvalue > 1e-5
     assert scipy.stats.kstest(np.r_[noise.jitter, noise.threshold], "uniform").pvalue > 1e-5
-    table = np.column_stack(noise)
-    correlations = np.corrcoef(np.c_[table[1:], table[:-1]].T) - np.eye(10)
+    streams = np.arange(2, dtype=np.uint32)
+    words = jax.vmap(lambda one: jax.vmap(lambda s: more_bits(one, s, streams))(streams))(noise)
+    table = np.column_stack([*noise[:3], *(np.reshape(x, (-1, 4)) for x in words)])
+    correlations = np.corrcoef(np.c_[table[1:], table[:-1]].T) - np.eye(26)
     assert np.abs(correlations).max() < 5 / np.sqrt(len(table))

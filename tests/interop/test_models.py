@@ -69,10 +69,11 @@ def test_numpyro(model, y):
 
 
 def test_new_data_for_a_numpyro_model_compiles_nothing():
-    shmc.sample(0, from_numpyro(hierarchical, model_kwargs={"y": Y}))
+    """The method is named, since other data may suit another, which has its own programs."""
+    shmc.sample(0, from_numpyro(hierarchical, model_kwargs={"y": Y}), method="gaussian_split")
     target = from_numpyro(hierarchical, model_kwargs={"y": Y + 3})
     with no_compilation():
-        assert shmc.sample(0, target).draws["mu"].mean() > 2
+        assert shmc.sample(0, target, method="gaussian_split").draws["mu"].mean() > 2
 
 
 @pytest.mark.parametrize("name", ["hierarchical", "simplex"])

@@ -1,7 +1,7 @@
 """Standard deviations and correlations from unconstrained numbers, with their priors.
 
-Each group also has a small Cholesky factor. It is held as nested lists of arrays over the groups, so
-that its algebra compiles to plain arithmetic along them.
+Each group also has a small Cholesky factor. It is held as nested lists of arrays over the groups,
+so that its algebra compiles to plain arithmetic along them.
 """
 
 import itertools
