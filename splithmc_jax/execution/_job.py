@@ -141,7 +141,9 @@ def read_job(
 
     force_dtype = check_force_dtype(force_dtype)
     if force_dtype is not None and not isinstance(_density_of(function), Posterior):
-        raise ValueError("force_dtype applies only to a model from shmc.models that has only coefficients.")
+        raise ValueError(
+            "force_dtype applies only to a model from shmc.models that has only coefficients."
+        )
     if target_acceptance is not None:
         target_acceptance = checks.proportion(
             "target_acceptance", target_acceptance, zero=False, one=False

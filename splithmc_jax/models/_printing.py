@@ -45,7 +45,11 @@ def _priors(model: Posterior, about: Description, joint: Joint | None) -> list[s
     terms = {factor.name: factor.term_names for factor in about.factors}
     for group in joint.groupings:
         means = zip(terms[group.name], np.asarray(group.spread.mean), strict=True)
-        lines += [f"sd.{group.name}[{x}] ~ Exponential(mean {y:.3g})" for x, y in means]
+        where = "" if group.origin is None else ", at the mean of any column that does not span 0"
+        lines += [
+            f"sd.{group.name}[{x}] ~ Exponential(mean {y:.3g}){where * (x == 'Intercept')}"
+            for x, y in means
+        ]
         if max(group.blocks) > 1:
-            lines.append(f"corr.{group.name} ~ LKJ({float(group.concentration):g})")
+            lines.append(f"corr.{group.name} ~ LKJ({float(group.concentration):g}){where}")
     return lines

@@ -99,15 +99,19 @@ def _read_scales(coef: Any, intercept: Any | None, names: Any, num_columns: int)
 
 def choose_sd_means(
     factors: Sequence[Factor], weights: np.ndarray, units: Units, sd_scale: Any
-) -> dict[str, np.ndarray]:
-    """For each factor, the mean of the prior on each term's sd."""
+) -> tuple[list[Factor], dict[str, np.ndarray]]:
+    """The factors as their priors see them, and the mean of the prior on each term's sd.
+
+    An "auto" prior applies to `Factor.centred`.
+    """
     names = [factor.name for factor in factors]
     given = sd_scale if isinstance(sd_scale, dict) else dict.fromkeys(names, sd_scale)
     if set(given) - set(names):
         raise ValueError(f"sd_scale names {list(given)}, but the grouping factors are {names}.")
-    means = {}
-    for factor in factors:
+    seen, means = list(factors), {}
+    for place, factor in enumerate(factors):
         if (scale := given.get(factor.name)) is None or is_auto("sd_scale", scale):
+            seen[place] = factor = factor.centred(weights)
             mean = np.average(factor.terms, 0, weights)
             sd = np.average((factor.terms - mean) ** 2, 0, weights) ** 0.5
             columns = Columns(mean, np.where(np.ptp(factor.terms, axis=0) > 0, sd, 0), np.zeros(0))
@@ -118,7 +122,7 @@ def choose_sd_means(
             )
         scales = np.broadcast_to(scale, factor.shape[1:])
         means[factor.name] = np.array([checks.positive("sd_scale", x) for x in scales])
-    return means
+    return seen, means
 
 
 def choose_concentration(given: Any) -> float:

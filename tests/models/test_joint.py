@@ -128,6 +128,20 @@ def test_the_density_is_the_stated_model_times_the_jacobian(x64, family, groups)
     assert np.ptp(gaps) < 1e-7
 
 
+def test_the_origin_of_a_slope_changes_only_how_its_effects_are_written(x64):
+    near, far = (
+        models.formula("real ~ x + (x | g)", DATA.assign(x=DATA["x"] + x)) for x in (20, 2020)
+    )
+    moved = jax.tree.map(
+        lambda x: x + 0.3, {k: x for k, x in near.initial_position.items() if "raw" in k}
+    )
+    first, second = (jax.jit(x.constrain)(x.initial_position | moved) for x in (near, far))
+    np.testing.assert_allclose(near.log_likelihood(first), far.log_likelihood(second), rtol=1e-5)
+    change = np.array([[1, -2000], [0, 1]])
+    old, new = (x["corr"]["g"] * np.outer(x["sd"]["g"], x["sd"]["g"]) for x in (first, second))
+    np.testing.assert_allclose(change @ old @ change.T, new, rtol=1e-5)
+
+
 def test_the_negative_binomial_keeps_its_precision_in_float32():
     counts = np.array([0, 1, 7, 1000, 1e6])
     places, moves = np.arange(5), np.array([0.3, -0.5, 0.2, 0.02, -0.001])
@@ -204,6 +218,7 @@ def test_a_log_prior_sees_only_the_coefficients(x64):
     first, second = (jax.jit(lambda x: own(x) - flat(x))(x) for x in positions)
     assert float(second - first) == pytest.approx(-0.3)
     assert seen[0] == {"coef"}
+    assert shmc.find_map(own).position.keys() == own.initial_position.keys()
 
 
 X = DATA[["x"]]

@@ -154,9 +154,11 @@ def assemble(
     about = Description(Labels(table.names, classes), needs, alternative, observed, recipe)
     if not is_joint:
         return Regression(posterior, about)
-    sd_means = _priors.choose_sd_means(factors, weights, units, sd_scale)
+    seen, sd_means = _priors.choose_sd_means(factors, weights, units, sd_scale)
     concentration = _priors.choose_concentration(corr_concentration)
-    joint = join(posterior, on_host(rows), auxiliary, list(factors), sd_means, concentration)
+    joint = join(
+        posterior, on_host(rows), auxiliary, seen, sd_means, concentration, float(units.spread)
+    )
     return Regression(posterior, dataclasses.replace(about, factors=tuple(factors)), joint)
 
 

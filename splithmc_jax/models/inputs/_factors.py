@@ -14,6 +14,7 @@ class Factor:
     blocks: tuple[int, ...]  # the sizes of the sets of terms whose effects are correlated
     index: np.ndarray  # (rows,), among the levels. In new rows, a higher number is a new group.
     terms: np.ndarray  # (rows, terms)
+    origin: np.ndarray | None = None  # turns the effects of centred terms into those as written
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -23,6 +24,22 @@ class Factor:
     def at(self, index: np.ndarray, terms: np.ndarray) -> "Factor":
         """The same factor for other rows."""
         return dataclasses.replace(self, index=index, terms=terms)
+
+    def centred(self, weights: np.ndarray) -> "Factor":
+        """With a slope's column measured from its mean, if zero lies outside its range.
+
+        An intercept at zero is then an extrapolation, and nearly a function of the slope. Only
+        slopes that are correlated with the intercept can be moved without changing the model.
+        """
+        sets = np.repeat(np.arange(len(self.blocks)), self.blocks)
+        is_intercept = np.equal(self.term_names, "Intercept")
+        is_slope = np.isin(sets, sets[is_intercept]) & ~is_intercept
+        is_slope &= (self.terms.min(0) > 0) | (self.terms.max(0) < 0)
+        if not is_slope.any():
+            return self
+        means = np.average(self.terms, 0, weights) * is_slope
+        origin = np.eye(len(means)) - np.outer(is_intercept, means)
+        return dataclasses.replace(self, terms=self.terms - means, origin=origin)
 
     def matrix(self) -> Any:
         """The sparse matrix from flattened effects to the rows' predictors."""

@@ -27,8 +27,9 @@ def join(
     factors: list[Factor],
     sd_means: dict[str, np.ndarray],
     concentration: float,
+    unit: float,
 ) -> Joint:
-    """`model` has the coefficients alone, and `rows` are its rows in float64."""
+    """`model` has the coefficients alone, and `rows` are its rows in float64. See `Problem`."""
     dtype, size = model.layout.dtype, model.layout.size
     rows = rows if rows.offset is not None else rows._replace(offset=np.zeros(rows.length))
     factors, leftover = sorted(factors, key=lambda factor: len(factor.levels)), None
@@ -38,7 +39,9 @@ def join(
     ridge = columns.matrix / model.basis.prior_scale[:, None]
     means = [sd_means[factor.name] for factor in factors]
     with np.errstate(all="ignore"):
-        centre = find_centre(Problem(rows, leftover, factors, means, ridge.T @ ridge), auxiliary)
+        centre = find_centre(
+            Problem(rows, leftover, factors, means, ridge.T @ ridge, unit), auxiliary
+        )
     solution, auxiliary = centre.solution, centre.auxiliary
 
     # Rounding the coefficients' centre moves all that is measured from it.
@@ -106,6 +109,7 @@ def _grouping(
         response=lines[1:],
         sd=np.sqrt(np.diagonal(covariance)),
         sharing=np.column_stack([1 - most, most, np.maximum(most - taken, 1e-12) / (most + 1e-12)]),
+        origin=factor.origin,
         spread=spread,
         concentration=concentration,
         name=factor.name,

@@ -22,7 +22,7 @@ _MAX_ROUNDS = 40
 _TOLERANCE = 0.1  # posterior sds that a round may still move a parameter
 _NODES, _WEIGHTS = np.array([-(3**0.5), 0, 3**0.5]), np.array([1, 4, 1]) / 6  # Gauss–Hermite
 _SPREADS = (0.01, 2.0)  # of a predictor: enough for differences, and no more than three nodes bear
-_LONGEST_STEP = 2.0  # in a predictor on a log or logit scale
+_LONGEST_STEP = 2.0  # of a predictor, in its units
 _NUDGE = 1e-4  # of a raw parameter, for its derivative
 _LEAST_CURVATURE = 1e-10
 
@@ -33,6 +33,7 @@ class Problem(NamedTuple):
     factors: list[Factor]  # the fewest levels first
     sd_means: list[np.ndarray]  # of the priors on each factor's sds
     precision: np.ndarray  # of the coefficients' prior
+    unit: float  # of the predictor: 1 on a log or logit scale, or else the sd of y
 
 
 class Centre(NamedTuple):
@@ -49,9 +50,11 @@ def find_centre(problem: Problem, auxiliary: Auxiliary) -> Centre:
     covariances = [np.diag(means**2) / 4 for means in problem.sd_means]
     # A predictor of zero fits its row best, or on a logit scale is at least safe.
     predictor, spread, solution = np.zeros(rows.length), np.zeros(rows.length), None
+    if problem.unit != 1 and isinstance(auxiliary.family(raw), Custom):  # it peaks at y instead
+        predictor = rows.y.reshape(rows.length, -1)[:, 0]
     is_linear, raw_widths = isinstance(auxiliary, Sigma), np.ones_like(raw)
     for _ in range(_MAX_ROUNDS):
-        slope, curvature = _lines(auxiliary, raw, rows, predictor, spread)
+        slope, curvature = _lines(problem, auxiliary, raw, predictor, spread)
         pull = slope + curvature * (predictor - rows.offset)
         mixed = Mixed(rows.design, curvature, problem.precision, factors, covariances)
         old, solution = solution, solve_mixed(mixed, pull, solution)
@@ -60,7 +63,7 @@ def find_centre(problem: Problem, auxiliary: Auxiliary) -> Centre:
         centre = Centre(solution, covariances, reduced, auxiliary, raw, raw_widths)
 
         step = rows.offset + solution.change - predictor
-        longest = np.abs(step[rows.weights > 0]).max(initial=0)
+        longest = np.abs(step[rows.weights > 0]).max(initial=0) / problem.unit
         is_free = is_linear or old is None or longest < _LONGEST_STEP
         predictor = predictor + step * (1 if is_free else _LONGEST_STEP / longest)
         variance = ((solution.design @ solution.root) ** 2).sum(1)
@@ -91,22 +94,24 @@ def on_rows(family: Family, predictors: np.ndarray, rows: Rows) -> np.ndarray:
     return family.log_likelihood(predictors, rows.y)
 
 
-def _values(auxiliary: Auxiliary, raw: Any, rows: Rows, mean: Any, spread: Any) -> tuple[Any, Any]:
+def _values(problem: Problem, auxiliary: Auxiliary, raw: Any, mean: Any, spread: Any) -> Any:
     """The rows' log likelihoods at each node, and the spread of the nodes."""
     if isinstance(auxiliary, Sigma):
         spread = np.maximum(spread, _SPREADS[0] * auxiliary.unit)
     else:
-        spread = np.clip(spread, *_SPREADS)
-    return on_rows(auxiliary.family(raw), mean + _NODES[:, None] * spread, rows), spread
+        spread = np.clip(spread, *np.multiply(_SPREADS, problem.unit))
+    return on_rows(auxiliary.family(raw), mean + _NODES[:, None] * spread, problem.rows), spread
 
 
-def _lines(auxiliary: Auxiliary, raw: Any, rows: Rows, mean: Any, spread: Any) -> tuple[Any, Any]:
+def _lines(problem: Problem, auxiliary: Auxiliary, raw: Any, mean: Any, spread: Any) -> Any:
     """Each row's weighted slope and curvature, averaged over its predictor by Stein's identity."""
-    values, spread = _values(auxiliary, raw, rows, mean, spread)
+    values, spread = _values(problem, auxiliary, raw, mean, spread)
     slope = (_WEIGHTS * _NODES) @ values / spread
     curvature = (_WEIGHTS * (1 - _NODES**2)) @ values / spread**2
-    least = 0 if isinstance(auxiliary, Sigma) else _LEAST_CURVATURE
-    return rows.weights * slope, rows.weights * np.maximum(curvature, least)
+    least: Any = _LEAST_CURVATURE / problem.unit**2
+    if isinstance(auxiliary.family(raw), Custom):  # it may curve the wrong way, as Student's t does
+        least = least + np.where(curvature > 0, 0, slope**2 / 2)
+    return problem.rows.weights * np.array([slope, np.maximum(curvature, least)])
 
 
 def _update_raw(
@@ -121,7 +126,7 @@ def _update_raw(
         return np.log([max(ratio, 1e-3)]), np.array([(2 * count) ** -0.5])
 
     def terms(raw: np.ndarray) -> np.ndarray:
-        values = _WEIGHTS @ _values(auxiliary, raw, rows, mean, spread)[0]
+        values = _WEIGHTS @ _values(problem, auxiliary, raw, mean, spread)[0]
         return np.append(values, auxiliary.log_prior(raw))
 
     # The scores' outer product gives a direction, and a parabola along it the length of the step.

@@ -94,8 +94,7 @@ class Joint:
                 self.leftover.squares / 2, self.leftover.count
             )
         position = self.layout.unravel(jnp.concatenate([centred, working[len(centred) :]]))
-        coefficients = {name: position[name] for name in ("coef", "intercept") if name in position}
-        return total + evaluate(self.prior, coefficients) + sum(x.log_prior for x in effects)
+        return total + evaluate(self.prior, position) + sum(x.log_prior for x in effects)
 
     def constrain(self, position: PyTree) -> dict[str, PyTree]:
         raw, _, effects = self._parts(self._read(position)[0])
@@ -104,11 +103,8 @@ class Joint:
             intercept = draw.pop("intercept") if isinstance(self.auxiliary, Cutpoints) else None
             draw[self.auxiliary.name] = self.auxiliary.value(raw, intercept)
         for grouping, own in zip(self.groupings, effects, strict=True):
-            draw.setdefault("sd", {})[grouping.name] = own.sd
-            draw.setdefault("effects", {})[grouping.name] = own.values.T
-            if (size := len(root := own.correlation_root)) > 1:
-                corr = jnp.where(np.eye(size, dtype=bool), 1, matmul(root, root.T))
-                draw.setdefault("corr", {})[grouping.name] = corr
+            for name, value in grouping.as_written(own).items():
+                draw.setdefault(name, {})[grouping.name] = value
         return draw
 
 

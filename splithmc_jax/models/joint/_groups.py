@@ -40,6 +40,7 @@ class Grouping:
     # For each later factor: the share of A that it cannot take up, the rest, and the part of that
     # rest which it leaves at the centre.
     sharing: Array
+    origin: Array | None  # as in `Factor`
     spread: Spread
     concentration: Scalar  # of the LKJ prior
     name: str = dataclasses.field(metadata=STATIC)
@@ -84,6 +85,18 @@ class Grouping:
         log_prior += self.spread.log_prior(raw_sd) - jnp.sum(standard**2 / 2 + jnp.log(pivots))
         change = (self.terms * self._at_rows(values - expected)).sum(0)
         return Effects(sd, unit_root, values, change, log_prior)
+
+    def as_written(self, effects: Effects) -> dict[str, Array]:
+        """The "sd", "effects" and "corr" of the terms as the formula has them."""
+        sd, root, values = effects.sd, effects.correlation_root, effects.values
+        if self.origin is not None:
+            root, values = (matmul(self.origin, x) for x in (sd[:, None] * root, values))
+            sd = jnp.linalg.norm(root, axis=1)
+            root = root / sd[:, None]
+        if len(sd) == 1:
+            return {"sd": sd, "effects": values.T}
+        corr = jnp.where(jnp.eye(len(sd), dtype=bool), 1, matmul(root, root.T).clip(-1, 1))
+        return {"sd": sd, "effects": values.T, "corr": corr.astype(sd.dtype)}
 
     def _at_rows(self, values: Array) -> Array:
         return values.at[:, self.index].get(mode="promise_in_bounds", wrap_negative_indices=False)
