@@ -12,6 +12,8 @@ _LEAST_PILOT = 3  # transitions, to see a correlation at all
 _MAX_TRAJECTORY = 256  # steps
 _MAX_TRIES = 8
 _MAX_REFINEMENTS = 3
+# Length and jitter. Overshooting a quarter turn makes up for rejections; one step gains less by it.
+_ONE_STEP, _SEVERAL_STEPS = (1.8, 0.2), (2.1, 0.3)
 
 _FIRST_TRY = 1.3  # times the exploring step: the cap on the kick now allows a longer one
 _LEAST_CUT = 1.25  # of a step that failed; a smaller cut is lost in a pilot's noise
@@ -34,6 +36,12 @@ _HOPELESS = (
     "{steps} steps did not help. The draws will be too few to trust. Look for separate modes, an "
     "unidentified parameter or a curved ridge. Reparameterise, or use NUTS."
 )
+
+
+def with_steps(state: WarmupState, num_steps: int) -> WarmupState:
+    """For a Gaussian that fits closely: a little over a quarter turn, in this many steps."""
+    length, jitter = _ONE_STEP if num_steps == 1 else _SEVERAL_STEPS
+    return state._replace(num_steps=num_steps, step_size=length / num_steps, jitter=jitter)
 
 
 def tune_steps(method: Method, state: WarmupState) -> WarmupState:

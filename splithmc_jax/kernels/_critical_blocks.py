@@ -10,7 +10,7 @@ import numpy as np
 from .._support.arrays import PyTree
 from .._support.hosts import fetch
 from ..models._posterior import Posterior
-from ..models.splits._lines import Centre, linearize
+from ..models.splits._lines import Centre, Linearized, linearize
 from ..models.splits._products import GroupedRows
 from ..models.splits._skew import Skew, main_direction, section
 from ..models.splits._stand_ins import StandIns, choose_stand_ins
@@ -54,17 +54,7 @@ class CriticalBlocks:
         self._stand_ins: StandIns | None = None
         count = min(_STAND_IN_BLOCKS, _MAX_STAND_INS // size) * size
         if is_whole and count and num_rows >= FEW_ROWS and fit.lines.hermite_terms is not None:
-            rows, score, terms = fetch((model.rows, fit.lines.score, fit.lines.hermite_terms))
-            terms, units = terms * rows.weights[:, None], rows.design @ centre.root
-            units /= np.maximum(np.linalg.norm(units, axis=1, keepdims=True), 1e-30)
-            direction = main_direction(units, terms[:, 0])
-            self._stand_ins = choose_stand_ins(units, terms, count, units @ direction)
-            score = score.copy()
-            score[self._stand_ins.rows] = (1 + score.max()) * (1 + np.arange(count, 0, -1))
-            order = np.argsort(-score, stable=True)
-            self._cubic = units[order], terms[order, 0], direction
-            self._section = section(*self._cubic)
-            fit = fit._replace(lines=fit.lines._replace(score=score))
+            fit = self._choose_stand_ins(model, centre, fit, count)
         options = {"num_critical": capacity, "block_size": size, "force_dtype": force_dtype}
         split = critical_split(model, centre, fit, **options)
         if is_whole and GroupedRows.suit(model):
@@ -72,6 +62,22 @@ class CriticalBlocks:
             split = split._replace(density=dataclasses.replace(split.density, grouped=grouped))
         self._split = place(split)
         self._kicks: dict[int, CriticalKick] = {}
+
+    def _choose_stand_ins(
+        self, model: Posterior, centre: Centre, fit: Linearized, count: int
+    ) -> Linearized:
+        """Also find the rows' shared skew. In the result, the stand-ins score highest."""
+        rows, score, terms = fetch((model.rows, fit.lines.score, fit.lines.hermite_terms))
+        terms, units = terms * rows.weights[:, None], rows.design @ centre.root
+        units /= np.maximum(np.linalg.norm(units, axis=1, keepdims=True), 1e-30)
+        direction = main_direction(units, terms[:, 0])
+        self._stand_ins = choose_stand_ins(units, terms, count, units @ direction)
+        score = score.copy()
+        score[self._stand_ins.rows] = (1 + score.max()) * (1 + np.arange(count, 0, -1))
+        order = np.argsort(-score, stable=True)
+        self._cubic = units[order], terms[order, 0], direction
+        self._section = section(*self._cubic)
+        return fit._replace(lines=fit.lines._replace(score=score))
 
     def fraction(self, num_blocks: int) -> float:
         return min(num_blocks * self._block_size / self.num_rows, 1.0)

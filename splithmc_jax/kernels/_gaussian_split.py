@@ -32,6 +32,17 @@ def split_whitened(
     return rotate_kick_rotate(density, kick, cap)
 
 
+@pytree
+class _Level:
+    def __call__(self, point: Array) -> Scalar:
+        return 0.0
+
+
+def rotate_only(density: Target) -> Metropolis:
+    """The same with no force but the Gaussian's, so that a transition costs one value."""
+    return rotate_kick_rotate(density, Kick(_Level(), 0.0), None)
+
+
 def gaussian_split_hmc(
     target: Target,
     gaussian: Gaussian,

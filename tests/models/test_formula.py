@@ -127,6 +127,14 @@ def test_predict_remembers_levels_and_transforms():
             model.predict(draw, DATA.assign(**change))
 
 
+def test_a_transform_that_cannot_be_remembered_is_named():
+    model = formula("y ~ I(income - np.mean(income)) + poly(hits, 2) + bs(tries, df=3)", DATA)
+    with pytest.warns(
+        shmc.SamplingWarning, match=r"^'I\(income - np.mean\(income\)\)' is computed"
+    ):
+        model.predict(zero_draw(model), DATA[:5])
+
+
 def test_a_new_group_gets_one_fresh_effect_in_each_draw():
     model = formula("y ~ 1 + (1 + income | school)", DATA)
     draw = zero_draw(model) | {"sigma": 1e-6, "sd": {"school": np.array([2.0, 1.0])}}

@@ -14,14 +14,13 @@ from .._method import Method
 from .._pilots import MAX_CORRELATION, least_acceptance, run_pilot
 from .._probes import rounding_warnings
 from .._state import Tuning, WarmupState
+from .._tuning import with_steps
 
 MAX_SIZE = 512  # parameters; beyond this, the d×d lines cost more than they save
 _PASS_COST = 16.0  # gradients' worth of row evaluations in a pass of quadrature
 
 _BLOCKS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _STEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
-# Length and jitter. Overshooting a quarter turn makes up for rejections; one step gains less by it.
-_ONE_STEP, _SEVERAL_STEPS = (1.8, 0.2), (2.1, 0.3)
 _PILOT_TRANSITIONS, _PILOT_LENGTHS = 512, (4, 128)  # over all chains, and in each
 _MAX_MOVES = 12
 _STEP_WORK = 40  # rows: the rotation and the linear force
@@ -36,12 +35,6 @@ _NOISE = 0.02  # in a pilot's acceptance rate
 _LONG_PILOT, _MAX_LONG_PILOTS = 40, 4
 _MAX_DENSITY_CORRELATION = 0.7  # the energy changes only with the momentum, so it lags more
 _LEAST_EXTREME_ACCEPTANCE = 0.6
-
-
-def with_steps(state: WarmupState, num_steps: int) -> WarmupState:
-    """A trajectory of a little over a quarter turn, in this many steps."""
-    length, jitter = _ONE_STEP if num_steps == 1 else _SEVERAL_STEPS
-    return state._replace(num_steps=num_steps, step_size=length / num_steps, jitter=jitter)
 
 
 class CriticalSplit(Method):

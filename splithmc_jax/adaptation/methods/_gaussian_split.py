@@ -9,17 +9,20 @@ from ...approximate._refit import from_scales, match_moments, refit
 from ...approximate._scales import Draws
 from ...execution._devices import place
 from ...gaussian import Gaussian, Whitened
-from ...kernels._gaussian_split import split_whitened
+from ...kernels._gaussian_split import rotate_only, split_whitened
 from ...kernels._metropolis import Metropolis
 from .._explore import LEAST_DRAWS, MAX_STEPS, Evidence
 from .._first_gaussian import best_start, first_gaussian
 from .._method import Method
+from .._pilots import run_pilot
 from .._probes import check_precision, check_tails
 from .._state import JITTER, TRAJECTORY_LENGTH, WarmupState
-from .._tuning import tune_steps
+from .._tuning import tune_steps, with_steps
 
 _SHORTEST_STEP = TRAJECTORY_LENGTH / MAX_STEPS  # that still makes a whole trajectory
 _SHIFT_PER_CHANGE = 3  # a mean that moves by 3 sds counts as much as a scale that grows by e
+_TALL = 10_000  # rows. With fewer, compiling one more kernel takes longer than it saves.
+_PILOT, _WITHOUT_KICKS = 20, 0.9  # transitions, and the acceptance rate that they must show
 
 
 class GaussianSplit(Method):
@@ -39,9 +42,10 @@ class GaussianSplit(Method):
 
     def kernel(self, state: WarmupState) -> Metropolis:
         frame = cast(Gaussian(state.mean, state.factor), self.runner.dtype)
-        return split_whitened(
-            Whitened(self.job.density, place(frame, self.job.mesh)), cap=state.cap
-        )
+        density = Whitened(self.job.density, place(frame, self.job.mesh))
+        if state.own.get("skips_kicks"):
+            return rotate_only(density)
+        return split_whitened(density, cap=state.cap)
 
     def refit(self, state: WarmupState, evidence: Evidence) -> tuple[WarmupState, float]:
         if self.job.gaussian is not None:
@@ -67,7 +71,16 @@ class GaussianSplit(Method):
         return state, max(new.change, min(shift / _SHIFT_PER_CHANGE, 1.0))
 
     def tune(self, state: WarmupState) -> tuple[WarmupState, bool]:
-        return tune_steps(self, state), True
+        state, joint = tune_steps(self, state), self.job.coordinates.joint
+        is_tall = joint is not None and not joint.groupings and joint.rows.length >= _TALL
+        if not is_tall or state.num_steps > 1 or self.remaining(state) < 1:
+            return state, True
+        # As in the critical split with no critical rows, a pass of values may be all that it needs.
+        bare = with_steps(state, 1)._replace(own={**state.own, "skips_kicks": True})
+        bare, pilot = run_pilot(self, bare, _PILOT)
+        if pilot.acceptance > max(self.job.settings.target_acceptance or 0, _WITHOUT_KICKS):
+            return bare, True
+        return state._replace(num_transitions=bare.num_transitions), True
 
     def check(self, state: WarmupState) -> list[str]:
         return check_precision(self, state) + check_tails(self, state)

@@ -19,7 +19,8 @@ from .._first_gaussian import best_start
 from .._method import Method
 from .._pilots import MAX_CORRELATION, Pilot, least_acceptance, run_pilot
 from .._state import Tuning, WarmupState
-from ._critical_split import MAX_SIZE, with_steps
+from .._tuning import with_steps
+from ._critical_split import MAX_SIZE
 
 _LEAST_ROWS = 20_000  # with fewer, all of a run's full passes take about as long as compiling does
 _MOST_WORK = 0.5  # of a full pass. The critical split gives exact `lp`, so a tie goes to it.

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -99,26 +99,15 @@ def assemble(
     if is_joint and is_traced(table.values, weights, coef_scale, intercept_scale):
         raise TypeError(NOT_TRACED)
     rows = _without_excluded(Rows(None, response.y, weights, response.whole_offset))
-    survey = _columns.survey(table, weights, intercept, local_rows)
-    if not is_traced(survey):
-        _columns.warn_of_look_alikes(table, survey)
-        if intercept:
-            _columns.warn_of_constants(table, survey)
-        if intercept and log_prior is None:
-            num_kept = sum(hosts.gather(int(np.count_nonzero(weights)), local_rows))
-            _columns.warn_of_dummies(table, survey, num_kept)
+    survey = _survey(table, weights, intercept, local_rows, has_own_prior=log_prior is not None)
     units = response.units(weights) if response.units else _units(family, rows, dtype)
     if local_rows and isinstance(family, _families.Custom):  # all hosts need the same prior
         units = _priors.Units(*np.mean(hosts.gather([*map(float, units)]), axis=0))
     choose = functools.partial(_priors.choose_scales, table.names, survey, units, intercept)
     scales, means = choose(coef_scale, intercept_scale)
     alternative = None
-    is_default = np.r_[
-        ~survey.is_binary & (coef_scale is None), [intercept_scale is None] * intercept
-    ]
-    if log_prior is None and is_default.any() and not is_traced(survey, units, scales):
-        chosen = ("auto" if scale is None else scale for scale in (coef_scale, intercept_scale))
-        alternative = _priors.Alternative(*choose(*chosen), is_default > 0)
+    if log_prior is None and not is_traced(survey, units, scales):
+        alternative = _alternative(choose, survey, intercept, coef_scale, intercept_scale)
 
     auxiliary = response.auxiliary(weights, scales[-1]) if response.auxiliary else Known(family)
     if isinstance(family, Ordinal):  # the intercept is minus the mean of the cutpoints
@@ -139,10 +128,10 @@ def assemble(
     position |= {"intercept": np.zeros(class_axis, dtype)} if intercept else {}
     prior: Target = _priors.NormalPrior(scales.repeat(num_classes))
     if log_prior is not None:
-        as_pytree(log_prior, "log_prior")  # which checks that it can be called
+        prior = as_pytree(log_prior, "log_prior")
+    if log_prior is not None and is_joint:
         cutpoint_scale = scales[-1] if isinstance(family, Ordinal) else None
-        own = Partial(_on_coefficients, log_prior, cutpoint_scale) if is_joint else log_prior
-        prior = as_pytree(own, "log_prior")
+        prior = as_pytree(Partial(_on_coefficients, log_prior, cutpoint_scale), "log_prior")
     basis = _basis.Basis(columns, scales, means, num_classes)
     layout = Layout.of(position)
     posterior = Posterior(
@@ -160,6 +149,33 @@ def assemble(
         posterior, on_host(rows), auxiliary, seen, sd_means, concentration, float(units.spread)
     )
     return Regression(posterior, dataclasses.replace(about, factors=tuple(factors)), joint)
+
+
+def _survey(
+    table: Table, weights: Array, intercept: bool, local: bool, *, has_own_prior: bool
+) -> _columns.Columns:
+    """The columns' figures, with a warning for each that would mislead."""
+    survey = _columns.survey(table, weights, intercept, local)
+    if is_traced(survey):
+        return survey
+    _columns.warn_of_look_alikes(table, survey)
+    if intercept:
+        _columns.warn_of_constants(table, survey)
+    if intercept and not has_own_prior:
+        num_kept = sum(hosts.gather(int(np.count_nonzero(weights)), local))
+        _columns.warn_of_dummies(table, survey, num_kept)
+    return survey
+
+
+def _alternative(
+    choose: Callable[..., Any], survey: _columns.Columns, intercept: bool, *given: Any
+) -> _priors.Alternative | None:
+    """`given` holds the scales of the coefficients and the intercept, or None for a default."""
+    is_default = np.r_[~survey.is_binary & (given[0] is None), [given[1] is None] * intercept]
+    if not is_default.any():
+        return None
+    scales, means = choose(*("auto" if scale is None else scale for scale in given))
+    return _priors.Alternative(scales, means, is_default > 0)
 
 
 def _refuse_unsuited(

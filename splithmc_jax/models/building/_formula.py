@@ -12,9 +12,10 @@ from .._regression import Regression
 from ..inputs import _frames, _outcomes
 from ..inputs._formulas import Counted, Formula
 from ..inputs._recipes import Recipe
-from ..inputs._tables import check_indexes, declared_levels, is_frame
+from ..inputs._tables import check_indexes, declared_levels
 from . import _responses
 from ._assembly import assemble
+from ._responses import Response
 
 # What each family takes beyond the options of every model, with the defaults.
 _OWN_OPTIONS: dict[str, dict[str, Any]] = {
@@ -69,8 +70,8 @@ def formula(
     ['x', 'town[b]']
     """
     checks.one_of("family", family, tuple(_OWN_OPTIONS))
-    caller = inspect.currentframe().f_back  # type: ignore[union-attr]
-    parsed = Formula(formula, collections.ChainMap(caller.f_locals, caller.f_globals))  # type: ignore[union-attr]
+    caller: Any = getattr(inspect.currentframe(), "f_back", None)
+    parsed = Formula(formula, collections.ChainMap(caller.f_locals, caller.f_globals))
     per_row = {"trials": trials, "exposure": exposure, "offset": offset, "weights": weights}
     per_row = {name: value for name, value in per_row.items() if value is not None}
     _refuse_misplaced(family, per_row, options)
@@ -78,24 +79,17 @@ def formula(
 
     parsed.fit(frame)
     table, total_offset = parsed.covariates(frame, "data")
-    y, own = parsed.outcome(frame), {k: options.pop(k, x) for k, x in _OWN_OPTIONS[family].items()}
-    if isinstance(y, Counted):
-        if family != "logistic" or trials is not None:
-            raise ValueError('Successes and failures need family="logistic", and no other trials.')
-        y, values["trials"] = y.successes, y.trials
-    if "trials" in own:
-        own["trials"] = values.get("trials")
-    if "classes" in own and own["classes"] is None and own.get("trials") is None:
-        own["classes"] = _declared_classes(family, y, data, parsed)
-        y = np.asarray(y)
+    own = {name: options.pop(name, default) for name, default in _OWN_OPTIONS[family].items()}
     total_offset = Recipe.add_offsets(total_offset, values, len(frame))
     if family != "multinomial":
         own["offset"] = total_offset
     elif total_offset is not None or parsed.has_groups:
         raise ValueError("A multinomial model takes no offset and no group effects.")
-    dtype = [default_float()] if family == "regression" else []
-    response = getattr(_responses, family)(y, len(frame), *dtype, **own)
-    response = _responses.with_rate_units(response) if family == "poisson" else response
+    own |= {"trials": values["trials"]} if "trials" in values else {}
+    has_order = any(
+        declared_levels(data[x]) for x in data.columns if str(x) in parsed.outcome_columns
+    )
+    response = _read_response(family, parsed.outcome(frame), own, has_order)
 
     if options.get("log_prior") is None:
         options = {"coef_scale": "auto", "intercept_scale": "auto"} | options
@@ -140,14 +134,17 @@ def _read_rows(parsed: Formula, data: Any, per_row: dict[str, Any]) -> tuple[Any
     return frame, values
 
 
-def _declared_classes(family: str, y: Any, data: Any, parsed: Formula) -> Any:
-    """The outcome's levels in their declared order. Mere text has none."""
-    labels = _frames.column_names(data, "data")
-    sources = [data[labels[name]] for name in parsed.outcome_columns if name in labels]
-    is_declared = any(not is_frame(x) and declared_levels(x) is not None for x in sources)
-    levels = declared_levels(y) if is_declared else None
-    return (
-        None
-        if levels is None or (family == "logistic" and len(levels) != 2) or len(levels) < 2
-        else levels
-    )
+def _read_response(family: str, y: Any, own: dict[str, Any], has_order: bool) -> Response:
+    """`has_order` says that the data declare the order of y's levels, which mere text does not."""
+    if isinstance(y, Counted):
+        if family != "logistic" or own["trials"] is not None:
+            raise ValueError('Successes and failures need family="logistic", and no other trials.')
+        y, own = y.successes, own | {"trials": y.trials}
+    y = y.data if hasattr(y, "contrast") else y  # as from C(y)
+    levels = declared_levels(y) or ()
+    is_possible = len(levels) == 2 or (len(levels) > 2 and family != "logistic")
+    if own.get("classes", ()) is None and has_order and is_possible:
+        own = own | {"classes": levels}
+    own = own | {"dtype": default_float()} if family == "regression" else own
+    response = getattr(_responses, family)(np.asarray(y), len(y), **own)
+    return _responses.with_rate_units(response) if family == "poisson" else response

@@ -4,6 +4,7 @@ Its group terms would hold a dense column for every group. So only the terms lef
 through it, and the groups are numbered here.
 """
 
+import contextlib
 import copy
 import dataclasses
 import re
@@ -88,6 +89,19 @@ class _Columns:
             for component in term.components:
                 component.value = None
 
+    def context_bound(self, frame: Any) -> list[str]:
+        """The columns in which a row depends on the other rows, as in x − mean(x)."""
+        if not any(hasattr(part, "call") for term in self.terms for part in term.components):
+            return []
+        whole, names = self.table(frame, "data").values, set()
+        for row in (0, len(frame) - 1):
+            # One row has no spread, and need not hold the level that a call asks for.
+            with np.errstate(all="ignore"), contextlib.suppress(ValueError):
+                alone = np.column_stack([x.eval_new_data(frame[row : row + 1]) for x in self.terms])
+                is_same = np.isclose(alone[0], whole[row], rtol=1e-6, atol=1e-9 * whole.std(0))
+                names |= set(np.compress(~is_same, self.names).tolist())
+        return sorted(names)
+
     def table(self, frame: Any, name: str) -> Table:
         from formulae import config
 
@@ -163,7 +177,10 @@ class Formula:
             for name, factor in {term.factor.name: term.factor for term in terms}.items():
                 own = _Columns([term.expr for term in terms if term.factor.name == name])
                 self._grouped.setdefault(name, _Grouped(factor.components, [])).sets.append(own)
-        sets = [self._common, *(x for group in self._grouped.values() for x in group.sets)]
+        self._sets = sets = [
+            self._common,
+            *(x for group in self._grouped.values() for x in group.sets),
+        ]
         self._covariates = [
             x for own in sets for t in own.terms for x in getattr(t, "components", ())
         ]
@@ -228,6 +245,7 @@ class Formula:
                         f"An offset cannot vary with {name!r}. Move it out of the bar."
                     )
             group.keys = self._keys(group, frame).unique().sort_values()
+        self.context_bound = [name for own in self._sets for name in own.context_bound(frame)]
 
     def _keys(self, group: _Grouped, frame: Any) -> Any:
         import pandas

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._support import checks
 from . import _frames
 from ._factors import Factor
 from ._formulas import Formula
@@ -42,6 +43,11 @@ class Recipe:
 
     def read(self, data: Any, offset: Any, trials: Any) -> NewRows:
         """An `offset` replaces the offset and the exposure that were given beside the formula."""
+        if names := self.formula.context_bound:
+            checks.warn(
+                f"{_frames.listed(names)} is computed from all the rows of a frame, so it means "
+                "something else for new rows. Use center() or scale(), or make it a column first."
+            )
         labels = _frames.column_names(data, "X_new")
         sources = {
             name: x for name, x in self.sources.items() if name != "trials" and offset is None
