@@ -127,6 +127,16 @@ def test_predict_remembers_levels_and_transforms():
             model.predict(draw, DATA.assign(**change))
 
 
+def test_a_variable_of_the_callers_never_stands_in_for_a_column():
+    tries, power = 100, 2
+    model = formula("hits ~ I(income ** power) + offset(log(tries))", DATA, "poisson")
+    draw = {"coef": np.array([0.1]), "intercept": 0.0}
+    new = pd.DataFrame({"income": [3.0], "tries": [tries]})
+    assert model.predict(draw, new)[0] == pytest.approx(tries * np.exp(0.1 * 3**power))
+    with pytest.raises(ValueError, match="X_new has no column 'tries'"):
+        model.predict(draw, new[["income"]])
+
+
 def test_a_transform_that_cannot_be_remembered_is_named():
     model = formula("y ~ I(income - np.mean(income)) + poly(hits, 2) + bs(tries, df=3)", DATA)
     with pytest.warns(

@@ -119,7 +119,7 @@ def _read_rows(parsed: Formula, data: Any, per_row: dict[str, Any]) -> tuple[Any
     """The complete rows of the formula's columns, and of what else comes with each row."""
     _frames.column_names(data, "data")
     check_indexes(data=data, **per_row)
-    names = parsed.columns(data, outcome=True)
+    names = parsed.find_columns(data)
     frame = _frames.select(data, [*names, *(x for x in per_row.values() if isinstance(x, str))])
     is_kept = _frames.complete_rows(frame, data)
     declared = {name for name in frame if declared_levels(frame[name]) is not None}

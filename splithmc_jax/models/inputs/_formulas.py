@@ -198,15 +198,19 @@ class Formula:
     def plain_covariates(self) -> set[str]:
         return {part.name for part in self._covariates if not hasattr(part, "call")}
 
-    def columns(self, available: Any, *, outcome: bool) -> list[str]:
-        """The names that the frame must have. Within a call, a name may be the caller's own."""
-        names = []
-        for part in [self._outcome] * outcome + self._covariates + self._groups:
-            for name in sorted(part.var_names):
+    def find_columns(self, data: Any) -> list[str]:
+        """The names that the fitted frame must have. Within a call, a name may be the caller's own.
+
+        That is settled once, so a variable of the caller's never stands in for a column later.
+        """
+        found: dict[bool, list[str]] = {True: [], False: []}
+        for part in [self._outcome, *self._covariates, *self._groups]:
+            for name in sorted(filter(None, part.var_names)):
                 own = self._environment.namespace.get(name) if hasattr(part, "call") else None
-                is_own = own is not None and np.size(own) != len(available)
-                names += [name] if name in available.columns or not is_own else []
-        return list(dict.fromkeys(filter(None, names)))
+                if name in data.columns or own is None or np.size(own) == len(data) > 1:
+                    found[part is self._outcome].append(name)
+        self.outcome_columns, self.term_columns = set(found[True]), found[False]
+        return list(dict.fromkeys(found[True] + found[False]))
 
     def outcome(self, frame: Any) -> Any:
         values = _evaluate(self._outcome, frame, self._environment)
@@ -217,17 +221,13 @@ class Formula:
         return values == event
 
     @property
-    def outcome_columns(self) -> set[str]:
-        return set(filter(None, self._outcome.var_names))
-
-    @property
     def trial_columns(self) -> set[str]:
         """Those that `trials` reads, if the outcome is written as counts."""
         callee = getattr(getattr(self._outcome, "call", None), "callee", None)
         if callee in _PROPORTIONS:
             part = copy.deepcopy(self._outcome)
             part.call.args = part.call.args[1:]
-            return set(filter(None, part.var_names))
+            return self.outcome_columns & part.var_names
         return self.outcome_columns if callee == "cbind" else set()
 
     def trials(self, frame: Any) -> Any:

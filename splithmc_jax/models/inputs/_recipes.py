@@ -58,7 +58,7 @@ class Recipe:
             )
         if trials is None and self.sources.get("trials") in labels:
             sources["trials"] = self.sources["trials"]
-        names = self.formula.columns(data, outcome=False)
+        names = self.formula.term_columns
         counted = self.formula.trial_columns if trials is None else set()
         counted = counted if counted <= set(labels) else set()
         frame = _frames.select(data, [*names, *counted, *filter(None, sources.values())], "X_new")
