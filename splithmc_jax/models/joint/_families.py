@@ -15,6 +15,7 @@ from .._families import Family, Poisson, log_one_plus_exp
 
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
 _LARGE = 8.0  # from here on, that series is good to float64's precision
+_SMALL = 0.01
 
 
 @pytree
@@ -58,6 +59,14 @@ def _stirling_error(x: Array) -> Array:
     return xp.where(x < _LARGE, exact, series / large)
 
 
+def _above_tangent(x: Array) -> Array:
+    """eˣ − 1 − x, by its series where the subtraction would lose most digits."""
+    xp = namespace(x)
+    small = xp.clip(x, -_SMALL, _SMALL)
+    series = small**2 * (1 / 2 + small * (1 / 6 + small * (1 / 24 + small / 120)))
+    return xp.where(xp.abs(x) < _SMALL, series, xp.expm1(x) - x)
+
+
 @pytree
 class NegativeBinomial(Family):
     """Counts of mean μ and variance μ + μ²/dispersion.
@@ -77,7 +86,9 @@ class NegativeBinomial(Family):
         peaks -= xp.log1p(distinct / size) / 2
         counts = distinct[y]
         share, rest = counts / (counts + size), size / (counts + size)
-        excess = rest * xp.expm1(-share * predictor) + share * xp.expm1(rest * predictor)
+        excess = rest * _above_tangent(-share * predictor) + share * _above_tangent(
+            rest * predictor
+        )
         excess = xp.where(counts > 0, excess, xp.exp(predictor) / size)
         return peaks[y] - (counts + size) * xp.log1p(excess)
 
