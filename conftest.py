@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import splithmc_jax as shmc
-from benchmarks.posteriors import SHARED
 from splithmc_jax._support.compiled import bound_eager_programs
+from tests.references import SHARED
 
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_num_cpu_devices", 4)

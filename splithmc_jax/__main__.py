@@ -1,4 +1,4 @@
-"""The demo: sample one of the paper's posteriors, then compare with the paper's methods."""
+"""The demo: a regression, a funnel and tall data, each beside its known answer."""
 
 import argparse
 import sys
@@ -7,10 +7,16 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import norm
 
 import splithmc_jax as shmc
 
 from .kernels._paper import paper_kernels
+
+_TALL_ROWS, _TALL_COLUMNS = 1_000_000, 10
+_FUNNEL_SIZE, _FUNNEL_SD = 10, 3.0
 
 
 def _at_least(minimum: int) -> Callable[[str], int]:
@@ -22,29 +28,64 @@ def _at_least(minimum: int) -> Callable[[str], int]:
     return whole_number
 
 
+def _fit(options: argparse.Namespace, title: str, *target: Any) -> shmc.Result:
+    print(title, flush=True)
+    began = time.perf_counter()
+    result = shmc.sample(0, *target, num_chains=options.chains, num_draws=options.draws)
+    if not (result.complete and result.tuning):
+        sys.exit("The demo was interrupted.")
+    seconds, ess = time.perf_counter() - began, shmc.diagnostics.worst_ess(result.draws)
+    print(
+        f"   {result.tuning.method}: {ess:,.0f} effective draws in {seconds:.1f} s with compiling"
+    )
+    return result
+
+
+def _simulate(num_rows: int, coef: np.ndarray) -> shmc.models.Regression:
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((num_rows, len(coef)), np.float32)
+    return shmc.models.logistic(X, rng.logistic(size=num_rows) < X @ coef)
+
+
+def _compare(name: str, draws: np.ndarray, truth: str) -> None:
+    print(f"   {name:<9} mean {draws.mean():7.3f}   sd {draws.std():6.3f}   ({truth})")
+
+
+def _regression(options: argparse.Namespace) -> None:
+    coef, title = np.array([2.0, -1.0, 0.0]), "1. A logistic regression on 300 simulated rows"
+    draws = _fit(options, title, _simulate(300, coef)).draws["coef"]
+    for index, value in enumerate(coef):
+        _compare(f"coef[{index}]", draws[..., index], f"simulated with {value:g}")
+
+
+def _funnel(options: argparse.Namespace) -> None:
+    def logdensity(position: dict[str, jax.Array]) -> jax.Array:
+        v, x = position["v"], position["x"]
+        return norm.logpdf(v, 0, _FUNNEL_SD) + norm.logpdf(x, 0, jnp.exp(v / 2)).sum()
+
+    title = f"\n2. Neal's funnel: v is the log variance of {_FUNNEL_SIZE - 1} other parameters"
+    result = _fit(options, title, logdensity, {"v": 0.0, "x": np.zeros(_FUNNEL_SIZE - 1)})
+    _compare("v", result.draws["v"], f"exactly 0 and {_FUNNEL_SD:g}")
+
+
+def _tall(options: argparse.Namespace) -> None:
+    coef = np.linspace(0.5, -0.5, _TALL_COLUMNS)
+    title = f"\n3. Tall data: a logistic regression on {_TALL_ROWS:,} rows and {len(coef)} columns"
+    result = _fit(options, title, _simulate(_TALL_ROWS, coef))
+    _compare("coef[0]", result.draws["coef"][..., 0], f"simulated with {coef[0]:g}")
+    rows = 2 * _TALL_ROWS * result.stats["gradient_cost"].mean()  # a pass of values costs a half
+    print(f"   A draw read {rows:,.0f} rows on average, and the chain is still exact.")
+
+
 def _report(name: str, run: Any, seconds: float) -> None:
     ess, stats = shmc.diagnostics.worst_ess(run.draws), run.stats
     per_gradient, acceptance = ess / stats["gradient_cost"].sum(), stats["acceptance_rate"].mean()
     print(f"{name:<22}{acceptance:>11.2f}{ess:>11.0f}{per_gradient:>14.4f}{ess / seconds:>12.0f}")
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="python -m splithmc_jax", description=__doc__)
-    parser.add_argument("--dataset", choices=shmc.datasets.NAMES, default="simulated")
-    parser.add_argument("--chains", type=_at_least(1), default=16, metavar="N")
-    parser.add_argument("--draws", type=_at_least(10), default=400, metavar="N", help="per chain")
-    options = parser.parse_args(arguments)
-    try:
-        X, y = shmc.datasets.load(options.dataset)
-    except (OSError, ValueError) as error:
-        print(error, file=sys.stderr)
-        return 1
-
-    print(f"Logistic regression on {options.dataset}: {len(X):,} rows, {X.shape[1]} covariates\n")
-    model = shmc.models.logistic(X, y)
-    result = shmc.sample(0, model, num_chains=options.chains, num_draws=options.draws)
-    print(result.summary())
-
+def _against_the_paper(options: argparse.Namespace, X: np.ndarray, y: np.ndarray) -> None:
+    title = f"Logistic regression on {options.dataset}: {len(X):,} rows, {X.shape[1]} covariates"
+    result = _fit(options, title, model := shmc.models.logistic(X, y))
     print("\nAgainst the paper's methods, at its settings. Times leave out compilation.\n")
     print(f"{'':<22}{'acceptance':>11}{'worst ESS':>11}{'ESS/gradient':>14}{'ESS/second':>12}")
     mode = shmc.find_map(model)
@@ -59,6 +100,28 @@ def main(arguments: Sequence[str] | None = None) -> int:
         chains = jax.block_until_ready(compiled(1, kernel, starts))
         _report(name, chains, time.perf_counter() - began)
     _report("sample", result, result.costs["sampling"].seconds)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="python -m splithmc_jax", description=__doc__)
+    parser.add_argument(
+        "--dataset",
+        choices=shmc.datasets.NAMES,
+        help="instead, compare with the paper's methods on one of its problems",
+    )
+    parser.add_argument("--chains", type=_at_least(1), default=16, metavar="N")
+    parser.add_argument("--draws", type=_at_least(10), default=400, metavar="N", help="per chain")
+    options = parser.parse_args(arguments)
+    if options.dataset is None:
+        for example in (_regression, _funnel, _tall):
+            example(options)
+        return 0
+    try:
+        X, y = shmc.datasets.load(options.dataset)
+    except (OSError, ValueError) as error:
+        print(error, file=sys.stderr)
+        return 1
+    _against_the_paper(options, X, y)
     return 0
 
 

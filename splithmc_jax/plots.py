@@ -1,5 +1,6 @@
 """Plots of what ArviZ cannot show. They need the `plots` extra, and each returns its axes."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -8,12 +9,18 @@ import numpy as np
 from ._support import checks
 from ._support.arrays import Layout, PyTree, on_host
 from ._support.extras import require
-from ._support.targets import Target, evaluate
+from ._support.targets import Target, evaluate, freeze
+from .adaptation._state import Tuning
 from .chains import run_chains
 from .gaussian import Gaussian, check_gaussian, factor_of
 from .kernels import scale_split_hmc
+from .kernels._critical_blocks import CriticalBlocks
+from .models._posterior import Posterior
 from .models._regression import Regression, posterior_of
+from .models._rows import padded
+from .models.splits._lines import centre_from_gaussian
 from .models.splits._split import count_rows, row_scores
+from .results._names import position_names
 
 __all__ = ["critical_rows", "funnel", "gaussian_fit"]
 
@@ -35,12 +42,12 @@ def gaussian_fit(
 ) -> Any:
     """The target's energy and the Gaussian's, along a line through the Gaussian's mean.
 
-    Where the curves part, the kicks have work to do.
+    The energy is minus the log density. Where the two curves differ, sampling needs more steps.
 
     Args:
-        direction: A position-shaped direction, or the index of a parameter in `ravel_pytree`'s
-            order, which the others then follow as the Gaussian expects. The default is the
-            parameter along which the fit is worst.
+        direction: A position-shaped direction, or one parameter, which the others then follow as
+            the Gaussian expects. Give its name, such as "coef[age]", or its index in
+            `ravel_pytree`'s order. The default is the parameter along which the fit is worst.
         width: How far to go each way, in standard deviations.
 
     >>> target = lambda x: x - jnp.exp(x)
@@ -58,6 +65,11 @@ def gaussian_fit(
     def unit(vectors: np.ndarray) -> np.ndarray:
         return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
+    names = position_names(target, layout)
+    if isinstance(direction, str):
+        if direction not in names:
+            raise ValueError(f"No parameter is named {direction!r}. The first are {names[:10]}.")
+        direction = names.index(direction)
     if direction is None:
         lines = unit(factor.transpose().color(np.eye(min(layout.size, 512), layout.size)))
         misfit = np.abs(energy(2 * lines) - 2) + np.abs(energy(-2 * lines) - 2)
@@ -66,46 +78,77 @@ def gaussian_fit(
         if not 0 <= direction < layout.size:
             raise ValueError(f"direction is {direction}, but there are {layout.size} parameters.")
         line = factor.transpose().color(np.eye(1, layout.size, direction)[0])
-        label = layout.name(int(direction))
+        label = names[direction]
     else:
         direction, label = checks.position(direction, "direction"), "the direction"
         checks.same_shapes(direction, "direction", gaussian.mean, "the Gaussian's mean")
         line = factor.whiten(on_host(layout.ravel(direction)))
     steps = np.linspace(-1, 1, 201) * checks.positive("width", width)
     energies = energy(steps[:, None] * unit(line))
-    ax.plot(steps, energies, label="target, $U$")
-    ax.plot(steps, steps**2 / 2, "--", label="Gaussian, $U_0$")
+    ax.plot(steps, energies, label="posterior")
+    ax.plot(steps, steps**2 / 2, "--", label="Gaussian")
     lowest = np.nanmin(np.where(np.isfinite(energies), energies, 0))
-    ax.set(xlabel=f"standard deviations along {label}", ylabel="energy above the mean's")
+    ax.set(xlabel=f"standard deviations along {label}", ylabel="fall in log density")
     ax.set_ylim(min(lowest, 0) - 0.5, width**2)
     ax.legend()
     return ax
 
 
-def critical_rows(model: Regression, gaussian: Gaussian, fraction: float, *, ax: Any = None) -> Any:
-    """Each row's score against its linear predictor, with the top `fraction` marked as critical.
+def _rows_of_fit(posterior: Posterior, gaussian: Gaussian) -> np.ndarray:
+    """The rows in the order in which `sample` makes them critical."""
+    frozen, num_rows = freeze(posterior, posterior.initial_position), posterior.rows.length
+    frozen = dataclasses.replace(frozen, rows=padded(frozen.rows))
+    centre = centre_from_gaussian(frozen, gaussian)
+    blocks = CriticalBlocks(
+        frozen, centre, num_rows=num_rows, force_dtype=None, place=lambda x: x, is_whole=True
+    )
+    return np.argsort(-np.asarray(blocks.scores)[:num_rows], stable=True)
 
-    A multinomial model shows each row's margin: its top class's log odds over the next.
+
+def critical_rows(
+    model: Regression, gaussian: Gaussian | Tuning, fraction: float | None = None, *, ax: Any = None
+) -> Any:
+    """Which rows are critical: each row's score against its linear predictor.
+
+    The critical split replaces most rows' gradients by straight lines. A row's score is the size of
+    the error in that. A multinomial model shows the top class's log odds over the next one's.
+
+    Args:
+        gaussian: The `tuning` of a critical split on one device, for the rows that it used. Or a
+            Gaussian, for the top-scoring rows under it.
+        fraction: With a Gaussian, the share of the rows to mark.
 
     >>> model = shmc.models.logistic(*shmc.datasets.simulated(num_rows=500))
     >>> ax = shmc.plots.critical_rows(model, shmc.variational(model), 0.2)
     """
-    posterior = posterior_of(model, "critical_rows")
-    check_gaussian(gaussian, model)
-    ax, scores = _axes(ax, 5.5), np.asarray(row_scores(posterior, gaussian))
+    posterior, order = posterior_of(model, "critical_rows"), None
+    if isinstance(tuning := gaussian, Tuning):
+        if tuning.method != "critical_split" or tuning.gaussian is None or fraction is not None:
+            raise ValueError(
+                "critical_rows needs the tuning of a critical split, from sample or warmup, and no "
+                "fraction beside it. Or pass a Gaussian and a fraction."
+            )
+        check_gaussian(tuning.gaussian, model)
+        fraction, order = tuning.fraction, _rows_of_fit(posterior, tuning.gaussian)
+    elif fraction is None:
+        raise TypeError("With a Gaussian, critical_rows needs a fraction. Or pass result.tuning.")
+    frame: Any = getattr(gaussian, "gaussian", gaussian)
+    check_gaussian(frame, model)
+    ax, scores = _axes(ax, 5.5), np.asarray(row_scores(posterior, frame))
     basis, label = on_host(posterior.basis), "linear predictor, without any offset"
-    working = basis.whiten(on_host(posterior.layout.ravel(gaussian.mean)))
+    working = basis.whiten(on_host(posterior.layout.ravel(frame.mean)))
     predictor = np.asarray(posterior.rows.change(basis.coefficients(working)))
     if predictor.ndim == 2:
         ranked = np.sort(np.pad(predictor, ((1, 0), (0, 0))), axis=0)
         predictor, label = ranked[-1] - ranked[-2], "margin between the top two classes"
-    critical, rest = np.split(np.argsort(-scores), [count_rows(fraction, len(scores))])
+    order = np.argsort(-scores) if order is None else order
+    critical, rest = np.split(order, [count_rows(fraction, len(scores))])
     share = scores[critical].sum() / scores.sum()
     shown = np.maximum(scores, 1e-9 * scores.max())
     ax.scatter(predictor[rest], shown[rest], s=5, color="0.65", label="replaced by a line")
     text = f"critical: {fraction:.0%} of rows, {share:.0%} of the score"
     ax.scatter(predictor[critical], shown[critical], s=7, color="C3", label=text)
-    ax.set(xlabel=label, ylabel="score: force that a line misses", yscale="log")
+    ax.set(xlabel=label, ylabel="score: error of the straight line", yscale="log")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize="small")
     return ax
 
@@ -141,10 +184,9 @@ def funnel(target: Target, tuning: Any, *, scale: int = 0, axes: Any = None) -> 
     other = int(change.argmax())
     if axes is None:
         axes = pyplot.subplots(1, 2, figsize=(8, 3.6), layout="constrained")[1]
+    names = position_names(target, layout)
     titles = ("as the model is written", "as the chains see it")
     for ax, points, title in zip(axes, (written, seen), titles, strict=True):
         ax.scatter(points[:, other], points[:, index], s=4, alpha=0.5, linewidths=0)
-        ax.set(
-            title=title, xlabel=layout.name(other), ylabel=f"{tuning.scales[scale]}, unconstrained"
-        )
+        ax.set(title=title, xlabel=names[other], ylabel=f"{names[index]}, unconstrained")
     return axes

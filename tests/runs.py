@@ -11,7 +11,7 @@ import numpy as np
 
 import splithmc_jax as shmc
 from splithmc_jax.execution import _runner
-from splithmc_jax.storage import _files
+from splithmc_jax.formats import _files
 from tests.support import logistic_data
 
 
@@ -57,7 +57,7 @@ def host(index, port, folder, moment):
     """One of two processes, each with its own uneven share of StatLog's rows."""
     jax.config.update("jax_num_cpu_devices", 2)
     jax.distributed.initialize(f"127.0.0.1:{port}", 2, int(index), heartbeat_timeout_seconds=20)
-    from benchmarks.posteriors import regression_data
+    from tests.references import regression_data
 
     X, y = regression_data("statlog")
     rows = slice(2000) if index == "0" else slice(2000, None)

@@ -14,7 +14,7 @@ from jax.scipy.stats import cauchy, norm
 from jax.tree_util import Partial
 
 import splithmc_jax as shmc
-from benchmarks.posteriors import intercept_first, judge, moments
+from benchmarks.agreement import intercept_first, judge, moments
 
 ROOT = Path(__file__).parents[1]
 

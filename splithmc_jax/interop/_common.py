@@ -1,5 +1,6 @@
 """What every import does: find a start, keep the model as it is now, and check it against home."""
 
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -89,6 +90,11 @@ def keep(function: Callable[..., Any], example: PyTree, name: str) -> tuple[Trac
     if default_float() == np.float32:
         return traced, traced
     return traced, as_pytree(Partial(_in_any_precision, traced, as_pytree(function)), name)
+
+
+def on_host_only(function: Callable[..., Any], *args: Any) -> Any:
+    """A function with its first arguments, which an import holds but never compiles."""
+    return as_pytree(functools.partial(function, *args), "predictive draws", ())
 
 
 def plain_labels(labels: Any) -> tuple[Any, ...]:

@@ -13,9 +13,9 @@ from .._support import checks
 from .._support.arrays import Array, Layout, PyTree, is_traced
 from .._support.compiled import bound_eager_programs
 from .._support.extras import require
-from .._support.targets import snapshot
+from .._support.targets import as_pytree, snapshot
 from .._support.tracing import afresh
-from ..models._imported import Contents, ImportedModel
+from ..models._imported import Contents, ImportedModel, for_each_draw
 from . import _common
 
 _NUM_PRIOR_DRAWS = 16
@@ -95,6 +95,38 @@ def _outcomes(model: Model, draw: dict[str, Array]) -> dict[str, dict[str, Any]]
 
 def _pointwise(model: Model, draw: dict[str, Array]) -> dict[str, Array]:
     return {name: s["fn"].log_prob(s["value"]) for name, s in _outcomes(model, draw).items()}
+
+
+def _outcomes_anew(model: Model, key: Array, numbered: tuple[Array, Any]) -> dict[str, Array]:
+    """Each observed site is drawn given the parameters, and given the other sites as observed."""
+    number, draw = numbered
+    sites = _outcomes(model, draw)
+    keys = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(key), number), len(sites))
+    outcomes = {}
+    for own, (name, site) in zip(keys, sites.items(), strict=True):
+        try:
+            outcomes[name] = site["fn"].expand(site["fn"].log_prob(site["value"]).shape).sample(own)
+        except NotImplementedError:
+            raise ValueError(f"The distribution of {name!r} has no way to draw from it.") from None
+    return outcomes
+
+
+def _replicate(model: Model, as_imported: Any, key: Array, draws: Any) -> dict[str, np.ndarray]:
+    """This runs the model as it is now, so it first checks that to be the imported one."""
+    first = {name: x[:1] for name, x in draws.items()}
+    old, new = (
+        for_each_draw(pointwise, first, "The log likelihood")
+        for pointwise in (as_imported, as_pytree(Partial(_pointwise, model), "model"))
+    )
+    if old.keys() != new.keys() or not all(
+        x.shape == new[name].shape and np.allclose(x, new[name], 1e-4, 1e-4, equal_nan=True)
+        for name, x in old.items()
+    ):
+        raise ValueError("The model or its data have changed since the import. Import it again.")
+    seed = np.asarray(jax.random.bits(key, jax.random.key_data(jax.random.key(0)).shape))
+    numbered = np.arange(len(next(iter(draws.values()))), dtype=np.int32), draws
+    simulate = as_pytree(Partial(_outcomes_anew, model, seed), "model")
+    return for_each_draw(simulate, numbered, "The predictive draws")
 
 
 def _unconstrained(sites: dict[str, dict[str, Any]]) -> dict[str, Array]:
@@ -208,9 +240,9 @@ def _import(bound: Model) -> ImportedModel:
     start = _common.find_start(traced, layout, _starts(bound, layout))
     if not is_traced(traced, jax.random.key(0)):  # the key is traced anywhere inside `jit`
         observed = _check_at_home(bound, traced, start)
-    return ImportedModel(
-        start, constrain, Contents(logdensity, pointwise, observed, tuple(draw), found["dims"], ())
-    )
+    replicate = _common.on_host_only(_replicate, bound, pointwise)
+    contents = Contents(logdensity, pointwise, replicate, observed, tuple(draw), found["dims"], ())
+    return ImportedModel(start, constrain, contents)
 
 
 def _check_at_home(model: Model, traced: Any, start: PyTree) -> dict[str, np.ndarray]:

@@ -13,7 +13,8 @@ import numpy as np
 from .._support import checks
 from .._support.arrays import Array, Layout, PyTree, default_float
 from .._support.extras import require
-from ..models._imported import Contents, ImportedModel
+from .._support.targets import as_pytree
+from ..models._imported import Contents, ImportedModel, for_each_draw
 from . import _common
 
 Values = dict[str, Array]
@@ -77,6 +78,44 @@ def _pointwise(model: Any) -> Callable[[Values], Values]:
     return to_jax([*inputs.values()], dict(zip(names, _with_checks(model, terms), strict=True)))
 
 
+def _outcome_graph(model: Any) -> tuple[list[Any], dict[str, Any]]:
+    """The observed variables as a function of the free ones, with the data as they are now."""
+    from pytensor.graph.replace import clone_replace
+
+    inputs = {variable: variable.type(name=variable.name) for variable in model.free_RVs}
+    data = {
+        variable: variable.type.make_constant(variable.get_value())
+        for variable in [*model.named_vars.values(), *model.dim_lengths.values()]
+        if hasattr(variable, "get_value")
+    }
+    outputs = clone_replace(model.observed_RVs, inputs | data) if model.observed_RVs else []
+    names = [variable.name for variable in model.observed_RVs]
+    return [*inputs.values()], dict(zip(names, outputs, strict=True))
+
+
+def _replicate(
+    inputs: list[Any], outputs: dict[str, Any], backward: Any, key: Array, draws: Values
+) -> dict[str, np.ndarray]:
+    """PyMC's own generators make the draws, since JAX has none for many of its distributions."""
+    from pymc.pytensorf import compile as compile_graph
+    from pytensor.compile.mode import Mode
+
+    free = for_each_draw(as_pytree(backward, "model"), draws, "The model's variables")
+    function = compile_graph(
+        inputs,
+        [*outputs.values()],
+        random_seed=int(jax.random.bits(key, dtype=np.uint32)),
+        mode=Mode(linker="py", optimizer="fast_compile"),
+        on_unused_input="ignore",
+    )
+    columns = [free[variable.name].astype(variable.dtype) for variable in inputs]
+    rows = (function(*values) for values in zip(*columns, strict=True))
+    first = next(rows)
+    size = len(columns[0]) * sum(x.nbytes for x in first)
+    checks.fits_in_memory("The predictive draws", 2 * size, "Use fewer draws.")
+    return dict(zip(outputs, map(np.stack, zip(first, *rows, strict=True)), strict=True))
+
+
 def _at_home(model: Any) -> Callable[[PyTree], Any]:
     """PyMC's own log density, in its own precision. It is interpreted, to skip the compiler."""
     from pytensor.compile.mode import Mode
@@ -125,10 +164,11 @@ def import_model(model: Any, report: Report) -> ImportedModel:
     coords = tuple((a, _common.plain_labels(x)) for a, x in model.coords.items() if x is not None)
     aliases = tuple((value.name, model.values_to_rvs[value].name) for value in model.value_vars)
     observed = {name: np.array(x) for name, x in find_observations(model).items()}
+    replicate = _common.on_host_only(_replicate, *_outcome_graph(model), report.backward)
     return ImportedModel(
         start,
         constrain,
-        Contents(logdensity, pointwise, observed, tuple(draw), dims, coords, aliases),
+        Contents(logdensity, pointwise, replicate, observed, tuple(draw), dims, coords, aliases),
     )
 
 

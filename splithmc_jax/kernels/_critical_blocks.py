@@ -55,6 +55,7 @@ class CriticalBlocks:
         count = min(_STAND_IN_BLOCKS, _MAX_STAND_INS // size) * size
         if is_whole and count and num_rows >= FEW_ROWS and fit.lines.hermite_terms is not None:
             fit = self._choose_stand_ins(model, centre, fit, count)
+        self.scores = fit.lines.score  # the kernel takes rows in their order, highest first
         options = {"num_critical": capacity, "block_size": size, "force_dtype": force_dtype}
         split = critical_split(model, centre, fit, **options)
         if is_whole and GroupedRows.suit(model):

@@ -19,6 +19,8 @@ _BLOCK = 256  # draws
 class Contents:
     logdensity: Target
     pointwise: Callable[[dict[str, Array]], dict[str, Array]]  # the log likelihood of one draw
+    # New outcomes, from a key and from draws with one leading axis. It runs on the host.
+    replicate: Callable[[Array, dict[str, Array]], dict[str, np.ndarray]]
     observed: dict[str, np.ndarray]
     needs: tuple[str, ...] = dataclasses.field(metadata=STATIC)  # the variables that it reads
     dims: tuple[tuple[str, tuple[str, ...]], ...] = dataclasses.field(metadata=STATIC)
@@ -47,25 +49,48 @@ class ImportedModel:
 
     def log_likelihood(self, draws: dict[str, Array]) -> dict[str, np.ndarray]:
         """For each observed variable, its pointwise log likelihood at constrained draws."""
-        draws, needs = getattr(draws, "draws", draws), self._contents.needs
-        if absent := [name for name in needs if name not in draws]:
-            raise ValueError(f"The draws lack {absent}, which the model has.")
-        lead = np.shape(draws[needs[0]])[:2]
-        flat = {
-            name: np.reshape(draws[name], (lead[0] * lead[1], *np.shape(draws[name])[2:]))
-            for name in needs
-        }
-        one = checks.position({name: values[0] for name, values in flat.items()})
-        pointwise = freeze(self._contents.pointwise, one)
-        shapes = jax.eval_shape(lambda draw: pointwise(draw), one)
-        size = np.prod(lead) * sum(x.size * x.dtype.itemsize for x in shapes.values())
-        checks.fits_in_memory("The pointwise log likelihood", size, "Pass fewer draws.")
-        results = {name: np.empty((np.prod(lead), *x.shape), x.dtype) for name, x in shapes.items()}
-        for start in range(0, np.prod(lead), _BLOCK):
-            rows = np.minimum(np.arange(start, start + _BLOCK), np.prod(lead) - 1)
-            for name, values in _each(pointwise, {k: x[rows] for k, x in flat.items()}).items():
-                results[name][rows] = values
-        return {name: values.reshape(*lead, *values.shape[1:]) for name, values in results.items()}
+        lead, flat = _flatten(self._contents, draws)
+        values = for_each_draw(self._contents.pointwise, flat, "The pointwise log likelihood")
+        return {name: x.reshape(*lead, *x.shape[1:]) for name, x in values.items()}
+
+
+def _flatten(contents: Contents, draws: Any) -> tuple[tuple[int, ...], dict[str, np.ndarray]]:
+    """The axes of chains and draws, and the draws that the model reads with those made one."""
+    draws, needs = getattr(draws, "draws", draws), contents.needs
+    if absent := [name for name in needs if name not in draws]:
+        raise ValueError(f"The draws lack {absent}, which the model has.")
+    lead = np.shape(draws[needs[0]])[:2]
+    flat = {
+        name: np.reshape(draws[name], (lead[0] * lead[1], *np.shape(draws[name])[2:]))
+        for name in needs
+    }
+    return lead, jax.device_get(checks.position(flat, "draws"))
+
+
+def for_each_draw(
+    function: Callable[[PyTree], dict[str, Array]], draws: PyTree, what: str
+) -> dict[str, np.ndarray]:
+    """Map a JAX function over one leading axis, a block at a time. `what` names its output."""
+    count = len(jax.tree.leaves(draws)[0])
+    one = jax.tree.map(lambda x: x[0], draws)
+    frozen = freeze(function, one)
+    shapes = jax.eval_shape(lambda draw: frozen(draw), one)
+    size = count * sum(x.size * x.dtype.itemsize for x in shapes.values())
+    checks.fits_in_memory(what, size, "Use fewer draws.")
+    results = {name: np.empty((count, *x.shape), x.dtype) for name, x in shapes.items()}
+    for start in range(0, count, _BLOCK):
+        rows = np.minimum(np.arange(start, start + _BLOCK), count - 1)
+        block = jax.tree.map(lambda x, rows=rows: x[rows], draws)
+        for name, values in _each(frozen, block).items():
+            results[name][rows] = values
+    return results
+
+
+def replicate(model: ImportedModel, draws: PyTree, key: Array) -> dict[str, np.ndarray]:
+    """Predictive draws of each observed variable."""
+    lead, flat = _flatten(model._contents, draws)
+    values = model._contents.replicate(key, flat)
+    return {name: x.reshape(*lead, *x.shape[1:]) for name, x in values.items()}
 
 
 def contents_of(model: ImportedModel) -> Contents:

@@ -76,6 +76,11 @@ class Description:
     observed: Array | None  # y as it was given, which the rows may not hold
     recipe: Recipe | None = dataclasses.field(default=None, metadata=STATIC)  # of a formula
     factors: tuple[Factor, ...] = dataclasses.field(default=(), metadata=STATIC)
+    offset: Array | None = None  # the user's, without what a likelihood adds to the rows' own
+
+    @property
+    def outcome_name(self) -> str:
+        return "y" if self.recipe is None else self.recipe.formula.outcome_name
 
     def has_contrasts(self, posterior: Posterior) -> bool:
         """Whether draws hold each later class's difference from the first."""

@@ -1,7 +1,8 @@
-"""Use a fit: predictions for new rows and the pointwise log likelihood, a block at a time."""
+"""Use a fit: predictions and the pointwise log likelihood, a block at a time."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,7 +11,7 @@ from .._support import checks
 from .._support.arrays import Array, on_host
 from .._support.compiled import compiled
 from .._support.targets import freeze, snapshot
-from ._families import Custom, Family
+from ._families import Binomial, Custom, Family
 from ._fit import Fit
 from ._posterior import Description, Posterior
 from ._rows import Rows
@@ -82,7 +83,7 @@ def _blocks(num_rows: int, entries_per_row: int) -> list[slice]:
 
 def _check_fits(what: str, flat: np.ndarray, num_rows: int, dtype: np.dtype) -> None:
     size = len(flat) * num_rows * dtype.itemsize
-    checks.fits_in_memory(what, size, "Pass fewer draws, for instance every tenth.")
+    checks.fits_in_memory(what, size, "Use fewer draws, for instance every tenth.")
 
 
 def _read_arrays(model: Posterior, about: Description, X: Any, offset: Any, trials: Any) -> NewRows:
@@ -95,9 +96,22 @@ def _read_arrays(model: Posterior, about: Description, X: Any, offset: Any, tria
     return NewRows(table, [], offset, trials)
 
 
-def predict(fit: Fit, X: Any, *, key: Any, offset: Any, trials: Any) -> np.ndarray:
-    model, about, flat, lead = fit.model, fit.about, fit.coefficients, fit.lead
-    layout, num_classes = model.layout, model.basis.num_classes
+class _Block(NamedTuple):
+    predictors: np.ndarray  # (draws, rows), or (draws, classes − 1, rows)
+    trials: np.ndarray | None
+
+
+def _width(fit: Fit) -> int:
+    """A bound on the entries that each draw and row needs."""
+    return max(len(fit.about.labels.classes or ()), 1)
+
+
+def _new_rows(
+    fit: Fit, X: Any, offset: Any, trials: Any, *, key: Array | None, kept: int
+) -> Iterator[_Block]:
+    """`kept` is the number of entries that the caller keeps for each draw and row."""
+    model, about, flat = fit.model, fit.about, fit.coefficients
+    dtype, num_classes = model.layout.dtype, model.basis.num_classes
     if about.recipe is None:
         table, factors, offset, trials = _read_arrays(model, about, X, offset, trials)
     else:
@@ -112,45 +126,89 @@ def predict(fit: Fit, X: Any, *, key: Any, offset: Any, trials: Any) -> np.ndarr
         if "trials" not in about.needs:
             raise ValueError("Only a logistic model takes trials.")
         trials = check_counts(read_option(trials, "trials", num_rows), "trials")
-    if key is not None:
-        key = checks.key(key)
-        _check_fits("The predictive draws", flat, num_rows, layout.dtype)
+    _check_fits("The predictive draws", flat, kept * num_rows, dtype)
 
     by_class = flat.reshape(len(flat), -1, num_classes).swapaxes(1, 2)
     coefficients = flat if num_classes == 1 else by_class[:, 1:] - by_class[:, :1]
-    auxiliary = fit.auxiliary or Known(_for_prediction(model.family, key, layout.dtype))
     fit = fit.with_new_groups(factors, key)
-    results: list[np.ndarray] = []
-    for index, rows in enumerate(
-        _blocks(num_rows, len(flat) * max(len(about.labels.classes or ()), 1))
-    ):
+    for rows in _blocks(num_rows, len(flat) * _width(fit)):
         design = table.read(rows, model.has_intercept)
-        if index == 0:
+        if rows.start == 0:
             _warn_if_coarse(model, flat, design)
         shift = (0 if offset is None else offset[rows]) + fit.effects_on(factors, rows)
-        predictors = (coefficients @ design.T + shift).astype(layout.dtype)
-        counts = None if trials is None else trials[rows].astype(layout.dtype)
-        if key is None:
-            mean = np.mean(
-                np.asarray(_mean(auxiliary, fit.values, predictors)), axis=0, dtype=np.float64
-            )
-            results.append((mean if counts is None else mean * counts).astype(layout.dtype))
-        else:
-            outcomes = np.asarray(_simulate(auxiliary, fit.values, predictors, key, index, counts))
-            results.append(outcomes.reshape(lead + outcomes.shape[1:]))
-    return np.concatenate(results, axis=0 if key is None else len(lead))
+        counts = None if trials is None else trials[rows].astype(dtype)
+        yield _Block((coefficients @ design.T + shift).astype(dtype), counts)
+
+
+def _own_coefficients(fit: Fit, rows: Rows) -> np.ndarray:
+    """In the basis of the model's own rows."""
+    basis = on_host(fit.model.basis)
+    design = basis.columns.transpose().whiten(rows.design[:1000])
+    design = design if basis.means is None else design + np.r_[basis.means, 0]
+    _warn_if_coarse(fit.model, fit.coefficients, design)
+    return basis.coefficients(basis.whiten(fit.coefficients))
+
+
+def _fitted_rows(fit: Fit) -> Iterator[_Block]:
+    about, dtype, rows = fit.about, fit.model.layout.dtype, jax.device_get(fit.model.rows)
+    _check_fits("The predictive draws", fit.coefficients, rows.length, dtype)
+    coefficients = _own_coefficients(fit, rows)
+    for part in _blocks(rows.length, len(coefficients) * _width(fit)):
+        shift = 0 if about.offset is None else np.asarray(about.offset)[part]
+        shift = shift + fit.effects_on(about.factors, part)
+        trials = rows.y[1][part] if isinstance(fit.model.family, Binomial) else None
+        yield _Block((coefficients @ rows.design[part].T + shift).astype(dtype), trials)
+
+
+def _auxiliary(fit: Fit, key: Array | None) -> Auxiliary:
+    return fit.auxiliary or Known(_for_prediction(fit.model.family, key, fit.model.layout.dtype))
+
+
+def _means(fit: Fit, blocks: Iterator[_Block]) -> Iterator[np.ndarray]:
+    auxiliary = _auxiliary(fit, None)
+    for predictors, trials in blocks:
+        means = np.asarray(_mean(auxiliary, fit.values, predictors))
+        yield means if trials is None else means * trials
+
+
+def _outcomes(fit: Fit, blocks: Iterator[_Block], key: Array) -> Iterator[np.ndarray]:
+    auxiliary = _auxiliary(fit, key)
+    for index, (predictors, trials) in enumerate(blocks):
+        yield np.asarray(_simulate(auxiliary, fit.values, predictors, key, index, trials))
+
+
+def _joined(fit: Fit, parts: Iterator[np.ndarray]) -> np.ndarray:
+    whole = np.concatenate(list(parts), axis=1)
+    return whole.reshape(fit.lead + whole.shape[1:])
+
+
+def expected(fit: Fit, X: Any, *, offset: Any, trials: Any) -> np.ndarray:
+    kept = 1 if "trials" in fit.about.needs else _width(fit)
+    return _joined(fit, _means(fit, _new_rows(fit, X, offset, trials, key=None, kept=kept)))
+
+
+def predict(fit: Fit, X: Any, *, key: Any, offset: Any, trials: Any) -> np.ndarray:
+    if key is None:
+        parts = _means(fit, _new_rows(fit, X, offset, trials, key=None, kept=0))
+        means = np.concatenate([part.mean(0, dtype=np.float64) for part in parts])
+        return means.astype(fit.model.layout.dtype)
+    key = checks.key(key)
+    return _joined(fit, _outcomes(fit, _new_rows(fit, X, offset, trials, key=key, kept=1), key))
+
+
+def replicate(fit: Fit, key: Array) -> np.ndarray:
+    """New outcomes for the fitted rows. Those of a row without weight mean nothing."""
+    return _joined(fit, _outcomes(fit, _fitted_rows(fit), key))
 
 
 def log_likelihood(fit: Fit) -> np.ndarray:
     model, factors, flat, lead = fit.model, fit.about.factors, fit.coefficients, fit.lead
-    dtype, basis, rows = model.layout.dtype, on_host(model.basis), jax.device_get(model.rows)
+    dtype, rows = model.layout.dtype, jax.device_get(model.rows)
     _check_fits("The pointwise log likelihood", flat, rows.length, dtype)
-    design = basis.columns.transpose().whiten(rows.design[:1000])
-    _warn_if_coarse(model, flat, design if basis.means is None else design + np.r_[basis.means, 0])
     auxiliary = fit.auxiliary or Known(freeze(model.family, None))
-    coefficients = basis.coefficients(basis.whiten(flat)).astype(dtype)
+    coefficients = _own_coefficients(fit, rows).astype(dtype)
     result = np.empty((len(flat), rows.length), dtype)
-    for part in _blocks(rows.length, len(flat) * basis.num_classes):
+    for part in _blocks(rows.length, len(flat) * model.basis.num_classes):
         block = rows.take(part)
         effects = fit.effects_on(factors, part).astype(dtype) if factors else None
         values = np.asarray(_pointwise(auxiliary, fit.values, block, coefficients, effects))

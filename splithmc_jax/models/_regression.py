@@ -78,6 +78,25 @@ class Regression:
         """
         return _predict.predict(self._fit(draws), X_new, key=key, offset=offset, trials=trials)
 
+    def expected(
+        self, draws: PyTree, X_new: Any, *, offset: Any = None, trials: Any = None
+    ) -> np.ndarray:
+        """Draws of the mean outcome of new rows. Their quantiles give an interval for that mean.
+
+        The arguments are those of `predict`, whose means are the average of these draws.
+
+        Returns:
+            An array of shape (chain, draw, rows). In a multinomial or ordinal model it holds
+            probabilities, and has a last axis of classes.
+
+        >>> model = shmc.models.linear([0.0, 1.0, 2.0, 3.0], [0.1, 0.8, 2.3, 2.9])
+        >>> draws = {"coef": [[1.0], [1.1]], "intercept": [0.0, 0.1], "sigma": [0.2, 0.3]}
+        >>> model.expected(draws, [4.0])
+        array([[4. ],
+               [4.5]], dtype=float32)
+        """
+        return _predict.expected(self._fit(draws), X_new, offset=offset, trials=trials)
+
     def log_likelihood(self, draws: PyTree) -> np.ndarray:
         """Each row's log likelihood times its weight, with shape (chain, draw, rows)."""
         return _predict.log_likelihood(self._fit(draws))
@@ -92,6 +111,11 @@ class Regression:
 @gradient_cost.register
 def _(model: Regression) -> Scalar:
     return model._posterior.row_share
+
+
+def replicate(model: Regression, draws: PyTree, key: Array) -> np.ndarray:
+    """Predictive draws for the fitted rows, with their own offsets, trials and groups."""
+    return _predict.replicate(model._fit(draws), key)
 
 
 def posterior_of(model: Any, user: str = "This") -> Posterior:

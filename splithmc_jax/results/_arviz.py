@@ -16,11 +16,15 @@ def to_arviz(
 ) -> Any:
     """`groups` holds arrays with leading axes (chain, draw), and `observed` those without.
 
-    `excluded` marks the rows to leave out of each log likelihood.
+    `excluded` marks the rows to leave out of each log likelihood. Beside predictive draws they
+    go from those and from the observed data too, so that ArviZ can pair all three.
     """
     arviz = require("arviz", "arviz", "to_arviz")
     xarray = require("xarray", "arviz", "to_arviz")
-    datasets = {}
+    datasets, by_row = {}, {"log_likelihood"}
+    if predicted := groups.get("posterior_predictive"):
+        by_row |= {"posterior_predictive", "observed_data"}
+        observed = {name: _like(x, predicted.get(name, x)) for name, x in observed.items()}
     for group, arrays in (groups | ({"observed_data": observed} if observed else {})).items():
         lead = [] if group == "observed_data" else ["chain", "draw"]
         shapes = {name: np.shape(values)[len(lead) :] for name, values in arrays.items()}
@@ -35,7 +39,7 @@ def to_arviz(
         for axis, size in dataset.sizes.items():
             labels = fitting.coords.get(axis, range(size))
             dataset = dataset.assign_coords(_coordinates(xarray, axis, labels))
-        for name, mask in excluded.items() if group == "log_likelihood" else ():
+        for name, mask in excluded.items() if group in by_row else ():
             dataset = _without_rows(dataset, name, mask) if mask.any() else dataset
         datasets[group] = dataset
     if arviz.__version__.startswith("0."):
@@ -43,19 +47,29 @@ def to_arviz(
     return xarray.DataTree.from_dict(datasets)
 
 
+def _like(observed: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+    """ArviZ tells counts from measurements by their dtype."""
+    is_whole = predicted.dtype.kind in "iu" and np.array_equal(observed, np.floor(observed))
+    return observed.astype(np.int64) if is_whole else observed
+
+
 def _without_rows(dataset: Any, name: str, mask: np.ndarray) -> Any:
     """A masked row is no observation, and `loo` fails on its constant log likelihood."""
     values, axis = dataset[name], f"{name}_row"
+    lead = 2 * ("draw" in values.dims)
+    if values.shape[lead : lead + mask.ndim] != mask.shape:  # one value is observed in every row
+        return dataset
+    index = (*[slice(None)] * lead, ~mask)
     if mask.ndim == 1:
-        kept = values[:, :, ~mask]
-        is_shared = any(values.dims[2] in x.dims for x in dataset.drop_vars(name).values())
-        kept = kept.rename({values.dims[2]: axis}) if is_shared else kept
+        kept = values[index]
+        is_shared = any(values.dims[lead] in x.dims for x in dataset.drop_vars(name).values())
+        kept = kept.rename({values.dims[lead]: axis}) if is_shared else kept
     else:
-        kept = type(values)(
-            values.values[:, :, ~mask], {axis: np.flatnonzero(~mask)}, ("chain", "draw", axis)
-        )
+        dims = (*values.dims[:lead], axis, *values.dims[lead + mask.ndim :])
+        kept = type(values)(values.values[index], {axis: np.flatnonzero(~mask)}, dims)
     others = dataset.drop_vars(name)
-    unused = [x for x in values.dims[2:] if not any(x in other.dims for other in others.values())]
+    own = values.dims[lead : lead + mask.ndim]
+    unused = [x for x in own if not any(x in other.dims for other in others.values())]
     return others.drop_dims(unused).assign({name: kept})
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._support.arrays import PyTree, leaf_names
+from .._support.arrays import Layout, PyTree, leaf_names
 from ..models._imported import ImportedModel, contents_of
 from ..models._regression import Regression, coefficients_of, description_of
 from ..models.joint._families import Ordinal
@@ -69,10 +69,22 @@ class Names(NamedTuple):
             return None if is_free else f"Each class is compared with y = {self.classes[0]!r}."
         return f"The event modelled is y = {self.classes[1]!r}, against {self.classes[0]!r}."
 
+    def is_effects(self, variable: str) -> bool:
+        """Whether it holds the group effects of a formula."""
+        factor = variable.removeprefix("effects.")
+        return self.dims.get(variable) == [factor, f"{factor}_term"]
+
+    def is_correlation(self, variable: str) -> bool:
+        """Whether it is the correlation matrix of a formula's group effects."""
+        factor = variable.removeprefix("corr.")
+        return self.dims.get(variable) == [f"{factor}_term", f"{factor}_other_term"]
+
     def entries(self, draws: PyTree) -> list[str]:
         """A name such as `coef[age]` for each scalar, in the order of the leaves."""
         pairs = zip(leaf_names(draws), jax.tree.leaves(draws), strict=True)
-        shapes = {name: np.shape(leaf)[2:] for name, leaf in pairs}
+        return self.entries_of({name: np.shape(leaf)[2:] for name, leaf in pairs})
+
+    def entries_of(self, shapes: dict[str, tuple[int, ...]]) -> list[str]:
         result, names = [], self.fitting(shapes)
         for name, shape in shapes.items():
             axes = names.dims.get(name, [""] * len(shape))
@@ -82,7 +94,21 @@ class Names(NamedTuple):
         return result
 
 
+def position_names(target: Any, layout: Layout) -> list[str]:
+    """The user's name for each entry of a flat position, which may be on another scale."""
+    leaves = leaf_names(layout.structure.unflatten(range(len(layout.shapes))))
+    names, own, shapes = Names.of(target), {}, dict(zip(leaves, layout.shapes, strict=True))
+    if isinstance(target, ImportedModel):
+        own = dict(contents_of(target).aliases)
+    elif isinstance(target, Regression):
+        own = {leaf: leaf.removeprefix("raw_") for leaf in leaves}
+        shapes |= {leaf: () for leaf in ("raw_sigma", "raw_dispersion") if leaf in shapes}
+        if "class" in names.coords:  # a position has every class, where draws may have contrasts
+            names.coords["class"] = names.classes or []
+    return names.entries_of({own.get(leaf, leaf): shape for leaf, shape in shapes.items()})
+
+
 def observed_data(target: Any) -> dict[str, np.ndarray]:
-    if isinstance(target, Regression) and (y := description_of(target).observed) is not None:
-        return {"y": np.array(y)}
+    if isinstance(target, Regression) and (about := description_of(target)).observed is not None:
+        return {about.outcome_name: np.array(about.observed)}
     return jax.device_get(contents_of(target).observed) if isinstance(target, ImportedModel) else {}

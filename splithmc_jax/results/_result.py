@@ -1,6 +1,7 @@
 """What `sample` and `load` return."""
 
 import dataclasses
+import os
 import time
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -11,12 +12,12 @@ import numpy as np
 from .._support import checks
 from .._support.arrays import PyTree, leaf_names
 from ..adaptation._state import Tuning
-from ..models._regression import Regression, coefficients_of
 from ..models.inputs._origins import Labels, record_origin
+from . import _pointwise, _saved
 from ._arviz import to_arviz
 from ._health import SHORT_CHAIN, diagnose
 from ._names import Names
-from ._summary import Summary, summarize
+from ._summary import Summary
 
 
 class Cost(NamedTuple):
@@ -81,7 +82,8 @@ class Result:
     def summary(self, prob: float = 0.9) -> Summary:
         """Mean, sd, a central interval of mass `prob`, MCSE, bulk and tail ESS, and R-hat.
 
-        With 32 or more chains of under 200 draws it adds nested R-hat, the one to trust there.
+        Print it, or call its `to_frame`. With 32 or more chains of under 200 draws it adds nested
+        R-hat, the one to trust there.
         """
         prob = checks.proportion("prob", prob, zero=False, one=False)
         length = self.stats["lp"].shape[1]
@@ -89,31 +91,50 @@ class Result:
             raise ValueError("There are no draws to summarise: the run stopped in warm-up.")
         superchains = self._superchains if length < SHORT_CHAIN else None
         footer = "\n".join(filter(None, [self._names.event, repr(self)]))
-        return summarize(self.draws, self._names.entries(self.draws), prob, superchains, footer)
+        return Summary(self.draws, self._names, prob, superchains, footer)
 
-    def to_arviz(self, *, log_likelihood: bool = False) -> Any:
+    def to_arviz(
+        self, *, log_likelihood: bool = False, posterior_predictive: bool = False, key: Any = 0
+    ) -> Any:
         """An `InferenceData` under ArviZ 0.23, or a `DataTree` under ArviZ 1.
 
-        It holds `observed_data` if the target knows them.
-        `log_likelihood` adds the pointwise log likelihood of a regression or an imported model,
-        without the rows that are masked or have no weight.
+        It holds `observed_data` if the target knows them. A label is given as its index in the
+        model's `classes`. The two options need a regression or an imported model, and leave out
+        the rows that are masked or have no weight.
+
+        Args:
+            log_likelihood: Add each row's log likelihood at each draw, for `loo` and `compare`.
+            posterior_predictive: Add a new outcome for each fitted row at each draw, for
+                predictive checks. This adds the log likelihood too.
+            key: The seed of those outcomes.
         """
         posterior = dict(zip(leaf_names(self.draws), jax.tree.leaves(self.draws), strict=True))
         groups = {"posterior": posterior, "sample_stats": self.stats}
         excluded = {}
-        if log_likelihood:
-            if not hasattr(self._target, "log_likelihood"):
-                raise ValueError(
-                    "The log likelihood needs a regression, NumPyro or PyMC model, sampled without "
-                    "`keep`. After `load`, call model.log_likelihood(result.draws)."
-                )
-            values = self._target.log_likelihood(self.draws)
-            groups["log_likelihood"] = values if isinstance(values, dict) else {"y": values}
-            if isinstance(self._target, Regression):
-                excluded = {"y": np.asarray(coefficients_of(self._target).rows.weights) == 0}
-            else:
-                excluded = {name: ~x.any((0, 1)) for name, x in values.items()}
+        if posterior_predictive:
+            groups["posterior_predictive"] = _pointwise.posterior_predictive(
+                self._target, self.draws, key
+            )
+        if log_likelihood or posterior_predictive:
+            groups["log_likelihood"] = _pointwise.log_likelihood(self._target, self.draws)
+            excluded = _pointwise.excluded_rows(self._target, groups["log_likelihood"])
         return to_arviz(groups, self._observed, self._names, excluded)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to one file, which `load` opens with its names and without the model.
+
+        The file is an `.npz` archive with no pickle. It replaces an earlier saved result at
+        `path`, but no other kind of file.
+        """
+        _saved.write(path, vars(self))
+
+
+def reopen(fields: dict[str, Any]) -> Result:
+    """A result from its saved fields, with its warnings raised again."""
+    for note in fields["warnings"]:
+        checks.warn(note)
+    costs = {phase: Cost(*cost) for phase, cost in fields["costs"].items()}
+    return dataclasses.replace(Result(**fields), costs=costs)
 
 
 def report(

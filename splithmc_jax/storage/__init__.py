@@ -1,1 +1,1 @@
-"""Checkpoint folders: their files, the identity of a run, and `load`."""
+"""Checkpoint folders, the identity of a run, and `load`."""

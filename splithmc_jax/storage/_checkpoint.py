@@ -13,11 +13,17 @@ from .._support.factors import Dense, Diagonal, Product, Stretch
 from ..adaptation._state import Tuning, WarmupState
 from ..execution._draws import Chunk
 from ..execution._runner import Runner
+from ..formats._files import PARTIAL, DamagedFile, Format, sync_folder
 from ..kernels._metropolis import Metropolis
-from . import _files
-from ._files import DamagedFile
 from ._identity import differences, mismatches
 
+FORMAT = Format(
+    "checkpoint file",
+    "format_version",
+    2,
+    "What was saved is whole. Free some disk space or mend the fault, and make the same call to "
+    "resume.",
+)
 RUN, WARMUP, _LOCK = "run.npz", "warmup.npz", "lock"
 _NOT_PLAIN = ("mean", "points", "factor", "own", "logdensity")
 _FACTORS = {kind.__name__: kind for kind in (Dense, Diagonal, Product, Stretch)}
@@ -55,17 +61,17 @@ def chunk_paths(folder: Path) -> dict[int, Path]:
 
 def read_run(folder: Path) -> dict[str, Any]:
     """The header, with the observed data under "observed"."""
-    header, arrays = _files.read(folder / RUN)
+    header, arrays = FORMAT.read(folder / RUN)
     if "identity" not in header:
-        raise DamagedFile(folder / RUN, "it does not describe a run")
+        raise FORMAT.damaged(folder / RUN, "it does not describe a run")
     names = enumerate(header.get("observed", ()))
     return header | {"observed": {name: arrays[f"observed.{index}"] for index, name in names}}
 
 
 def read_warmup(folder: Path, run_id: str) -> tuple[WarmupState, Tuning | None]:
-    header, arrays = _files.read(folder / WARMUP)
+    header, arrays = FORMAT.read(folder / WARMUP)
     if header.get("run") != run_id or "state" not in header:
-        raise DamagedFile(folder / WARMUP, "it is not the warm-up of this run")
+        raise FORMAT.damaged(folder / WARMUP, "it is not the warm-up of this run")
     fields = header["state"]
     if "own" not in header:  # format 1
         num_blocks = fields.pop("num_blocks")
@@ -78,15 +84,15 @@ def read_warmup(folder: Path, run_id: str) -> tuple[WarmupState, Tuning | None]:
 
 
 def read_chunk(path: Path, run_id: str, start: int) -> Chunk:
-    header, arrays = _files.read(path)
+    header, arrays = FORMAT.read(path)
     if (header.get("run"), header.get("start")) != (run_id, start):
-        raise DamagedFile(path, "it belongs to another run, or to another part of this one")
+        raise FORMAT.damaged(path, "it belongs to another run, or to another part of this one")
     try:
         leaves = [arrays[f"draws.{index}"] for index in range(header["num_leaves"])]
         stats = {name: arrays[f"stats.{name}"] for name in header["stats"]}
         state = arrays["points"], arrays["logdensity"]
     except KeyError as error:
-        raise DamagedFile(path, f"it lacks the array {error}") from None
+        raise FORMAT.damaged(path, f"it lacks the array {error}") from None
     return Chunk(leaves, stats, *state, header["seconds"], header["num_wanted"])
 
 
@@ -152,14 +158,14 @@ class Checkpoint:
         except BlockingIOError:
             raise ValueError(f"Another live run is writing the checkpoint {self.folder}.") from None
         self._refuse_if_foreign(description["identity"])  # one may have come and gone meanwhile
-        for partial in self.folder.glob(f"*.npz{_files.PARTIAL}"):
+        for partial in self.folder.glob(f"*.npz{PARTIAL}"):
             partial.unlink()
         if not (self.folder / RUN).exists():
             observed = description["observed"]
             header = description | {"run": os.urandom(8).hex(), "observed": list(observed)}
             arrays = {f"observed.{index}": x for index, x in enumerate(observed.values())}
-            _files.write(self.folder / RUN, header, arrays)
-            _files.sync_folder(self.folder.resolve().parent)
+            FORMAT.write(self.folder / RUN, header, arrays)
+            sync_folder(self.folder.resolve().parent)
 
     def _read(self) -> None:
         self._run = read_run(self.folder)["run"]
@@ -180,7 +186,7 @@ class Checkpoint:
             "tuning": tuning and tuning._replace(gaussian=None, approximation=None)._asdict(),
         }
         if self._is_writer:
-            _files.write(self.folder / WARMUP, header, arrays)
+            FORMAT.write(self.folder / WARMUP, header, arrays)
 
     def saved_chunk(self, start: int) -> Chunk | None:
         """None where the draws from `start` on must be computed: the file is absent or damaged."""
@@ -197,7 +203,7 @@ class Checkpoint:
         arrays |= {"points": chunk.points, "logdensity": chunk.logdensity}
         if self._is_writer:
             path = self.folder / f"draws-{start:09d}.npz"
-            _files.write(path, header | {"stats": list(chunk.stats)}, arrays)
+            FORMAT.write(path, header | {"stats": list(chunk.stats)}, arrays)
 
     def close(self) -> None:
         if self._lock is not None:

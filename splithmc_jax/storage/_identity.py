@@ -14,11 +14,11 @@ from .._support.tracing import Traced
 from ..execution._draws import Chunk, Draws
 from ..execution._job import Job
 from ..execution._runner import Runner
+from ..formats._labels import encode_labels
+from ..formats._trees import describe_tree
 from ..kernels._metropolis import Metropolis
 from ..models._imported import ImportedModel
 from ..results._names import Names
-from ._files import describe_tree
-from ._labels import encode_labels
 
 _PROBE_DISTANCES = (0.0, 0.01, 0.3, 1.0)
 _TRACING_LIBRARIES = ("jax", "numpyro", "pymc", "pytensor")

@@ -1,4 +1,4 @@
-"""Open a checkpoint without the model that made it."""
+"""Open a saved result or a checkpoint, without the model that made it."""
 
 import os
 from collections.abc import Mapping
@@ -7,21 +7,37 @@ from pathlib import Path
 import numpy as np
 
 from ..execution._runner import empty_stats
+from ..formats._labels import decode_labels
+from ..formats._trees import build_tree
+from ..results import _saved
 from ..results._names import Names
-from ..results._result import Result, report
-from . import _checkpoint, _files
-from ._labels import decode_labels
+from ..results._result import Result, reopen, report
+from . import _checkpoint
 
 
 def load(checkpoint: str | os.PathLike[str]) -> Result:
-    """The draws saved in a checkpoint folder so far, as `sample` returns them, warnings included.
+    """Open a file from `Result.save`, or the draws that a checkpoint folder holds so far.
 
-    It needs no model and changes nothing, so it can look in on a live run. Containers other than
-    dicts, lists and tuples come back as dicts.
+    It needs no model and changes nothing, so it can look in on a live run. The run's warnings are
+    raised again. Containers other than dicts, lists and tuples come back as dicts, and `tuning`
+    comes without its `gaussian` and its `approximation`.
+
+    Args:
+        checkpoint: The path of the file or the folder.
     """
-    folder = Path(checkpoint).expanduser()
-    if not (folder / _checkpoint.RUN).is_file():
-        raise FileNotFoundError(f"{folder} is not a checkpoint: it has no {_checkpoint.RUN}.")
+    path = Path(checkpoint).expanduser()
+    if (path / _checkpoint.RUN).is_file():
+        return _load_folder(path)
+    if path.is_dir():
+        raise FileNotFoundError(f"{path} is not a checkpoint: it has no {_checkpoint.RUN}.")
+    if not path.exists():
+        raise FileNotFoundError(f"{path} is not a checkpoint or a saved result: it does not exist.")
+    if _checkpoint.FORMAT.matches(path):
+        raise ValueError(f"{path} is one file of a checkpoint. Pass its folder, {path.parent}.")
+    return reopen(_saved.read(path))
+
+
+def _load_folder(folder: Path) -> Result:
     run, paths = _checkpoint.read_run(folder), _checkpoint.chunk_paths(folder)
     costs: Mapping[str, list[float]] = {}
     notes, tuning = [], None
@@ -46,7 +62,7 @@ def load(checkpoint: str | os.PathLike[str]) -> Result:
         length += chunk.stats["lp"].shape[1]
         seconds, wanted = seconds + chunk.seconds, chunk.num_wanted
 
-    draws = _files.build_tree(run["tree"], [np.concatenate(parts, axis=1) for parts in leaves])
+    draws = build_tree(run["tree"], [np.concatenate(parts, axis=1) for parts in leaves])
     joined = {name: np.concatenate([part[name] for part in stats], axis=1) for name in stats[0]}
     if length < wanted:
         notes.append(f"The checkpoint is incomplete: it holds {length} of {wanted} draws a chain.")

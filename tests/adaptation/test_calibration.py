@@ -9,7 +9,7 @@ from scipy import stats
 
 import splithmc_jax as shmc
 from benchmarks import samplers
-from benchmarks.posteriors import Posterior
+from benchmarks.problems.posterior import Posterior
 from tests.support import assert_same_posterior, sample_quietly
 
 pytestmark = [pytest.mark.slow, pytest.mark.long]
@@ -69,8 +69,8 @@ def entries(draws, lead=()):
 def test_the_draws_agree_with_nuts_on_the_same_density(x64, case):
     _, model = simulate(case, 0)
     start, unravel = ravel_pytree(model.initial_position)
-    posterior = Posterior(lambda x: model(unravel(x)), start, np.asarray, {})
-    nuts = samplers.numpyro_nuts(posterior, 3000, dense=False)(0).draws
+    posterior = Posterior(lambda x: model(unravel(x)), start)
+    nuts = samplers.numpyro_nuts(posterior, samplers.Settings(draws=3000, warmup=3000))(0).draws
     theirs = jax.jit(jax.vmap(jax.vmap(lambda x: model.constrain(unravel(x)))))(nuts)
     ours = shmc.sample(0, model).draws
     assert_same_posterior(entries(ours, (16, 1000)), entries(jax.device_get(theirs), (4, 3000)))

@@ -132,4 +132,4 @@ def test_lme4s_examples(name, tmp_path):
         assert "effects.Subject[308, Days]" in loaded.summary().names
         groups = result.to_arviz(log_likelihood=True)
         assert groups.posterior["effects.Subject"].dims[2:] == ("Subject", "Subject_term")
-        assert groups.log_likelihood["y"].shape == (16, 1000, 180)
+        assert groups.log_likelihood["Reaction"].shape == (16, 1000, 180)

@@ -14,8 +14,9 @@ from numpyro.infer import MCMC, NUTS
 from sklearn import datasets
 
 import splithmc_jax as shmc
-from benchmarks import posteriors
+from benchmarks import agreement
 from splithmc_jax import models
+from tests import references
 from tests.support import (
     assert_agrees,
     assert_same_posterior,
@@ -29,12 +30,12 @@ slow, long = pytest.mark.slow, pytest.mark.long
 
 
 @slow
-@pytest.mark.parametrize("name", posteriors.POSTERIORDB)
+@pytest.mark.parametrize("name", references.MODELS)
 def test_posteriordb(shared, x64, name):
-    posterior = posteriors.posteriordb(name)
+    posterior, reference = references.posteriordb(name)
     for seed in range(5):
         result = sample_quietly(seed, posterior.logdensity, posterior.start)
-        assert_agrees(posterior.constrain(result.draws), posterior.reference)
+        assert_agrees(posterior.constrain(result.draws), reference)
         assert not result.warnings or name == "gp_pois_regr"  # NUTS diverges on that one too
 
 
@@ -42,10 +43,10 @@ def test_posteriordb(shared, x64, name):
     "name", ["ctg", pytest.param("statlog", marks=slow), pytest.param("chess", marks=slow)]
 )
 def test_the_papers_regressions(shared, name):
-    result = shmc.sample(0, models.logistic(*posteriors.regression_data(name)))
+    result = shmc.sample(0, models.logistic(*references.regression_data(name)))
     assert result.tuning.method == "critical_split"
     assert result.draws["coef"].dtype == np.float32
-    assert_agrees(result.draws, posteriors.regression_reference(name))
+    assert_agrees(result.draws, references.regression_reference(name))
 
 
 @pytest.mark.parametrize("options", [{}, {"force_dtype": jnp.bfloat16}, {"num_chains": 64}])
@@ -172,7 +173,7 @@ def test_a_regression_too_wide_for_lines_matches_its_closed_form():
     X, y = rng.normal(size=(50, 600)), rng.normal(size=50)
     model = models.regression(X, y, lambda eta, y: -((y - eta) ** 2) / 2, intercept=False)
     covariance = np.linalg.inv(X.T @ X + np.eye(600) / 25)
-    truth = posteriors.MOMENTS, (covariance @ X.T @ y, np.sqrt(np.diag(covariance)), 0, 0)
+    truth = agreement.MOMENTS, (covariance @ X.T @ y, np.sqrt(np.diag(covariance)), 0, 0)
     assert_agrees(shmc.sample(0, model).draws["coef"], dict(zip(*truth, strict=True)))
 
 
@@ -188,7 +189,7 @@ def test_simulation_based_calibration_gives_uniform_ranks(as_function):
         model = models.logistic(X, y, coef_scale=2, intercept_scale=2)
         target = jax.tree_util.Partial(type(model).__call__, model) if as_function else model
         draws = sample_quietly(seed, target, model.initial_position, num_draws=4, thin=10).draws
-        ranks.append((posteriors.intercept_first(draws).reshape(-1, 3)[1:] < truth).sum(0))
+        ranks.append((agreement.intercept_first(draws).reshape(-1, 3)[1:] < truth).sum(0))
     for column in np.transpose(ranks):
         assert scipy.stats.chisquare(np.bincount(column // 8, minlength=8)).pvalue > 1e-3
 

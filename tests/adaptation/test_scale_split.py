@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 
 import splithmc_jax as shmc
-from benchmarks import posteriors
+from benchmarks import agreement
 from splithmc_jax.approximate._scales import Draws, find_centring, find_scales, fit_layer
 from splithmc_jax.approximate._warp import fit_bijection, misfit, pulled_back
 from splithmc_jax.dynamics._warped import Warped
 from splithmc_jax.execution._runner import Runner
+from tests import references
 from tests.support import (
     EFFECTS,
     ERRORS,
@@ -114,7 +115,7 @@ def test_the_kernels_match_quadrature_and_do_not_without_the_jacobian(monkeypatc
     monkeypatch.setattr(Warped, "forward", lambda self, z: (forward(self, z)[0], 0.0))
     broken = shmc.Kernel(lambda *args: own.init(*args), lambda *args: own.step(*args))
     draws = shmc.run_chains(1, broken, tuned.positions, 2000).draws
-    assert posteriors.judge(np.asarray(draws[..., :1]), schools_log_tau()).worst_z > 4.5
+    assert agreement.judge(np.asarray(draws[..., :1]), schools_log_tau()).worst_z > 4.5
 
 
 @pytest.mark.parametrize(
@@ -203,9 +204,9 @@ def test_a_lost_run_is_named_before_sampling_and_kept_short(monkeypatch):
     "name", ["schools", "surgical", "seeds", "radon_noncentred", "nile", "pilots"]
 )
 def test_everyday_models_agree_with_their_references(shared, x64, name):
-    problem = posteriors.everyday(name)
+    problem = references.everyday(name)
     result = sample_quietly(0, shmc.interop.from_numpyro(problem.model))
-    verdict = posteriors.judge(problem.unconstrain(result.draws), problem.reference)
+    verdict = agreement.judge(problem.unconstrain(result.draws), problem.reference)
     assert verdict.agrees, verdict
     assert 1000 * verdict.worst_ess / result.costs["sampling"].gradients > 80
 

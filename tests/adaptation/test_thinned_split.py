@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import splithmc_jax as shmc
+from splithmc_jax.adaptation.methods._thinned_split import ThinnedSplit
 from splithmc_jax.execution import _programs
 from splithmc_jax.kernels import _thinned
 from tests import tall
@@ -74,3 +75,16 @@ def test_each_shard_thins_its_own_rows(monkeypatch):
 def test_a_wide_model_keeps_the_full_pass():
     model = shmc.models.logistic(*logistic_data(20_000, 120))
     assert shmc.warmup(0, model).tuning.method == "critical_split"
+
+
+@pytest.mark.slow
+def test_the_critical_split_takes_over_when_thinning_gives_up(monkeypatch):
+    model, truth = tall.problem("poisson")
+    tune, tried = ThinnedSplit.tune, []
+    monkeypatch.setattr(
+        ThinnedSplit, "tune", lambda *args: (tried.append(0) or tune(*args)[0], False)
+    )
+    result = shmc.sample(0, model, num_draws=2000)
+    assert tried
+    assert result.tuning.method == "critical_split"
+    assert_agrees(tall.table("poisson", result.draws), truth)

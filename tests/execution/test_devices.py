@@ -14,12 +14,12 @@ import numpy as np
 import pytest
 
 import splithmc_jax as shmc
-from benchmarks.posteriors import regression_data, regression_reference
 from splithmc_jax.adaptation import _first_gaussian
 from splithmc_jax.approximate import _tall, _variational
 from splithmc_jax.execution import _programs, _runner
 from splithmc_jax.kernels import _critical, _thinned
 from tests.kernels.test_exactness import KERNELS
+from tests.references import regression_data, regression_reference
 from tests.support import (
     ROOT,
     assert_agrees,

@@ -239,7 +239,7 @@ def test_bambi_draws_are_what_its_own_functions_expect(pm, formula, family):
     data["half"] = np.where(data.Subject > 335, "late", "early")
     model = bambi.Model(formula, data, family=family)
     result = sample_quietly(0, from_bambi(model), num_draws=20, num_warmup=100)
-    ours = result.to_arviz(log_likelihood=True)
+    ours = result.to_arviz(posterior_predictive=True)
     assert not [
         name for name in result.draws if "offset" in name or 180 in result.draws[name].shape
     ]
@@ -251,6 +251,9 @@ def test_bambi_draws_are_what_its_own_functions_expect(pm, formula, family):
     theirs = model.compute_log_likelihood(result.to_arviz(), inplace=False).log_likelihood
     name = formula.split()[0]
     np.testing.assert_allclose(ours.log_likelihood[name], theirs[name], rtol=1e-6, atol=1e-9)
+    new, seen = ours.posterior_predictive[name], ours.observed_data[name]
+    assert new.dims[2:] == seen.dims
+    assert np.corrcoef(new.mean(("chain", "draw")), seen)[0, 1] > 0.4
     with pytest.raises(TypeError, match="from_bambi"):
         from_pymc(model)
     with pytest.warns(shmc.SamplingWarning, match="from_bambi"):

@@ -49,11 +49,16 @@ def table(draws, names):
 def check(result, theirs):
     assert sorted(result.draws) == sorted(theirs)
     assert_same_posterior(table(result.draws, theirs), table(theirs, theirs))
-    data = result.to_arviz(log_likelihood=True)
+    data = result.to_arviz(posterior_predictive=True)
     if "theta" in theirs:
         assert data.posterior["theta"].dims == ("chain", "draw", "group")
         expected = scipy.stats.norm.logpdf(Y, result.draws["theta"])
         np.testing.assert_allclose(data.log_likelihood["y"], expected, rtol=1e-4)
+        noise = np.ravel(data.posterior_predictive["y"] - data.posterior["theta"])
+        assert scipy.stats.kstest(noise, "norm").pvalue > 1e-5
+        assert len(np.unique(noise)) > 0.9 * noise.size
+    else:
+        assert (data.posterior_predictive["y"].values.sum(-1) == COUNTS.sum()).all()
     return data
 
 
@@ -109,3 +114,46 @@ def test_subsampling_is_refused():
 
     with pytest.raises(ValueError, match="'rows' subsamples"):
         sample_quietly(0, from_numpyro(model))
+
+
+@pytest.mark.slow
+def test_predictive_draws_are_of_the_model_as_it_was_imported():
+    import pymc as pm
+
+    jax.config.update("jax_enable_x64", True)
+    with pm.Model():
+        pm.Normal("y", pm.Normal("mu") + pm.Data("shift", np.zeros(6)), observed=Y)
+        result = shmc.sample(0, from_pymc(), num_draws=100)
+        pm.set_data({"shift": np.full(9, 100.0)})
+    first, again, other = (
+        result.to_arviz(posterior_predictive=True, key=key).posterior_predictive["y"].values
+        for key in (0, 0, 1)
+    )
+    assert first.shape == (16, 100, 6)
+    assert abs(first.mean()) < 1
+    np.testing.assert_array_equal(first, again)
+    assert not np.isin(first, other).any()
+
+    shift = np.zeros(6)
+
+    def model():
+        numpyro.sample("y", dist.Normal(numpyro.sample("mu", dist.Normal()) + shift), obs=Y)
+
+    result = shmc.sample(0, from_numpyro(model), num_draws=100)
+    shift = shift + 100
+    with pytest.raises(ValueError, match="changed since the import"):
+        result.to_arviz(posterior_predictive=True)
+
+
+@pytest.mark.slow
+def test_masked_rows_get_no_predictive_draws():
+    mask = np.arange(6) != 2
+
+    def model():
+        mu = numpyro.sample("mu", dist.Normal())
+        with numpyro.plate("row", 6), numpyro.handlers.mask(mask=mask):
+            numpyro.sample("y", dist.Normal(mu), obs=Y)
+
+    data = shmc.sample(0, from_numpyro(model), num_draws=100).to_arviz(posterior_predictive=True)
+    np.testing.assert_array_equal(data.posterior_predictive["row"], np.flatnonzero(mask))
+    np.testing.assert_allclose(data.observed_data["y"], Y[mask], rtol=1e-6)

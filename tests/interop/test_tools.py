@@ -9,6 +9,9 @@ import pandas as pd
 import pytest
 
 import splithmc_jax as shmc
+from splithmc_jax._support.arrays import Layout
+from splithmc_jax.kernels._critical import CriticalKick
+from splithmc_jax.results._names import position_names
 from tests.support import assert_agrees, logistic_data, quadrature, skewed_model
 
 
@@ -79,3 +82,38 @@ def test_the_row_plot_marks_the_top_scores(build):
     rest, critical = (points.get_offsets()[:, 1] for points in ax.collections)
     assert (len(rest), len(critical)) == (180, 20)
     assert critical.min() >= rest.max()
+
+
+def test_plots_name_parameters_as_the_user_does():
+    X, y = logistic_data()
+    frame = pd.DataFrame(X, columns=["age", "dose", "size"]).assign(y=y)
+    model = shmc.models.logistic(frame.drop(columns="y"), y)
+    gaussian = shmc.variational(model)
+    for direction in (1, "coef[dose]"):
+        assert (
+            "along coef[dose]" in shmc.plots.gaussian_fit(model, gaussian, direction).get_xlabel()
+        )
+    with pytest.raises(ValueError, match=r"No parameter is named 'dose'.*coef\[dose\]"):
+        shmc.plots.gaussian_fit(model, gaussian, "dose")
+
+    frame["g"] = np.array([*"abcd"]).repeat(50)
+    for text, family, wanted in [
+        ("age ~ dose + (1 | g)", "linear", {"sd.g[Intercept]", "effects.g[c, Intercept]", "sigma"}),
+        ("g ~ dose", "multinomial", {"coef[dose, a]", "intercept[d]"}),
+    ]:
+        model = shmc.models.formula(text, frame, family)
+        assert wanted <= set(position_names(model, Layout.of(model.initial_position)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("num_rows", [300, 1500])
+def test_the_row_plot_marks_the_rows_that_a_fit_used(num_rows):
+    X, _ = logistic_data(num_rows, 12)
+    model = shmc.models.logistic(X, np.random.default_rng(1).logistic(size=num_rows) < 9 * X[:, 0])
+    kernel, _, tuning = shmc.warmup(0, model)
+    is_kick = lambda node: isinstance(node, CriticalKick)  # noqa: E731
+    kick = next(filter(is_kick, jax.tree.leaves(kernel.step.args[0], is_leaf=is_kick)))
+    used = kick.model.rows.offset[: kick.num_blocks * kick.block_size]
+    marked = shmc.plots.critical_rows(model, tuning).collections[1].get_offsets()[:, 0]
+    assert len(used)
+    np.testing.assert_allclose(np.sort(marked), np.sort(used), atol=1e-3)

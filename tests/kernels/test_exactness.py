@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import splithmc_jax as shmc
-from benchmarks.posteriors import judge
+from benchmarks.agreement import judge
 from splithmc_jax.dynamics import compose, drift, kick
 from splithmc_jax.kernels import _critical, _metropolis
 from tests.support import as_table, assert_agrees, quadrature, repeated, skewed_model

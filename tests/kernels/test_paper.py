@@ -3,8 +3,8 @@ import pytest
 
 import splithmc_jax as shmc
 from benchmarks.paper import PRINTED
-from benchmarks.posteriors import regression_data, regression_reference
 from splithmc_jax.kernels._paper import paper_kernels
+from tests.references import regression_data, regression_reference
 from tests.support import assert_agrees
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import splithmc_jax as shmc
-from benchmarks.posteriors import judge
+from benchmarks.agreement import judge
 from splithmc_jax._support.noise import draw_noise
 from splithmc_jax.models.splits import _thinning
 from tests import tall

@@ -8,7 +8,7 @@ import pytest
 from jax.scipy.stats import norm, t
 
 import splithmc_jax as shmc
-from benchmarks.posteriors import judge
+from benchmarks.agreement import judge
 from tests.support import (
     assert_agrees,
     centred_schools,

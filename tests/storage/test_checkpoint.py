@@ -13,7 +13,8 @@ import pytest
 
 import splithmc_jax as shmc
 from splithmc_jax.execution import _runner
-from splithmc_jax.storage import _files
+from splithmc_jax.formats._files import Format
+from splithmc_jax.storage import _checkpoint
 from tests.runs import arguments, skewed
 from tests.support import ROOT, assert_trees_equal, logistic_data, sample_quietly
 
@@ -88,16 +89,16 @@ def test_another_runs_folder_is_refused_and_left_untouched(tmp_path):
 
 
 def test_a_folder_in_use_is_refused(tmp_path, monkeypatch):
-    write, refusals = _files.write, []
+    write, refusals = Format.write, []
 
-    def write_and_intrude(path, *args):
-        write(path, *args)
+    def write_and_intrude(*args):
+        write(*args)
         if not refusals:
             with pytest.raises(ValueError, match="Another live run") as caught:
                 run(checkpoint=tmp_path, num_draws=10)
             refusals.append(caught)
 
-    monkeypatch.setattr(_files, "write", write_and_intrude)
+    monkeypatch.setattr(Format, "write", write_and_intrude)
     assert run(checkpoint=tmp_path, num_draws=10).complete
     assert refusals
 
@@ -158,7 +159,7 @@ def test_a_full_disk_is_named_and_loses_nothing(tmp_path, monkeypatch):
 
 def test_a_later_format_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(_files, "FORMAT_VERSION", 99)
+        patch.setattr(_checkpoint, "FORMAT", _checkpoint.FORMAT._replace(version=99))
         run(checkpoint=tmp_path, num_draws=10)
     with pytest.raises(ValueError, match="format version 99"):
         shmc.load(tmp_path)
@@ -191,7 +192,7 @@ def test_the_folder_is_synced_after_each_rename(tmp_path, monkeypatch):
     monkeypatch.setattr(
         os, "fsync", lambda d: synced.append((os.fstat(d).st_ino, os.listdir(tmp_path)))
     )
-    _files.write(tmp_path / "run.npz", {}, {})
+    _checkpoint.FORMAT.write(tmp_path / "run.npz", {}, {})
     assert synced[-1] == (tmp_path.stat().st_ino, ["run.npz"])
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from ...approximate._variational import fit_variational
 from ...execution._devices import place
+from ...execution._job import Job
 from ...kernels._critical_blocks import FEW_ROWS, CriticalBlocks
 from ...kernels._metropolis import Metropolis
 from ...models._regression import ONLY_COEFFICIENTS
@@ -16,7 +17,7 @@ from .._probes import rounding_warnings
 from .._state import Tuning, WarmupState
 from .._tuning import with_steps
 
-MAX_SIZE = 512  # parameters; beyond this, the d×d lines cost more than they save
+_MAX_SIZE = 512  # parameters; beyond this, the d×d lines cost more than they save
 _PASS_COST = 16.0  # gradients' worth of row evaluations in a pass of quadrature
 
 _BLOCKS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
@@ -37,6 +38,15 @@ _MAX_DENSITY_CORRELATION = 0.7  # the energy changes only with the momentum, so 
 _LEAST_EXTREME_ACCEPTANCE = 0.6
 
 
+def regression_refusal(job: Job) -> str | None:
+    """Why a method that sums d×d terms over a regression's rows cannot take this job."""
+    if job.model is None:
+        return f"it needs {ONLY_COEFFICIENTS}"
+    if (size := len(job.start)) > _MAX_SIZE:
+        return f"it takes at most {_MAX_SIZE} parameters, and this model has {size}"
+    return None
+
+
 class CriticalSplit(Method):
     """Its own state is `num_blocks`, of critical rows. Until that is tuned it takes them all."""
 
@@ -44,11 +54,7 @@ class CriticalSplit(Method):
     _blocks: CriticalBlocks | None = None
 
     def refusal(self) -> str | None:
-        if self.job.model is None:
-            return f"it needs {ONLY_COEFFICIENTS}"
-        if (size := len(self.job.start)) > MAX_SIZE:
-            return f"it takes at most {MAX_SIZE} parameters, and this model has {size}"
-        return None
+        return regression_refusal(self.job)
 
     def begin(self) -> WarmupState | None:
         job, gaussian = self.job, self.job.gaussian

@@ -25,6 +25,12 @@ _TALL = 10_000  # rows. With fewer, compiling one more kernel takes longer than 
 _PILOT, _WITHOUT_KICKS = 20, 0.9  # transitions, and the acceptance rate that they must show
 
 
+def whitened_density(method: Method, state: WarmupState) -> Whitened:
+    """The whole target, as a function of points that the state's Gaussian whitens."""
+    frame = cast(Gaussian(state.mean, state.factor), method.runner.dtype)
+    return Whitened(method.job.density, place(frame, method.job.mesh))
+
+
 class GaussianSplit(Method):
     name = "gaussian_split"
 
@@ -41,8 +47,7 @@ class GaussianSplit(Method):
         )
 
     def kernel(self, state: WarmupState) -> Metropolis:
-        frame = cast(Gaussian(state.mean, state.factor), self.runner.dtype)
-        density = Whitened(self.job.density, place(frame, self.job.mesh))
+        density = whitened_density(self, state)
         if state.own.get("skips_kicks"):
             return rotate_only(density)
         return split_whitened(density, cap=state.cap)

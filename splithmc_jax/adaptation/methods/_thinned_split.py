@@ -3,15 +3,12 @@
 import functools
 from typing import Any
 
-from ..._support.arrays import cast
 from ...approximate._tall import fit_tall
 from ...execution._devices import place
-from ...gaussian import Gaussian, Whitened
 from ...kernels._gaussian_split import split_whitened
 from ...kernels._metropolis import Metropolis
 from ...kernels._thinned import NO_BOUND, ThinnedRows
 from ...models._priors import NormalPrior
-from ...models._regression import ONLY_COEFFICIENTS
 from ...models.splits._lines import centre_from_working
 from ...models.splits._remainders import has_bound
 from ...models.splits._taylor import Expansion
@@ -20,7 +17,8 @@ from .._method import Method
 from .._pilots import MAX_CORRELATION, Pilot, least_acceptance, run_pilot
 from .._state import Tuning, WarmupState
 from .._tuning import with_steps
-from ._critical_split import MAX_SIZE
+from ._critical_split import regression_refusal
+from ._gaussian_split import whitened_density
 
 _LEAST_ROWS = 20_000  # with fewer, all of a run's full passes take about as long as compiling does
 _MOST_WORK = 0.5  # of a full pass. The critical split gives exact `lp`, so a tie goes to it.
@@ -41,12 +39,10 @@ class ThinnedSplit(Method):
     _rows: ThinnedRows | None = None
 
     def refusal(self) -> str | None:
-        if self.job.model is None:
-            return f"it needs {ONLY_COEFFICIENTS}"
-        if not has_bound(self.job.model.family):
+        if self.job.model is not None and not has_bound(self.job.model.family):
             return NO_BOUND
-        if (size := len(self.job.start)) > MAX_SIZE:
-            return f"it takes at most {MAX_SIZE} parameters, and this model has {size}"
+        if refusal := regression_refusal(self.job):
+            return refusal
         return None if self.job.settings.force_dtype is None else "it takes no force_dtype"
 
     def begin(self) -> WarmupState | None:
@@ -85,10 +81,7 @@ class ThinnedSplit(Method):
 
     def kernel(self, state: WarmupState) -> Metropolis:
         if state.stage == "explore":  # the user's starts may lie where the quadratics mislead
-            frame = place(
-                cast(Gaussian(state.mean, state.factor), self.runner.dtype), self.job.mesh
-            )
-            return split_whitened(Whitened(self.job.density, frame), cap=state.cap)
+            return split_whitened(whitened_density(self, state), cap=state.cap)
         return self.rows(state).kernel(state.cap, state.own.get("num_stand_ins", 0))
 
     def tune(self, state: WarmupState) -> tuple[WarmupState, bool]:

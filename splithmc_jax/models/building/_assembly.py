@@ -140,7 +140,8 @@ def assemble(
     needs = ("offset",) * (response.offset is not None)
     needs += ("trials",) * isinstance(family, _families.Bernoulli)
     observed = None if local_rows else response.observed
-    about = Description(Labels(table.names, classes), needs, alternative, observed, recipe)
+    labels = Labels(table.names, classes)
+    about = Description(labels, needs, alternative, observed, recipe, offset=response.offset)
     if not is_joint:
         return Regression(posterior, about)
     seen, sd_means = _priors.choose_sd_means(factors, weights, units, sd_scale)

@@ -195,6 +195,14 @@ class Formula:
         return bool(self._grouped)
 
     @property
+    def outcome_name(self) -> str:
+        """As it is written, or the successes' column. ArviZ allows no slash in a name."""
+        call = getattr(self._outcome, "call", None)
+        is_counted = getattr(call, "callee", None) in ("cbind", *_PROPORTIONS)
+        name = str(call.args[0]) if call and is_counted else self._outcome.name
+        return "y" if "/" in name else name
+
+    @property
     def plain_covariates(self) -> set[str]:
         return {part.name for part in self._covariates if not hasattr(part, "call")}
 

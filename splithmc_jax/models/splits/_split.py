@@ -44,7 +44,8 @@ def _part(model: Regression, indices: Array, prior_share: float) -> Regression:
         row_share=whole.row_share * len(indices) / whole.rows.length,
         prior_share=whole.prior_share * prior_share,
     )
-    return Regression(posterior, dataclasses.replace(about, alternative=None, observed=None))
+    about = dataclasses.replace(about, alternative=None, observed=None, offset=None)
+    return Regression(posterior, about)
 
 
 def _read_rows(rows: Any, num_rows: int) -> np.ndarray:

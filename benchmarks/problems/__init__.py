@@ -1,0 +1,1 @@
+"""The posteriors that the benchmarks sample, and where their data come from."""

@@ -1,0 +1,92 @@
+"""The figures of a summary. Ranking the draws is slow, so each row waits until it is asked for."""
+
+import itertools
+import math
+
+import jax
+import numpy as np
+
+from .. import diagnostics
+from .._support.arrays import PyTree, leaf_names
+from ._health import screen
+from ._names import Names
+
+_BLOCK_ENTRIES = 2**19
+
+
+def _is_parameter(table: np.ndarray, is_correlation: bool) -> np.ndarray:
+    """Of a correlation matrix, only the entries above the diagonal that the model leaves free."""
+    if not is_correlation:
+        return np.ones(table.shape[2], bool)
+    size = math.isqrt(table.shape[2])
+    return np.triu(table.any((0, 1)).reshape(size, size), 1).ravel()
+
+
+class Figures:
+    """A row for each parameter.
+
+    Attributes:
+        names: Such as `coef[age]`.
+        variables: For each row, the leaf of the draws that it is from, such as `coef`.
+    """
+
+    def __init__(
+        self, draws: PyTree, names: Names, prob: float, superchains: np.ndarray | None
+    ) -> None:
+        variables = leaf_names(draws)
+        tables = [x.reshape(*x.shape[:2], math.prod(x.shape[2:])) for x in jax.tree.leaves(draws)]
+        are_correlations = map(names.is_correlation, variables)
+        self._is_kept = np.concatenate([*map(_is_parameter, tables, are_correlations)])
+        self._tables, self._superchains = tables, superchains
+        self._tails = ((1 - prob) / 2, (1 + prob) / 2)
+        places = [(leaf, i) for leaf, x in enumerate(tables) for i in range(x.shape[2])]
+        self._places = np.array(places, int).reshape(-1, 2)[self._is_kept]
+        self.names = list(itertools.compress(names.entries(draws), self._is_kept))
+        self.variables = np.array(variables)[self._places[:, 0]]
+
+        columns = ["mean", "sd", *(f"{100 * tail:g}%" for tail in self._tails)]
+        columns += ["mcse_mean", "mcse_sd", "ess_bulk", "ess_tail", "r_hat"]
+        self.columns = columns + ["nested_r_hat"] * (superchains is not None)
+        self._values = np.full((len(self.columns), len(self.names)), np.nan)
+        self._is_known = np.zeros(len(self.names), bool)
+
+    def of(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """Each column's values in these rows."""
+        wanted = np.unique(rows[~self._is_known[rows]])
+        step = max(_BLOCK_ENTRIES // math.prod(self._tables[0].shape[:2]), 1)
+        for start in range(0, len(wanted), step):
+            self._fill(wanted[start : start + step])
+        return dict(zip(self.columns, self._values[:, rows], strict=True))
+
+    def _fill(self, rows: np.ndarray) -> None:
+        series = [self._tables[leaf][..., index] for leaf, index in self._places[rows]]
+        table = np.moveaxis(np.array(series, np.float64), 0, 2)
+        with np.errstate(all="ignore"):
+            values = [table.mean((0, 1)), table.std((0, 1), ddof=1)]
+            values += list(np.quantile(table, self._tails, axis=(0, 1)))
+        values += [diagnostics.mcse(table, moment) for moment in ("mean", "sd")]
+        values += [diagnostics.ess(table, part) for part in ("bulk", "tail")]
+        values.append(diagnostics.rhat(table))
+        if self._superchains is not None:
+            values.append(diagnostics.nested_rhat(table, self._superchains))
+        self._values[:, rows], self._is_known[rows] = values, True
+
+    def worst(self, rows: np.ndarray, count: int, num_suspects: int) -> np.ndarray:
+        """Those of `rows` with the highest R-hat and the least ESS, taken in turn.
+
+        The quick figures behind the warnings pick the suspects, and the exact ones rank them.
+        """
+        if len(rows) > num_suspects and self._tables[0].shape[1] >= 4:
+            quick = screen(self._tables)
+            rhat, ess, mean = (x[self._is_kept][rows] for x in (quick.rhat, quick.ess, quick.mean))
+            rows = rows[_in_turn(rhat, ess, mean)]
+        rows = rows[:num_suspects]
+        exact = self.of(rows)
+        ess = np.fmin(exact["ess_bulk"], exact["ess_tail"])
+        return rows[_in_turn(exact[self.columns[-1]], ess, exact["mean"])[:count]]
+
+
+def _in_turn(rhat: np.ndarray, ess: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """An order with the worst first. A parameter that is not finite is the worst of all."""
+    ranks = np.minimum(2 * np.argsort(np.argsort(-rhat)), 2 * np.argsort(np.argsort(ess)) + 1)
+    return np.argsort(np.where(np.isfinite(mean), ranks, -1), stable=True)

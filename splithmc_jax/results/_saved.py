@@ -1,0 +1,73 @@
+"""A result in one file. docs/saving.md gives the format."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..adaptation._state import Tuning
+from ..formats._files import Format
+from ..formats._labels import decode_labels, encode_labels
+from ..formats._trees import build_tree, describe_tree
+from ._names import Names
+
+FORMAT = Format(
+    "saved result",
+    "result_version",
+    1,
+    "Any earlier file there is whole. Free some disk space or give another path, and save again.",
+)
+
+
+def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
+    """`fields` are those of a `Result`."""
+    path = Path(path).expanduser().resolve()
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Name a file, such as {path / 'fit.npz'}.")
+    if path.exists() and path.stat().st_size and not FORMAT.matches(path):
+        raise FileExistsError(f"{path} is not a saved result. Delete it, or give another path.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+
+    leaves, superchains = jax.tree.leaves(fields["draws"]), fields["_superchains"]
+    tuning = fields["tuning"] and fields["tuning"]._replace(gaussian=None, approximation=None)
+    header = {
+        "tree": describe_tree(fields["draws"]),
+        "dtypes": [leaf.dtype.name for leaf in leaves],  # NumPy's files do not know bfloat16
+        "stats": list(fields["stats"]),
+        "observed": list(fields["_observed"]),
+        "tuning": tuning and tuning._asdict(),
+        "costs": {phase: [*map(float, cost)] for phase, cost in fields["costs"].items()},
+        "complete": fields["complete"],
+        "warnings": fields["warnings"],
+        "names": encode_labels(fields["_names"]._asdict()),
+        "superchains": None if superchains is None else superchains.tolist(),
+    }
+    arrays = {f"draws.{index}": leaf for index, leaf in enumerate(leaves)}
+    arrays |= {f"stats.{name}": values for name, values in fields["stats"].items()}
+    arrays |= {f"observed.{index}": x for index, x in enumerate(fields["_observed"].values())}
+    FORMAT.write(path, header, arrays)
+
+
+def read(path: Path) -> dict[str, Any]:
+    """The fields that `write` took."""
+    if not FORMAT.matches(path):
+        raise ValueError(f"{path} is not a file from Result.save, or it is damaged or cut short.")
+    header, arrays = FORMAT.read(path)
+    try:
+        leaves = [arrays[f"draws.{i}"].view(dtype) for i, dtype in enumerate(header["dtypes"])]
+        tuning, superchains = header["tuning"], header["superchains"]
+        return {
+            "draws": build_tree(header["tree"], leaves),
+            "stats": {name: arrays[f"stats.{name}"] for name in header["stats"]},
+            "tuning": tuning and Tuning(**tuning | {"scales": tuple(tuning["scales"])}),
+            "costs": header["costs"],
+            "complete": header["complete"],
+            "warnings": tuple(header["warnings"]),
+            "_names": Names(**decode_labels(header["names"])),
+            "_superchains": None if superchains is None else np.array(superchains),
+            "_observed": {x: arrays[f"observed.{i}"] for i, x in enumerate(header["observed"])},
+        }
+    except KeyError as error:
+        raise FORMAT.damaged(path, f"it lacks {error}") from None
