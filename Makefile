@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # Two workers fill two cores, and NumPy's own threads would only wait for each other.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
 
-.PHONY: demo test test-slow test-long lint notebooks benchmarks benchmarks-quick
+.PHONY: demo test test-slow test-long lint notebooks docs benchmarks benchmarks-quick
 
 demo: $(VENV)/.base
 	$(BIN)/python -m splithmc_jax
@@ -28,15 +28,14 @@ lint: $(VENV)/.dev
 notebooks: $(VENV)/.dev
 	$(BIN)/python notebooks/run.py
 
-BENCHMARKS = gradient paper peers first_call hierarchies groups tall profile scaling targets nuts_integrator
+docs: $(VENV)/.dev
+	$(BIN)/python -m mkdocs build --strict --quiet
 
 benchmarks: $(VENV)/.dev
-	for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit 1; done
-	$(BIN)/python -m benchmarks.report
+	$(BIN)/python -m benchmarks
 
 benchmarks-quick: $(VENV)/.dev
-	for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name --quick || exit 1; done
-	$(BIN)/python -m benchmarks.report --check
+	$(BIN)/python -m benchmarks --quick
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -6,11 +6,12 @@ import numpy as np
 
 import splithmc_jax as shmc
 from benchmarks import harness
-from benchmarks.posteriors import regression_data
+from benchmarks.problems import sources
+from benchmarks.problems.headline import PAPERS
 
 
-def measure(name: str, repeats: int) -> dict:
-    X, y = regression_data(name)
+def measure(name: str, options: harness.Options) -> dict:
+    X, y = sources.regression(name)
     model, design = shmc.models.logistic(X, y), jnp.asarray(np.c_[X, np.ones(len(X))])
     flat = jnp.asarray(0.1 * np.random.default_rng(0).normal(size=(64, design.shape[1])))
     positions = {"coef": flat[:, :-1], "intercept": flat[:, -1]}
@@ -24,7 +25,7 @@ def measure(name: str, repeats: int) -> dict:
             "across": lambda: across(design, flat),
             "down": lambda: down(design, flat),
         },
-        repeats,
+        1 if options.is_quick else 500,
     )
     products = min(seconds["across"], seconds["down"])
     return {
@@ -34,11 +35,5 @@ def measure(name: str, repeats: int) -> dict:
     }
 
 
-def main() -> None:
-    options = harness.options(__doc__, shmc.datasets.NAMES, quick=["simulated"])
-    repeats = 1 if options.quick else 500
-    harness.save("gradient", {name: measure(name, repeats) for name in options.problems}, options)
-
-
 if __name__ == "__main__":
-    main()
+    harness.run("gradient", measure, PAPERS, quick=["simulated"])

@@ -88,29 +88,23 @@ def growth(num_groups: int) -> dict:
     }
 
 
-def main() -> None:
-    options = harness.options(__doc__, [*PROBLEMS, "growth"], quick=["sleepstudy"])
-    if options.child:
-        name, *rest = options.child
-        record = (
-            growth(int(rest[0])) if name == "growth" else first_call(name, rest[0], int(rest[1]))
-        )
-        print(harness.to_json(record))
-        return
-    for name in options.problems:
-        if name == "growth":
-            record = [harness.in_fresh_process("groups", name, count) for count in GROWTH]
-        else:
-            is_alone = options.quick or name == "InstEval"
-            record = {
-                sampler: [
-                    harness.in_fresh_process("groups", name, sampler, seed)
-                    for seed in ([0] if is_alone else options.seeds)
-                ]
-                for sampler in (["sample"] if is_alone else SAMPLERS)
-            }
-        harness.save("groups", {name: record}, options)
+def child(name: str, *rest: Any) -> dict:
+    return growth(*rest) if name == "growth" else first_call(name, *rest)
+
+
+def measure(name: str, options: harness.Options) -> dict | list[dict]:
+    if name == "growth":
+        return [harness.in_fresh_process("groups", name, count) for count in GROWTH]
+    is_alone = options.is_quick or name == "InstEval"
+    return {
+        sampler: [
+            harness.in_fresh_process("groups", name, sampler, seed)
+            for seed in ([0] if is_alone else options.seeds)
+        ]
+        for sampler in (["sample"] if is_alone else SAMPLERS)
+    }
 
 
 if __name__ == "__main__":
-    main()
+    harness.serve(child)
+    harness.run("groups", measure, [*PROBLEMS, "growth"], quick=["sleepstudy"])

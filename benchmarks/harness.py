@@ -1,7 +1,8 @@
 """What every benchmark shares: its options, its clock, and its JSON record."""
 
 import argparse
-import datetime
+import ast
+import hashlib
 import importlib.metadata
 import json
 import os
@@ -12,33 +13,74 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-RESULTS = Path(__file__).parent / "results"
-_PACKAGES = (
-    "splithmc-jax",
-    "jax",
-    "jaxlib",
-    "numpy",
-    "numpyro",
-    "blackjax",
-    "nutpie",
-    "arviz-stats",
-)
+from benchmarks.problems.sources import Unavailable
+
+ROOT = Path(__file__).parents[1]
+RESULTS = ROOT / "benchmarks" / "results"
+SKIPPED = "Skipped"  # starts each line that says so
+_PACKAGES = ("jax", "numpy", "numpyro", "blackjax", "nutpie", "pymc", "bambi", "scikit-learn")
+_NO_DATA = 3  # an exit code
 
 
-def options(description: str, problems: Sequence[str], quick: Sequence[str]) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=description)
+class Options(NamedTuple):
+    is_quick: bool
+    seeds: range
+
+
+def serve(function: Callable[..., Any]) -> None:
+    """In a process that `in_fresh_process` started, make its call and exit. Elsewhere, nothing."""
+    if sys.argv[1:2] == ["--child"]:
+        try:
+            print(to_json(function(*json.loads(sys.argv[2]))))
+        except Unavailable as error:
+            print(to_json(str(error)))
+            sys.exit(_NO_DATA)
+        sys.exit()
+
+
+def in_fresh_process(module: str, *arguments: Any, is_tall: bool = False) -> Any:
+    """What the function that `module` serves returns for these arguments.
+
+    A long JAX loop over tall data fragments glibc's heap until memory runs out. `is_tall` turns
+    off the cache of small blocks that causes this.
+    """
+    environment = os.environ | (
+        {"GLIBC_TUNABLES": "glibc.malloc.tcache_count=0"} if is_tall else {}
+    )
+    command = [sys.executable, "-m", f"benchmarks.{module}", "--child", to_json(arguments)]
+    done = subprocess.run(command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, text=True)
+    if done.returncode == _NO_DATA:
+        raise Unavailable(json.loads(done.stdout.splitlines()[-1]))
+    done.check_returncode()
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def run(
+    name: str,
+    measure: Callable[[str, Options], Any],
+    problems: Sequence[str],
+    quick: Sequence[str],
+) -> None:
+    """A benchmark's command: measure each problem whose data can be had, and record it."""
+    parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
     parser.add_argument("--quick", action="store_true", help="check that it runs; record nothing")
     parser.add_argument("--problems", nargs="+", choices=problems, help="measure only these again")
-    parser.add_argument("--child", nargs="+", help=argparse.SUPPRESS)
     parsed = parser.parse_args()
-    parsed.problems = parsed.problems or (quick if parsed.quick else problems)
-    parsed.seeds = range(1 if parsed.quick else 3)
-    return parsed
+    for problem in parsed.problems or (quick if parsed.quick else problems):
+        try:
+            record = measure(problem, Options(parsed.quick, range(1 if parsed.quick else 3)))
+        except Unavailable as error:
+            print(f"{SKIPPED} {problem} in {name}: {error}", flush=True)
+            continue
+        text = to_json(record)
+        if not parsed.quick:
+            _save(name, problem, json.loads(text), problems)
+        print(f"{name}: {'ran' if parsed.quick else 'recorded'} {problem}", flush=True)
 
 
 def timed(function: Callable[[], Any]) -> tuple[Any, float]:
@@ -53,13 +95,6 @@ def median_seconds(functions: dict[str, Callable[[], Any]], repeats: int) -> dic
     return dict(zip(functions, np.median(times[1:], axis=0).tolist(), strict=True))
 
 
-def in_fresh_process(module: str, *arguments: Any) -> dict:
-    """Run `module --child arguments...`, which prints its result as its last line."""
-    command = [sys.executable, "-m", f"benchmarks.{module}", "--child", *map(str, arguments)]
-    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-    return json.loads(output.splitlines()[-1])
-
-
 def peak_gigabytes() -> float:
     """The most memory that this process has held. Linux only, and else NaN."""
     status = Path("/proc/self/status")
@@ -71,29 +106,42 @@ def to_json(results: Any, **layout: Any) -> str:
     return json.dumps(results, default=lambda value: np.asarray(value).tolist(), **layout)
 
 
+def write_whole(path: Path, text: str) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_suffix(f".{os.getpid()}")
+    partial.write_text(text + "\n")
+    partial.replace(path)
+
+
+def code_digest() -> str:
+    """A hash of the package, without its comments, docstrings and layout."""
+    digest = hashlib.sha256()
+    for path in sorted((ROOT / "splithmc_jax").rglob("*.py")):
+        for node in ast.walk(tree := ast.parse(path.read_bytes())):
+            if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):
+                node.value = ast.Constant(None)
+        digest.update(ast.unparse(tree).encode())
+    return digest.hexdigest()[:12]
+
+
 def _environment() -> dict:
     cpu = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.*)", cpu.read_text()) if cpu.exists() else None
-    installed = {d.name.replace("_", "-"): d.version for d in importlib.metadata.distributions()}
     return {
-        "date": datetime.date.today().isoformat(),
+        "code": code_digest(),
         "device": jax.devices()[0].device_kind,
         "processor": found[1] if found else platform.processor(),
         "cores": os.cpu_count(),
         "python": platform.python_version(),
-        "versions": {name: installed[name] for name in _PACKAGES if name in installed},
+        "versions": {name: importlib.metadata.version(name) for name in _PACKAGES},
     }
 
 
-def save(name: str, results: dict, options: argparse.Namespace) -> None:
-    """Replace the measured problems in the benchmark's record, and keep the others."""
-    if options.quick:
-        print(f"{name}: ran {', '.join(json.loads(to_json(results)))}")
-        return
-    path = RESULTS / f"{name}.json"
-    earlier = json.loads(path.read_text())["results"] if path.exists() else {}
-    RESULTS.mkdir(exist_ok=True)
-    path.write_text(
-        to_json({"environment": _environment(), "results": earlier | results}, indent=1) + "\n"
-    )
-    print(f"Wrote {path}. `python -m benchmarks.report` puts it in the docs.")
+def _save(name: str, problem: str, record: Any, order: Sequence[str]) -> None:
+    """The other problems' records stay, unless they are of other code or another machine."""
+    path, environment, results = RESULTS / f"{name}.json", _environment(), {}
+    if path.exists() and (earlier := json.loads(path.read_text()))["environment"] == environment:
+        results = earlier["results"]
+    results[problem] = record
+    results = {key: results[key] for key in order if key in results}
+    write_whole(path, to_json({"environment": environment, "results": results}, indent=1))

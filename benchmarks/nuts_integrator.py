@@ -8,16 +8,20 @@ from typing import Any
 
 import blackjax
 import jax
+import numpy as np
 
 import splithmc_jax as shmc
-from benchmarks import harness, posteriors, samplers
-from benchmarks.peers import regression
+from benchmarks import agreement, harness, references, samplers
+from benchmarks.problems import headline, posteriordb
 
 STEP_SIZES = (0.15, 0.25, 0.4, 0.6, 0.9, 1.3)
-PROBLEMS = ("ctg", "chess", "kidscore_momhsiq", "arK", "eight_schools_noncentered", "garch11")
+PROBLEMS = ("ctg", "chess", "kidscore_momhsiq", "arK", "schools", "garch11")
 
 
-def measure(posterior: posteriors.Posterior, seeds: range, length: int) -> dict:
+def measure(name: str, options: harness.Options) -> dict:
+    is_small, length = name in posteriordb.MODELS, 20 if options.is_quick else 600
+    posterior = posteriordb.load(name) if is_small else headline.load(name).posterior()
+    reference = references.reference(name, options.is_quick)
     tuned = shmc.warmup(0, posterior.logdensity, posterior.start, num_chains=8)
     gaussian = tuned.tuning.gaussian
     integrators = {
@@ -37,7 +41,7 @@ def measure(posterior: posteriors.Posterior, seeds: range, length: int) -> dict:
 
     def efficiency(integrator: Any, seed: int, step_size: float) -> float:
         draws, steps = run(integrator, seed, step_size)
-        verdict = posteriors.judge(posterior.constrain(draws), posterior.reference)
+        verdict = agreement.judge(posterior.constrain(np.asarray(draws)), reference)
         return verdict.agrees * verdict.worst_ess / int(steps.sum())
 
     results = {}
@@ -45,22 +49,11 @@ def measure(posterior: posteriors.Posterior, seeds: range, length: int) -> dict:
         best = max(STEP_SIZES, key=functools.partial(efficiency, integrator, 99))
         results[name] = {
             "step_size": best,
-            "ess_per_gradient": [efficiency(integrator, s, best) for s in seeds],
+            "ess_per_gradient": [efficiency(integrator, s, best) for s in options.seeds],
         }
     return results
 
 
-def main() -> None:
-    options = harness.options(__doc__, PROBLEMS, quick=["arK"])
-    jax.config.update("jax_enable_x64", True)
-    results = {}
-    for name in options.problems:
-        posterior = (
-            posteriors.posteriordb(name) if name in posteriors.POSTERIORDB else regression(name)
-        )
-        results[name] = measure(posterior, options.seeds, 20 if options.quick else 600)
-    harness.save("nuts_integrator", results, options)
-
-
 if __name__ == "__main__":
-    main()
+    jax.config.update("jax_enable_x64", True)
+    harness.run("nuts_integrator", measure, PROBLEMS, quick=["schools"])

@@ -7,7 +7,9 @@ import numpy as np
 
 import splithmc_jax as shmc
 from benchmarks import harness
-from benchmarks.posteriors import intercept_first, regression_data
+from benchmarks.agreement import intercept_first
+from benchmarks.problems import sources
+from benchmarks.problems.headline import PAPERS
 from splithmc_jax.kernels._paper import paper_kernels
 
 
@@ -49,7 +51,13 @@ PRINTED = {
 }
 
 
-def measure(kernel: shmc.Kernel, start: dict, length: int) -> dict:
+def acceptance_of(stats: dict) -> tuple[float, float]:
+    """The mean acceptance rate, and its standard error from the spread between the chains."""
+    means = np.mean(stats["acceptance_rate"], axis=1, dtype=float)
+    return means.mean(), means.std(ddof=1) / np.sqrt(len(means))
+
+
+def _row(kernel: shmc.Kernel, start: dict, length: int) -> dict:
     """The chains are laid end to end. τ is for the log likelihood, and τ_β for the sum of β²."""
     compiled = jax.jit(shmc.run_chains, static_argnums=3).lower(1, kernel, start, length).compile()
     run, seconds = harness.timed(lambda: compiled(1, kernel, start))
@@ -58,31 +66,22 @@ def measure(kernel: shmc.Kernel, start: dict, length: int) -> dict:
     draws = intercept_first(run.draws).astype(float).reshape(num_draws, -1)
     likelihood = stats["lp"] + (draws**2).sum(1) / 50
     tau, tau_beta = shmc.diagnostics.autocorrelation_time([likelihood, (draws[:, 1:] ** 2).sum(1)])
-    acceptance, cost = stats["acceptance_rate"], stats["gradient_cost"][0]
-    row = Row(stats["n_steps"][0], cost, seconds / num_draws, acceptance.mean(), tau, tau_beta)
-    error = acceptance.std() * np.sqrt(
-        shmc.diagnostics.autocorrelation_time(acceptance) / num_draws
-    )
+    (acceptance, error), cost = acceptance_of(run.stats), stats["gradient_cost"][0]
+    row = Row(stats["n_steps"][0], cost, seconds / num_draws, acceptance, tau, tau_beta)
     relative = np.sqrt(2 / (round(num_draws ** (1 / 3)) - 1))
     return row._asdict() | {"acceptance_se": error, "tau_relative_se": relative}
 
 
-def main() -> None:
-    options = harness.options(__doc__, shmc.datasets.NAMES, quick=["ctg"])
-    results = {}
-    for name in options.problems:
-        model = shmc.models.logistic(*regression_data(name))
-        tuned, mode = shmc.warmup(0, model), shmc.find_map(model)
-        kernels = paper_kernels(name, model, mode)
-        gaussian = shmc.laplace(model, mode.position)
-        kernels["preconditioned split"] = shmc.gaussian_split_hmc(model, gaussian, 1.745 / 2, 2)
-        kernels["critical split"] = tuned.kernel
-        length = 10 if options.quick else 50_000 // 16
-        results[name] = {
-            method: measure(k, tuned.positions, length) for method, k in kernels.items()
-        }
-    harness.save("paper", results, options)
+def measure(name: str, options: harness.Options) -> dict:
+    model = shmc.models.logistic(*sources.regression(name))
+    tuned, mode = shmc.warmup(0, model), shmc.find_map(model)
+    kernels = paper_kernels(name, model, mode)
+    gaussian = shmc.laplace(model, mode.position)
+    kernels["preconditioned split"] = shmc.gaussian_split_hmc(model, gaussian, 1.745 / 2, 2)
+    kernels["critical split"] = tuned.kernel
+    length = 2 if options.is_quick else 50_000 // 16
+    return {method: _row(kernel, tuned.positions, length) for method, kernel in kernels.items()}
 
 
 if __name__ == "__main__":
-    main()
+    harness.run("paper", measure, PAPERS, quick=["simulated"])

@@ -11,7 +11,8 @@ import numpy as np
 
 import splithmc_jax as shmc
 from benchmarks import harness
-from benchmarks.posteriors import regression_data
+from benchmarks.problems import sources
+from benchmarks.problems.headline import PAPERS
 from splithmc_jax._support.noise import draw_noise
 from splithmc_jax.execution._runner import num_threads
 
@@ -38,9 +39,10 @@ def loop(part: Callable, metropolis: Any, points: jax.Array, length: int) -> jax
     return jax.lax.fori_loop(0, length, lambda index, x: step(metropolis, index, x), points)
 
 
-def measure(name: str, length: int, repeats: int) -> dict:
+def measure(name: str, options: harness.Options) -> dict:
     """Each part runs in a compiled loop, on as many threads as `sample` uses."""
-    X, y = regression_data(name)
+    length, repeats = (50, 1) if options.is_quick else (2000, 3)
+    X, y = sources.regression(name)
     model = shmc.models.logistic(X, y)
     metropolis = jax.device_put(shmc.warmup(0, model, num_chains=CHAINS).kernel.step.args[0])
     points = np.random.default_rng(0).normal(size=(CHAINS, X.shape[1] + 1))
@@ -73,11 +75,5 @@ def measure(name: str, length: int, repeats: int) -> dict:
     }
 
 
-def main() -> None:
-    options = harness.options(__doc__, shmc.datasets.NAMES, quick=["ctg"])
-    sizes = (50, 1) if options.quick else (2000, 3)
-    harness.save("profile", {name: measure(name, *sizes) for name in options.problems}, options)
-
-
 if __name__ == "__main__":
-    main()
+    harness.run("profile", measure, PAPERS, quick=["simulated"])

@@ -1,9 +1,9 @@
-"""Every sampler behind one interface: `run(seed)` gives flat draws and their cost.
+"""Every sampler behind one interface: `run(seed)` gives flat draws and their cost."""
 
-Peers get a density of their own, written in plain JAX, and are compiled before they are timed.
-"""
-
+import functools
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import splithmc_jax as shmc
-from benchmarks.posteriors import Posterior, intercept_first
+from benchmarks.problems.headline import Problem
+from benchmarks.problems.posterior import Posterior
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Run(NamedTuple):
@@ -19,62 +22,94 @@ class Run(NamedTuple):
     gradients: Any  # after warm-up
 
 
+class Settings(NamedTuple):
+    """A sampler reads those that it has."""
+
+    chains: int = 4
+    draws: int = 1000
+    warmup: int = 1000
+    dense: bool = False  # a dense mass matrix; for nutpie, its low-rank one
+    steps: int = 3
+    acceptance: float = 0.8
+    transposed: bool = False  # how a regression's design is stored
+
+
 Sampler = Callable[[int], Run]
 
 
-def logistic_density(X: np.ndarray, y: np.ndarray) -> Callable[[jax.Array], jax.Array]:
-    """Intercept first. Folding the labels into the design leaves one softplus a row."""
-    signed = jnp.asarray(np.c_[np.ones(len(X)), X] * (1 - 2 * y)[:, None])
-    return lambda theta: -jnp.sum(jax.nn.softplus(signed @ theta)) - theta @ theta / 50
-
-
-def ours(target: Callable[[], Any], start: Any, **options: Any) -> Sampler:
+def ours(target: Callable[[], Any], start: Any, settings: Settings) -> Sampler:
     """The whole call, with the building of the model."""
 
     def run(seed: int) -> Run:
-        result = shmc.sample(seed, target(), start, progress=False, **options)
-        draws = result.draws
-        return Run(
-            intercept_first(draws) if start is None else draws, result.costs["sampling"].gradients
-        )
+        options = {"num_chains": settings.chains, "num_draws": settings.draws, "progress": False}
+        result = shmc.sample(seed, target(), start, **options)
+        return Run(result.draws, result.costs["sampling"].gradients)
 
     return run
 
 
-def numpyro_nuts(posterior: Posterior, length: int, *, dense: bool) -> Sampler:
-    """Four vectorised chains. `MCMC.run` compiles afresh on each call, so it goes under `jit`."""
+class OnAllCores:
+    """A JAX function of one chain's key, run for many. Each core takes its share under `vmap`."""
+
+    def __init__(self, chain: Callable[..., Any], num_chains: int, setup: Callable = tuple) -> None:
+        self._num_threads = max(n for n in range(1, CORES + 1) if num_chains % n == 0)
+        count = num_chains // self._num_threads
+
+        def share(seed: Any, thread: Any, *shared: Any) -> Any:
+            keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), thread), count)
+            if count == 1:  # without vmap, NUTS's loops are quicker
+                return jax.tree.map(lambda x: x[None], chain(keys[0], *shared))
+            return jax.vmap(lambda key: chain(key, *shared))(keys)
+
+        self._share, self._setup = jax.jit(share), setup
+
+    @functools.cached_property
+    def compiled(self) -> Any:
+        return self._share.lower(0, 0, *self._setup()).compile()
+
+    def __call__(self, seed: int) -> Run:
+        program, shared = self.compiled, self._setup()
+        with ThreadPoolExecutor(self._num_threads) as pool:
+            parts = pool.map(
+                lambda thread: jax.device_get(program(seed, thread, *shared)),
+                range(self._num_threads),
+            )
+        draws, steps = map(np.concatenate, zip(*parts, strict=True))
+        return Run(draws, int(steps.sum()))
+
+
+def numpyro_nuts(posterior: Posterior, settings: Settings) -> OnAllCores:
+    """`MCMC.run` compiles afresh on each call, so here it goes under `jit`."""
     from numpyro.infer import MCMC, NUTS
 
-    @jax.jit
-    def run(seed: int) -> Run:
-        kernel = NUTS(potential_fn=lambda x: -posterior.logdensity(x), dense_mass=dense)
-        options = {"num_chains": 4, "chain_method": "vectorized", "progress_bar": False}
-        mcmc = MCMC(kernel, num_warmup=length, num_samples=length, **options)
-        starts = jnp.tile(posterior.start, (4, 1))
-        mcmc.run(jax.random.key(seed), init_params=starts, extra_fields=("num_steps",))
-        return Run(
-            mcmc.get_samples(group_by_chain=True), mcmc.get_extra_fields()["num_steps"].sum()
+    def chain(key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        options = {"dense_mass": settings.dense, "target_accept_prob": settings.acceptance}
+        kernel = NUTS(potential_fn=lambda x: -posterior.logdensity(x), **options)
+        mcmc = MCMC(
+            kernel, num_warmup=settings.warmup, num_samples=settings.draws, progress_bar=False
         )
+        mcmc.run(key, init_params=jnp.asarray(posterior.start), extra_fields=("num_steps",))
+        return mcmc.get_samples(), mcmc.get_extra_fields()["num_steps"]
 
-    return run
+    return OnAllCores(chain, settings.chains)
 
 
-def blackjax_nuts(posterior: Posterior, length: int) -> Sampler:
-    """Four chains under `vmap`, each with window adaptation of a dense mass."""
+def blackjax_nuts(posterior: Posterior, settings: Settings) -> OnAllCores:
     import blackjax
 
     def chain(key: jax.Array) -> tuple[jax.Array, jax.Array]:
         first, second = jax.random.split(key)
-        adapt = blackjax.window_adaptation(blackjax.nuts, posterior.logdensity, False)
-        (state, tuning), _ = adapt.run(first, jnp.asarray(posterior.start), length)
-        return scan_blackjax(blackjax.nuts(posterior.logdensity, **tuning), second, state, length)
+        adapt = blackjax.window_adaptation(
+            blackjax.nuts,
+            posterior.logdensity,
+            not settings.dense,
+            target_acceptance_rate=settings.acceptance,
+        )
+        (state, tuning), _ = adapt.run(first, jnp.asarray(posterior.start), settings.warmup)
+        kernel = blackjax.nuts(posterior.logdensity, **tuning)
+        return scan_blackjax(kernel, second, state, settings.draws)
 
-    @jax.jit
-    def run(seed: int) -> Run:
-        draws, steps = jax.vmap(chain)(jax.random.split(jax.random.key(seed), 4))
-        return Run(draws, steps.sum())
-
-    return run
+    return OnAllCores(chain, settings.chains)
 
 
 def scan_blackjax(
@@ -87,56 +122,92 @@ def scan_blackjax(
     return jax.lax.scan(step, state, jax.random.split(key, length))[1]
 
 
-def nutpie_low_rank(posterior: Posterior, length: int) -> Sampler:
-    """Four chains on all cores, with low-rank adaptation, calling the compiled JAX gradient."""
-    import nutpie
-    from nutpie.compiled_pyfunc import from_pyfunc
+def laplace_hmc(posterior: Posterior, settings: Settings) -> OnAllCores:
+    """An expert's choice for a regression: BlackJAX's HMC, with the Laplace covariance as metric.
 
-    size, dtype = len(posterior.start), jnp.asarray(posterior.start).dtype
-    packed = jax.jit(lambda x: jnp.append(*jax.value_and_grad(posterior.logdensity)(x)))
-    packed = packed.lower(np.zeros(size, dtype)).compile()
-
-    def density(x: np.ndarray) -> tuple[float, np.ndarray]:
-        result = np.asarray(packed(x.astype(dtype)), np.float64)
-        return float(result[0]), result[1:]
-
-    model = from_pyfunc(
-        size,
-        lambda: density,
-        lambda *_: lambda x: {"x": x.copy()},
-        [np.dtype(float)],
-        [(size,)],
-        ["x"],
-    )
-
-    def run(seed: int) -> Run:
-        options = {"chains": 4, "seed": seed + 1, "progress_bar": False, "adaptation": "low_rank"}
-        trace = nutpie.sample(model, draws=length, tune=min(length, 800), **options)
-        return Run(trace.posterior["x"].values, trace.sample_stats["n_steps"].values.sum())
-
-    return run
-
-
-def expert(
-    posterior: Posterior, gaussian: Any, starts: np.ndarray, num_steps: int, length: int
-) -> Sampler:
-    """BlackJAX's HMC with the Laplace covariance as its metric, over a quarter turn.
-
-    Its set-up is free: it is handed the covariance, and starts that are already posterior draws.
+    Newton's method finds the mode, and the chains start there. A trajectory has the length π/2.
     """
     import blackjax
 
-    covariance = np.roll(gaussian.covariance, (1, 1), (0, 1))  # intercept first
-    kernel = blackjax.hmc(
-        posterior.logdensity, np.pi / 2 / num_steps, jnp.asarray(covariance), num_steps
-    )
+    derivatives = jax.jit(lambda x: [f(posterior.logdensity)(x) for f in (jax.grad, jax.hessian)])
 
-    @jax.jit
-    def run(seed: int) -> Run:
-        keys = jax.random.split(jax.random.key(seed), len(starts))
-        draws, steps = jax.vmap(lambda k, x: scan_blackjax(kernel, k, kernel.init(x), length))(
-            keys, starts
-        )
-        return Run(draws, steps.sum())
+    def laplace() -> tuple[np.ndarray, np.ndarray]:
+        mode = posterior.start
+        for _ in range(100):
+            gradient, hessian = (np.asarray(x, float) for x in derivatives(mode))
+            step = np.linalg.solve(-hessian, gradient)
+            mode = mode + step
+            if step @ gradient < 0.01:
+                return mode, np.linalg.inv(-hessian)
+        raise RuntimeError("Newton's method did not converge.")
 
-    return run
+    def chain(key: jax.Array, mode: jax.Array, covariance: jax.Array) -> Any:
+        step_size = np.pi / 2 / settings.steps
+        kernel = blackjax.hmc(posterior.logdensity, step_size, covariance, settings.steps)
+        run = scan_blackjax(kernel, key, kernel.init(mode), settings.warmup + settings.draws)
+        return jax.tree.map(lambda x: x[settings.warmup :], run)
+
+    return OnAllCores(chain, settings.chains, laplace)
+
+
+class Nutpie:
+    """It runs each chain on a thread of its own. `build` gives its compiled model."""
+
+    def __init__(self, build: Callable[[], Any], settings: Settings) -> None:
+        self._build, self._settings = build, settings
+
+    @functools.cached_property
+    def compiled(self) -> Any:
+        return self._build()
+
+    def __call__(self, seed: int) -> Run:
+        import nutpie
+        import threadpoolctl
+
+        model, settings = self.compiled, self._settings
+        with threadpoolctl.threadpool_limits(max(CORES // settings.chains, 1), "blas"):
+            trace = nutpie.sample(
+                model,
+                draws=settings.draws,
+                tune=settings.warmup,
+                chains=settings.chains,
+                cores=CORES,
+                seed=seed + 1,
+                adaptation="low_rank" if settings.dense else "diag",
+                save_warmup=False,
+                progress_bar=False,
+            )
+        return Run(trace.posterior["x"].values, int(trace.sample_stats["n_steps"].sum()))
+
+
+def nutpie_numba(problem: Problem, settings: Settings) -> Nutpie:
+    """The density as a PyMC model, compiled by Numba, whose cache on disk stays on."""
+    import nutpie
+    import pymc as pm
+    import pytensor.tensor as pt
+
+    def build() -> Any:
+        with pm.Model() as model:
+            pm.Potential("density", problem.density(pt, pm.Flat("x", shape=problem.size)))
+        return nutpie.compile_pymc_model(model, backend="numba", jitter_rvs=set())
+
+    return Nutpie(build, settings)
+
+
+def nutpie_jax(posterior: Posterior, settings: Settings) -> Nutpie:
+    """It calls a JAX gradient from Python, which is slow. Use it only to count gradients."""
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    def build() -> Any:
+        size, dtype = len(posterior.start), jnp.asarray(posterior.start).dtype
+        packed = jax.jit(lambda x: jnp.append(*jax.value_and_grad(posterior.logdensity)(x)))
+        packed = packed.lower(np.zeros(size, dtype)).compile()
+
+        def density(x: np.ndarray) -> tuple[float, np.ndarray]:
+            result = np.asarray(packed(x.astype(dtype)), np.float64)
+            return float(result[0]), result[1:]
+
+        outputs = [np.dtype(float)], [(size,)], ["x"]
+        return from_pyfunc(size, lambda: density, lambda *_: lambda x: {"x": x.copy()}, *outputs)
+
+    return Nutpie(build, settings)

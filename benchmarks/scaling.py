@@ -51,16 +51,11 @@ def child(num_rows: int, num_columns: int, num_chains: int, num_draws: int, num_
     }
 
 
-def main() -> None:
-    options = harness.options(__doc__, list(SIZES), quick=["rows"])
-    if options.child:
-        print(harness.to_json(child(*map(int, options.child))))
-        return
-    for axis in options.problems:
-        sizes = SIZES[axis][:1] if options.quick else SIZES[axis]
-        runs = [harness.in_fresh_process("scaling", *size, len(options.seeds)) for size in sizes]
-        harness.save("scaling", {axis: runs}, options)
+def measure(axis: str, options: harness.Options) -> list[dict]:
+    sizes = SIZES[axis][:1] if options.is_quick else SIZES[axis]
+    return [harness.in_fresh_process("scaling", *size, len(options.seeds)) for size in sizes]
 
 
 if __name__ == "__main__":
-    main()
+    harness.serve(child)
+    harness.run("scaling", measure, list(SIZES), quick=["rows"])

@@ -5,6 +5,7 @@ SPLITHMC_QUICK=1 runs short and stores nothing.
 
 import os
 import sys
+import tempfile
 from pathlib import Path
 
 import nbformat
@@ -15,11 +16,13 @@ FOLDER = Path(__file__).resolve().parent
 os.environ.pop("MPLBACKEND", None)  # figures belong in the notebook
 shared = Path(os.environ.get("SPLITHMC_SHARED", FOLDER.parents[1] / "shared"))
 if (data := shared / "data").is_dir():
-    os.environ.setdefault("SPLITHMC_DATA", str(data))
+    os.environ.setdefault("SPLITHMC_DATA", str(data.resolve()))
 
 for path in [*map(Path, sys.argv[1:])] or sorted(FOLDER.glob("*.ipynb")):
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=1200, record_timing=False, coalesce_streams=True).execute()
+    client = NotebookClient(notebook, timeout=1200, record_timing=False, coalesce_streams=True)
+    with tempfile.TemporaryDirectory() as folder:  # for the files that a notebook writes
+        client.execute(cwd=folder)
     if not os.environ.get("SPLITHMC_QUICK"):
         for cell in notebook.cells:  # progress bars, and warnings that hold local paths
             if cell.cell_type == "code":

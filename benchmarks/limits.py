@@ -1,4 +1,4 @@
-"""Limits: memory in high dimension, float32 on very tall data, and the cost of importing."""
+"""Limits: memory in high dimension, float32 on very tall data, and the times of small jobs."""
 
 import subprocess
 import sys
@@ -119,20 +119,41 @@ def import_time(quick: bool) -> dict:
     return {"seconds": np.median([float(run) for run in runs])}
 
 
-def main() -> None:
-    measures = {
-        f.__name__: f
-        for f in (gaussian, hierarchical, centred, growing_data, energy_error, import_time)
-    }
-    options = harness.options(__doc__, list(measures), quick=list(measures))
-    if options.child:
-        print(harness.to_json(measures[options.child[0]](options.child[1] == "True")))
-        return
-    results = {
-        name: harness.in_fresh_process("targets", name, options.quick) for name in options.problems
-    }
-    harness.save("targets", results, options)
+def summary(quick: bool) -> dict:
+    """Printing the summary of a default run with 1,000 parameters, and then its whole frame."""
+    result = shmc.sample(0, lambda x: -x @ x / 2, np.zeros(100 if quick else 1000))
+    table, seconds = harness.timed(result.summary)
+    return {"print_seconds": seconds, "frame_seconds": harness.timed(table.to_frame)[1]}
 
+
+def demo(quick: bool) -> dict:
+    """The whole command, from the start of Python."""
+    command = [sys.executable, "-m", "splithmc_jax", *["--help"] * quick]
+    runs = [
+        harness.timed(lambda: subprocess.check_output(command)) for _ in range(1 if quick else 3)
+    ]
+    return {"seconds": np.median([seconds for _, seconds in runs])}
+
+
+MEASURES = {
+    f.__name__: f
+    for f in (
+        gaussian,
+        hierarchical,
+        centred,
+        growing_data,
+        energy_error,
+        import_time,
+        summary,
+        demo,
+    )
+}
 
 if __name__ == "__main__":
-    main()
+    harness.serve(lambda name, quick: MEASURES[name](quick))
+    harness.run(
+        "limits",
+        lambda name, options: harness.in_fresh_process("limits", name, options.is_quick),
+        list(MEASURES),
+        quick=list(MEASURES),
+    )
