@@ -24,14 +24,21 @@ _SEARCH_SEED = 99
 _PATIENCE, _MAX_SECONDS = 1.5, 150  # a trial ends when it has taken this much of the best, or this
 
 _CHAINS = (1, 2, 4, 8, 16, 32, 64)
-_NUTS = {"dense": (False, True), "warmup": (100, 200, 500, 1000, 2000), "chains": _CHAINS}
+_BOTH = (False, True)
+_NUTS = {
+    "dense": _BOTH,
+    "transposed": _BOTH,
+    "warmup": (100, 200, 500, 1000, 2000),
+    "chains": _CHAINS,
+}
+_HMC = {"transposed": _BOTH, "steps": (1, 2, 3, 4, 6, 8), "chains": _CHAINS}
 # Where each sampler's search begins, and the values that it may try, in the order of trying.
 SEARCHES: dict[str, tuple[Settings, dict[str, tuple]]] = {
     "sample": (Settings(chains=8, warmup=0), {"chains": _CHAINS}),
     "NumPyro": (Settings(samplers.CORES, warmup=500), _NUTS),
     "BlackJAX": (Settings(samplers.CORES, warmup=500), _NUTS),
     "nutpie": (Settings(samplers.CORES, warmup=200, dense=True), _NUTS),
-    "Laplace HMC": (Settings(4, warmup=20), {"steps": (1, 2, 3, 4, 6, 8), "chains": _CHAINS}),
+    "Laplace HMC": (Settings(4, warmup=20), _HMC),
 }
 
 
@@ -82,8 +89,8 @@ class Contest:
     def __init__(self, name: str, label: str, reference: dict) -> None:
         self._name, self._label, self._reference = name, label, reference
         self._first, self.ladders = SEARCHES[label]
-        if label != "sample" and headline.load(name).is_regression:
-            self.ladders = self.ladders | {"transposed": (False, True)}
+        if not headline.load(name).is_regression:
+            self.ladders = {field: x for field, x in self.ladders.items() if field != "transposed"}
         self.trials: dict[Settings, tuple[float, float]] = {}  # seconds and draws, at the target
 
     def run(self, settings: Settings, seed: int, limit: float = 0) -> dict:

@@ -27,7 +27,7 @@ def _load(name: str) -> tuple[Posterior, bool]:
     return posteriordb.load(name), False
 
 
-def _compute(name: str, is_quick: bool) -> dict:
+def compute(name: str, is_quick: bool) -> dict:
     """The file's name holds a few values of the density, so a changed model gets a new one."""
     jax.config.update("jax_enable_x64", True)
     posterior, is_regression = _load(name)
@@ -56,4 +56,4 @@ def reference(name: str, is_quick: bool = False) -> dict[str, np.ndarray]:
 
 
 if __name__ == "__main__":
-    harness.serve(_compute)
+    harness.serve(compute)

@@ -1,39 +1,17 @@
-"""Rewrite the tables and plots in the docs from benchmarks/results. `--check` only compares."""
+"""Rewrite the tables and the picture in the docs from the records. `--check` only compares."""
 
 import argparse
 import re
 import sys
-from pathlib import Path
 
-import numpy as np
-
-from benchmarks.tables import TABLES
-from benchmarks.tables.cells import REGRESSIONS, number, results
-from benchmarks.tables.peers import NUTS, best, best_expert, rate
-
-ROOT = Path(__file__).parents[1]
+from benchmarks.harness import ROOT
+from benchmarks.tables import BLOCKS, headline
 
 
-def plot() -> None:
-    import matplotlib.pyplot as plt
-
-    figure, ax = plt.subplots(figsize=(7.5, 3.3), layout="constrained")
-    problems = [results("peers")[name] for name in REGRESSIONS]
-    choices = {
-        "splithmc_jax.sample": lambda problem: "sample",
-        "hand-tuned HMC": best_expert,
-        "best NUTS": lambda problem: best(problem, NUTS),
-    }
-    for index, ((label, choose), color) in enumerate(
-        zip(choices.items(), ("C0", "0.45", "0.75"), strict=True)
-    ):
-        values = [rate(problem[choose(problem)]) for problem in problems]
-        bars = ax.bar(np.arange(4) + 0.28 * (index - 1), values, 0.27, label=label, color=color)
-        ax.bar_label(bars, map(number, values), fontsize=8)
-    ax.set(xticks=range(4), xticklabels=REGRESSIONS, ylabel="worst ESS per second, two CPU cores")
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(frameon=False)
-    figure.savefig(ROOT / "docs" / "speed.png", dpi=130)
+def _filled(match: re.Match) -> str:
+    """A block on lines of its own gets blank lines around it. One within a sentence does not."""
+    gap = "\n\n" * bool(match[2])
+    return f"<!-- report: {match[1]} -->{gap}{BLOCKS[match[1]]()}{gap}<!-- end -->"
 
 
 def main() -> None:
@@ -41,18 +19,14 @@ def main() -> None:
     parser.add_argument("--check", action="store_true")
     check = parser.parse_args().check
     for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
-        text = re.sub(
-            r"<!-- report: (\w+) -->\n.*?<!-- end -->",
-            lambda match: f"<!-- report: {match[1]} -->\n{TABLES[match[1]]()}\n<!-- end -->",
-            page.read_text(),
-            flags=re.DOTALL,
-        )
-        if check and text != page.read_text():
+        old = page.read_text()
+        new = re.sub(r"<!-- report: (\w+) -->(\n?).*?<!-- end -->", _filled, old, flags=re.DOTALL)
+        if check and new != old:
             sys.exit(f"{page.name} does not match benchmarks/results. Run benchmarks.report.")
-        if not check:
-            page.write_text(text)
+        if new != old:
+            page.write_text(new)
     if not check:
-        plot()
+        headline.plot(ROOT / "docs" / "speed.png")
 
 
 if __name__ == "__main__":

@@ -86,7 +86,7 @@ def mcse(draws: PyTree, method: str = "mean") -> PyTree:
     if method == "mean":
         return _each("mcse", draws, method="mean")
 
-    # arviz-stats 0.8 takes the ESS of the mean for this, which flatters an antithetic chain.
+    # arviz-stats 0.8 takes the ESS of the mean for this, which is too high if draws alternate.
     def for_sd(leaf: Any) -> np.ndarray:
         squares = (leaf - np.mean(leaf, (0, 1), dtype=np.float64)) ** 2
         with np.errstate(all="ignore"):

@@ -73,11 +73,13 @@ class Gaussian:
 
     @property
     def covariance(self) -> Array:
+        """A d×d matrix, for d parameters."""
         root = self._dense().matrix
         return matmul(root, root.T)
 
     @property
     def precision(self) -> Array:
+        """The inverse of the covariance."""
         root = self._dense().inverse
         return matmul(root.T, root)
 
@@ -96,6 +98,7 @@ class Gaussian:
         return layout.unravel(offset + namespace(mean).broadcast_to(mean, offset.shape))
 
     def logdensity(self, position: PyTree) -> Array:
+        """With its normalising constant."""
         whitened = self.whiten(position)
         constant = whitened.shape[-1] * math.log(2 * math.pi) / 2
         return -(whitened**2).sum(-1) / 2 - self._factor.log_determinant() - constant

@@ -1,6 +1,6 @@
-"""The tables of the docs, from benchmarks/results. Each registers itself in `TABLES`."""
+"""The tables of the docs, from benchmarks/results. Each registers itself in `BLOCKS`."""
 
-from benchmarks.tables import hierarchies, paper, peers, sizes
-from benchmarks.tables.cells import TABLES
+from benchmarks.tables import efficiency, headline, paper, sizes
+from benchmarks.tables.cells import BLOCKS
 
-__all__ = ["TABLES", "hierarchies", "paper", "peers", "sizes"]
+__all__ = ["BLOCKS", "efficiency", "headline", "paper", "sizes"]

@@ -8,23 +8,32 @@ import numpy as np
 
 from benchmarks.harness import RESULTS
 
-REGRESSIONS = ("statlog", "ctg", "chess", "simulated")
-TABLES: dict[str, Callable[[], str]] = {}
+BLOCKS: dict[str, Callable[[], str]] = {}
+
+
+def record(name: str) -> Any:
+    return json.loads((RESULTS / f"{name}.json").read_text())
 
 
 def results(name: str) -> Any:
-    return json.loads((RESULTS / f"{name}.json").read_text())["results"]
+    return record(name)["results"]
+
+
+def markdown(rows: Iterable[list], num_labels: int = 1) -> str:
+    """The first row is the header. Columns after the labels hold figures, and align right."""
+    header, *body = rows
+    lines = [header, ["---"] * num_labels + ["---:"] * (len(header) - num_labels), *body]
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+
+
+def block(text: Callable[[], str]) -> Callable[[], str]:
+    """Register a function under its own name, to fill `<!-- report: name -->` in the docs."""
+    BLOCKS[text.__name__] = text
+    return text
 
 
 def table(rows: Callable[[], Iterable[list]]) -> Callable[[], Iterable[list]]:
-    """Register a generator of rows, header first, under its own name."""
-
-    def markdown() -> str:
-        header, *body = rows()
-        lines = [header, ["---", *["---:"] * (len(header) - 1)], *body]
-        return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
-
-    TABLES[rows.__name__] = markdown
+    BLOCKS[rows.__name__] = lambda: markdown(rows())
     return rows
 
 

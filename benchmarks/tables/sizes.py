@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from benchmarks.tables.cells import number, ratio, results, spread, table
+from benchmarks.tables.cells import block, number, ratio, results, spread, table
 
 
 @table
@@ -29,7 +29,7 @@ def scaling() -> Iterable[list]:
 
 @table
 def cost_model() -> Iterable[list]:
-    """Fit the model of docs/devices.md to the runs that vary the columns; test it on the rest."""
+    """Fit the model of docs/scaling.md to the runs that vary the columns; test it on the rest."""
 
     def terms(run: dict) -> tuple[list[float], float]:
         passes = 2 * run["gradient_cost"] * run["rows"] * run["chains"]
@@ -49,10 +49,13 @@ def cost_model() -> Iterable[list]:
 
 @table
 def limits() -> Iterable[list]:
-    found = results("targets")
+    found = results("limits")
     yield ["Case", "Result"]
     for name, label in [
-        ("gaussian", "Gaussian in 10,000 dimensions, scales over 10⁴, five strong directions"),
+        (
+            "gaussian",
+            "Gaussian in 10,000 dimensions, with sds from 0.01 to 100 and strong correlations",
+        ),
         ("hierarchical", "Non-centred logistic model with 1,000 groups"),
         ("centred", "Centred logistic model with 5,000 groups of about five rows"),
     ]:
@@ -65,11 +68,22 @@ def limits() -> Iterable[list]:
     yield [f"{run['fits']} fits on growing data, in one process", f"{run['peak_gigabytes']:.1f} GB"]
     yield ["Sd of the float32 energy error at 10⁷ rows", number(found["energy_error"]["sd"])]
     yield ["Import, after JAX and optax", f"{found['import_time']['seconds']:.2f} s"]
+    printing, framing = map(number, found["summary"].values())
+    yield [
+        "Summary of 1,000 parameters and 16,000 draws",
+        f"{printing} s, and {framing} s more for `to_frame`",
+    ]
+    yield ["The demo, from the start of Python", demo()]
+
+
+@block
+def demo() -> str:
+    return f"{results('limits')['demo']['seconds']:.0f} s"
 
 
 @table
 def tall() -> Iterable[list]:
-    yield ["Problem", "Rows × columns", "First call, s", "`sample`, s", "scikit-learn, s", "Ratio",
+    yield ["Problem", "Rows × columns", "First call, s", "Compiled, s", "scikit-learn, s", "Time over theirs",
            "Rows read a draw", "ESS", "Error in `lp`, float32", "In float64"]  # fmt: skip
     for name, record in results("tall").items():
         if name == "growth":
@@ -94,3 +108,13 @@ def tall_growth() -> Iterable[list]:
         ]
         figures = [*np.median(times, axis=0), size["data_gigabytes"], size["peak"]]
         yield [f"{size['rows']:,}", *map(number, figures)]
+
+
+@table
+def groups_growth() -> Iterable[list]:
+    yield ["Groups", "Building, s", "Steps", "A draw of 4 chains, ms", "Peak, GB"]
+    for run in results("groups")["growth"]:
+        yield [
+            f"{run['groups']:,}", number(run["model_seconds"]), run["num_steps"],
+            number(1e3 * run["draw_seconds"]), number(run["peak_gigabytes"]),
+        ]  # fmt: skip

@@ -44,14 +44,26 @@ class WarmupState(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """What warm-up chose."""
+    """What warm-up chose.
+
+    Attributes:
+        method: "thinned_split", "critical_split", "scale_split" or "gaussian_split".
+        step_size: The largest step.
+        num_steps: Steps in each trajectory.
+        jitter: A transition shortens its steps by a random share, of at most this.
+        fraction: The share of a regression's rows whose gradients are computed, or None.
+        num_warmup: The transitions that each chain made in warm-up.
+        gaussian: A `Gaussian` approximation of the posterior. `load` leaves it out.
+        approximation: The argument for `scale_split_hmc`. `load` leaves it out.
+        scales: The names of the parameters that were found to set the widths of others.
+    """
 
     method: str
     step_size: float
     num_steps: int
     jitter: float
-    fraction: float | None  # of the rows that are critical
-    num_warmup: int  # transitions in each chain
-    gaussian: Any = None  # a Gaussian; `load` leaves it out
-    approximation: Any = None  # what the rotation follows, for `scale_split_hmc`; left out too
-    scales: tuple[str, ...] = ()  # the parameters that were found to set others' widths
+    fraction: float | None
+    num_warmup: int
+    gaussian: Any = None
+    approximation: Any = None
+    scales: tuple[str, ...] = ()

@@ -40,7 +40,9 @@ def logistic(
         offset: Added to each row's linear predictor.
         classes: The two labels, 0 first, to overrule sort order or where `y` holds only one.
 
-    Every model also takes:
+    Every model also takes the options below.
+
+    Other Parameters:
         weights: Each row's log likelihood is multiplied by its weight.
         intercept: False leaves it out of the model and of the position.
         coef_scale: The sd of the normal prior on the coefficients: one number, one for each

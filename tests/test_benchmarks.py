@@ -1,0 +1,77 @@
+"""What the benchmarks need from a bare clone: data by download, references, and honest skips."""
+
+import json
+import sys
+import zipfile
+
+import jax
+import numpy as np
+import pytest
+
+from benchmarks import harness, references
+from benchmarks.problems import headline, hierarchies, sources
+from tests.support import EFFECTS, ERRORS, schools_log_tau
+from tests.test_datasets import served  # noqa: F401
+
+
+@pytest.fixture
+def site(served, monkeypatch):  # noqa: F811
+    monkeypatch.setattr(sources, "POSTERIORDB_URL", sources.datasets._URL)
+    return served
+
+
+def publish(site, effects):
+    with zipfile.ZipFile(site / "eight_schools.json.zip", "w") as archive:
+        data = {"J": 8, "y": effects.tolist(), "sigma": ERRORS.tolist()}
+        archive.writestr("eight_schools.json", json.dumps(data))
+
+
+def test_a_download_is_checked_and_cached(site):
+    publish(site, EFFECTS[::-1])
+    with pytest.raises(sources.Unavailable, match="values are not those"):
+        sources.posteriordb("eight_schools")
+    publish(site, EFFECTS)
+    sources.posteriordb("eight_schools")
+    (site / "eight_schools.json.zip").unlink()
+    np.testing.assert_array_equal(sources.posteriordb("eight_schools")["y"], EFFECTS)
+
+
+def test_a_benchmark_says_what_it_skipped_and_records_the_rest(site, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(harness, "RESULTS", tmp_path)
+    monkeypatch.setattr(sys, "argv", ["benchmark"])
+    (tmp_path / "rows.json").write_text(json.dumps({"environment": {}, "results": {"ctg": 1}}))
+    harness.run("rows", lambda name, _: len(sources.regression(name).y), ["ctg", "simulated"], [])
+    assert "Skipped ctg in rows: CTG.txt could not be downloaded" in capsys.readouterr().out
+    assert json.loads((tmp_path / "rows.json").read_text())["results"] == {"simulated": 10_000}
+
+
+@pytest.mark.slow
+def test_a_reference_is_right_and_is_computed_once(site, monkeypatch):
+    found, truth = references.compute("schools", False), schools_log_tau()
+    for moment in ("mean", "sd"):
+        assert abs(found[moment][1] - truth[moment]) < 4.5 * found[f"mcse_{moment}"][1]
+    monkeypatch.delattr(references.samplers, "blackjax_nuts")
+    np.testing.assert_array_equal(references.compute("schools", False)["mean"], found["mean"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["seeds, centred", "nile, centred", "radon, centred"])
+def test_a_hierarchys_two_forms_are_one_posterior(x64, name):
+    """They differ by the Jacobian: the count of the effects times the log of their sd."""
+    centred, other = hierarchies.load(name), hierarchies.load(name, for_reference=True)
+    x = np.random.default_rng(0).normal(size=len(other.start)) / 3
+    jacobian = {"seeds": 21 * x[4], "nile": 99 * x[0], "radon": 85 * (x[2] + x[3])}[
+        name.split(",")[0]
+    ]
+    effects = other.constrain(x[None, None])[0, 0]
+    assert centred.logdensity(effects) + jacobian == pytest.approx(other.logdensity(x))
+
+
+@pytest.mark.slow
+def test_the_peers_get_the_same_posterior_in_either_layout(x64):
+    problems = [headline.load("simulated", is_transposed) for is_transposed in (False, True)]
+    x = np.random.default_rng(0).normal(size=101) / 10
+    ours = jax.grad(problems[0].model())({"intercept": x[0], "coef": x[1:]})
+    for problem in problems:
+        theirs = jax.grad(problem.posterior().logdensity)(x)
+        np.testing.assert_allclose(theirs, np.r_[ours["intercept"], ours["coef"]], rtol=1e-6)
