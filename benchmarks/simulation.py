@@ -11,7 +11,7 @@ SEEDS = [str(seed) for seed in range(10)]
 
 
 def measure(seed: str, options: harness.Options) -> dict:
-    X, y = shmc.datasets.simulated(int(seed), num_rows=1000 if options.is_quick else 10_000)
+    X, y = shmc.datasets.simulated(int(seed))
     model = shmc.models.logistic(X, y)
     starts, mode = shmc.warmup(0, model).positions, shmc.find_map(model)
     record = {

@@ -40,7 +40,8 @@ def hardware() -> str:
         found = record(path.stem)["environment"]
         versions = ", ".join(f"{name} {version}" for name, version in found["versions"].items())
         text = f"on {_machine(found)}, with Python {found['python']}, {versions}"
-        text += f". The hash of the package's code was `{found['code']}`."
+        code = f"the code with the hash `{found['code']}`" if "code" in found else "earlier code"
+        text += f", and {code}."
         sentences.setdefault(text, []).append(f"`{path.stem}`")
     subjects = {
         x: ", ".join(names) if len(sentences) > 1 else "All figures"
@@ -139,8 +140,8 @@ def plot(path: Path) -> None:
     )
     figure.suptitle(
         f"Time to an ESS of {TARGET_ESS:,} for every parameter, warm-up included, on "
-        f"{_machine(record('headline')['environment'])}.\nEach sampler has its best chain count and "
-        "settings. Marks are medians of three seeds, and lines their range.",
+        f"{_machine(record('headline')['environment'])}.\nEach sampler has its best chain count "
+        "and settings. Marks are medians of three seeds, and lines their range.",
         fontsize=10,
     )
     figure.savefig(path, dpi=130)

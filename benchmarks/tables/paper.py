@@ -10,7 +10,7 @@ from benchmarks.tables.cells import block, markdown, number, results, table
 def profile() -> Iterable[list]:
     parts = ["value_pass", "trajectory", "noise", "sampling", "setup", "warmup", "checks", "call"]
     yield ["Problem", "Value pass", "Trajectory", "Random numbers", "All sampling", "Set-up", "Warm-up",
-           "Checks", "Whole call", "Share of the best rate"]  # fmt: skip
+           "Checks", "Whole call", "Of the best"]  # fmt: skip
     for name, record in results("profile").items():
         seconds, draws = record["seconds"], record["num_draws"]
         share = record["ess"] / (64 * draws) * seconds["value_pass"] / seconds["call"]
