@@ -9,8 +9,10 @@ from benchmarks.tables.cells import block, markdown, number, results, table
 @table
 def profile() -> Iterable[list]:
     parts = ["value_pass", "trajectory", "noise", "sampling", "setup", "warmup", "checks", "call"]
-    yield ["Problem", "Value pass", "Trajectory", "Random numbers", "All sampling", "Set-up", "Warm-up",
-           "Checks", "Whole call", "Of the best"]  # fmt: skip
+    yield [
+        "Problem", "Value pass", "Trajectory", "Random numbers", "All sampling", "Set-up",
+        "Warm-up", "Checks", "Whole call", "Of the best",
+    ]  # fmt: skip
     for name, record in results("profile").items():
         seconds, draws = record["seconds"], record["num_draws"]
         share = record["ess"] / (64 * draws) * seconds["value_pass"] / seconds["call"]

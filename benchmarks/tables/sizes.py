@@ -83,8 +83,10 @@ def demo() -> str:
 
 @table
 def tall() -> Iterable[list]:
-    yield ["Problem", "Rows × columns", "First call, s", "Compiled, s", "scikit-learn, s", "Time over theirs",
-           "Rows read a draw", "ESS", "Error in `lp`, float32", "In float64"]  # fmt: skip
+    yield [
+        "Problem", "Rows × columns", "First call, s", "Compiled, s", "scikit-learn, s",
+        "Time over theirs", "Rows read a draw", "ESS", "Error in `lp`, float32", "In float64",
+    ]  # fmt: skip
     for name, record in results("tall").items():
         if name == "growth":
             continue
