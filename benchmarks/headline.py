@@ -174,4 +174,4 @@ def measure(name: str, options: harness.Options) -> dict:
 
 if __name__ == "__main__":
     harness.serve(child)
-    harness.run("headline", measure, headline.NAMES, quick=["schools"])
+    harness.run("headline", measure, headline.NAMES, quick=["contraception"])

@@ -189,7 +189,9 @@ def nutpie_numba(problem: Problem, settings: Settings) -> Nutpie:
     def build() -> Any:
         with pm.Model() as model:
             pm.Potential("density", problem.density(pt, pm.Flat("x", shape=problem.size)))
-        return nutpie.compile_pymc_model(model, backend="numba", jitter_rvs=set())
+        # Like the others it starts at zero, unless a gradient vanishes there, which it refuses.
+        jittered = set() if problem.is_regression else set(model.free_RVs)
+        return nutpie.compile_pymc_model(model, backend="numba", jitter_rvs=jittered)
 
     return Nutpie(build, settings)
 

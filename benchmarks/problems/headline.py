@@ -81,7 +81,7 @@ def contraception() -> Problem:
         sd, effects = draws["sd"]["district"], draws["effects"]["district"][..., 0]
         return np.dstack([intercept_first(draws), np.log(sd), effects])
 
-    return Problem(density, width + 2 + district.max(), constrain, model, from_model)
+    return Problem(density, width + 2 + int(district.max()), constrain, model, from_model)
 
 
 def _half_cauchy(xp: Any, log_sd: Any, scale: float) -> Any:
