@@ -21,6 +21,7 @@ TARGET_ESS = 2000
 _MARGIN = 1.2  # more draws than the search says are needed, since ESS varies from seed to seed
 _MAX_ATTEMPTS = 4
 _SEARCH_SEED = 99
+_MAX_TRIAL_DRAWS = 10 * TARGET_ESS  # of all chains; after a stuck chain the estimate is far more
 _PATIENCE, _MAX_SECONDS = 1.5, 150  # a trial ends when it has taken this much of the best, or this
 
 _CHAINS = (1, 2, 4, 8, 16, 32, 64)
@@ -28,6 +29,7 @@ _BOTH = (False, True)
 _NUTS = {
     "dense": _BOTH,
     "transposed": _BOTH,
+    "acceptance": (0.6, 0.8, 0.95, 0.99),
     "warmup": (100, 200, 500, 1000, 2000),
     "chains": _CHAINS,
 }
@@ -91,6 +93,7 @@ class Contest:
         self._first, self.ladders = SEARCHES[label]
         if not headline.load(name).is_regression:
             self.ladders = {field: x for field, x in self.ladders.items() if field != "transposed"}
+            self._first = self._first._replace(acceptance=0.95)  # as is usual for a hierarchy
         self.trials: dict[Settings, tuple[float, float]] = {}  # seconds and draws, at the target
 
     def run(self, settings: Settings, seed: int, limit: float = 0) -> dict:
@@ -110,7 +113,8 @@ class Contest:
         """The seconds that these settings would need. Warm-up's share of them stays as it is."""
         if settings not in self.trials:
             best, total = min(self.trials.values(), default=(math.inf, math.inf))
-            draws = math.ceil((TARGET_ESS if math.isinf(total) else total) / settings.chains)
+            total = TARGET_ESS if math.isinf(total) else min(total, _MAX_TRIAL_DRAWS)
+            draws = math.ceil(total / settings.chains)
             limit = min(_PATIENCE * best + 1, _MAX_SECONDS)
             try:
                 run = self.run(settings._replace(draws=draws), _SEARCH_SEED, limit)

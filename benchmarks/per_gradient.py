@@ -10,26 +10,40 @@ from benchmarks.problems import hierarchies, posteriordb
 from benchmarks.samplers import Settings
 
 
+_ACCEPTANCES = (0.6, 0.8, 0.95)
+_PEERS = {  # each sampler, and whether its mass matrix is dense
+    "NumPyro, diagonal": (samplers.numpyro_nuts, False),
+    "NumPyro, dense": (samplers.numpyro_nuts, True),
+    "nutpie, low rank": (samplers.nutpie_jax, True),
+}
+
+
 def measure(name: str, options: harness.Options) -> dict:
+    """Another seed chooses the acceptance rate that each NUTS is tuned to."""
     posterior = (hierarchies if name in hierarchies.NAMES else posteriordb).load(name)
     reference = references.reference(name, options.is_quick)
     settings = Settings(draws=20, warmup=20) if options.is_quick else Settings()
-    dense = settings._replace(dense=True)
-    contenders = {
-        "sample": samplers.ours(
-            lambda: posterior.logdensity, posterior.start, settings._replace(chains=16)
-        ),
-        "NumPyro, diagonal": samplers.numpyro_nuts(posterior, settings),
-        "NumPyro, dense": samplers.numpyro_nuts(posterior, dense),
-        "nutpie, low rank": samplers.nutpie_jax(posterior, dense),
-    }
-    record = {label: [] for label in contenders}
-    for label, sampler in contenders.items():
-        for run in map(sampler, options.seeds):
-            verdict = agreement.judge(posterior.constrain(run.draws), reference)
-            record[label].append(
-                {"gradients": run.gradients, "agrees": verdict.agrees} | verdict._asdict()
-            )
+
+    def judged(sampler: samplers.Sampler, seed: int) -> dict:
+        run = sampler(seed)
+        verdict = agreement.judge(posterior.constrain(run.draws), reference)
+        return {"gradients": run.gradients, "agrees": verdict.agrees} | verdict._asdict()
+
+    def merit(sampler: samplers.Sampler) -> tuple[bool, float]:
+        run = judged(sampler, 99)
+        return run["agrees"], run["worst_ess"] / run["gradients"]
+
+    ours = samplers.ours(
+        lambda: posterior.logdensity, posterior.start, settings._replace(chains=16)
+    )
+    record = {"sample": [judged(ours, seed) for seed in options.seeds]}
+    for label, (build, dense) in _PEERS.items():
+        choices = {
+            rate: build(posterior, settings._replace(dense=dense, acceptance=rate))
+            for rate in (_ACCEPTANCES[:1] if options.is_quick else _ACCEPTANCES)
+        }
+        rate = max(choices, key=lambda rate: merit(choices[rate]))
+        record[label] = [judged(choices[rate], s) | {"acceptance": rate} for s in options.seeds]
     return record
 
 

@@ -173,6 +173,7 @@ class Nutpie:
                 chains=settings.chains,
                 cores=CORES,
                 seed=seed + 1,
+                target_accept=settings.acceptance,
                 adaptation="low_rank" if settings.dense else "diag",
                 save_warmup=False,
                 progress_bar=False,

@@ -52,4 +52,4 @@ def spread(values: list[float], total: int = 0) -> str:
 
 
 def ratio(ours: float, theirs: float) -> str:
-    return f"**{number(ours / theirs)}×**" if theirs else "–"
+    return f"**{number(ours / theirs)}×**" if ours and theirs else "–"

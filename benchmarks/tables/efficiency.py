@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from benchmarks.tables.cells import number, ratio, results, spread, table
+from benchmarks.tables.cells import block, markdown, number, ratio, results, spread, table
 
 
 def _rates(runs: list[dict], per: str, unit: float = 1) -> list[float]:
@@ -12,7 +12,8 @@ def _rates(runs: list[dict], per: str, unit: float = 1) -> list[float]:
 
 
 def _median(values: list[float]) -> float:
-    return float(np.median(values or [0]))
+    """Over three seeds, of which those that failed count as zero."""
+    return float(np.median(values + [0] * (3 - len(values))))
 
 
 @table
@@ -50,8 +51,12 @@ def nuts_integrator() -> Iterable[list]:
         ]
 
 
-@table
-def groups() -> Iterable[list]:
+@block
+def groups() -> str:
+    return markdown(_groups(), 2)
+
+
+def _groups() -> Iterable[list]:
     yield [
         "Data",
         "Sampler",

@@ -78,7 +78,8 @@ def _settings(label: str, entry: dict) -> str:
     if "dense" not in settings:
         return ""
     dense = "low rank" if label == "nutpie" else "dense"
-    return f"{dense if settings['dense'] else 'diagonal'}, warm-up {settings['warmup']:,}"
+    matrix, acceptance = dense if settings["dense"] else "diagonal", settings.get("acceptance", 0.8)
+    return f"{matrix}, warm-up {settings['warmup']:,}, acceptance {acceptance}"
 
 
 def _contest(problem: dict) -> Iterable[list]:
