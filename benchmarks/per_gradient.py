@@ -9,7 +9,6 @@ from benchmarks import agreement, harness, references, samplers
 from benchmarks.problems import hierarchies, posteriordb
 from benchmarks.samplers import Settings
 
-
 _ACCEPTANCES = (0.6, 0.8, 0.95)
 _PEERS = {  # each sampler, and whether its mass matrix is dense
     "NumPyro, diagonal": (samplers.numpyro_nuts, False),
