@@ -1,6 +1,7 @@
 site_name: splithmc_jax
 site_description: Split Hamiltonian Monte Carlo in JAX
 use_directory_urls: false
+exclude_docs: "*.py*"
 
 nav:
   - index.md
@@ -42,7 +43,6 @@ theme:
 
 markdown_extensions:
   - admonition
-  - pycon
   - pymdownx.highlight
   - pymdownx.superfences
   - tables
@@ -57,6 +57,7 @@ plugins:
           options:
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             docstring_section_style: list
+            extensions: [docs/fence_doctests.py]
             filters: ["!^_"]
             heading_level: 2
             members_order: source
