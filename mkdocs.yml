@@ -55,7 +55,11 @@ plugins:
       handlers:
         python:
           options:
-            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
+              warn_missing_types: false
+              warn_unknown_params: false
             docstring_section_style: list
             extensions: [docs/fence_doctests.py]
             filters: ["!^_"]
