@@ -78,7 +78,7 @@ def _settings(label: str, entry: dict) -> str:
     if "dense" not in settings:
         return ""
     dense = "low rank" if label == "nutpie" else "dense"
-    matrix, acceptance = dense if settings["dense"] else "diagonal", settings.get("acceptance", 0.8)
+    matrix, acceptance = dense if settings["dense"] else "diagonal", settings["acceptance"]
     return f"{matrix}, warm-up {settings['warmup']:,}, acceptance {acceptance}"
 
 
