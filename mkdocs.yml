@@ -40,6 +40,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, content.code.copy]
+extra_css: [site.css]
 
 markdown_extensions:
   - admonition
