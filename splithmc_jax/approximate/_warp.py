@@ -94,13 +94,18 @@ def _fit_layers(
     *,
     centres: bool,
 ) -> tuple[Any, ...]:
-    """The centring and the layers. With `centres` false, the effects stay as they are written."""
+    """The centring and the layers. With `centres` false, the effects stay as they are written.
+
+    An outer layer moves an inner one's effects a little, by an amount that does not shrink with
+    their sd. Far down that funnel's neck, this stalls a chain. So the least certain scale, whose
+    neck is the longest, goes outermost.
+    """
     centring = find_centring(gradients, draws, scales if centres else [])
     centred = centring.indices[centring.rates.any(1)].tolist()
     train, test = halves(pulled_back(centring, draws))
     maps: tuple[Any, ...] = (centring,)
-    kept = []
-    for index in sorted(scales, key=lambda index: index not in centred):
+    kept, spread = [], draws.vectors.std(0)
+    for index in sorted(scales, key=lambda index: (index not in centred, -spread[index])):
         layer = fit_layer(_through(Composition(maps), gradients), train, index, scales, rng)
         if layer is None:
             continue

@@ -9,6 +9,7 @@ import pytest
 
 import splithmc_jax as shmc
 from benchmarks import agreement
+from benchmarks.problems import hierarchies
 from splithmc_jax.approximate._scales import Draws, find_centring, find_scales, fit_layer
 from splithmc_jax.approximate._warp import fit_bijection, misfit, pulled_back
 from splithmc_jax.dynamics._warped import Warped
@@ -84,6 +85,29 @@ def test_a_layer_that_does_not_help_on_other_draws_is_not_kept():
     plain = RNG.normal(size=draws.vectors.shape)
     mixed = Draws(*(np.r_[x[:200], y[200:]] for x, y in zip(draws, (plain, -plain), strict=True)))
     assert len(fit_bijection(gradients, mixed, [0], RNG).maps) == 2
+
+
+@pytest.mark.parametrize("scales", [[0, 6], [6, 0]])
+def test_the_least_certain_scale_has_the_outermost_layer(scales):
+    """Two hierarchies side by side. The first one's log sd is held twice as tightly."""
+    alone, _ = hierarchy(6)
+
+    def gradients(x):
+        return np.c_[alone(x[:, :6]), alone(x[:, 6:])] - 3 * x * (np.arange(12) == 0)
+
+    x = np.random.default_rng(0).normal(size=(400, 2, 6))
+    x[:, 0, 0] /= 2
+    x[..., 2:] = x[..., 1:2] + np.exp(x[..., :1]) * x[..., 2:]
+    x = x.reshape(400, 12)
+    assert fit_bijection(gradients, Draws(x, gradients(x)), scales, RNG).scales == [6, 0]
+
+
+@slow
+def test_no_chain_stalls_where_the_slopes_sd_is_small(x64):
+    posterior = hierarchies.load("radon, non-centred")
+    for seed in range(4):
+        result = shmc.sample(seed, posterior.logdensity, posterior.start)  # a warning is an error
+        assert result.tuning.scales[:2] == ("x[3]", "x[2]")
 
 
 def test_a_nearly_gaussian_posterior_pays_no_gradient_for_the_search():
