@@ -30,6 +30,7 @@ _NO_DATA = 3  # an exit code
 class Options(NamedTuple):
     is_quick: bool
     seeds: range
+    searched: Any = None  # an earlier record of the problem, whose settings spare a search
 
 
 def serve(function: Callable[..., Any]) -> None:
@@ -70,10 +71,13 @@ def run(
     parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
     parser.add_argument("--quick", action="store_true", help="check that it runs; record nothing")
     parser.add_argument("--problems", nargs="+", choices=problems, help="measure only these again")
+    parser.add_argument("--settings-from", type=Path, help="a record whose settings spare a search")
     parsed = parser.parse_args()
+    seeds, path = range(1 if parsed.quick else 3), parsed.settings_from
+    earlier = json.loads(path.read_text())["results"] if path else {}
     for problem in parsed.problems or (quick if parsed.quick else problems):
         try:
-            record = measure(problem, Options(parsed.quick, range(1 if parsed.quick else 3)))
+            record = measure(problem, Options(parsed.quick, seeds, earlier.get(problem)))
         except Unavailable as error:
             print(f"{SKIPPED} {problem} in {name}: {error}", flush=True)
             continue

@@ -144,6 +144,22 @@ class Contest:
         total = TARGET_ESS if math.isinf(total) else total
         return best._replace(draws=math.ceil(_MARGIN * total / best.chains))
 
+    def describe(self, best: Settings) -> dict:
+        """The search, as a record holds it."""
+        trials = [
+            {
+                "settings": [getattr(tried, field) for field in self.ladders],
+                "seconds": seconds if math.isfinite(seconds) else None,
+            }
+            for tried, (seconds, _) in self.trials.items()
+        ]
+        return {"settings": {x: getattr(best, x) for x in self.ladders}, "trials": trials}
+
+    def recall(self, record: dict) -> Settings:
+        """The settings that an earlier search found, with the draws of its shortest run."""
+        draws = min(run["draws"] for run in record["runs"])
+        return self._first._replace(draws=draws, **record["settings"])
+
     def reach_target(self, settings: Settings, seed: int) -> dict:
         """A run that falls short is made again, longer. Only the last attempt's time counts."""
         for _ in range(_MAX_ATTEMPTS):
@@ -161,18 +177,13 @@ def measure(name: str, options: harness.Options) -> dict:
         if options.is_quick:
             record[label] = contest.run(Settings(2, 20, 20), 0)
             continue
-        settings, fields = contest.search(), contest.ladders
-        record[label] = {
-            "settings": {field: getattr(settings, field) for field in fields},
-            "trials": [
-                {
-                    "settings": [getattr(tried, x) for x in fields],
-                    "seconds": seconds if math.isfinite(seconds) else None,
-                }
-                for tried, (seconds, _) in contest.trials.items()
-            ],
-            "runs": [contest.reach_target(settings, seed) for seed in options.seeds],
-        }
+        if options.searched:
+            found = options.searched[label]
+            settings = contest.recall(found)
+        else:
+            settings = contest.search()
+            found = contest.describe(settings)
+        record[label] = found | {"runs": [contest.reach_target(settings, s) for s in options.seeds]}
     return record
 
 

@@ -37,11 +37,10 @@ def measure(name: str, options: harness.Options) -> dict:
     )
     record = {"sample": [judged(ours, seed) for seed in options.seeds]}
     for label, (build, dense) in _PEERS.items():
-        choices = {
-            rate: build(posterior, settings._replace(dense=dense, acceptance=rate))
-            for rate in (_ACCEPTANCES[:1] if options.is_quick else _ACCEPTANCES)
-        }
-        rate = max(choices, key=lambda rate: merit(choices[rate]))
+        rates = _ACCEPTANCES[:1] if options.is_quick else _ACCEPTANCES
+        rates = [options.searched[label][0]["acceptance"]] if options.searched else rates
+        choices = {x: build(posterior, settings._replace(dense=dense, acceptance=x)) for x in rates}
+        rate = max(rates, key=lambda rate: merit(choices[rate])) if len(rates) > 1 else rates[0]
         record[label] = [judged(choices[rate], s) | {"acceptance": rate} for s in options.seeds]
     return record
 

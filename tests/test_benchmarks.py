@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from benchmarks import harness, references
+from benchmarks import headline as contest
 from benchmarks.problems import headline, hierarchies, sources
 from tests.support import EFFECTS, ERRORS, schools_log_tau
 from tests.test_datasets import served  # noqa: F401
@@ -43,6 +44,27 @@ def test_a_benchmark_says_what_it_skipped_and_records_the_rest(site, tmp_path, m
     harness.run("rows", lambda name, _: len(sources.regression(name).y), ["ctg", "simulated"], [])
     assert "Skipped ctg in rows: CTG.txt could not be downloaded" in capsys.readouterr().out
     assert json.loads((tmp_path / "rows.json").read_text())["results"] == {"simulated": 10_000}
+
+
+def test_recorded_settings_spare_the_search_and_every_run_is_made_anew(tmp_path, monkeypatch):
+    calls = []
+
+    def run(self, settings, seed, limit=0):
+        calls.append((settings, seed, limit))
+        verdict = {"worst_z": 1.0, "worst_rhat": 1.0, "worst_ess": settings.draws * settings.chains}
+        return verdict | {"seconds": 1 + abs(settings.chains - 4), "draws": settings.draws}
+
+    monkeypatch.setattr(harness, "RESULTS", tmp_path)
+    monkeypatch.setattr(references, "reference", lambda *_: {})
+    monkeypatch.setattr(contest.Contest, "run", run)
+    monkeypatch.setattr(sys, "argv", ["benchmark"])
+    harness.run("race", contest.measure, ["schools"], [])
+    timed = [call for call in calls if not call[-1]]
+    assert 0 < len(timed) < len(calls)
+    calls.clear()
+    sys.argv += ["--settings-from", str(tmp_path / "race.json")]
+    harness.run("race", contest.measure, ["schools"], [])
+    assert calls == timed
 
 
 @pytest.mark.slow
