@@ -1,6 +1,7 @@
 """NumPyro models as targets."""
 
 import contextlib
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -212,12 +213,23 @@ def from_numpyro(
     True
     """
     require("numpyro", "numpyro", "from_numpyro")
+    _bind_submodules()
     if not callable(model):
         raise TypeError(f"model must be a NumPyro model function, not a {type(model).__name__}.")
     bound_eager_programs()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Out-of-support")  # as some of the trial starts will be
         return _import(Partial(_call, model, tuple(model_args), dict(model_kwargs or {})))
+
+
+def _bind_submodules() -> None:
+    """ArviZ loads NumPyro lazily. If `numpyro.distributions` is then imported first, Python runs it
+    twice, and the second copy lacks the submodules that NumPyro's own functions look up in it.
+    """
+    for name, module in list(sys.modules.items()):
+        parent, _, child = name.rpartition(".")
+        if parent.startswith("numpyro.") and parent in sys.modules:
+            vars(sys.modules[parent]).setdefault(child, module)
 
 
 def _import(bound: Model) -> ImportedModel:

@@ -10,7 +10,7 @@ import scipy.stats
 
 import splithmc_jax as shmc
 from splithmc_jax.interop import from_numpyro, from_pymc
-from tests.support import assert_same_posterior, no_compilation, sample_quietly
+from tests.support import assert_same_posterior, no_compilation, python, sample_quietly
 
 Y = np.random.default_rng(0).normal(np.linspace(-2, 2, 6), 1)
 COUNTS = np.array([12, 3, 7, 1])
@@ -157,3 +157,22 @@ def test_masked_rows_get_no_predictive_draws():
     data = shmc.sample(0, from_numpyro(model), num_draws=100).to_arviz(posterior_predictive=True)
     np.testing.assert_array_equal(data.posterior_predictive["row"], np.flatnonzero(mask))
     np.testing.assert_allclose(data.observed_data["y"], Y[mask], rtol=1e-6)
+
+
+LAZY = """
+import importlib.util, sys
+spec = importlib.util.find_spec("numpyro")
+spec.loader = importlib.util.LazyLoader(spec.loader)
+sys.modules["numpyro"] = importlib.util.module_from_spec(spec)
+spec.loader.exec_module(sys.modules["numpyro"])
+
+import numpyro.distributions as dist
+import numpyro
+import splithmc_jax as shmc
+print(float(shmc.interop.from_numpyro(lambda: numpyro.sample("x", dist.Exponential()))({"x": 0.0})))
+"""
+
+
+@pytest.mark.slow
+def test_a_numpyro_model_imports_after_numpyro_was_loaded_lazily_as_arviz_does():
+    assert float(python("-c", LAZY)) == pytest.approx(-1)
