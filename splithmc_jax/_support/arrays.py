@@ -65,6 +65,10 @@ def cast(tree: PyTree, dtype: Any) -> PyTree:
     return jax.tree.map(lambda x: namespace(x).asarray(x, dtype), tree)
 
 
+def select(condition: Array, new: PyTree, old: PyTree) -> PyTree:
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), new, old)
+
+
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """An array that JAX can take over on a CPU without a copy."""
     jax.device_put(np.float32(0))  # JAX frees an earlier one only on its next call
@@ -84,6 +88,11 @@ def matmul(left: Array, right: Array) -> Array:
     if namespace(left, right) is np:
         return left @ right
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def along_last(values: Array, like: Array) -> Array:
+    """Add leading axes, since JAX may be set to refuse implicit ones."""
+    return values.reshape((1,) * (like.ndim - values.ndim) + values.shape)
 
 
 def rescale(vectors: Array, scale: Array) -> Array:

@@ -5,6 +5,7 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -93,3 +94,18 @@ def current_settings() -> Callable[[], contextlib.AbstractContextManager[None]]:
             yield
 
     return inherited
+
+
+@contextlib.contextmanager
+def meanwhile(function: Callable[..., Any], *args: Any) -> Iterator[None]:
+    """Call a function in another thread while the block runs. XLA compiles without the GIL."""
+    settings = current_settings()
+
+    def call() -> None:
+        with settings():
+            function(*args)
+
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(call)
+        yield
+        future.result()

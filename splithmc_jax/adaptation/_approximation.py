@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._support.arrays import Array, cast
@@ -17,6 +18,13 @@ from ._state import SHORTEST_STEP, Tuning, WarmupState
 
 _LEAST_DRAWS = 8  # to refit to
 _SHIFT_PER_CHANGE = 3  # a mean that moves by 3 sds counts as much as a scale that grows by e
+
+
+def as_compiled(bijection: Any, dtype: np.dtype) -> Any:
+    """With its numbers in the dtype of the run, and its indices in 32 bits."""
+    return jax.tree.map(
+        lambda x: np.asarray(x, np.int32 if x.dtype.kind == "i" else dtype), bijection
+    )
 
 
 class Approximation:

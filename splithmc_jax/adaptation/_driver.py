@@ -26,8 +26,9 @@ class Driver:
         methods = [kind(job, runner) for kind in METHODS]
         if (name := job.settings.method) is not None:
             checks.one_of("method", name, tuple(method.name for method in methods))
-            methods = [method for method in methods if method.name == name]
-            if reason := methods[0].refusal():
+            named = next(method for method in methods if method.name == name)
+            methods = [method for method in methods if method.name in (name, *named.builds_on)]
+            if reason := named.refusal():
                 raise ValueError(f"The method {name!r} cannot apply: {reason}.")
         self._methods = [method for method in methods if method.refusal() is None]
 
@@ -73,29 +74,19 @@ class Driver:
 
     def _advance(self, state: WarmupState) -> WarmupState:
         method = self.method(state)
-        rank, state = self._methods.index(method), _evaluate(method, state)
+        rank, state = self._methods.index(method), method.evaluated(state)
         if state.stage == "explore":
             return explore(method, state, rivals=self._methods[:rank])
-        state, suits = method.tune(state)
-        for successor in [] if suits else self._methods[rank + 1 :]:
-            if (adopted := successor.adopt(state)) is not None:
-                return adopted
+        if state.stage == "tune":
+            state, suits = method.tune(state)
+            for successor in [] if suits else self._methods[rank + 1 :]:
+                if (adopted := successor.adopt(state)) is not None:
+                    return adopted
+            job = self._job
+            own = job.problem.check(job.model, job.coordinates, state.mean, state.factor)
+            return state.with_notes(*method.check(state), *own)._replace(stage="improve")
+        for rival in self._methods[:rank]:
+            state = rival.improve(state, self.method(state))
         while 1 <= method.remaining(state) < math.inf:
-            state, _ = method.run(state, _SPARE_BLOCK)
-        state = state._replace(stage="done")
-        job = self._job
-        own = job.problem.check(job.model, job.coordinates, state.mean, state.factor)
-        return state.with_notes(*method.check(state), *own)
-
-
-def _evaluate(method: Method, state: WarmupState) -> WarmupState:
-    """A new Gaussian rounds each point anew, which can tip one over the edge of the support."""
-    points, logdensity, _ = method.runner.chains_at(method.tuned(state), state.points)
-    is_valid = np.isfinite(logdensity)
-    if not is_valid.any():
-        raise ValueError(
-            "Warm-up lost every chain to a log density that is not finite. The density looks "
-            "improper, or too coarse in float32. Check its sign, or use float64."
-        )
-    sources = np.where(is_valid, np.arange(len(is_valid)), is_valid.argmax())
-    return state._replace(points=points[sources], logdensity=logdensity[sources])
+            state, _ = self.method(state).run(state, _SPARE_BLOCK)
+        return state._replace(stage="done")

@@ -26,6 +26,7 @@ _ADAPT_EVERY = 5  # transitions at 16 chains: 80 proposals give the rate to abou
 _LEAST_REJECTION = 0.02  # so a step grows at most threefold at a time
 _HOPELESS, _HOPELESS_FACTOR = 0.05, 0.2  # so low a rate does not say how much too long the step is
 _LEAST_STEP = 1e-14
+_REFINEMENTS = 2  # once the chains have arrived, and the fit is roughly right
 
 # A change is the most that a refit moved a log scale.
 _ROUGHLY_RIGHT = math.log(3)  # after a smaller change, a longer round is worth its cost
@@ -38,9 +39,15 @@ class Evidence:
     """What a round showed. The gradients are computed only if a method asks for the `draws`."""
 
     def __init__(
-        self, method: Method, state: WarmupState, points: np.ndarray, *, is_travelling: bool
+        self,
+        method: Method,
+        state: WarmupState,
+        points: np.ndarray,
+        *,
+        is_travelling: bool = False,
+        most: int = _REFIT_DRAWS[1],
     ) -> None:
-        self._method, self._state, self._points = method, state, points
+        self._method, self._state, self._points, self._most = method, state, points, most
         self.is_travelling = is_travelling
 
     @functools.cached_property
@@ -48,7 +55,7 @@ class Evidence:
         """In the job's coordinates, and in the order of their chains."""
         method, size = self._method, self._points.shape[-1]
         points = self._points.reshape(-1, size)
-        wanted = max(_REFIT_DRAWS[1], _DRAWS_PER_PARAMETER * size)
+        wanted = max(self._most, _DRAWS_PER_PARAMETER * size)
         limit = max(min(_MAX_REFIT_ENTRIES // size, wanted), _REFIT_DRAWS[0])
         if len(points) > limit:
             rng = method.job.rng(Stream.REFIT, self._state.num_transitions)
@@ -65,7 +72,7 @@ def explore(method: Method, state: WarmupState, *, rivals: Sequence[Method]) -> 
     allowance = math.inf if budget is None else _SHARE_OF_BUDGET * budget - state.num_transitions
     length = method.scaled(_SCHEDULE[min(state.level, len(_SCHEDULE) - 1)])
     length = max(int(allowance if allowance < _STRETCH * length else length), 1)
-    state, block = _run_adapting(method, state, length)
+    state, block = run_adapting(method, state, length)
 
     pooled = ~find_lost(block)
     is_travelling = _is_travelling(block.stats["lp"][pooled])
@@ -86,15 +93,16 @@ def explore(method: Method, state: WarmupState, *, rivals: Sequence[Method]) -> 
         if (adopted := rival.adopt(state, evidence)) is not None:
             return adopted._replace(stage="tune" if is_last else "explore")
     was_easy = state.num_steps <= _EASY_STEPS
-    was_easy &= block.stats["acceptance_rate"].mean() > _EASY_ACCEPTANCE
+    was_easy &= block.stats["unrefined"].mean() > _EASY_ACCEPTANCE
     state, change = method.approximation.refit(state, evidence)
     has_converged = change < (_CONVERGED_IF_EASY if was_easy else _CONVERGED)
     has_converged &= budget is None and not (is_travelling or has_stragglers)
     level = state.level + int(change < _ROUGHLY_RIGHT and not is_travelling)
+    state = state._replace(max_refinements=_REFINEMENTS * (level > 1))
     return state._replace(level=level, stage="tune" if is_last or has_converged else "explore")
 
 
-def _run_adapting(method: Method, state: WarmupState, length: int) -> tuple[WarmupState, Block]:
+def run_adapting(method: Method, state: WarmupState, length: int) -> tuple[WarmupState, Block]:
     blocks = []
     every = method.scaled(_ADAPT_EVERY) if method.runner.num_chains >= 4 else 2 * _ADAPT_EVERY
     for done in range(0, length, every):
@@ -103,7 +111,7 @@ def _run_adapting(method: Method, state: WarmupState, length: int) -> tuple[Warm
         state = state._replace(step_size=step_size, num_steps=num_steps)
         state, block = method.run(state, min(every, length - done))
         blocks.append(block)
-        acceptance = block.stats["acceptance_rate"][~find_lost(block)].mean()
+        acceptance = block.stats["unrefined"][~find_lost(block)].mean()
         # The rejection rate grows as the square of the step.
         ratio = math.sqrt((1 - _ACCEPTANCE) / max(1 - acceptance, _LEAST_REJECTION))
         step_size *= ratio if acceptance > _HOPELESS else _HOPELESS_FACTOR

@@ -20,14 +20,16 @@ _MAX_HALVINGS = 60  # enough to cross the whole range of a float's scales
 _MOST_BLOCKED = 0.7  # with more proposals lost at a wall, the trajectory is too long after all
 
 
-def _without_walls(block: Block) -> Block:
-    """A proposal beyond a wall is lost at any step size, so it must not count against the step."""
-    blocked, acceptance = block.stats["diverging"], block.stats["acceptance_rate"]
-    if blocked.mean() > _MOST_BLOCKED:
-        return block
-    acceptance = np.where(blocked, acceptance[~blocked].mean(), acceptance)
-    eased = {"acceptance_rate": acceptance, "diverging": blocked & False}
-    return block._replace(stats=block.stats | eased)
+def _unrefined(block: Block, state: WarmupState) -> np.ndarray:
+    """Each proposal's acceptance rate as the step size alone earns it: 0 if it had to be refined.
+
+    A proposal beyond a wall is lost at any step size, so it must not count against the step.
+    """
+    acceptance = block.stats["acceptance_rate"] * (block.stats["n_steps"] == state.num_steps)
+    blocked = block.stats["diverging"]
+    if not state.has_wall or blocked.mean() > _MOST_BLOCKED:
+        return acceptance
+    return np.where(blocked, acceptance[~blocked].mean(), acceptance)
 
 
 class Method(Generic[Detail]):
@@ -40,7 +42,8 @@ class Method(Generic[Detail]):
     name: ClassVar[str]
     first_detail: Detail
     approximation_kind: ClassVar[type[Approximation]] = Approximation
-    least_acceptance: ClassVar[float] = 0.0  # to tune for, where it needs more than is usual
+    builds_on: ClassVar[tuple[str, ...]] = ()  # methods that may prepare the way, if it is named
+    refines = False  # its transitions find their own step
 
     def __init__(self, job: Job, runner: Runner) -> None:
         self.job, self.runner = job, runner
@@ -71,6 +74,10 @@ class Method(Generic[Detail]):
         """The final kernel, and whether the method suits this posterior."""
         raise NotImplementedError
 
+    def improve(self, state: WarmupState, tuned: "Method") -> WarmupState:
+        """Once a later method is tuned, a chance to do better. It returns the state to go on with."""
+        return state
+
     def check(self, state: WarmupState) -> list[str]:
         """Warnings about the target, once the kernel is final."""
         return []
@@ -97,6 +104,7 @@ class Method(Generic[Detail]):
             step_size=float(state.step_size),
             num_steps=int(state.num_steps),
             jitter=float(state.jitter),
+            max_refinements=int(state.max_refinements) if self.refines else None,
         )
 
     def remaining(self, state: WarmupState) -> float:
@@ -108,6 +116,18 @@ class Method(Generic[Detail]):
         """A length meant for 16 chains: longer for fewer, and shorter for more."""
         return math.ceil(length * np.clip(_USUAL_CHAINS / self.runner.num_chains, *_LENGTH_FACTORS))
 
+    def evaluated(self, state: WarmupState) -> WarmupState:
+        """With the log density at its points. A new map can round one over the support's edge."""
+        points, logdensity, _ = self.runner.chains_at(self.tuned(state), state.points)
+        is_valid = np.isfinite(logdensity)
+        if not is_valid.any():
+            raise ValueError(
+                "Warm-up lost every chain to a log density that is not finite. The density looks "
+                "improper, or too coarse in float32. Check its sign, or use float64."
+            )
+        sources = np.where(is_valid, np.arange(len(is_valid)), is_valid.argmax())
+        return state._replace(points=points[sources], logdensity=logdensity[sources])
+
     def run(
         self, state: WarmupState, length: int, *, counter: int | None = None
     ) -> tuple[WarmupState, Block]:
@@ -116,7 +136,7 @@ class Method(Generic[Detail]):
         chains = Chain(state.points, state.logdensity, metropolis.flow.forces(None))
         counter = state.num_transitions if counter is None else counter
         block = self.runner.run(metropolis, chains, counter, length)
-        block = _without_walls(block) if state.has_wall else block
+        block.stats["unrefined"] = _unrefined(block, state)
         points, logdensity, _ = block.chains
         total = state.num_transitions + length
         return state._replace(points=points, logdensity=logdensity, num_transitions=total), block

@@ -12,6 +12,7 @@ MAX_CORRELATION = 0.6  # at lag one: a draw is then worth a quarter of an indepe
 
 _MAX_ENTRIES = 2**23  # of the draws that are looked at
 _EXTREME_SHARE = 0.1
+_QUANTILES = (0.05, 0.5, 0.95)
 # Among many steps one more costs little, and guards against stiff regions not yet seen.
 _LEAST_ACCEPTANCE = {4: 0.78, 8: 0.88, np.inf: 0.93}  # by the most steps that each is for
 
@@ -45,16 +46,39 @@ def extreme_acceptance(stats: dict[str, np.ndarray], share: float) -> list[float
 
 def run_pilot(method: Method, state: WarmupState, length: int) -> tuple[WarmupState, Pilot]:
     state, (_, points, stats) = method.run(state, method.scaled(length))
-    acceptance, divergence = stats["acceptance_rate"].mean(), stats["diverging"].mean()
+    acceptance, divergence = stats["unrefined"].mean(), stats["diverging"].mean()
     if points.shape[1] < 3:
         return state, Pilot(acceptance, acceptance, divergence, 0.0, 0.0, 2.0, 1.0, 1.0)
-    num_chains = max(_MAX_ENTRIES // points[0].size, 1)
-    draws = method.job.coordinates.color(state.factor.color(points[:num_chains]))
+    draws = _parameters(method, state, points)
     correlations = _correlation(draws), _correlation(stats["lp"].astype(np.float64))
     overlap, folded = _overlap(draws), _overlap(np.abs(draws - draws.mean((0, 1))))
     time = draws.shape[1] * (1 - min(overlap, folded))
     extreme = min(extreme_acceptance(stats, _EXTREME_SHARE))
     return state, Pilot(acceptance, extreme, divergence, *correlations, _jump(draws), overlap, time)
+
+
+def _parameters(method: Method, state: WarmupState, points: np.ndarray) -> Array:
+    """The user's own, for as many chains as there is room for."""
+    points = points[: max(_MAX_ENTRIES // points[0].size, 1)]
+    return method.job.coordinates.color(method.approximation.vectors(state, points))
+
+
+def mixing_time(method: Method, state: WarmupState, points: np.ndarray) -> float:
+    """Transitions for each effective draw, at the worst median or tail of any parameter."""
+    draws = np.moveaxis(_parameters(method, state, points), -1, 0)
+    levels = np.quantile(draws, _QUANTILES, axis=(1, 2), keepdims=True)
+    return max(float(_times(draws <= level).max()) for level in levels)
+
+
+def _times(series: np.ndarray) -> np.ndarray:
+    """Geyer's autocorrelation times, for axes (parameter, chain, draw). Chains apart count."""
+    length, series = series.shape[-1], series.astype(np.float32)
+    spectra = np.abs(np.fft.rfft(series - series.mean(-1, keepdims=True), 2 * length)) ** 2
+    within = np.fft.irfft(spectra.mean(1))[:, : length - length % 2] / length
+    variance = series.var((1, 2))[:, None]
+    correlations = np.where(variance > 0, 1 - (within[:, :1] - within) / variance, 0)
+    pairs = np.minimum.accumulate(correlations[:, ::2] + correlations[:, 1::2], axis=1)
+    return np.maximum(2 * np.maximum(pairs, 0).sum(1) - 1, 1)
 
 
 def _overlap(draws: Array) -> float:

@@ -20,7 +20,7 @@ Detail = TypeVar("Detail")
 class WarmupState(NamedTuple, Generic[Detail]):
     """A stage takes one of these and returns the next."""
 
-    stage: str  # "explore", "tune" or "done"
+    stage: str  # "explore", "tune", "improve" or "done"
     method: str
     mean: np.ndarray  # with `factor`, the Gaussian, in the job's coordinates
     factor: Any
@@ -31,6 +31,7 @@ class WarmupState(NamedTuple, Generic[Detail]):
     step_size: float = TRAJECTORY_LENGTH
     num_steps: int = 1
     jitter: float = JITTER
+    max_refinements: int = 0
     num_transitions: int = 0  # made so far by each chain
     level: int = 0  # in the schedule of exploring rounds
     rounds: tuple[list[float], ...] = ()  # see `_recovery.record_round`
@@ -53,7 +54,8 @@ class Tuning(NamedTuple):
     """What warm-up chose.
 
     Attributes:
-        method: "thinned_split", "critical_split", "scale_split" or "gaussian_split".
+        method: "thinned_split", "critical_split", "transport_split", "scale_split" or
+            "gaussian_split".
         step_size: The largest step.
         num_steps: Steps in each trajectory.
         jitter: A transition shortens its steps by a random share, of at most this.

@@ -2,33 +2,29 @@
 
 import math
 
+from ..kernels._refinement import FINER
 from ._method import Method
-from ._pilots import MAX_CORRELATION, Pilot, least_acceptance, run_pilot
+from ._pilots import MAX_CORRELATION, Pilot, run_pilot
 from ._state import MAX_STEPS, TRAJECTORY_LENGTH, WarmupState
 
 _PILOT = 50  # transitions at 16 chains, which give an acceptance rate to about 0.01
 _LEAST_PILOT = 3  # transitions, to see a correlation at all
 _MAX_TRAJECTORY = 256  # steps
 _MAX_TRIES = 8
-_MAX_REFINEMENTS = 3
 # Length and jitter. Overshooting a quarter turn makes up for rejections; one step gains less by it.
 _ONE_STEP, _SEVERAL_STEPS = (1.8, 0.2), (2.1, 0.3)
 
 _FIRST_TRY = 1.3  # times the exploring step: the cap on the kick now allows a longer one
 _LEAST_CUT = 1.25  # of a step that failed; a smaller cut is lost in a pilot's noise
-_USUAL_ACCEPTANCE = 0.8
+_USUAL_ACCEPTANCE = 0.82  # without refinement, which takes care of the stiff places
 _CAUTION = 0.8  # the share taken of the cut that the acceptance predicts, so as not to overshoot
-_TAIL_ALLOWANCE = 0.12  # how much lower the acceptance may be at the extremes of the density
 _GROWTH = 1.5  # of the step count, at each try
 _LEAST_GAIN = 1.15  # in the mean square move. It is 2.25 while only the length holds it back.
 _HOPELESS_JUMP = 0.02  # over 200 transitions for an effective draw
 _LONG, _LEAST_OVERLAP = 48, 0.4  # chains that stay this far apart with so many steps will not meet
 _MAX_TIME = 10  # beyond this autocorrelation time, 1,000 draws a chain leave R-hat over 1.01
 _RUINED = 0.5  # an acceptance rate at which a longer trajectory loses more than it gains
-_NO_GAIN, _FEW_REJECTIONS = (
-    0.9,
-    0.1,
-)  # finer steps that keep this share of the rejections met a wall
+_MOST_LEVELS, _FINEST = 4, 2048  # of refinement, and the most steps at the last
 
 _HOPELESS = (
     "In warm-up the chains barely moved, or sat in different places, and trajectories of "
@@ -44,18 +40,18 @@ def with_steps(state: WarmupState, num_steps: int) -> WarmupState:
 
 
 def tune_steps(method: Method, state: WarmupState) -> WarmupState:
-    """Take the fewest steps that are accepted often enough, in the tails too; then refine that."""
+    """Take the fewest steps that are accepted often enough, and then add to them if that pays."""
     wanted = method.job.settings.target_acceptance or _USUAL_ACCEPTANCE
     step_size = min(_FIRST_TRY * state.step_size, TRAJECTORY_LENGTH)
     for _ in range(_MAX_TRIES):
         num_steps = min(max(round(TRAJECTORY_LENGTH / step_size), 1), MAX_STEPS)
         longest = TRAJECTORY_LENGTH / num_steps
         step_size = longest if num_steps < MAX_STEPS else min(step_size, longest)
-        state = state._replace(step_size=step_size, num_steps=num_steps)
+        state = _refining(state._replace(step_size=step_size), num_steps)
         if method.remaining(state) < 1:
             return state
         state, pilot = run_pilot(method, state, _PILOT)
-        if _is_enough(method, state, pilot):
+        if pilot.acceptance >= wanted:
             break
         shortfall = math.sqrt((1 - pilot.acceptance) / (1 - wanted))
         step_size /= max((num_steps + 1) / num_steps, _LEAST_CUT, _CAUTION * shortfall)
@@ -63,24 +59,24 @@ def tune_steps(method: Method, state: WarmupState) -> WarmupState:
     if pilot.jump < _HOPELESS_JUMP or _is_lost(state, pilot):
         state = state.with_notes(_HOPELESS.format(steps=state.num_steps))
         return state._replace(num_steps=min(state.num_steps, MAX_STEPS))
-    return _refine(method, state, pilot)
+    return state
 
 
-def _is_enough(method: Method, state: WarmupState, pilot: Pilot) -> bool:
-    if (wanted := method.job.settings.target_acceptance) is not None:
-        return pilot.acceptance >= wanted
-    least = max(least_acceptance(state.num_steps), method.least_acceptance)
-    return pilot.acceptance >= least and pilot.extreme_acceptance >= least - _TAIL_ALLOWANCE
+def with_fresh_hope(state: WarmupState) -> WarmupState:
+    """Without the warning that the last kernel was hopeless."""
+    opening = _HOPELESS.partition("{")[0]
+    return state._replace(notes=tuple(x for x in state.notes if not x.startswith(opening)))
+
+
+def _refining(state: WarmupState, num_steps: int) -> WarmupState:
+    levels = min(int(math.log(_FINEST / num_steps, FINER)), _MOST_LEVELS)
+    return state._replace(num_steps=num_steps, max_refinements=levels)
 
 
 def _more_steps(method: Method, state: WarmupState) -> int | None:
     num_steps = math.ceil(_GROWTH * state.num_steps)
     can_try = num_steps <= _MAX_TRAJECTORY and method.remaining(state) >= _LEAST_PILOT
     return num_steps if can_try else None
-
-
-def _with_steps_of(state: WarmupState, old: WarmupState) -> WarmupState:
-    return state._replace(step_size=old.step_size, num_steps=old.num_steps)
 
 
 def _is_lost(state: WarmupState, pilot: Pilot) -> bool:
@@ -93,25 +89,10 @@ def _lengthen(method: Method, state: WarmupState, pilot: Pilot) -> tuple[WarmupS
         lags = pilot.correlation >= MAX_CORRELATION or pilot.time > _MAX_TIME
         if not lags or not (num_steps := _more_steps(method, state)):
             break
-        tried, longer = run_pilot(method, state._replace(num_steps=num_steps), _PILOT)
+        tried, longer = run_pilot(method, _refining(state, num_steps), _PILOT)
         if longer.acceptance < _RUINED or longer.jump < _LEAST_GAIN * pilot.jump:
-            return _with_steps_of(tried, state), pilot
+            return _refining(tried, state.num_steps), pilot
         state, pilot = tried, longer
         if _is_lost(state, pilot):
             break
     return state, pilot
-
-
-def _refine(method: Method, state: WarmupState, pilot: Pilot) -> WarmupState:
-    """Keep the length, and divide it more finely while proposals diverge or are rejected."""
-    for _ in range(_MAX_REFINEMENTS):
-        is_safe = not pilot.divergence and _is_enough(method, state, pilot)
-        if is_safe or not (num_steps := _more_steps(method, state)):
-            break
-        step_size = state.step_size * state.num_steps / num_steps
-        finer = state._replace(step_size=step_size, num_steps=num_steps)
-        tried, result = run_pilot(method, finer, _PILOT)
-        if 1 - result.acceptance > max(_NO_GAIN * (1 - pilot.acceptance), _FEW_REJECTIONS):
-            return _with_steps_of(tried, state)
-        state, pilot = tried, result
-    return state

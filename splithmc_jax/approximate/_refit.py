@@ -97,6 +97,24 @@ def _refit_low_rank(
     return Product(diagonal, Stretch(directions, amounts)), max(change, np.abs(np.log(moved)).max())
 
 
+def principal_axes(draws: np.ndarray, gradients: np.ndarray, rank: int) -> tuple[Array, ...]:
+    """A fresh fit as `low_rank`'s scales, directions and amounts. It has at most `rank` of those."""
+    draws, gradients = _centred(draws), _centred(gradients)
+    scales = np.sqrt(np.linalg.norm(draws, axis=0) / np.linalg.norm(gradients, axis=0))
+    draws, gradients = draws / scales, gradients * scales
+    if not len(scales):
+        return scales, np.zeros((0, 0)), scales
+    if len(scales) <= rank:
+        return scales, *np.linalg.svd(_solve(draws, gradients, np.eye(len(scales))))[:2]
+    space = np.linalg.qr(np.hstack([_leading_directions(x, rank) for x in (draws, gradients)]))[0]
+    wide, steep = (np.linalg.norm(x - x @ space @ space.T) for x in (draws, gradients))
+    usual = np.sqrt(wide / steep)  # in all other directions
+    root = _solve(draws @ space / usual, gradients @ space * usual, np.eye(space.shape[1]))
+    axes, amounts, _ = np.linalg.svd(root)
+    strongest = np.argsort(-np.abs(np.log(amounts)))[:rank]
+    return scales * usual, space @ axes[:, strongest], amounts[strongest]
+
+
 def match_moments(factor: Any, draws: np.ndarray) -> Refit:
     """Fit the draws alone. Gradients say nothing of a wall, and point straight through it."""
     whitened = _centred(factor.whiten(draws - draws[0]))

@@ -43,7 +43,7 @@ class Sample(NamedTuple):
     gradients: np.ndarray
 
 
-def _standardised(columns: np.ndarray) -> np.ndarray:
+def standardised(columns: np.ndarray) -> np.ndarray:
     centred = columns - columns.mean(0)
     return np.nan_to_num(centred / np.linalg.norm(centred, axis=0), posinf=0, neginf=0)
 
@@ -54,7 +54,7 @@ def _candidates(draws: Sample, rng: np.random.Generator) -> list[int]:
     columns = np.arange(size) if size <= _MAX_COLUMNS else rng.choice(size, _MAX_COLUMNS, False)
     sizes = np.abs(draws.gradients[:, columns])
     sizes = np.log(sizes + 1e-3 * np.median(sizes, axis=0) + 1e-300)
-    correlations = _standardised(draws.vectors).T @ _standardised(sizes)
+    correlations = standardised(draws.vectors).T @ standardised(sizes)
     correlations[columns, np.arange(len(columns))] = 0
     scores = (correlations**2).sum(1)
     best = np.argsort(-scores)[:_NUM_CANDIDATES]
@@ -66,7 +66,7 @@ def _least_linear(draws: Sample) -> list[int]:
 
     For a Gaussian, a coordinate's variance given the rest is the inverse of its gradient's.
     """
-    vectors = _standardised(draws.vectors)
+    vectors = standardised(draws.vectors)
     excess = draws.vectors.var(0) * draws.gradients.var(0)
     if vectors.shape[1] <= MAX_DENSE:
         excess /= np.diagonal(np.linalg.inv(vectors.T @ vectors + 1e-12 * np.eye(len(excess))))

@@ -2,22 +2,17 @@
 
 Each acts on the last axis, in NumPy or in JAX. `forward(u)` gives x and log |∂x/∂u|, and
 `inverse(x)` gives u. `pull_back(x, gradient)` gives u and the gradient there of the density of u.
-It is for fitting, and runs on the host, so that a new map compiles nothing.
+It is for fitting. A layer's runs on the host, so that a new one compiles nothing.
 """
 
 from typing import Any
 
 import numpy as np
 
-from .._support.arrays import Array, matmul, namespace, pytree
+from .._support.arrays import Array, along_last, matmul, namespace, pytree
 from .._support.factors import Dense, Diagonal
 
 MAX_EXPONENT = 40.0  # beyond this a layer stops following its scale, so that float32 stays finite
-
-
-def _along(values: Array, like: Array) -> Array:
-    """Add leading axes, since JAX may be set to refuse implicit ones."""
-    return values.reshape((1,) * (like.ndim - values.ndim) + values.shape)
 
 
 @pytree
@@ -42,7 +37,7 @@ class ScaleLayer:
 
     def features(self, vectors: Array) -> Array:
         """One, each parent, and a bounded function of the scale."""
-        xp, offsets = namespace(self, vectors), vectors - _along(self.origin, vectors)
+        xp, offsets = namespace(self, vectors), vectors - along_last(self.origin, vectors)
         bounded = xp.tanh(xp.take(offsets, self.index[None], axis=-1) / self.width)
         parents = xp.take(offsets, self.parents, axis=-1)
         return xp.concatenate([xp.ones_like(bounded), parents, bounded], axis=-1)
@@ -50,9 +45,9 @@ class ScaleLayer:
     def growth(self, vectors: Array) -> tuple[Array, Array]:
         """φ, and the precision."""
         xp = namespace(self, vectors)
-        scale = xp.take(vectors - _along(self.origin, vectors), self.index[None], axis=-1)
-        growth = xp.exp(xp.clip(_along(self.rate, scale) * scale, -MAX_EXPONENT, MAX_EXPONENT))
-        share = _along(self.share, growth)
+        scale = xp.take(vectors - along_last(self.origin, vectors), self.index[None], axis=-1)
+        growth = xp.exp(xp.clip(along_last(self.rate, scale) * scale, -MAX_EXPONENT, MAX_EXPONENT))
+        share = along_last(self.share, growth)
         return growth, 1 - share + share * growth
 
     def _conditional(self, vectors: Array) -> tuple[Array, Array]:
@@ -62,10 +57,10 @@ class ScaleLayer:
         return pull / precision, precision
 
     def directions(self, vectors: Array) -> Array:
-        return self.basis.whiten(vectors - _along(self.origin, vectors))
+        return self.basis.whiten(vectors - along_last(self.origin, vectors))
 
     def _from_directions(self, values: Array) -> Array:
-        return _along(self.origin, values) + self.basis.color(values)
+        return along_last(self.origin, values) + self.basis.color(values)
 
     def forward(self, u: Array) -> tuple[Array, Array]:
         xp, (mean, precision) = namespace(self, u), self._conditional(u)
@@ -111,9 +106,9 @@ class Centring:
 
     def _exponents(self, vectors: Array) -> tuple[Array, Array]:
         xp = namespace(self, vectors)
-        offsets = xp.take(vectors, self.indices, axis=-1) - _along(self.centres, vectors)
+        offsets = xp.take(vectors, self.indices, axis=-1) - along_last(self.centres, vectors)
         limited = xp.clip(offsets, -MAX_EXPONENT / 2, MAX_EXPONENT / 2)
-        shifts = limited[..., None] * _along(self.rates, limited[..., None])
+        shifts = limited[..., None] * along_last(self.rates, limited[..., None])
         return -shifts.sum(-2), limited == offsets
 
     def forward(self, u: Array) -> tuple[Array, Array]:
@@ -149,15 +144,15 @@ class Straightening:
         return x, namespace(slope).log(slope).sum(-1)
 
     def with_derivatives(self, u: Array) -> tuple[Array, Array, Array]:
-        centre, width, skew = (_along(x, u) for x in (self.centre, self.width, self.skew))
+        centre, width, skew = (along_last(x, u) for x in (self.centre, self.width, self.skew))
         s = (u - centre) / width
-        radius = (1 + s * s) ** 0.5
+        radius = namespace(s).sqrt(1 + s * s)
         return u + width * skew * (radius - 1), 1 + skew * s / radius, skew / (width * radius**3)
 
     def inverse(self, x: Array) -> Array:
-        centre, width, skew = (_along(y, x) for y in (self.centre, self.width, self.skew))
+        centre, width, skew = (along_last(y, x) for y in (self.centre, self.width, self.skew))
         t = (x - centre) / width + skew  # = s + skew·√(1 + s²), a quadratic in s
-        radius = ((t * t + 1 - skew**2) ** 0.5 - skew * t) / (1 - skew**2)
+        radius = (namespace(t).sqrt(t * t + 1 - skew**2) - skew * t) / (1 - skew**2)
         return x - width * skew * (radius - 1)
 
     def pull_back(self, x: Array, gradient: Array) -> tuple[Array, Array]:
@@ -173,7 +168,7 @@ class Composition:
 
     @property
     def scales(self) -> list[int]:
-        """The coordinates that its layers follow."""
+        """The coordinates that its scale layers follow."""
         layers = [part for part in self.maps if isinstance(part, ScaleLayer)]
         return list(dict.fromkeys(int(layer.index) for layer in layers))
 

@@ -38,6 +38,8 @@ class Stream(enum.IntEnum):
     STARTS = 6
     ROUNDING = 7
     LAYERS = 8
+    LEARNING = 9
+    MODES = 10
 
 
 class Settings(NamedTuple):

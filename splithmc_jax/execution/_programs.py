@@ -6,14 +6,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
+from jax.sharding import PartitionSpec as Spec
 
-from .._support.arrays import Array, PyTree, Scalar
+from .._support.arrays import Array, PyTree, Scalar, select
 from .._support.compiled import compiled
 from .._support.derivatives import hessian_times
-from .._support.noise import draw_noise
+from .._support.noise import Noise, draw_noise
 from ..dynamics._warped import Warped, log_jacobian
 from ..gaussian import Gaussian
-from ..kernels._metropolis import Chain, Metropolis
+from ..kernels._metropolis import Chain, Info, Metropolis
+from ..kernels._refinement import End, Search, new_search
 
 STATS = ("acceptance_rate", "diverging", "gradient_cost", "n_steps", "energy", "lp", "step_size")
 
@@ -26,35 +29,105 @@ class Span(NamedTuple):
     thin: Scalar
 
 
+def _tally(metropolis: Metropolis, sums: Array, chain: Chain, info: Info, thin: Scalar) -> Array:
+    """A row of `STATS`. A thinned draw averages the first, and sums the next three."""
+    acceptance = info.acceptance_rate / jnp.asarray(thin, sums.dtype)
+    steps = info.num_integration_steps.astype(sums.dtype)
+    new = jnp.stack([acceptance, info.is_divergent, info.gradient_cost, steps], -1)
+    rest = jnp.stack([info.energy, metropolis.logdensity(chain), info.step_size], -1)
+    return jnp.concatenate([sums[..., :4] + new, rest], -1)
+
+
 @compiled
 def advance(
-    metropolis: Metropolis, seeds: Array, chains: Chain, span: Span, *, capacity: int
+    metropolis: Metropolis,
+    seeds: Array,
+    chains: Chain,
+    span: Span,
+    *,
+    capacity: int,
+    mesh: Mesh | None = None,
 ) -> tuple[Chain, Array, Array]:
-    """Advance all chains. Points and `STATS` fill the first `num_draws` rows of two buffers.
+    """Advance all chains. Points and `STATS` fill the first `num_draws` rows of two buffers."""
+    if metropolis.max_refinements is None:
+        return _in_step(metropolis, seeds, chains, span, capacity)
+    run = functools.partial(_at_own_pace, capacity=capacity)
+    if mesh and mesh.shape.get("chains") == mesh.size:  # or the devices would confer at each leg
+        whole, first, second = Spec(), Spec("chains"), Spec(None, "chains")
+        inputs, outputs = (whole, first, first, whole), (first, second, second)
+        run = jax.shard_map(run, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
+    return run(metropolis, seeds, chains, span)
 
-    A draw of several transitions reports their mean acceptance, and sums the next three.
-    """
+
+def _buffers(chains: Chain, capacity: int) -> tuple[Array, Array]:
     (num_chains, size), dtype = chains.point.shape, chains.point.dtype
-
-    def transition(index: Array, carry: tuple[Chain, Array, Array, Array]) -> tuple:
-        chains, points, stats, sums = carry
-        counter = span.counter + index.astype(jnp.uint32)
-        noise = jax.vmap(lambda seed: draw_noise(seed, counter, size, dtype))(seeds)
-        chains, info = jax.vmap(metropolis.transition)(noise, chains)
-        acceptance = info.acceptance_rate / jnp.asarray(span.thin, dtype)
-        steps = info.num_integration_steps.astype(dtype)
-        new = jnp.stack([acceptance, info.is_divergent, info.gradient_cost, steps], 1)
-        sums = jnp.where(jax.lax.rem(index, span.thin) == 0, new, sums + new)
-        rest = jnp.stack([info.energy, metropolis.logdensity(chains), info.step_size], 1)
-        draw = jax.lax.div(index, span.thin)
-        points = jax.lax.dynamic_update_index_in_dim(points, chains.point, draw, 0)
-        stats = jax.lax.dynamic_update_index_in_dim(stats, jnp.hstack([sums, rest]), draw, 0)
-        return chains, points, stats, sums
-
     points = jnp.zeros((capacity, num_chains, size), dtype)
-    stats = jnp.zeros((capacity, num_chains, len(STATS)), dtype)
-    start = (chains, points, stats, jnp.zeros((num_chains, 4), dtype))
+    return points, jnp.zeros((capacity, num_chains, len(STATS)), dtype)
+
+
+def _noise(seed: Array, span: Span, index: Array, chain: Chain) -> Noise:
+    counter = span.counter + index.astype(jnp.uint32)
+    return draw_noise(seed, counter, len(chain.point), chain.point.dtype)
+
+
+def _in_step(
+    metropolis: Metropolis, seeds: Array, chains: Chain, span: Span, capacity: int
+) -> tuple[Chain, Array, Array]:
+    def transition(index: Array, carry: tuple[Chain, Array, Array, Array]) -> tuple:
+        chains, points, stats, row = carry
+        noise = jax.vmap(_noise, (0, None, None, 0))(seeds, span, index, chains)
+        chains, info = jax.vmap(metropolis.transition)(noise, chains)
+        sums = jnp.where(jax.lax.rem(index, span.thin) == 0, 0, row)
+        row, draw = _tally(metropolis, sums, chains, info, span.thin), jax.lax.div(index, span.thin)
+        points = jax.lax.dynamic_update_index_in_dim(points, chains.point, draw, 0)
+        return chains, points, jax.lax.dynamic_update_index_in_dim(stats, row, draw, 0), row
+
+    points, stats = _buffers(chains, capacity)
+    start = (chains, points, stats, stats[0])
     return jax.lax.fori_loop(jnp.int32(0), span.num_draws * span.thin, transition, start)[:3]
+
+
+class _Walker(NamedTuple):
+    """A chain in the midst of a transition."""
+
+    chain: Chain
+    index: Array  # of that transition
+    search: Search
+    row: Array  # of `STATS`
+
+
+def _at_own_pace(
+    metropolis: Metropolis, seeds: Array, chains: Chain, span: Span, capacity: int
+) -> tuple[Chain, Array, Array]:
+    """While one chain refines its step, the others go on to their next transitions."""
+    length = span.num_draws * span.thin
+
+    def walk(seed: Array, walker: _Walker) -> _Walker:
+        chain, index, search, row = walker
+        noise = _noise(seed, span, index, chain)
+        start = metropolis.start(noise, chain)
+        search = metropolis.extend(noise, select(search.is_done, new_search(start), search))
+        moved, info = metropolis.decide(noise, start, search.proposal)
+        sums = jnp.where(jax.lax.rem(index, span.thin) == 0, 0, row)
+        after = moved, index + 1, _tally(metropolis, sums, moved, info, span.thin)
+        chain, index, row = select(search.is_done & (index < length), after, (chain, index, row))
+        return _Walker(chain, index, search, row)
+
+    def leg(carry: tuple[_Walker, Array, Array]) -> tuple[_Walker, Array, Array]:
+        walkers, points, stats = carry
+        walkers = jax.vmap(walk)(seeds, walkers)
+        latest = jax.lax.div(jnp.maximum(walkers.index - 1, 0), span.thin), jnp.arange(len(seeds))
+        points = points.at[latest].set(walkers.chain.point, unique_indices=True)
+        return walkers, points, stats.at[latest].set(walkers.row, unique_indices=True)
+
+    def waiting(chain: Chain, row: Array) -> _Walker:
+        search = new_search(End(*chain, chain.point, chain.logdensity))
+        return _Walker(chain, jnp.int32(0), search._replace(is_done=jnp.bool_(True)), row)
+
+    points, stats = _buffers(chains, capacity)
+    first = jax.vmap(waiting)(chains, stats[0]), points, stats
+    walkers, points, stats = jax.lax.while_loop(lambda x: x[0].index.min() < length, leg, first)
+    return walkers.chain, points, stats
 
 
 @compiled

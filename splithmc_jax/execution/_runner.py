@@ -125,7 +125,7 @@ class Runner:
 
         def advance(batch: tuple[Array, Chain]) -> PyTree:
             after, points, stats = _programs.advance(
-                metropolis, *batch, span, capacity=self.capacity
+                metropolis, *batch, span, capacity=self.capacity, mesh=self.mesh
             )
             draws = emit(points, span.num_draws) if emit else points
             after, *buffers = hosts.fetch((after, draws, stats))
@@ -151,7 +151,8 @@ class Runner:
         lowest = np.finfo(self.dtype).min / 4
         forces = metropolis.flow.forces(None)
         chains = Chain(points.astype(self.dtype), np.full(len(points), lowest, self.dtype), forces)
-        still = dataclasses.replace(metropolis, num_steps=0)
+        levels = None if metropolis.max_refinements is None else 0
+        still = dataclasses.replace(metropolis, num_steps=0, max_refinements=levels)
         chains, _, table = self._advance(still, chains, _programs.Span(0, 1, 1))
         self.gradient_cost += float(table[..., _programs.STATS.index("gradient_cost")].sum())
         is_finite = chains.logdensity > lowest

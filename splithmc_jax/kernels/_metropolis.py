@@ -1,15 +1,17 @@
 """The one Metropolis step: draw a momentum, follow a flow, accept on the exact density."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 
 from .._support import checks, factors
-from .._support.arrays import STATIC, Array, Layout, PyTree, Scalar, is_traced, pytree
+from .._support.arrays import Array, Layout, PyTree, Scalar, cast, is_traced, pytree, ravel, select
 from .._support.factors import Factor
 from .._support.functions import Target, evaluate, gradient_cost
 from .._support.noise import Noise, draw_noise, seed_of
@@ -17,7 +19,7 @@ from ..dynamics._flows import Integrable, Phase, integrate
 from ..dynamics._warped import Warped, log_jacobian
 from ..gaussian import Gaussian
 from ..targets._freezing import freeze, snapshot
-from ._refinement import FINER, MAX_REFINEMENTS, End, Refined, refine
+from ._refinement import FINER, MAX_REFINEMENTS, End, Proposal, Search, extend, new_search
 
 MAX_ENERGY_ERROR = 1000.0
 VALUE_COST = 0.5
@@ -80,19 +82,19 @@ class Metropolis:
     num_steps: Scalar
     jitter: Scalar
     inverse_mass: Factor | None = None
-    frame: Gaussian | Warped | None = (
-        None  # points are whitened by it; with None they are positions
-    )
+    frame: Gaussian | Warped | None = None  # it whitens points; with None they are positions
     baseline: Scalar = 0.0
     correction: Callable[[Noise, Array, Array], tuple[Array, Array]] | None = None
-    max_refinements: int = dataclasses.field(default=0, metadata=STATIC)  # not with a correction
+    max_refinements: Scalar | None = None  # None compiles no search, and a correction needs that
 
-    def as_kernel(self, max_refinements: int | None = None) -> Kernel:
-        levels = self.max_refinements if max_refinements is None else max_refinements
-        if is_traced(levels):
-            raise TypeError("max_refinements shapes the program, so it cannot be traced.")
-        if (levels := checks.count("max_refinements", levels, minimum=0)) > MAX_REFINEMENTS:
-            raise ValueError(f"max_refinements must be at most {MAX_REFINEMENTS}, not {levels}.")
+    def as_kernel(self, max_refinements: Scalar = 0) -> Kernel:
+        levels = checks.count("max_refinements", max_refinements, minimum=0)
+        if not is_traced(levels):
+            if levels > MAX_REFINEMENTS:
+                raise ValueError(
+                    f"max_refinements must be at most {MAX_REFINEMENTS}, not {levels}."
+                )
+            levels = np.asarray(levels, np.int32) if levels else None
         checked = dataclasses.replace(
             self,
             step_size=checks.positive("step_size", self.step_size),
@@ -107,44 +109,57 @@ class Metropolis:
             return Chain(point, self.flow.logdensity(point, forces), forces)
         return Chain(point, evaluate(self.density, point), forces)
 
-    def cost(self, work: Scalar = 1, num_trajectories: Scalar = 1) -> Scalar:
-        """Gradients for a transition, apart from the correction's. See `Refined`."""
+    def cost(self) -> Scalar:
+        """Gradients for one trajectory, apart from the correction's."""
         value = 0.0 if self.density is None else VALUE_COST * gradient_cost(self.density)
-        return work * self.num_steps * self.flow.costs()[1] + num_trajectories * value
+        return self.num_steps * self.flow.costs()[1] + value
 
     def transition(self, noise: Noise, chain: Chain) -> tuple[Chain, Info]:
-        layout = Layout.of(chain.point)
-        dtype = layout.dtype
-        dual = factors.Diagonal(1.0) if self.inverse_mass is None else self.inverse_mass
-        dual = factors.fitted(dual, noise.normal).transpose()
-        step_size = (self.step_size * (1 - self.jitter * noise.jitter)).astype(dtype)
+        start = self.start(noise, chain)
+        if self.max_refinements is None:
+            return self.decide(noise, start, Proposal(self._follow(noise, start, 1)))
+        extend = functools.partial(self.extend, noise)
+        search = jax.lax.while_loop(lambda search: ~search.is_done, extend, new_search(start))
+        return self.decide(noise, start, search.proposal)
 
-        def follow(start: End, parts: Any) -> End:
-            phase = Phase(start.point, start.momentum, start.forces)
-            end = integrate(self.flow, phase, step_size / parts, self.num_steps * parts)
-            kinetic = jnp.sum(dual.color(layout.ravel(end.momentum)) ** 2) / 2
-            return End(*self.chain_at(end.position, end.forces), end.momentum, kinetic)
+    def _dual(self, noise: Noise) -> Factor:
+        """It colors a momentum into a standard normal."""
+        root = factors.Diagonal(1.0) if self.inverse_mass is None else self.inverse_mass
+        return factors.fitted(root, noise.normal).transpose()
 
-        momentum = layout.unravel(dual.whiten(noise.normal))
-        start = End(*chain, momentum, jnp.sum(noise.normal**2) / 2)
-        if self.max_refinements:
-            found = refine(follow, start, self.max_refinements)
-        else:
-            found = Refined(follow(start, 1), 0, True, 1, 1)
-        error, cost = found.end.error(start), jnp.asarray(self.cost(*found[-2:]), dtype)
+    def _step_size(self, noise: Noise) -> Array:
+        return (self.step_size * (1 - self.jitter * noise.jitter)).astype(noise.normal.dtype)
+
+    def start(self, noise: Noise, chain: Chain) -> End:
+        momentum = Layout.of(chain.point).unravel(self._dual(noise).whiten(noise.normal))
+        return End(*chain, momentum, jnp.sum(noise.normal**2) / 2)
+
+    def _follow(self, noise: Noise, start: End, parts: Any) -> End:
+        phase, step_size = Phase(start.point, start.momentum, start.forces), self._step_size(noise)
+        end = integrate(self.flow, phase, step_size / cast(parts, step_size.dtype), self.num_steps)
+        kinetic = jnp.sum(self._dual(noise).color(ravel(end.momentum)) ** 2) / 2
+        return End(*self.chain_at(end.position, end.forces), end.momentum, kinetic)
+
+    def extend(self, noise: Noise, search: Search) -> Search:
+        assert self.max_refinements is not None
+        return extend(functools.partial(self._follow, noise), search, self.max_refinements)
+
+    def decide(self, noise: Noise, start: End, proposal: Proposal) -> tuple[Chain, Info]:
+        end, level, is_reversible, num_legs = proposal
+        dtype = noise.normal.dtype
+        error, cost = end.error(start), jnp.asarray(self.cost(), dtype) * cast(num_legs, dtype)
         if self.correction is not None:
-            gain, share = self.correction(noise, chain.point, found.end.point)
+            gain, share = self.correction(noise, start.point, end.point)
             error, cost = error - gain, cost + VALUE_COST * share
         probability, is_accepted, is_divergent = accept(error, noise.threshold)
-        probability, is_accepted = (
-            probability * found.is_reversible,
-            is_accepted & found.is_reversible,
-        )
+        probability = jnp.where(is_reversible, probability, 0)
+        is_accepted &= is_reversible
 
-        end = jax.tree.map(lambda new, old: jnp.where(is_accepted, new, old), found.end, start)
+        end = select(is_accepted, end, start)
         chain = Chain(end.point, end.logdensity, end.forces)
-        energy, step_size = end.kinetic - self.logdensity(chain), step_size / FINER**found.level
-        num_steps = jnp.asarray(found.work * self.num_steps, jnp.int32)
+        energy = end.kinetic - self.logdensity(chain)
+        step_size = self._step_size(noise) / cast(FINER**level, dtype)
+        num_steps = jnp.asarray(num_legs * self.num_steps, jnp.int32)
         info = Info(probability, is_accepted, is_divergent, energy, num_steps, step_size, cost)
         return chain, info
 

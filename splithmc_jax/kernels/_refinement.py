@@ -2,6 +2,9 @@
 
 The level at which the search stops depends on where it starts. So the search is made again from
 the end, backwards, and the move is valid only if it stops at the same level there.
+
+The search goes in legs, each with as many steps as a plain trajectory. A trajectory at level k has
+3ᵏ legs. All legs cost the same, so chains that run together need not wait for each other.
 """
 
 from collections.abc import Callable
@@ -10,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._support.arrays import Array, PyTree, ravel
+from .._support.arrays import Array, PyTree, Scalar, ravel, select
 
 MAX_REFINEMENTS = 8  # the last level then takes 6,561 times the steps of the first
 FINER = 3  # times the steps, at each level
@@ -32,22 +35,30 @@ class End(NamedTuple):
         error = (start.logdensity - self.logdensity) + (self.kinetic - start.kinetic)
         return jnp.where(jnp.isfinite(ravel(self.point)).all(), error, jnp.nan)
 
+    def reversed(self) -> "End":
+        return self._replace(momentum=jax.tree.map(jnp.negative, self.momentum))
 
-class Refined(NamedTuple):
+
+class Proposal(NamedTuple):
     end: End
-    level: Any
-    is_reversible: Any
-    work: Any  # trajectories' worth of steps at the first level, in both directions
-    num_trajectories: Any
+    level: Any = 0
+    is_reversible: Any = True
+    num_legs: Any = 1  # at all levels, and in both directions
 
 
-class _Progress(NamedTuple):
-    found: Refined
-    origin: End
-    level: Array  # to try next
+class Search(NamedTuple):
+    proposal: Proposal  # it ends at the start, until a level is chosen
+    head: End  # of the trajectory that is under way
+    level: Array
+    num_legs: Array  # of that trajectory, so far
     is_back: Array
     beyond: Array  # where the last level ended, if that was outside the support; else NaN
     is_done: Array
+
+
+def new_search(start: End) -> Search:
+    zero, no, nowhere = jnp.int32(0), jnp.bool_(False), jnp.full_like(ravel(start.point), jnp.nan)
+    return Search(Proposal(start, zero, ~no, zero), start, zero, zero, no, nowhere, no)
 
 
 def _will_do(start: End, end: End, beyond: Array) -> tuple[Array, Array]:
@@ -62,27 +73,25 @@ def _will_do(start: End, end: End, beyond: Array) -> tuple[Array, Array]:
     return (jnp.abs(error) < _TOLERANCE) | is_wall, outside
 
 
-def refine(follow: Callable[[End, Array], End], start: End, max_refinements: int) -> Refined:
-    """`follow(start, parts)` divides each step into that many. One loop calls it both ways."""
+def extend(follow: Callable[[End, Array], End], search: Search, max_refinements: Scalar) -> Search:
+    """One more leg. `follow(head, parts)` makes it, with steps that many times shorter."""
+    proposal, level, is_back = search.proposal, search.level, search.is_back
+    head = follow(search.head, parts := FINER**level)
+    proposal = proposal._replace(num_legs=proposal.num_legs + 1)
+    under_way = search._replace(proposal=proposal, head=head, num_legs=search.num_legs + 1)
 
-    def select(condition: Array, new: PyTree, old: PyTree) -> PyTree:
-        return jax.tree.map(lambda x, y: jnp.where(condition, x, y), new, old)
+    origin = select(is_back, proposal.end.reversed(), proposal.end)
+    will_do, beyond = _will_do(origin, head, search.beyond)
+    proposal = proposal._replace(is_reversible=~(is_back & will_do))
+    is_done = is_back & (will_do | (level + 1 == proposal.level))
+    finer = Search(proposal, origin, level + 1, 0 * level, is_back, beyond, is_done)
 
-    def attempt(search: _Progress) -> _Progress:
-        found, origin, level, is_back = search[:4]
-        end = follow(origin, parts := FINER**level)
-        will_do, beyond = _will_do(origin, end, search.beyond)
-        turns = ~is_back & (will_do | (level == max_refinements))
-        best, best_level = select(turns, (end, level), found[:2])
-        counts = found.work + parts, found.num_trajectories + 1
-        found = Refined(best, best_level, ~(is_back & will_do), *counts)
-        back = end._replace(momentum=jax.tree.map(jnp.negative, end.momentum))
-        origin, level, beyond = select(turns, (back, zero, nowhere), (origin, level + 1, beyond))
-        is_lost = turns & ~jnp.isfinite(end.error(start))  # it is rejected whatever the way back
-        is_checked = (is_back | turns) & (level == found.level)
-        is_done = is_checked | is_lost | ~found.is_reversible
-        return _Progress(found, origin, level, is_back | turns, beyond, is_done)
-
-    zero, no, nowhere = jnp.int32(0), jnp.bool_(False), jnp.full_like(ravel(start.point), jnp.nan)
-    first = _Progress(Refined(start, zero, ~no, zero, zero), start, zero, no, nowhere, no)
-    return jax.lax.while_loop(lambda search: ~search.is_done, attempt, first).found
+    is_lost = ~jnp.isfinite(head.error(origin))  # it is rejected whatever the way back
+    back = new_search(head.reversed())._replace(
+        proposal=proposal._replace(end=head, level=level),
+        is_back=jnp.bool_(True),
+        is_done=(level == 0) | is_lost,
+    )
+    is_chosen = ~is_back & (will_do | (level >= max_refinements))
+    has_ended = (under_way.num_legs == parts) | jnp.isnan(ravel(head.point)).any()
+    return select(has_ended, select(is_chosen, back, finer), under_way)

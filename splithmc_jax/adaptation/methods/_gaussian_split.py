@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+from ...execution._job import Job
+from ...execution._runner import Runner
 from ...kernels._gaussian_split import rotate_only
 from ...kernels._metropolis import Metropolis
 from .._approximation import FittedGaussian
@@ -22,6 +24,10 @@ class Kicks(NamedTuple):
 
 class GaussianSplit(Method[Kicks]):
     name, first_detail, approximation_kind = "gaussian_split", Kicks(), FittedGaussian
+
+    def __init__(self, job: Job, runner: Runner) -> None:
+        super().__init__(job, runner)
+        self.refines = job.problem.num_rows < _TALL  # so many rows leave no stiff place
 
     def begin(self) -> WarmupState[Kicks]:
         return self.first_state(*first_gaussian(self.job, self.runner))

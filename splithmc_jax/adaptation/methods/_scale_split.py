@@ -15,7 +15,7 @@ from ...dynamics._warped import PulledBack, Warped
 from ...execution._devices import place
 from ...execution._job import Stream
 from ...gaussian import Gaussian
-from .._approximation import Approximation
+from .._approximation import Approximation, as_compiled
 from .._explore import Evidence
 from .._first_gaussian import first_gaussian
 from .._method import Method
@@ -104,11 +104,7 @@ class ScaleLayers(Approximation):
             weights = {name: 0 * getattr(maps[1], name) for name in ("share", "steady", "growing")}
             idle = dataclasses.replace(maps[1], **weights)
             maps[-1:-1] = [idle] * (state.detail.num_slots + 2 - len(maps))
-
-        def convert(leaf: Any) -> np.ndarray:
-            return np.asarray(leaf, np.int32 if leaf.dtype.kind == "i" else self.runner.dtype)
-
-        return jax.tree.map(convert, Composition(tuple(maps)))
+        return as_compiled(Composition(tuple(maps)), self.runner.dtype)
 
     def describe(self, state: WarmupState[Layers], tuning: Tuning) -> Tuning:
         """Its `gaussian` is over positions: near the mean, the maps stretch little."""
@@ -123,7 +119,7 @@ class ScaleSplit(Method[Layers]):
 
     name, first_detail, approximation_kind = "scale_split", Layers(), ScaleLayers
     approximation: ScaleLayers
-    least_acceptance = 0.86  # what the maps miss is in a scale's tails, which pilots seldom reach
+    refines = True
 
     def refusal(self) -> str | None:
         if self.job.model is not None:
@@ -155,18 +151,11 @@ class ScaleSplit(Method[Layers]):
         return state._replace(level=min(state.level, 1))
 
     def tune(self, state: WarmupState[Layers]) -> tuple[WarmupState, bool]:
-        is_idle = not state.detail.bijection.scales and self.job.settings.method is None
+        is_idle = not state.detail.bijection.scales and self.job.settings.method != self.name
         return (state, False) if is_idle else (tune_steps(self, state), True)
 
     def check(self, state: WarmupState[Layers]) -> list[str]:
         return check_target(self, state)
-
-    def restore(self, saved: dict[str, Any]) -> Layers:
-        if "centring" not in saved:
-            return Layers()
-        ends = Centring(**saved["centring"]), Straightening(**saved["straightening"])
-        layers = tuple(ScaleLayer(**fields) for fields in saved["layers"])
-        return Layers(ends[0], layers, ends[1], saved["num_slots"])
 
 
 def _thinned(draws: Sample) -> Sample:

@@ -1,0 +1,174 @@
+"""Any target that mixes slowly: learn a map from its draws, and split behind that."""
+
+import math
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._support.arrays import Array, on_host
+from ..._support.compiled import meanwhile
+from ..._support.factors import Diagonal
+from ...approximate._conditioners import find_conditioners
+from ...approximate._refit import refit
+from ...approximate._scales import Sample
+from ...approximate._transport import Learner, untrained
+from ...approximate._warp import pulled_back
+from ...dynamics._bijections import Composition
+from ...dynamics._learnt import Affine
+from ...dynamics._warped import PulledBack, Warped
+from ...execution._devices import place
+from ...execution._job import Stream
+from ...gaussian import Gaussian
+from .._approximation import Approximation, as_compiled
+from .._explore import Evidence, run_adapting
+from .._method import Method
+from .._pilots import mixing_time
+from .._recovery import find_lost
+from .._state import JITTER, TRAJECTORY_LENGTH, Tuning, WarmupState
+from .._tuning import tune_steps, with_fresh_hope
+
+_FIRST_TRIAL, _TRIAL, _SETTLING = 128, 256, 15  # transitions at 16 chains
+_LEAST_TRIAL, _LEAST_BUDGET = 16, 600
+_LEAST_DRAWS, _MOST_DRAWS = 128, 8192  # to train on
+_MAX_PASSES = int(os.environ.get("PASSES", 4))
+# Gradients for each effective draw. The best of kernels need about 3.
+_WORTH_A_MAP, _GOOD_ENOUGH = 13, 7
+_LEAST_GAIN = 1.2  # of one pass over the last, to go on
+_SLOW = 6  # transitions for each effective draw, at which default chains may fail R-hat
+
+
+class Learnt(NamedTuple):
+    bijection: Composition = Composition()
+    scales: tuple[int, ...] = ()
+
+
+class LearntMap(Approximation):
+    """A standard normal behind a bijection. The state's Gaussian only describes the posterior."""
+
+    def vectors(self, state: WarmupState[Learnt], points: Array) -> Any:
+        return state.detail.bijection.forward(points.astype(np.float64))[0]
+
+    def _warped(self, like: Any, maps: tuple[Any, ...]) -> Warped:
+        dtype, size = self.runner.dtype, self.job.coordinates.layout.size
+        standard = Gaussian(like(np.zeros(size, dtype)), Diagonal(np.ones(size, dtype)))
+        return Warped(standard, as_compiled(Composition(maps), dtype))
+
+    def density(self, state: WarmupState[Learnt]) -> PulledBack:
+        frame = self._warped(np.asarray, state.detail.bijection.maps)
+        return PulledBack(self.job.density, place(frame, self.job.mesh))
+
+    def frame(self, state: WarmupState[Learnt]) -> Warped:
+        coordinates, maps = self.job.coordinates, state.detail.bijection.maps
+        if coordinates.has_basis:
+            maps = Affine(np.zeros_like(state.mean), on_host(coordinates.basis)), *maps
+        return self._warped(coordinates.layout.unravel, maps)
+
+    def describe(self, state: WarmupState[Learnt], tuning: Tuning) -> Tuning:
+        scales = tuple(map(self.job.coordinates.name, state.detail.scales))
+        return super().describe(state, tuning)._replace(scales=scales)
+
+
+class _Trial(NamedTuple):
+    """A run of a tuned kernel, which both judges it and gives draws to learn from."""
+
+    state: WarmupState
+    evidence: Evidence
+    time: float  # transitions for each effective draw
+    price: float  # gradients for each, and more than that where the chains are slow
+
+
+def _run_trial(method: Method, state: WarmupState, length: int) -> _Trial:
+    state, block = method.run(state, method.scaled(length))
+    time = mixing_time(method, state, block.draws)
+    price = time * float(block.stats["gradient_cost"].mean()) * max(time / _SLOW, 1)
+    evidence = Evidence(method, state, block.draws[~find_lost(block)], most=_MOST_DRAWS // 2)
+    if os.environ.get("TALK"):
+        print("   ", state.method, state.num_steps, f"time {time:.1f} price {price:.1f}", getattr(state.detail, "scales", "")[:9], __import__("time").strftime("%M:%S"), flush=True)
+    return _Trial(state, evidence, time, price)
+
+
+class TransportSplit(Method[Learnt]):
+    """It takes over from a tuned method only if it proves cheaper, on draws that it has not seen.
+
+    The warnings about the target stay those of that method, so a map cannot hide a tail from them.
+    """
+
+    name, first_detail, approximation_kind = "transport_split", Learnt(), LearntMap
+    builds_on, refines = ("scale_split", "gaussian_split"), True
+
+    @property
+    def _is_named(self) -> bool:
+        return self.job.settings.method == self.name
+
+    def refusal(self) -> str | None:
+        if self.job.problem.num_rows:
+            return "a regression without group effects is nearly Gaussian as it stands"
+        if self.job.gaussian is not None:
+            return "it fits its own approximation, so it takes no gaussian"
+        if (budget := self.job.settings.num_warmup) is not None and budget < _LEAST_BUDGET:
+            return f"it learns from warm-up's draws, and needs a num_warmup of {_LEAST_BUDGET}"
+        return None
+
+    def begin(self) -> None:
+        return None
+
+    def improve(self, state: WarmupState, tuned: Method) -> WarmupState:
+        if not self._is_named and (state.num_steps == 1 or not self._can_go_on(state)):
+            return state
+        best = trial = _run_trial(tuned, state, _FIRST_TRIAL)
+        if not self._is_named and best.price < _WORTH_A_MAP:
+            return best.state
+        if self._is_named:
+            best = best._replace(price=math.inf)
+        layers = getattr(state.detail, "bijection", Composition())
+        if os.environ.get("NOLAYERS"):
+            layers = Composition()
+        state, draws, learner = trial.state, trial.evidence.draws, None
+        for number in range(_MAX_PASSES):
+            rng, inner = self.job.rng(Stream.LEARNING, number), pulled_back(layers, draws)
+            if learner is None and (learner := self._new_learner(inner, rng)) is None:
+                break
+            with meanwhile(self._compile, self._behind(layers, learner, tuned, state)):
+                learner = learner.trained(inner, rng)
+            state, tuned = self._settle(self._behind(layers, learner, tuned, state)), self
+            if self.remaining(state) < _LEAST_TRIAL:
+                break
+            last, trial = trial, _run_trial(self, state, _TRIAL)
+            best, state = min(best, trial, key=lambda x: x.price), trial.state
+            has_stalled = last.price < _LEAST_GAIN * trial.price and best.time < _SLOW
+            if best.price < _GOOD_ENOUGH or has_stalled or not self._can_go_on(state):
+                break
+            draws = Sample(*(np.vstack(x)[:_MOST_DRAWS] for x in zip(trial.evidence.draws, draws, strict=True)))
+        result = best.state._replace(num_transitions=state.num_transitions)
+        if result.method != self.name:
+            return result
+        fitted = refit(result.factor, *draws)
+        return result._replace(mean=fitted.mean, factor=fitted.factor)
+
+    def _can_go_on(self, state: WarmupState) -> bool:
+        return self.remaining(state) >= 2 * self.scaled(_TRIAL)
+
+    def _new_learner(self, draws: Sample, rng: np.random.Generator) -> Learner | None:
+        if len(draws.vectors) < _LEAST_DRAWS or not (draws.vectors.std(0) > 0).all():
+            return None
+        conditioners = find_conditioners(draws, rng) or [0] * self._is_named
+        return untrained(draws, conditioners, rng) if conditioners else None
+
+    def _behind(
+        self, layers: Composition, learner: Learner, tuned: Method, state: WarmupState
+    ) -> WarmupState[Learnt]:
+        """The same chains, behind this map."""
+        bijection = Composition((*layers.maps, *learner.maps))
+        points = bijection.inverse(tuned.approximation.vectors(state, state.points))
+        detail = Learnt(bijection, tuple(dict.fromkeys([*layers.scales, *learner.conditioners])))
+        return with_fresh_hope(state)._replace(method=self.name, detail=detail, points=points)
+
+    def _compile(self, state: WarmupState) -> None:
+        if self.job.mesh is None:  # threads would disturb the order of its collectives
+            self.runner.chains_at(self.tuned(state), state.points)
+
+    def _settle(self, state: WarmupState) -> WarmupState:
+        state = state._replace(step_size=TRAJECTORY_LENGTH / 3, jitter=JITTER)
+        state, _ = run_adapting(self, self.evaluated(state), self.scaled(_SETTLING))
+        return tune_steps(self, state)

@@ -1,0 +1,225 @@
+"""The bijections of a learnt map, in the form of those in `_bijections`.
+
+A few coordinates g are conditioners. Given them the rest is nearly Gaussian, with a mean and widths
+that are small learnt functions of g. A log Jacobian here may leave out a constant.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._support.arrays import Array, along_last, matmul, namespace, pytree, rescale
+from .._support.factors import Dense
+from ._bijections import Composition, Straightening
+
+_USUAL_SOFTPLUS = 0.8  # its mean, for a standard normal
+
+
+def _softplus(x: Array) -> Array:
+    return namespace(x).logaddexp(x, 0)
+
+
+def _joined(*parts: Array) -> Array:
+    return namespace(parts).concatenate(parts, axis=-1)
+
+
+def _with_one(g: Array) -> Array:
+    return _joined(g, namespace(g).ones_like(g[..., :1]))
+
+
+@pytree
+class Affine:
+    """x = shift + factor·u."""
+
+    shift: Array
+    factor: Any
+
+    def forward(self, u: Array) -> tuple[Array, Any]:
+        return along_last(self.shift, u) + self.factor.color(u), 0.0
+
+    def inverse(self, x: Array) -> Array:
+        return self.factor.whiten(x - along_last(self.shift, x))
+
+    def pull_back(self, x: Array, gradient: Array) -> tuple[Array, Array]:
+        return self.inverse(x), self.factor.transpose().color(gradient)
+
+
+@pytree
+class Reordering:
+    """u = x[order]."""
+
+    order: Array
+    places: Array  # the inverse of that
+
+    def forward(self, u: Array) -> tuple[Array, Any]:
+        return namespace(self, u).take(u, self.places, axis=-1, mode="clip"), 0.0
+
+    def inverse(self, x: Array) -> Array:
+        return namespace(self, x).take(x, self.order, axis=-1, mode="clip")
+
+    def pull_back(self, x: Array, gradient: Array) -> tuple[Array, Array]:
+        return self.inverse(x), self.inverse(gradient)
+
+
+@pytree
+class Tails:
+    """x = outer·sinh(power·S(asinh(u/inner))), for each coordinate, with S a `Straightening`.
+
+    Far out, x grows as |u| to the power·(1 ± skew). The logarithm of an sd needs that: it has an
+    exponential tail on one side, which is a power of 2, and a cliff on the other.
+    """
+
+    inner: Array
+    straightening: Straightening
+    power: Array
+    outer: Array
+
+    def forward(self, u: Array) -> tuple[Array, Array]:
+        xp, t = namespace(self, u), rescale(u, 1 / self.inner)
+        angle, slope, _ = self.straightening.with_derivatives(xp.arcsinh(t))
+        y = xp.sinh(rescale(angle, self.power))
+        return rescale(y, self.outer), xp.log(slope * xp.sqrt((1 + y * y) / (1 + t * t))).sum(-1)
+
+    def inverse(self, x: Array) -> Array:
+        return self.pull_back(x, x)[0]
+
+    def pull_back(self, x: Array, gradient: Array) -> tuple[Array, Array]:
+        xp, y = namespace(self, x), rescale(x, 1 / self.outer)
+        cosh = xp.sqrt(1 + y * y)
+        gradient = rescale(rescale(gradient, self.outer) * cosh + y / cosh, self.power)
+        angle = rescale(xp.arcsinh(y), 1 / self.power)
+        angle, gradient = self.straightening.pull_back(angle, gradient)
+        cosh = xp.sqrt(1 + (t := xp.sinh(angle)) ** 2)
+        return rescale(t, self.inner), rescale((gradient - t / cosh) / cosh, 1 / self.inner)
+
+
+@pytree
+class Network:
+    """From k conditioners to n shifts, which grow linearly, and n log widths, which are bounded."""
+
+    hidden: Array  # (k + 1, units)
+    shifts: Array  # (k + 1 + units, n)
+    log_widths: Array  # the same
+
+    def __call__(self, g: Array) -> tuple[Array, Array]:
+        xp, units = namespace(self, g), matmul(line := _with_one(g), self.hidden)
+        shift = matmul(_joined(line, _softplus(units) - _USUAL_SOFTPLUS), self.shifts)
+        return shift, matmul(xp.tanh(_joined(line / 2, units)), self.log_widths)
+
+
+@pytree
+class Coupling:
+    """x = shift + width·u. Its network reads only the coordinates that it leaves as they are."""
+
+    network: Network
+
+    def forward(self, u: Array) -> tuple[Array, Array]:
+        shift, log_width = self.network(u)
+        return shift + namespace(shift).exp(log_width) * u, log_width.sum(-1)
+
+    def inverse(self, x: Array) -> Array:
+        shift, log_width = self.network(x)
+        return (x - shift) * namespace(shift).exp(-log_width)
+
+    def pull_back(self, x: Array, gradient: Array) -> tuple[Array, Array]:
+        (shift, log_width), chain_rule = jax.vjp(lambda x: self.network(x), x)
+        width, (through,) = jax.numpy.exp(log_width), chain_rule((gradient, gradient * (x - shift) + 1))
+        return (x - shift) / width, gradient * width + through
+
+
+@pytree
+class Conditional:
+    """The n other coordinates, given g: x = mean + width·mix(shape(u)).
+
+    The mix shifts and stretches along r orthonormal directions. With r fixed its cost is linear
+    in n. So n + r widths follow g: some effects have a scale of their own, and others share one
+    along smooth curves, as in a random walk or a Gaussian process.
+    """
+
+    network: Network  # with n + r outputs
+    gates: Array  # (k + 1, n + r): a precision is the sum of a steady part and e^gate
+    gated: Array  # the same shape: a shift that comes in as the gate opens
+    regression: Array  # (k, n)
+    rates: Array  # (k + 1, n): where a model writes an effect as sd·x, x shrinks at this rate
+    anchors: Array  # (n,): and its mean does so, from here towards zero
+    sds: Array  # (n,)
+    directions: Array  # (n, r)
+    mixing: Dense  # among the directions
+    shape: Straightening
+
+    def _moments(self, g: Array) -> tuple[Array, Array, Array, Array]:
+        """A mean and a log width for each coordinate, and then for each direction."""
+        xp, line, size = namespace(self, g), _with_one(g), len(self.sds)
+        (shift, log_width), gate = self.network(g), matmul(line, self.gates)
+        shift = shift + xp.tanh(gate / 2) * matmul(line, self.gated)
+        log_width = log_width - (_softplus(gate) - float(np.log(2))) / 2
+        factor = xp.exp(rate := matmul(line, self.rates))
+        mean = matmul(g, self.regression) + rescale(factor - 1 - rate, self.anchors)
+        mean = mean + factor * rescale(shift[..., :size], self.sds)
+        return mean, rate + log_width[..., :size], shift[..., size:], log_width[..., size:]
+
+    def _replacing(self, vectors: Array, old: Array, new: Array) -> Array:
+        """With new components along the directions."""
+        return vectors + matmul(new - old, self.directions.T)
+
+    def forward(self, g: Array, u: Array) -> tuple[Array, Array]:
+        xp, (mean, log_width, shift, log_stretch) = namespace(self, u), self._moments(g)
+        shaped, log_jacobian = self.shape.forward(u)
+        along = matmul(shaped, self.directions)
+        mixed = self.mixing.color(shift + xp.exp(log_stretch) * along)
+        x = mean + xp.exp(log_width) * rescale(self._replacing(shaped, along, mixed), self.sds)
+        return x, log_jacobian + log_width.sum(-1) + log_stretch.sum(-1)
+
+    def _undo(self, moments: tuple[Array, ...], x: Array) -> tuple[Array, Array]:
+        """The shaped u, and how far it is stretched to along each direction."""
+        xp, (mean, log_width, shift, log_stretch) = namespace(self, x), moments
+        standard = rescale((x - mean) * xp.exp(-log_width), 1 / self.sds)
+        stretched = self.mixing.whiten(mixed := matmul(standard, self.directions)) - shift
+        return self._replacing(standard, mixed, stretched * xp.exp(-log_stretch)), stretched
+
+    def inverse(self, g: Array, x: Array) -> Array:
+        return self.shape.inverse(self._undo(self._moments(g), x)[0])
+
+    def pull_back(self, g: Array, x: Array, gradient: Array) -> tuple[Array, Array, Array]:
+        """u, the gradient there, and what the gradient in g gains."""
+        exp, (moments, chain_rule) = jax.numpy.exp, jax.vjp(self._moments, g)
+        (mean, log_width, _, log_stretch), (shaped, stretched) = moments, self._undo(moments, x)
+        force = rescale(gradient * exp(log_width), self.sds)
+        inner = self.mixing.transpose().color(along := matmul(force, self.directions))
+        (through,) = chain_rule((gradient, gradient * (x - mean) + 1, inner, inner * stretched + 1))
+        force = self._replacing(force, along, inner * exp(log_stretch))
+        return *self.shape.pull_back(shaped, force), through
+
+
+@pytree
+class Transport:
+    """A flow for the conditioners, which come first, and then the rest given them."""
+
+    flow: Composition
+    rest: Conditional | None
+
+    def _split(self, rest: Conditional, vectors: Array) -> tuple[Array, Array]:
+        return vectors[..., : len(rest.regression)], vectors[..., len(rest.regression) :]
+
+    def forward(self, u: Array) -> tuple[Array, Array]:
+        if self.rest is None:
+            return self.flow.forward(u)
+        first, others = self._split(self.rest, u)
+        g, log_jacobian = self.flow.forward(first)
+        others, more = self.rest.forward(g, others)
+        return _joined(g, others), log_jacobian + more
+
+    def inverse(self, x: Array) -> Array:
+        if self.rest is None:
+            return self.flow.inverse(x)
+        g, others = self._split(self.rest, x)
+        return _joined(self.flow.inverse(g), self.rest.inverse(g, others))
+
+    def pull_back(self, x: Array, gradient: Array) -> tuple[Array, Array]:
+        if self.rest is None:
+            return self.flow.pull_back(x, gradient)
+        (g, others), (own, theirs) = self._split(self.rest, x), self._split(self.rest, gradient)
+        others, theirs, through = self.rest.pull_back(g, others, theirs)
+        first, own = self.flow.pull_back(g, own + through)
+        return _joined(first, others), _joined(own, theirs)
