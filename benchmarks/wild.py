@@ -51,7 +51,9 @@ SAMPLERS = {"sample": ours, "NumPyro": numpyro_nuts, "nutpie": nutpie_low_rank}
 
 def first_call(name: str, sampler: str, seed: int) -> dict:
     jax.config.update("jax_enable_x64", True)
-    if sampler == "NumPyro" and not os.environ.get("SEQ"):  # as its manual advises, so that its chains use all cores
+    if sampler == "NumPyro" and not os.environ.get(
+        "SEQ"
+    ):  # as its manual advises, so that its chains use all cores
         jax.config.update("jax_num_cpu_devices", CHAINS)
     if sampler == "nutpie":
         import nutpie  # noqa: F401
@@ -60,7 +62,12 @@ def first_call(name: str, sampler: str, seed: int) -> dict:
     (draws, gradients, notes), seconds = harness.timed(lambda: SAMPLERS[sampler](model, seed))
     draws = wild.unconstrained(model, draws)
     ess, rhat = shmc.diagnostics.worst_ess(draws), np.max(shmc.diagnostics.rhat(draws))
-    return {"seconds": seconds, "gradients": gradients, "worst_ess": ess, "worst_rhat": rhat} | notes
+    return {
+        "seconds": seconds,
+        "gradients": gradients,
+        "worst_ess": ess,
+        "worst_rhat": rhat,
+    } | notes
 
 
 def measure(name: str, options: harness.Options) -> dict:

@@ -37,6 +37,10 @@ class Approximation:
         """Whitened points in the job's coordinates, in float64."""
         return state.mean + state.factor.color(points.astype(np.float64))
 
+    def points(self, state: WarmupState, vectors: Array) -> Array:
+        """The inverse of that."""
+        return state.factor.whiten(vectors - state.mean)
+
     def frame(self, state: WarmupState) -> Any:
         """The map from whitened points to the user's positions."""
         return self.job.coordinates.to_gaussian(state.mean, state.factor)

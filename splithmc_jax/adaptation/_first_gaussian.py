@@ -6,11 +6,15 @@ import numpy as np
 
 from .._support.arrays import cast, on_host
 from .._support.hosts import fetch
-from ..approximate._mode import check_start, climb, newton
+from ..approximate._ascent import Peak
+from ..approximate._mode import check_start, climb
 from ..approximate._refit import MAX_DENSE, RANK, from_scales, refit
 from ..execution._job import Job, Stream
 from ..execution._runner import Runner
 from ..gaussian import Gaussian, Whitened
+from ._method import Method
+from ._modes import climb_from, find_modes
+from ._state import WarmupState
 
 _NUM_PROBES = 32
 _SCALE_LIMITS = (1e-12, 1e6)  # a flat or a kinked start says nothing of the true scale
@@ -35,21 +39,27 @@ def best_start(job: Job, runner: Runner) -> tuple[np.ndarray, float]:
     return starts[values.argmax()], values.max()
 
 
-def first_gaussian(job: Job, runner: Runner) -> tuple[Any, Any]:
+def first_fit(method: Method) -> WarmupState:
+    job, runner = method.job, method.runner
     start, at_start = best_start(job, runner)
     if job.gaussian is not None:
-        return job.gaussian
+        return method.first_state(*job.gaussian)
     if job.problem.guess is not None:
-        return job.problem.guess[0], from_scales(job.problem.guess[1])
-    size = len(start)
-    find = _dense_laplace if size <= MAX_DENSE else _low_rank_laplace
-    mode, factor, at_mode, converged = find(job, runner, start)
+        return method.first_state(job.problem.guess[0], from_scales(job.problem.guess[1]))
+    if len(start) <= MAX_DENSE:
+        first = climb_from(job, runner, [start], _NEWTON_STEPS)[0]
+    else:
+        first = _low_rank_laplace(job, runner, start)
+    if not first.converged and _is_in_neck(job, runner, start, first.position, first.root):
+        return method.first_state(start, from_scales(_scales(job, runner, start)))
+    best, *others = peaks = find_modes(job, runner, first)
     # A mode can lie far from the mass, as in a funnel. It is then only better than a far start.
-    is_far = at_mode - at_start > _FAR_BELOW[0] + _FAR_BELOW[1] * size
-    is_sound = converged or not _is_in_neck(job, runner, start, mode, factor)
-    if (converged and is_far) or (is_sound and _describes(job, runner, mode, factor, at_mode)):
-        return mode, factor
-    return start, from_scales(_scales(job, runner, start))
+    is_far = best.logdensity - at_start > _FAR_BELOW[0] + _FAR_BELOW[1] * len(start)
+    if (best.converged and (is_far or best is not first)) or _describes(job, runner, best):
+        state = method.first_state(best.position, best.root)
+    else:
+        state = method.first_state(start, from_scales(_scales(job, runner, start)))
+    return state._replace(modes=tuple(peak.position.tolist() for peak in peaks if others))
 
 
 def _is_in_neck(job: Job, runner: Runner, start: np.ndarray, mode: np.ndarray, factor: Any) -> bool:
@@ -66,8 +76,9 @@ def _is_in_neck(job: Job, runner: Runner, start: np.ndarray, mode: np.ndarray, f
     return bool(np.quantile(precisions, 0.9) > _NARROWED)
 
 
-def _describes(job: Job, runner: Runner, mean: np.ndarray, factor: Any, at_mean: float) -> bool:
+def _describes(job: Job, runner: Runner, peak: Peak) -> bool:
     """Whether the log density falls off roughly as the Gaussian's does."""
+    mean, at_mean, factor, _ = peak
     points = np.random.default_rng(0).normal(size=(_NUM_PROBES, len(mean)))
     values, _ = runner.gradients(job.density, mean + factor.color(points))
     errors = np.nan_to_num(np.abs(values - at_mean + (points**2).sum(1) / 2), nan=np.inf)
@@ -76,18 +87,11 @@ def _describes(job: Job, runner: Runner, mean: np.ndarray, factor: Any, at_mean:
     return is_near_mass and np.sort(errors)[-_NUM_PROBES // 8] < tolerance
 
 
-def _dense_laplace(job: Job, runner: Runner, start: np.ndarray) -> tuple[Any, Any, float, bool]:
-    mode, root = fetch(newton(job.density, start.astype(runner.dtype), _NEWTON_STEPS))
-    runner.gradient_cost += 2.0 * len(start) * int(mode.num_steps)
-    return on_host(mode.position), on_host(root), float(mode.logdensity), bool(mode.converged)
-
-
 def _scales(job: Job, runner: Runner, at: np.ndarray) -> np.ndarray:
     """Scales from the Hessian's diagonal or, in high dimension, from the lengths of its rows."""
     if len(at) <= MAX_DENSE:
-        _, root = fetch(newton(job.density, at.astype(runner.dtype), 1))
-        runner.gradient_cost += 2.0 * len(at)
-        return np.clip(1 / np.linalg.norm(on_host(root.inverse), axis=0), *_SCALE_LIMITS)
+        root = climb_from(job, runner, [at], 1)[0].root
+        return np.clip(1 / np.linalg.norm(root.inverse, axis=0), *_SCALE_LIMITS)
     rng, scale = job.rng(Stream.SCALES), np.ones(len(at))
     for _ in range(_SCALING_PASSES):
         signs = rng.choice([-1.0, 1.0], size=(_NUM_PROBES // 2, len(at)))
@@ -98,7 +102,7 @@ def _scales(job: Job, runner: Runner, at: np.ndarray) -> np.ndarray:
     return scale
 
 
-def _low_rank_laplace(job: Job, runner: Runner, mean: np.ndarray) -> tuple[Any, Any, float, bool]:
+def _low_rank_laplace(job: Job, runner: Runner, mean: np.ndarray) -> Peak:
     """Alternate L-BFGS, in whitened coordinates, with refits to Hessian-vector products."""
     rng, size = job.rng(Stream.LOW_RANK), len(mean)
     factor: Any = from_scales(_scales(job, runner, mean))
@@ -113,6 +117,6 @@ def _low_rank_laplace(job: Job, runner: Runner, mean: np.ndarray) -> tuple[Any, 
             offsets = factor.color(rng.normal(size=(4 * RANK, size)))
             products = runner.hessian_products(job.density, mean, offsets)
             if not np.isfinite(products).all():
-                return mean, factor, float(mode.logdensity), False
+                return Peak(mean, float(mode.logdensity), factor, False)
             factor = refit(factor, offsets, products, stretch=stretch).factor
-    return mean, factor, float(mode.logdensity), bool(mode.converged)
+    return Peak(mean, float(mode.logdensity), factor, bool(mode.converged))

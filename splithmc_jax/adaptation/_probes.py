@@ -4,6 +4,7 @@ import numpy as np
 
 from ..execution._job import Stream
 from ._method import Method
+from ._modes import check_modes
 from ._state import WarmupState
 
 _MAX_ROUNDING = 0.05  # of an energy, or of a position in standard deviations
@@ -30,7 +31,9 @@ def rounding_warnings(dtype: np.dtype, energy: float, position: float = 0.0) -> 
 
 
 def check_target(method: Method, state: WarmupState) -> list[str]:
-    return _check_precision(method, state) + _check_tails(method, state)
+    return _check_precision(method, state) + (
+        check_modes(method, state) or _check_tails(method, state)
+    )
 
 
 def _check_precision(method: Method, state: WarmupState) -> list[str]:

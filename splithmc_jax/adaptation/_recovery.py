@@ -14,7 +14,7 @@ _MAD_TO_SD = 1.5
 _PATIENCE = 4  # rounds that a chain may need, at its present rate, to join the others
 _STUCK, _MOVING, _MIXING = 0.02, 0.3, 0.5  # acceptance rates
 _VALLEY = 2  # a dip in the log density that rounding and curvature would not explain
-_RISING_ROUNDS = 5
+_RISING_ROUNDS, _RECENT = 5, 16  # rounds, and draws
 _UNBOUNDED = 1e10  # a growth in distance, or a log density, that no proper posterior gives
 
 _IMPROPER = (
@@ -58,6 +58,8 @@ def recover(
         # A chain that mixes where it is, with a gain within the scatter of √d, may have a mode.
         is_mixing = (acceptance > _MOVING) & (gain < 5 + 2 * np.sqrt(state.points.shape[1]))
         is_healthy = (~lost | is_mixing)[movers] | _has_valley(method, state, starts, ends)
+        if method.job.starts is None:  # else the user chose that place, and should hear of it
+            is_healthy &= _may_hold_mass(method, state, block, movers, sources)
         if is_healthy.any():
             offsets = np.subtract(*(method.approximation.vectors(state, x) for x in (starts, ends)))
             name = _furthest(method, offsets[is_healthy])
@@ -66,6 +68,18 @@ def recover(
         order[movers] = sources
         state = state._replace(points=state.points[order], logdensity=state.logdensity[order])
     return state, bool((lost | stuck).any())
+
+
+def _may_hold_mass(
+    method: Method, state: WarmupState, block: Block, movers: np.ndarray, sources: np.ndarray
+) -> np.ndarray:
+    """A place's mass is about its density times its widths, which its gradients show."""
+    points = block.draws[np.r_[movers, sources], -_RECENT:]
+    vectors = method.approximation.vectors(state, points.reshape(-1, points.shape[-1]))
+    values, gradients = method.runner.gradients(method.job.density, vectors)
+    slopes = state.factor.transpose().color(gradients).reshape(points.shape)
+    masses = values.reshape(points.shape[:2]).mean(1) - np.log((slopes**2).mean(1)).sum(1) / 2
+    return ~(np.subtract(*np.split(masses, 2)) < -_LARGE_GAP)
 
 
 def _furthest(method: Method, offsets: Array) -> str:

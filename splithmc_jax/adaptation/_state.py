@@ -35,6 +35,7 @@ class WarmupState(NamedTuple, Generic[Detail]):
     num_transitions: int = 0  # made so far by each chain
     level: int = 0  # in the schedule of exploring rounds
     rounds: tuple[list[float], ...] = ()  # see `_recovery.record_round`
+    modes: tuple[list[float], ...] = ()  # with real mass, if several were found
     notes: tuple[str, ...] = ()  # warnings for the user
     costs: Mapping[str, list[float]] = _NOTHING  # for each phase, its seconds and gradients
 

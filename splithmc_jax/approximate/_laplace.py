@@ -1,9 +1,9 @@
 """The Gaussian that matches a target's curvature at a point."""
 
-import jax.numpy as jnp
+from typing import Any
 
 from .._support import checks
-from .._support.arrays import Array, PyTree, on_host
+from .._support.arrays import Array, PyTree, namespace, on_host
 from .._support.compiled import compiled
 from .._support.derivatives import hessian
 from .._support.factors import Dense, check_dense_fits
@@ -12,21 +12,23 @@ from ..gaussian import Gaussian, factor_of
 from ..targets._problem import coordinates_of
 
 
-def inverse_root(precision: Array) -> tuple[Dense, Array]:
+def inverse_root(precision: Array, dtype: Any = None) -> tuple[Dense, Array]:
     """A square root of a matrix's inverse, and whether the matrix needed repair.
 
     Scaling to a unit diagonal first makes the repair independent of the parameters' units. A
     negative curvature changes sign, and a vanishing one is raised to the size of rounding error.
+    That is of `dtype`, if the matrix was computed in another than its own.
     """
-    is_finite = jnp.isfinite(precision)
-    precision = jnp.where(is_finite, precision, 0)
-    diagonal = jnp.abs(jnp.diagonal(precision))
-    scale = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
+    xp = namespace(precision)
+    is_finite = xp.isfinite(precision)
+    precision = xp.where(is_finite, precision, 0)
+    diagonal = xp.abs(xp.diagonal(precision))
+    scale = xp.sqrt(xp.where(diagonal > 0, diagonal, 1))
     scaled = precision / scale[:, None] / scale[None, :]
-    values, vectors = jnp.linalg.eigh(scaled + jnp.diag(~scaled.any(axis=0)).astype(scale.dtype))
-    floor = 4 * jnp.finfo(precision.dtype).eps * jnp.abs(values).max()
+    values, vectors = xp.linalg.eigh(scaled + xp.diag(~scaled.any(axis=0)).astype(scale.dtype))
+    floor = 4 * xp.finfo(dtype or precision.dtype).eps * xp.abs(values).max()
     repaired = (values[0] < floor) | (diagonal == 0).any() | ~is_finite.all()
-    roots = jnp.sqrt(jnp.maximum(jnp.abs(values), floor))[None, :]
+    roots = xp.sqrt(xp.maximum(xp.abs(values), floor))[None, :]
     return Dense(vectors / scale[:, None] / roots, (vectors * scale[:, None] * roots).T), repaired
 
 

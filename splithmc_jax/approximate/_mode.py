@@ -12,14 +12,14 @@ from .._support import checks
 from .._support.arrays import Array, PyTree, Scalar, is_traced
 from .._support.compiled import compiled
 from .._support.derivatives import gradients, hessian, hessian_times, reversible, value_and_grad
-from .._support.factors import Dense, check_dense_fits
+from .._support.factors import check_dense_fits
 from .._support.functions import Target
 from ..targets._coordinates import Coordinates
 from ..targets._problem import coordinates_of
 from ._laplace import inverse_root
 
-_MAX_HALVINGS = 60
-_SUFFICIENT_GAIN = 1e-4
+MAX_HALVINGS = 60
+SUFFICIENT_GAIN = 1e-4
 _MAX_SOLVER_STEPS = 200
 
 
@@ -60,7 +60,7 @@ def find_map(
         max_steps = checks.count("max_steps", max_steps)
     if method == "newton":
         check_dense_fits(len(start), 'Use method="lbfgs".')
-        mode, _ = newton(density, start, 100 if max_steps is None else max_steps)
+        mode = newton(density, start, 100 if max_steps is None else max_steps)
     else:
         default = 1000 if method == "lbfgs" else 10_000
         mode = climb(density, start, default if max_steps is None else max_steps, method=method)
@@ -85,22 +85,23 @@ def check_start(
     raise ValueError(f"The gradient is not finite at {where}, in {names}. {advice}")
 
 
-def _tolerance(dtype: Any) -> float:
-    """On the Newton decrement: the squared distance to the mode, in standard deviations."""
-    return 1e-6 if dtype == jnp.float32 else 1e-12
+def is_at_rest(x: Array, step: Array, decrement: Any, last: Any, dtype: Any) -> Array:
+    """Whether Newton's method has arrived. The decrement is its step's squared length in sds."""
+    tolerance = 1e-6 if dtype == jnp.float32 else 1e-12
+    # On an endless slope the decrement dwindles too, but slowly, and the steps stay long.
+    is_short = abs(step) <= 1e-3 * (1 + abs(x))
+    is_near = (decrement <= tolerance) & (is_short.all() | (decrement < 0.01 * last))
+    return is_near | (abs(step) <= 4 * jnp.finfo(dtype).eps * abs(x)).all()
 
 
 class _Newton(NamedTuple):
     mode: Mode
     decrement: Array
     is_done: Array
-    root: Dense
 
 
 @compiled
-def newton(density: Target, start: Array, max_steps: Scalar) -> tuple[Mode, Dense]:
-    """Also gives a root of the inverse curvature where the last step began."""
-    tolerance, epsilon = _tolerance(start.dtype), jnp.finfo(start.dtype).eps
+def newton(density: Target, start: Array, max_steps: Scalar) -> Mode:
 
     def iterate(state: _Newton) -> _Newton:
         x = state.mode.position
@@ -108,14 +109,14 @@ def newton(density: Target, start: Array, max_steps: Scalar) -> tuple[Mode, Dens
         root, repaired = inverse_root(-hessian(density, x))
         whitened = root.transpose().color(gradient)
         step, decrement = root.color(whitened), whitened @ whitened
-        rounding = 8 * epsilon * jnp.abs(value)
+        rounding = 8 * jnp.finfo(x.dtype).eps * jnp.abs(value)
 
         def is_gain(size: Array, new: Array) -> Array:
-            gain = _SUFFICIENT_GAIN * size * decrement
+            gain = SUFFICIENT_GAIN * size * decrement
             return jnp.isfinite(new) & (new >= value + gain - rounding)
 
         size, new, _ = jax.lax.while_loop(
-            lambda trial: ~is_gain(*trial[:2]) & (trial[2] < _MAX_HALVINGS),
+            lambda trial: ~is_gain(*trial[:2]) & (trial[2] < MAX_HALVINGS),
             lambda trial: (
                 trial[0] / 2,
                 jnp.asarray(density(x + trial[0] / 2 * step)),
@@ -124,23 +125,18 @@ def newton(density: Target, start: Array, max_steps: Scalar) -> tuple[Mode, Dens
             (jnp.asarray(2, x.dtype), jnp.full_like(value, jnp.nan), 0),
         )
         moved = is_gain(size, new)
-        # On an endless slope the decrement dwindles too, but slowly, and the steps stay long.
-        is_short = jnp.abs(step) <= 1e-3 * (1 + jnp.abs(x))
-        at_rest = (decrement <= tolerance) & (is_short.all() | (decrement < 0.01 * state.decrement))
-        at_rest |= (jnp.abs(step) <= 4 * epsilon * jnp.abs(x)).all()
+        at_rest = is_at_rest(x, step, decrement, state.decrement, x.dtype)
         x, value = jnp.where(moved, x + size * step, x), jnp.where(moved, new, value)
         converged = at_rest & ~repaired & jnp.isfinite(value)
         mode = Mode(x, value, converged, state.mode.num_steps + 1)
-        return _Newton(mode, decrement, at_rest | ~moved, root)
+        return _Newton(mode, decrement, at_rest | ~moved)
 
     first = Mode(start, jnp.zeros((), start.dtype), jnp.array(False), jnp.array(0))
-    identity = jnp.eye(len(start), dtype=start.dtype)
-    last = jax.lax.while_loop(
+    return jax.lax.while_loop(
         lambda state: ~state.is_done & (state.mode.num_steps < max_steps),
         iterate,
-        _Newton(first, first.logdensity, first.converged, Dense(identity, identity)),
-    )
-    return last.mode, last.root
+        _Newton(first, first.logdensity, first.converged),
+    ).mode
 
 
 class _Climb(NamedTuple):

@@ -13,17 +13,19 @@ import numpy as np
 from jax.tree_util import Partial
 
 from .._support import checks
-from .._support.arrays import Array, Layout, PyTree, is_traced
-from .._support.compiled import bound_eager_programs
+from .._support.arrays import Array, Layout, PyTree, default_float, is_traced
+from .._support.compiled import bound_eager_programs, compiled
 from .._support.extras import require
 from .._support.functions import as_pytree
+from ..targets._fingerprint import digest
 from ..targets._freezing import snapshot
-from ..targets._tracing import afresh
-from . import _common, _idle
+from ..targets._tracing import Traced, afresh, trace
+from . import _common, _idle, _typical
 from ._imported import Contents, ImportedModel, for_each_draw
 from ._kept import CHANGED, Aside, Kept
 
 _NUM_PRIOR_DRAWS = 16
+_SPREAD = 0.3  # in prior sds: enough to break a symmetry
 
 _one_at_a_time = threading.RLock()  # all threads share NumPyro's stack of handlers
 
@@ -69,7 +71,11 @@ def _is_latent(site: dict[str, Any]) -> bool:
 
 
 def _outcomes(model: Model, draw: dict[str, Array]) -> dict[str, dict[str, Any]]:
-    """The observed sites, without the terms that `numpyro.factor` adds."""
+    return _observed(_sites(_seeded(model), data=draw))
+
+
+def _observed(sites: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    """Without the terms that `numpyro.factor` adds."""
     from numpyro.distributions import Unit
 
     def is_factor(distribution: Any) -> bool:
@@ -78,7 +84,7 @@ def _outcomes(model: Model, draw: dict[str, Array]) -> dict[str, dict[str, Any]]
 
     return {
         name: site
-        for name, site in _sites(_seeded(model), data=draw).items()
+        for name, site in sites.items()
         if site["type"] == "sample" and site["is_observed"] and not is_factor(site["fn"])
     }
 
@@ -128,13 +134,21 @@ def _unconstrained(sites: dict[str, dict[str, Any]]) -> dict[str, Array]:
     return {name: biject_to(s["fn"].support).inv(s["value"]) for name, s in latent.items()}
 
 
-def _survey(model: Model, found: dict[str, Any], key: Array) -> None:
-    """Note the sites' shapes and plates. The key is traced, so no value can be invalid."""
-    from numpyro.distributions import Delta
-    from numpyro.handlers import seed
-    from numpyro.infer import init_to_uniform
+def _survey(model: Model, found: dict[str, Any], spread: Array) -> tuple[PyTree, PyTree]:
+    """Note the sites' shapes and plates. It gives a typical position, and the outcomes it computes.
 
-    sites = _sites(seed(model, key), substitute_fn=init_to_uniform)
+    `spread` is traced, so no value can be invalid.
+    """
+    from numpyro.distributions import Delta
+
+    rng = np.random.default_rng(0)
+
+    def typical(site: dict[str, Any]) -> Array | None:
+        if not _is_latent(site) or site["fn"].support.is_discrete:
+            return None
+        return _typical.value(site["fn"], site["kwargs"].get("sample_shape", ()), spread, rng)
+
+    sites = _sites(_seeded(model), substitute_fn=typical)
     latent = {name: site["fn"] for name, site in sites.items() if _is_latent(site)}
     discrete = [name for name, fn in latent.items() if fn.support.is_discrete]
     _common.refuse_unsuitable(latent, discrete)
@@ -145,9 +159,15 @@ def _survey(model: Model, found: dict[str, Any], key: Array) -> None:
             raise ValueError(
                 f"The site {name!r} has a Delta distribution: use numpyro.deterministic."
             )
-    found["position"] = {n: np.zeros(x.shape, x.dtype) for n, x in _unconstrained(sites).items()}
     found["imputed"] = _idle.imputed_sites(sites)
     found["dims"] = tuple((n, axes) for n, site in sites.items() if (axes := _dims(n, site)))
+    found["observed"] = {name: site["value"] for name, site in _observed(sites).items()}
+    return _unconstrained(sites), {n: x for n, x in found["observed"].items() if is_traced(x)}
+
+
+@compiled
+def _run(function: Callable[[Array], PyTree], argument: Array) -> PyTree:
+    return function(argument)
 
 
 def _dims(name: str, site: dict[str, Any]) -> tuple[str, ...]:
@@ -166,24 +186,23 @@ def _dims(name: str, site: dict[str, Any]) -> tuple[str, ...]:
     return tuple(axes)
 
 
-def _from_prior(model: Model, layout: Layout, strategy: Any, seed: int) -> Array:
+def _from_prior(model: Model, layout: Layout, seed: int) -> Array:
     """A flat position, or NaN where NumPyro finds the model invalid on the way to it."""
+    from numpyro.infer import init_to_sample
+
+    bound_eager_programs()
     with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JAXTypeError):
-        position = _unconstrained(_sites(_seeded(model, seed), substitute_fn=strategy))
+        position = _unconstrained(_sites(_seeded(model, seed), substitute_fn=init_to_sample))
         return layout.ravel(jax.tree.map(np.asarray, position))
     return np.full(layout.size, np.nan)
 
 
-def _starts(model: Model, layout: Layout) -> Iterator[np.ndarray]:
-    """The priors' medians beside points near zero, then more such points, then prior draws."""
-    from numpyro.infer import init_to_median, init_to_sample
-
+def _starts(model: Model, layout: Layout, typical: np.ndarray) -> Iterator[np.ndarray]:
+    """A typical point beside points near zero, then more such points, then prior draws."""
     batches = _common.scattered(np.zeros(layout.size))
-    median = _from_prior(model, layout, init_to_median, 0)
-    yield np.vstack([np.nan_to_num(median, posinf=0, neginf=0), next(batches)])
+    yield np.vstack([np.nan_to_num(typical, posinf=0, neginf=0), next(batches)])
     yield from batches
-    seeds = range(1, _NUM_PRIOR_DRAWS + 1)
-    yield np.stack([_from_prior(model, layout, init_to_sample, seed) for seed in seeds])
+    yield np.stack([_from_prior(model, layout, seed + 1) for seed in range(_NUM_PRIOR_DRAWS)])
 
 
 def from_numpyro(
@@ -207,7 +226,6 @@ def from_numpyro(
     _bind_submodules()
     if not callable(model):
         raise TypeError(f"model must be a NumPyro model function, not a {type(model).__name__}.")
-    bound_eager_programs()
     with _one_at_a_time, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Out-of-support")  # as some of the trial starts will be
         given = model, tuple(model_args), dict(model_kwargs or {})
@@ -226,24 +244,25 @@ def _bind_submodules() -> None:
 
 def _import(bound: Model, at_home: Callable[[PyTree], Array]) -> ImportedModel:
     found: dict[str, Any] = {}
-    survey = Partial(lambda bound, key: _survey(bound, found, key), bound)
-    snapshot(survey, jax.random.key(0), name="model")
-    example, layout = found["position"], Layout.of(found["position"])
+    survey = Partial(lambda bound, spread: _survey(bound, found, spread), bound)
+    spread = np.asarray(_SPREAD, default_float())
+    example, computed = results = _run(snapshot(survey, spread, name="model"), spread)
+    layout, is_in_jit = Layout.of(example), is_traced(results)
+    typical = np.zeros(layout.size) if is_in_jit else layout.ravel(jax.device_get(example))
 
     own = logdensity = Kept.of(Partial(_logdensity, bound, {}), example, "model")
-    start = _common.find_start(own.traced, layout, _starts(bound, layout))
+    start = _common.find_start(own.traced, layout, _starts(bound, layout, typical))
     if idle := _idle.find(own.traced, start, found["imputed"]):
         logdensity = Kept.of(Partial(_logdensity, bound, idle), example, "model")
-        start = _common.find_start(logdensity.traced, layout, _starts(bound, layout))
+        start = _common.find_start(logdensity.traced, layout, _starts(bound, layout, typical))
     constrain = Kept.of(Partial(_constrain, bound), example, "model's constrain")
     draw = {k: x for k, x in jax.eval_shape(lambda: constrain(example)).items() if k in example}
     pointwise = Kept.of(Partial(_pointwise, bound), draw, "log likelihood")
 
     observed = {}
-    if not is_traced(own, jax.random.key(0)):  # the key is traced anywhere inside `jit`
+    if not is_in_jit:
         _check_at_home(at_home, own.traced, start)
-        sites = _outcomes(bound, _constrain(bound, jax.device_put(start)))
-        observed = {name: np.array(site["value"]) for name, site in sites.items()}
+        observed = {name: np.array(computed.get(name, x)) for name, x in found["observed"].items()}
     replicate, dims = _Replicate(bound), found["dims"]
     contents = Contents(logdensity, pointwise, observed, replicate, tuple(draw), dims, ())
     return ImportedModel(start, constrain, contents)
@@ -255,10 +274,16 @@ def _at_home(model: Callable[..., Any], args: tuple, kwargs: dict, position: PyT
     from numpyro.infer import util
 
     seeded = handlers.seed(model, jax.random.key(0))
-    return -util.potential_energy(seeded, args, kwargs, jax.device_put(position))
+    return -util.potential_energy(seeded, args, kwargs, jax.tree.map(jax.numpy.asarray, position))
 
 
-def _check_at_home(at_home: Callable[[PyTree], Array], traced: Any, start: PyTree) -> None:
+def _check_at_home(at_home: Callable[[PyTree], Array], traced: Traced, start: PyTree) -> None:
+    """Running it outside `jit` takes seconds, and is needless if it does the very same things."""
+    with contextlib.suppress(Exception):
+        theirs = trace(at_home, (start,), traced.name)
+        if (theirs.code, digest(theirs)) == (traced.code, digest(traced)):
+            return
+    bound_eager_programs()
     if _common.disagreement(traced, start, at_home):
         with afresh():  # JAX may have run an old trace of a `jit` or a loop in the model
             if message := _common.disagreement(traced, start, at_home):

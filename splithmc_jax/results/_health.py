@@ -92,6 +92,21 @@ def _screen_columns(draws: np.ndarray) -> Screen:
     return Screen(rhat, contrast, ess, centre + shift, np.sqrt(np.abs(square - shift**2)), kurtosis)
 
 
+def _screen_robustly(draws: np.ndarray) -> Screen:
+    """A few huge values can make moments disagree. Their ranks then have the last word."""
+    figures = _screen_columns(draws)
+    is_poor = (figures.rhat > MAX_RHAT) | (figures.ess < MIN_ESS)
+    if len(columns := np.flatnonzero(is_poor & (figures.kurtosis > _MAX_KURTOSIS))):
+        from scipy.special import ndtri
+
+        flat = draws[..., columns].reshape(-1, len(columns))
+        ranks = [np.searchsorted(np.sort(x), x) for x in flat.T]  # the same for equal values
+        scores = ndtri((np.stack(ranks, 1) + 0.5) / len(flat)).reshape(*draws.shape[:2], -1)
+        for figure, robust in zip(figures[:3], _screen_columns(scores), strict=False):
+            figure[columns] = robust
+    return figures
+
+
 def screen(draws: PyTree) -> Screen:
     """Split R-hat and batch-means ESS for every entry of every leaf."""
     parts = []
@@ -100,7 +115,7 @@ def screen(draws: PyTree) -> Screen:
         step = max(_BLOCK_ENTRIES // math.prod(leaf.shape[:2]), 1)
         with np.errstate(all="ignore"):
             starts = range(0, table.shape[2], step)
-            parts += [_screen_columns(table[..., i : i + step]) for i in starts]
+            parts += [_screen_robustly(table[..., i : i + step]) for i in starts]
     return Screen(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 

@@ -7,4 +7,10 @@ from ._scale_split import ScaleSplit
 from ._thinned_split import ThinnedSplit
 from ._transport_split import TransportSplit
 
-METHODS: list[type[Method]] = [ThinnedSplit, CriticalSplit, TransportSplit, ScaleSplit, GaussianSplit]
+METHODS: list[type[Method]] = [
+    ThinnedSplit,
+    CriticalSplit,
+    TransportSplit,
+    ScaleSplit,
+    GaussianSplit,
+]

@@ -7,7 +7,7 @@ from ...execution._runner import Runner
 from ...kernels._gaussian_split import rotate_only
 from ...kernels._metropolis import Metropolis
 from .._approximation import FittedGaussian
-from .._first_gaussian import first_gaussian
+from .._first_gaussian import first_fit
 from .._method import Method
 from .._pilots import run_pilot
 from .._probes import check_target
@@ -30,7 +30,7 @@ class GaussianSplit(Method[Kicks]):
         self.refines = job.problem.num_rows < _TALL  # so many rows leave no stiff place
 
     def begin(self) -> WarmupState[Kicks]:
-        return self.first_state(*first_gaussian(self.job, self.runner))
+        return first_fit(self)
 
     def adopt(self, state: WarmupState, evidence: Any = None) -> WarmupState[Kicks]:
         stage = "explore" if self.remaining(state) > 0 else "tune"

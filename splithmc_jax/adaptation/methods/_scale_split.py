@@ -4,7 +4,6 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from ..._support.arrays import Array, cast
@@ -17,7 +16,7 @@ from ...execution._job import Stream
 from ...gaussian import Gaussian
 from .._approximation import Approximation, as_compiled
 from .._explore import Evidence
-from .._first_gaussian import first_gaussian
+from .._first_gaussian import first_fit
 from .._method import Method
 from .._probes import check_target
 from .._state import Tuning, WarmupState
@@ -89,6 +88,9 @@ class ScaleLayers(Approximation):
     def vectors(self, state: WarmupState[Layers], points: Array) -> Any:
         return state.detail.bijection.forward(super().vectors(state, points))[0]
 
+    def points(self, state: WarmupState[Layers], vectors: Array) -> Array:
+        return super().points(state, state.detail.bijection.inverse(vectors))
+
     def density(self, state: WarmupState[Layers]) -> PulledBack:
         gaussian = cast(Gaussian(state.mean, state.factor), self.runner.dtype)
         frame = place(Warped(gaussian, self._compiled_form(state)), self.job.mesh)
@@ -132,7 +134,7 @@ class ScaleSplit(Method[Layers]):
 
     def begin(self) -> WarmupState[Layers] | None:
         is_chosen = self.job.settings.method == self.name
-        return self.first_state(*first_gaussian(self.job, self.runner)) if is_chosen else None
+        return first_fit(self) if is_chosen else None
 
     def adopt(self, state: WarmupState, evidence: Evidence | None = None) -> WarmupState | None:
         if evidence is None or state.level not in _SEARCH_LEVELS:

@@ -84,7 +84,15 @@ def _run_trial(method: Method, state: WarmupState, length: int) -> _Trial:
     price = time * float(block.stats["gradient_cost"].mean()) * max(time / _SLOW, 1)
     evidence = Evidence(method, state, block.draws[~find_lost(block)], most=_MOST_DRAWS // 2)
     if os.environ.get("TALK"):
-        print("   ", state.method, state.num_steps, f"time {time:.1f} price {price:.1f}", getattr(state.detail, "scales", "")[:9], __import__("time").strftime("%M:%S"), flush=True)
+        print(
+            "   ",
+            state.method,
+            state.num_steps,
+            f"time {time:.1f} price {price:.1f}",
+            getattr(state.detail, "scales", "")[:9],
+            __import__("time").strftime("%M:%S"),
+            flush=True,
+        )
     return _Trial(state, evidence, time, price)
 
 
@@ -139,7 +147,9 @@ class TransportSplit(Method[Learnt]):
             has_stalled = last.price < _LEAST_GAIN * trial.price and best.time < _SLOW
             if best.price < _GOOD_ENOUGH or has_stalled or not self._can_go_on(state):
                 break
-            draws = Sample(*(np.vstack(x)[:_MOST_DRAWS] for x in zip(trial.evidence.draws, draws, strict=True)))
+            draws = Sample(
+                *(np.vstack(x)[:_MOST_DRAWS] for x in zip(trial.evidence.draws, draws, strict=True))
+            )
         result = best.state._replace(num_transitions=state.num_transitions)
         if result.method != self.name:
             return result

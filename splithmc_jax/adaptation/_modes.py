@@ -1,0 +1,88 @@
+"""Look for other modes than the first, and warn of any with real mass that the chains miss."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..approximate._ascent import Peak, ascend, together
+from ..execution._job import Job, Stream
+from ..execution._runner import Runner
+from ..kernels._metropolis import Chain
+from ._method import Method
+from ._state import WarmupState
+
+_NUM_PROBES, _MOST_STARTS, _MOST_STEPS = 64, 12, 40
+_COORDINATES = 256  # over all starts: each costs a gradient in every step
+_RADII, _SDS = (0.3, 3), 5  # of the probes, in units that are at least this many sds
+_SAME = 1  # squared sds between two ascents' ends
+_REAL, _BETTER = math.log(0.01), math.log(10)  # a mode's mass against another's
+_MOST_MODES, _TRIAL = 4, 30  # transitions
+_APART = 0.8  # the share of their time by which chains from a mode must favour it
+
+_UNSEEN = (
+    "The density has another mode, furthest away in {name}, which holds real mass and which the "
+    "chains do not reach. The draws and R-hat miss it. Sample from other starts, and compare. If "
+    "it only swaps labels or signs, add a constraint that fixes them."
+)
+
+
+def climb_from(job: Job, runner: Runner, starts: Sequence[np.ndarray], steps: int) -> list[Peak]:
+    evaluate = functools.partial(runner.gradients, job.density)
+    return together(evaluate, [ascend(start, runner.dtype, steps) for start in starts])
+
+
+def _other_starts(job: Job, runner: Runner, first: Peak) -> list[np.ndarray]:
+    """The highest of some scattered points. None if the log density looks concave among them."""
+    sds, rng = np.linalg.norm(first.root.matrix, axis=1), job.rng(Stream.MODES)
+    units = np.maximum(np.maximum(_SDS * sds * first.converged, abs(first.position - job.start)), 1)
+    offsets = np.geomspace(*_RADII, _NUM_PROBES)[:, None] * rng.normal(size=(_NUM_PROBES, len(sds)))
+    values, gradients = runner.gradients(job.density, points := job.start + units * offsets)
+    is_valid = np.isfinite(np.c_[values, gradients]).all(1)
+    values, gradients, points = values[is_valid], gradients[is_valid], points[is_valid]
+    # A concave function lies below each of its tangents.
+    rises = ((points - points[:, None]) * gradients[:, None]).sum(-1)
+    rounding = 1e3 * np.finfo(runner.dtype).eps * (abs(values) + abs(values[:, None]) + abs(rises))
+    if not (values - values[:, None] - rises > _SAME + rounding).any():
+        return []
+    count = min(_COORDINATES // len(sds), _MOST_STARTS)
+    return [x[v.argmax()] for x, v in _groups(points, values, count)]
+
+
+def _groups(points: np.ndarray, values: np.ndarray, count: int) -> list[tuple[np.ndarray, ...]]:
+    """Each holds points at about one distance, or else the nearest would always be the highest."""
+    parts = np.array_split(np.arange(len(points)), min(count, len(points)))
+    return [(points[rows], values[rows]) for rows in parts]
+
+
+def find_modes(job: Job, runner: Runner, first: Peak) -> list[Peak]:
+    """The one to begin at, and then any others with real mass. It is `first`, if that will do."""
+    if job.problem.num_rows or len(job.start) > _COORDINATES // 4:
+        return [first]
+    peaks = [first] * first.converged
+    for peak in climb_from(job, runner, _other_starts(job, runner, first), _MOST_STEPS):
+        distances = [np.sum(old.root.whiten(peak.position - old.position) ** 2) for old in peaks]
+        if peak.converged and min(distances, default=math.inf) > _SAME:
+            peaks.append(peak)
+    peaks.sort(key=lambda peak: -peak.log_mass - _BETTER * (peak is first))
+    if not peaks or not (first.converged or peaks[0].logdensity > first.logdensity + _BETTER):
+        return [first]
+    return [peak for peak in peaks if peak.log_mass > peaks[0].log_mass + _REAL][:_MOST_MODES]
+
+
+def check_modes(method: Method, state: WarmupState) -> list[str]:
+    """Start chains at each mode. If they stay there, then chains from elsewhere cannot come in."""
+    runner, metropolis, approximation = method.runner, method.tuned(state), method.approximation
+    for mode in map(np.array, state.modes):
+        point = approximation.points(state, mode)
+        there = runner.chains_at(metropolis, np.tile(point, (runner.num_chains, 1)))
+        shares = []
+        for chains in (there, Chain(state.points, state.logdensity, there.forces)):
+            draws = runner.run(metropolis, chains, state.num_transitions, _TRIAL).draws
+            shares.append(np.mean(draws[:, _TRIAL // 2 :] @ point > point @ point / 2))
+        if shares[0] - shares[1] > _APART and shares[1] == 0:
+            offsets = approximation.vectors(state, state.points) - mode
+            coordinates = method.job.coordinates
+            return [_UNSEEN.format(name=coordinates.name(coordinates.furthest(offsets)))]
+    return []
