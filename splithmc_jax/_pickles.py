@@ -9,7 +9,8 @@ import types
 from ._support.checks import SamplingWarning
 from ._support.factors import Dense, Diagonal, Leading, Product, Stretch
 from .adaptation._state import Tuning
-from .dynamics._bijections import Centring, Composition, ScaleLayer, Straightening
+from .dynamics._bijections import BIJECTIONS
+from .dynamics._learnt import LEARNT
 from .dynamics._warped import Warped
 from .gaussian import Gaussian
 from .kernels import Kernel
@@ -19,11 +20,10 @@ from .rows._basis import Basis
 from .targets._names import Names
 
 _FACTORS = (Dense, Diagonal, Leading, Product, Stretch)
-_BIJECTIONS = (Centring, Composition, ScaleLayer, Straightening)
 _HOMES: dict[str, tuple[type, ...]] = {
     "": (Gaussian, Kernel, Result, SamplingWarning),
     ".models": (Regression,),
-    "._pickles": (*_FACTORS, *_BIJECTIONS, Basis, Cost, Names, Tuning, Warped),
+    "._pickles": (*_FACTORS, *BIJECTIONS, *LEARNT, Basis, Cost, Names, Tuning, Warped),
 }
 # Where the pickles of each release look for them.
 _EARLIER_HOMES: dict[str, tuple[type, ...]] = {
@@ -37,7 +37,7 @@ _EARLIER_HOMES: dict[str, tuple[type, ...]] = {
     # c819e1c
     "._support.factors": _FACTORS,
     ".adaptation._state": (Tuning,),
-    ".dynamics._bijections": _BIJECTIONS,
+    ".dynamics._bijections": BIJECTIONS,
     ".dynamics._warped": (Warped,),
     ".results._names": (Names,),
     ".results._result": (Cost, Result),

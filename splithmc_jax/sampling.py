@@ -109,12 +109,12 @@ def sample(
         num_warmup: Warm-up transitions for each chain. By default, as many as the target needs.
         target_acceptance: The least acceptance rate to tune for. Raise it if transitions diverge.
         gaussian: Your own approximation, which is used as it is.
-        thin: Keep one draw in every `thin` transitions.
+        thin: Keep one draw in every `thin` transitions. Chains that mix slowly get up to 8.
         keep: A JAX function of one draw. Only its output is stored.
         batch_size: Run at most this many chains at a time, to bound memory.
         force_dtype: A lower precision for a regression's forces, as in `critical_split_hmc`.
-        method: "thinned_split", "critical_split", "scale_split" or "gaussian_split". By default,
-            the first of those that suits the target.
+        method: "thinned_split", "critical_split", "transport_split", "scale_split" or
+            "gaussian_split". By default, the first of those that suits the target.
         progress: Show a bar, if in a terminal or a notebook.
         mesh: From `jax.make_mesh`, with an axis "chains", an axis "rows", or both.
         checkpoint: A folder to save to as the run goes. The same call resumes it, and a larger
@@ -143,7 +143,7 @@ def sample(
             for note in notes:  # now, so that a run that is lost can be stopped
                 checks.warn(note)
             frame = chosen.approximation.frame(state)
-            draws.fill(runner, chosen.tuned(state), frame, state.points, archive)
+            draws.fill(runner, chosen.tuned(state), frame, state.points, state.thin, archive)
         except KeyboardInterrupt:
             notes.append(
                 f"Sampling was interrupted: the result is incomplete, with {draws.length} of "

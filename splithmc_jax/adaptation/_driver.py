@@ -31,6 +31,8 @@ class Driver:
             if reason := named.refusal():
                 raise ValueError(f"The method {name!r} cannot apply: {reason}.")
         self._methods = [method for method in methods if method.refusal() is None]
+        for method in self._methods:
+            method.may_be_improved = any(method.name in x.builds_on for x in self._methods)
 
     def method(self, state: WarmupState) -> Method:
         return next(method for method in self._methods if method.name == state.method)

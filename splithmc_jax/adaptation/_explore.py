@@ -69,7 +69,7 @@ class Evidence:
 def explore(method: Method, state: WarmupState, *, rivals: Sequence[Method]) -> WarmupState:
     """One round. Rounds lengthen as the fit converges, and end early if it was right already."""
     budget = method.job.settings.num_warmup
-    allowance = math.inf if budget is None else _SHARE_OF_BUDGET * budget - state.num_transitions
+    allowance = _SHARE_OF_BUDGET * method.budget(state) - state.num_transitions
     length = method.scaled(_SCHEDULE[min(state.level, len(_SCHEDULE) - 1)])
     length = max(int(allowance if allowance < _STRETCH * length else length), 1)
     state, block = run_adapting(method, state, length)

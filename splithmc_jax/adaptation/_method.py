@@ -44,6 +44,7 @@ class Method(Generic[Detail]):
     approximation_kind: ClassVar[type[Approximation]] = Approximation
     builds_on: ClassVar[tuple[str, ...]] = ()  # methods that may prepare the way, if it is named
     refines = False  # its transitions find their own step
+    may_be_improved = False  # another method that applies builds on this one
 
     def __init__(self, job: Job, runner: Runner) -> None:
         self.job, self.runner = job, runner
@@ -75,7 +76,7 @@ class Method(Generic[Detail]):
         raise NotImplementedError
 
     def improve(self, state: WarmupState, tuned: "Method") -> WarmupState:
-        """Once a later method is tuned, a chance to do better. It returns the state to go on with."""
+        """Once a later method is tuned, a chance to do better. Returns the state to go on with."""
         return state
 
     def check(self, state: WarmupState) -> list[str]:
@@ -107,10 +108,14 @@ class Method(Generic[Detail]):
             max_refinements=int(state.max_refinements) if self.refines else None,
         )
 
+    def budget(self, state: WarmupState) -> float:
+        """The user's number of transitions, less any that are held back to `improve` with."""
+        if (budget := self.job.settings.num_warmup) is None:
+            return math.inf
+        return budget // 2 if self.may_be_improved and state.stage != "improve" else budget
+
     def remaining(self, state: WarmupState) -> float:
-        """Transitions left in the user's budget."""
-        budget = self.job.settings.num_warmup
-        return math.inf if budget is None else budget - state.num_transitions
+        return max(self.budget(state) - state.num_transitions, 0)
 
     def scaled(self, length: int) -> int:
         """A length meant for 16 chains: longer for fewer, and shorter for more."""

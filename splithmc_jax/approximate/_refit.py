@@ -98,7 +98,7 @@ def _refit_low_rank(
 
 
 def principal_axes(draws: np.ndarray, gradients: np.ndarray, rank: int) -> tuple[Array, ...]:
-    """A fresh fit as `low_rank`'s scales, directions and amounts. It has at most `rank` of those."""
+    """A fresh fit, as `low_rank`'s scales, directions and amounts: at most `rank` of those."""
     draws, gradients = _centred(draws), _centred(gradients)
     scales = np.sqrt(np.linalg.norm(draws, axis=0) / np.linalg.norm(gradients, axis=0))
     draws, gradients = draws / scales, gradients * scales

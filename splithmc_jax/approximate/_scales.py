@@ -17,8 +17,8 @@ from ._refit import MAX_DENSE
 
 Gradients = Callable[[Any], Any]  # of the log density, at each row
 
-MAX_SCALES = 4
-_NUM_CANDIDATES, _NUM_NONLINEAR = 6, 3  # by each of two screens
+MAX_SCALES = 8
+_NUM_CANDIDATES, _NUM_NONLINEAR = 8, 4  # by each of two screens
 _MAX_COLUMNS = 256  # of gradients that are looked at; a scale worth finding governs many
 _LEAST_CORRELATION = 0.15  # between a scale and the log size of a gradient that it governs
 _NUM_PROBES = 4  # directions along which a candidate's effect on the Hessian is measured

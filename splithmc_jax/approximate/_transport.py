@@ -4,7 +4,7 @@ Training reads only the draws and gradients that warm-up has, and never calls th
 program depends on shapes alone. It is in float32, on standardised draws.
 """
 
-import os
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -23,11 +23,14 @@ from ._warp import pulled_back
 
 _UNITS, _COUPLING_UNITS = 16, 8
 _RANK = 64  # directions, where there are too many coordinates for a full set
-_NUM_STEPS, _BATCH, _RATE = int(os.environ.get("ST", 1000)), 64, float(os.environ.get("LR", 0.01))
-_STEPS_AT_ONCE = 50  # between looks at Ctrl-C
+_NUM_STEPS, _BATCH, _RATE = 1000, 64, 0.01
+_STEPS_AT_ONCE, _MAX_ENTRIES = 50, 2**23  # between looks at Ctrl-C, and in their batches
 # Adam's update is a gradient over its noise. A weight stays at zero unless that is this large,
 # which is about what chance gives with a few thousand draws.
-_SIGNIFICANT = float(os.environ.get("SIG", 0.1))
+_SIGNIFICANT = 0.1
+# Where a map is too wide, refinement helps. Where it is too narrow, chains wander for long. So a
+# funnel closes only to this share of its variance, unless the draws show that it goes on.
+_FLOOR = 0.007
 _MAX_SKEW, _MAX_TAIL_SKEW, _MAX_LOG_POWER = 0.9, 0.7, 0.7
 
 Weights = dict[str, Any]
@@ -64,8 +67,9 @@ class Learner(NamedTuple):
         weights, fixed = cast((self.weights, self.fixed), np.float32)
         shapes = jax.eval_shape(_optimizer().init, Layout.of(weights).ravel(weights))
         moments = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-        for _ in range(_NUM_STEPS // _STEPS_AT_ONCE):
-            batches = standard[rng.integers(len(standard), size=(_STEPS_AT_ONCE, _BATCH))]
+        at_once = min(_STEPS_AT_ONCE, math.ceil(_MAX_ENTRIES / _BATCH / standard[0].size))
+        for _ in range(_NUM_STEPS // at_once):
+            batches = standard[rng.integers(len(standard), size=(at_once, _BATCH))]
             weights, moments = jax.block_until_ready(_train(fixed, weights, moments, batches))
         return self._replace(weights=jax.device_get(weights))
 
@@ -102,6 +106,7 @@ def _first_weights(count: int, size: int, rank: int, rng: np.random.Generator) -
         "network": network(_UNITS, size + rank),
         "gates": np.zeros((count + 1, size + rank)),
         "gated": np.zeros((count + 1, size + rank)),
+        "floors": np.zeros(size + rank + 1),
         "rates": np.zeros((count + 1, size)),
         "anchors": np.zeros(size),
         "mixing": np.zeros((rank, rank)),
@@ -148,6 +153,7 @@ def _build(fixed: _Fixed, weights: Weights) -> Transport:
         network=weights["network"],
         gates=2 * weights["gates"],
         gated=weights["gated"],
+        floors=_FLOOR * xp.exp(-4 * (weights["floors"][:-1] + weights["floors"][-1])),
         regression=fixed.regression,
         rates=weights["rates"],
         anchors=(1 + weights["anchors"]) * fixed.means,

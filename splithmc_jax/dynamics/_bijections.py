@@ -188,3 +188,6 @@ class Composition:
         for part in self.maps:
             x, gradient = part.pull_back(x, gradient)
         return x, gradient
+
+
+BIJECTIONS = (Centring, Composition, ScaleLayer, Straightening)  # for checkpoints and pickles

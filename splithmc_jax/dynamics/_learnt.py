@@ -7,13 +7,13 @@ that are small learnt functions of g. A log Jacobian here may leave out a consta
 from typing import Any
 
 import jax
-import numpy as np
 
 from .._support.arrays import Array, along_last, matmul, namespace, pytree, rescale
 from .._support.factors import Dense
 from ._bijections import Composition, Straightening
 
 _USUAL_SOFTPLUS = 0.8  # its mean, for a standard normal
+_MAX_GATE = 30.0  # so that float32 stays finite
 
 
 def _softplus(x: Array) -> Array:
@@ -143,6 +143,7 @@ class Conditional:
     network: Network  # with n + r outputs
     gates: Array  # (k + 1, n + r): a precision is the sum of a steady part and e^gate
     gated: Array  # the same shape: a shift that comes in as the gate opens
+    floors: Array  # (n + r,): the share of the steady variance that is left when it is wide open
     regression: Array  # (k, n)
     rates: Array  # (k + 1, n): where a model writes an effect as sd·x, x shrinks at this rate
     anchors: Array  # (n,): and its mean does so, from here towards zero
@@ -155,8 +156,10 @@ class Conditional:
         """A mean and a log width for each coordinate, and then for each direction."""
         xp, line, size = namespace(self, g), _with_one(g), len(self.sds)
         (shift, log_width), gate = self.network(g), matmul(line, self.gates)
-        shift = shift + xp.tanh(gate / 2) * matmul(line, self.gated)
-        log_width = log_width - (_softplus(gate) - float(np.log(2))) / 2
+        growth = xp.exp(xp.clip(gate, -_MAX_GATE, _MAX_GATE))
+        steady = 1 / (1 + growth)  # its share of the precision
+        shift = shift + (1 - 2 * steady) * matmul(line, self.gated)
+        log_width = log_width + xp.log(2 * (steady + along_last(self.floors, steady))) / 2
         factor = xp.exp(rate := matmul(line, self.rates))
         mean = matmul(g, self.regression) + rescale(factor - 1 - rate, self.anchors)
         mean = mean + factor * rescale(shift[..., :size], self.sds)
@@ -226,3 +229,6 @@ class Transport:
         others, theirs, through = self.rest.pull_back(g, others, theirs)
         first, own = self.flow.pull_back(g, own + through)
         return _joined(first, others), _joined(own, theirs)
+
+
+LEARNT = (Affine, Conditional, Coupling, Network, Reordering, Tails, Transport)

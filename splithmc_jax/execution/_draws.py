@@ -90,8 +90,10 @@ class Draws:
         metropolis: Metropolis,
         frame: Any,
         points: np.ndarray,
+        least_thin: int,
         archive: Archive | None,
     ) -> None:
+        self.thin = max(self.thin, least_thin)
         size = sum(math.prod(leaf.shape[2:]) for leaf in self._leaves)
         emit = runner.emitter(frame, prepare(self.transforms), size)
         if archive:

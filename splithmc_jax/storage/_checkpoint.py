@@ -6,53 +6,25 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 from .._support import hosts
-from .._support.arrays import is_own
-from .._support.factors import Dense, Diagonal, Product, Stretch
 from ..adaptation._state import Tuning, WarmupState
 from ..execution._draws import Chunk
 from ..execution._runner import Runner
 from ..formats._files import PARTIAL, DamagedFile, Format, sync_folder
 from ..kernels._metropolis import Metropolis
 from ._identity import differences, mismatches
+from ._packing import pack, unpack, with_kinds
 
 FORMAT = Format(
     "checkpoint file",
     "format_version",
-    2,
+    3,
     "What was saved is whole. Free some disk space or mend the fault, and make the same call to "
     "resume.",
 )
 RUN, WARMUP, _LOCK = "run.npz", "warmup.npz", "lock"
 _NOT_PLAIN = ("mean", "points", "factor", "detail", "has_wall", "logdensity")
-_FACTORS = {kind.__name__: kind for kind in (Dense, Diagonal, Product, Stretch)}
-
-
-def _pack(value: Any, name: str, arrays: dict[str, Any]) -> Any:
-    """A factor or a method's own state, in JSON. An array goes to `arrays` and leaves its name."""
-    if type(value).__name__ in _FACTORS:
-        return {"kind": type(value).__name__, "parts": _pack(vars(value), name, arrays)}
-    if is_own(value) or isinstance(value, dict):
-        value = vars(value) if is_own(value) else value
-        return {key: _pack(part, f"{name}.{key}", arrays) for key, part in value.items()}
-    if isinstance(value, list | tuple):
-        return [_pack(part, f"{name}.{index}", arrays) for index, part in enumerate(value)]
-    if isinstance(value, np.ndarray | np.generic):
-        arrays[name] = value
-        return name
-    return value
-
-
-def _unpack(value: Any, arrays: dict[str, np.ndarray]) -> Any:
-    if isinstance(value, dict) and value.keys() == {"kind", "parts"}:
-        return _FACTORS[value["kind"]](**_unpack(value["parts"], arrays))
-    if isinstance(value, dict):
-        return {key: _unpack(part, arrays) for key, part in value.items()}
-    if isinstance(value, list):
-        return [_unpack(part, arrays) for part in value]
-    return arrays.get(value, value) if isinstance(value, str) else value
 
 
 def chunk_paths(folder: Path) -> dict[int, Path]:
@@ -79,8 +51,8 @@ def read_warmup(folder: Path, run_id: str) -> tuple[WarmupState, Tuning | None]:
     if "own" not in header:  # format 1
         num_blocks = fields.pop("num_blocks")
         header["own"] = {"num_blocks": num_blocks} if fields["stage"] == "done" else {}
-    fields |= {name: tuple(fields[name]) for name in ("rounds", "notes")}
-    factor, own = (_unpack(header[name], arrays) for name in ("factor", "own"))
+    fields |= {name: tuple(fields.get(name, ())) for name in ("rounds", "modes", "notes")}
+    factor, own = unpack([header["factor"], with_kinds(header["own"])], arrays)
     fields |= {"factor": factor, "detail": own, "has_wall": own.pop("has_wall", False)}
     state = WarmupState(**fields, mean=arrays["mean"], points=arrays["points"])
     tuning = header["tuning"] and Tuning(**header["tuning"])
@@ -185,8 +157,8 @@ class Checkpoint:
         own = {name: x for name, x in state.detail._asdict().items() if x is not None}
         header = {
             "run": self._run,
-            "factor": _pack(state.factor, "factor", arrays),
-            "own": _pack(own | {"has_wall": state.has_wall}, "own", arrays),
+            "factor": pack(state.factor, "factor", arrays),
+            "own": pack(own | {"has_wall": state.has_wall}, "own", arrays),
             "state": {k: v for k, v in state._asdict().items() if k not in _NOT_PLAIN},
             "tuning": tuning and tuning._replace(gaussian=None, approximation=None)._asdict(),
         }

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,14 +29,17 @@ from .._recovery import find_lost
 from .._state import JITTER, TRAJECTORY_LENGTH, Tuning, WarmupState
 from .._tuning import tune_steps, with_fresh_hope
 
-_FIRST_TRIAL, _TRIAL, _SETTLING = 128, 256, 15  # transitions at 16 chains
-_LEAST_TRIAL, _LEAST_BUDGET = 16, 600
-_LEAST_DRAWS, _MOST_DRAWS = 128, 8192  # to train on
-_MAX_PASSES = int(os.environ.get("PASSES", 4))
-# Gradients for each effective draw. The best of kernels need about 3.
+_GLANCE, _FIRST_TRIAL, _TRIAL, _SETTLING = 40, 128, 256, 15  # transitions at 16 chains
+_LEAST_TRIAL = 16
+_USUAL_BUDGET, _LEAST_BUDGET = 1000, 400  # of `num_warmup`: it fits those lengths, or is too short
+_LEAST_DRAWS, _MOST_DRAWS = 100, 8192  # to train on
+_MAX_SIZE = 8192  # parameters; with more, too few draws fit in memory to learn from
+_MAX_PASSES = 4
+# Gradients for each effective draw. The best of kernels need about 3, for up to 100 parameters.
 _WORTH_A_MAP, _GOOD_ENOUGH = 13, 7
 _LEAST_GAIN = 1.2  # of one pass over the last, to go on
-_SLOW = 6  # transitions for each effective draw, at which default chains may fail R-hat
+_SLOW, _HOPELESS = 4, 100  # transitions for each effective draw; slow chains may fail R-hat
+_MOST_THIN = 8
 
 
 class Learnt(NamedTuple):
@@ -79,8 +83,8 @@ class _Trial(NamedTuple):
 
 
 def _run_trial(method: Method, state: WarmupState, length: int) -> _Trial:
-    state, block = method.run(state, method.scaled(length))
-    time = mixing_time(method, state, block.draws)
+    state, block = method.run(state, length)
+    time, size = mixing_time(method, state, block.draws), len(state.mean)
     price = time * float(block.stats["gradient_cost"].mean()) * max(time / _SLOW, 1)
     evidence = Evidence(method, state, block.draws[~find_lost(block)], most=_MOST_DRAWS // 2)
     if os.environ.get("TALK"):
@@ -92,8 +96,12 @@ def _run_trial(method: Method, state: WarmupState, length: int) -> _Trial:
             getattr(state.detail, "scales", "")[:9],
             __import__("time").strftime("%M:%S"),
             flush=True,
-        )
-    return _Trial(state, evidence, time, price)
+        )  # TEMP
+    return _Trial(state, evidence, time, price / max(size / 100, 1) ** 0.25)  # as steps must shrink
+
+
+def _pooled(new: Sample, old: Sample) -> Sample:
+    return Sample(*(np.vstack(parts)[:_MOST_DRAWS] for parts in zip(new, old, strict=True)))
 
 
 class TransportSplit(Method[Learnt]):
@@ -110,54 +118,68 @@ class TransportSplit(Method[Learnt]):
         return self.job.settings.method == self.name
 
     def refusal(self) -> str | None:
-        if self.job.problem.num_rows:
+        job, budget = self.job, self.job.settings.num_warmup
+        if job.problem.num_rows:
             return "a regression without group effects is nearly Gaussian as it stands"
-        if self.job.gaussian is not None:
+        if job.gaussian is not None:
             return "it fits its own approximation, so it takes no gaussian"
-        if (budget := self.job.settings.num_warmup) is not None and budget < _LEAST_BUDGET:
-            return f"it learns from warm-up's draws, and needs a num_warmup of {_LEAST_BUDGET}"
+        if len(job.start) > _MAX_SIZE:
+            return f"it can learn a map of at most {_MAX_SIZE:,} parameters"
+        least = max(
+            _USUAL_BUDGET // self.runner.num_chains, 60 if self._is_named else _LEAST_BUDGET
+        )
+        if budget is not None and budget < least:
+            return f"it learns from warm-up's draws, and needs a num_warmup of at least {least}"
         return None
 
     def begin(self) -> None:
         return None
 
+    def scaled(self, length: int) -> int:
+        budget = self.job.settings.num_warmup or math.inf
+        return math.ceil(min(super().scaled(length), length * budget / _USUAL_BUDGET))
+
     def improve(self, state: WarmupState, tuned: Method) -> WarmupState:
-        if not self._is_named and (state.num_steps == 1 or not self._can_go_on(state)):
+        if state.num_steps == 1 and not self._is_named:
             return state
-        best = trial = _run_trial(tuned, state, _FIRST_TRIAL)
-        if not self._is_named and best.price < _WORTH_A_MAP:
-            return best.state
+        for length in (_GLANCE, _FIRST_TRIAL)[state.num_steps > 2 :]:
+            state = (best := _run_trial(tuned, state, self.scaled(length))).state
+            if best.price < _WORTH_A_MAP and not self._is_named:
+                return state
         if self._is_named:
             best = best._replace(price=math.inf)
-        layers = getattr(state.detail, "bijection", Composition())
-        if os.environ.get("NOLAYERS"):
-            layers = Composition()
-        state, draws, learner = trial.state, trial.evidence.draws, None
-        for number in range(_MAX_PASSES):
-            rng, inner = self.job.rng(Stream.LEARNING, number), pulled_back(layers, draws)
-            if learner is None and (learner := self._new_learner(inner, rng)) is None:
+        last = best
+        for trial in self._passes(best, tuned):
+            has_stalled = last.price < _LEAST_GAIN * trial.price
+            best, last = min(trial, best, key=lambda x: x.price), trial
+            if best.price < _GOOD_ENOUGH or (has_stalled and best.time < _SLOW):
                 break
-            with meanwhile(self._compile, self._behind(layers, learner, tuned, state)):
-                learner = learner.trained(inner, rng)
-            state, tuned = self._settle(self._behind(layers, learner, tuned, state)), self
-            if self.remaining(state) < _LEAST_TRIAL:
-                break
-            last, trial = trial, _run_trial(self, state, _TRIAL)
-            best, state = min(best, trial, key=lambda x: x.price), trial.state
-            has_stalled = last.price < _LEAST_GAIN * trial.price and best.time < _SLOW
-            if best.price < _GOOD_ENOUGH or has_stalled or not self._can_go_on(state):
-                break
-            draws = Sample(
-                *(np.vstack(x)[:_MOST_DRAWS] for x in zip(trial.evidence.draws, draws, strict=True))
-            )
-        result = best.state._replace(num_transitions=state.num_transitions)
-        if result.method != self.name:
-            return result
-        fitted = refit(result.factor, *draws)
-        return result._replace(mean=fitted.mean, factor=fitted.factor)
+        thin = min(math.ceil(best.time / _SLOW), _MOST_THIN) if best.time < _HOPELESS else 1
+        state = best.state._replace(num_transitions=last.state.num_transitions, thin=thin)
+        if state.method != self.name:
+            return state
+        fitted = refit(state.factor, *best.evidence.draws)
+        return state._replace(mean=fitted.mean, factor=fitted.factor)
 
-    def _can_go_on(self, state: WarmupState) -> bool:
-        return self.remaining(state) >= 2 * self.scaled(_TRIAL)
+    def _passes(self, trial: _Trial, tuned: Method) -> Iterator[_Trial]:
+        """Each trains the map further, on the draws so far, and tries it. Scale layers stay."""
+        layers = getattr(trial.state.detail, "bijection", Composition())
+        state, draws, rng = trial.state, trial.evidence.draws, self.job.rng(Stream.LEARNING)
+        if (learner := self._new_learner(pulled_back(layers, draws), rng)) is None:
+            return
+        for _ in range(_MAX_PASSES):
+            with meanwhile(self._compile, self._behind(layers, learner, tuned, state)):
+                learner = learner.trained(pulled_back(layers, draws), rng)
+            state, tuned = self._settle(self._behind(layers, learner, tuned, state)), self
+            if (
+                self.remaining(state) < _LEAST_TRIAL
+            ):  # it cannot be judged, so it wins only if named
+                yield trial._replace(state=state, price=math.inf, time=1)
+                return
+            yield (trial := _run_trial(self, state, self.scaled(_TRIAL)))
+            if self.remaining(state := trial.state) < 2 * self.scaled(_TRIAL):
+                return
+            draws = _pooled(trial.evidence.draws, draws)
 
     def _new_learner(self, draws: Sample, rng: np.random.Generator) -> Learner | None:
         if len(draws.vectors) < _LEAST_DRAWS or not (draws.vectors.std(0) > 0).all():
