@@ -11,7 +11,7 @@ from ..execution._job import Stream
 from ..execution._runner import Block, join
 from ._method import Method
 from ._recovery import find_lost, record_round, recover
-from ._state import MAX_STEPS, TRAJECTORY_LENGTH, WarmupState
+from ._state import FEW_LEVELS, MAX_STEPS, TRAJECTORY_LENGTH, WarmupState
 
 _SCHEDULE = (20, 30, 40, 60, 100, 150)  # transitions in each round, at 16 chains
 _MAX_ROUNDS = 40
@@ -26,7 +26,6 @@ _ADAPT_EVERY = 5  # transitions at 16 chains: 80 proposals give the rate to abou
 _LEAST_REJECTION = 0.02  # so a step grows at most threefold at a time
 _HOPELESS, _HOPELESS_FACTOR = 0.05, 0.2  # so low a rate does not say how much too long the step is
 _LEAST_STEP = 1e-14
-_REFINEMENTS = 2  # once the chains have arrived, and the fit is roughly right
 
 # A change is the most that a refit moved a log scale.
 _ROUGHLY_RIGHT = math.log(3)  # after a smaller change, a longer round is worth its cost
@@ -98,7 +97,9 @@ def explore(method: Method, state: WarmupState, *, rivals: Sequence[Method]) -> 
     has_converged = change < (_CONVERGED_IF_EASY if was_easy else _CONVERGED)
     has_converged &= budget is None and not (is_travelling or has_stragglers)
     level = state.level + int(change < _ROUGHLY_RIGHT and not is_travelling)
-    state = state._replace(max_refinements=_REFINEMENTS * (level > 1))
+    state = state._replace(
+        max_refinements=FEW_LEVELS * (level > 1)
+    )  # once the fit is roughly right
     return state._replace(level=level, stage="tune" if is_last or has_converged else "explore")
 
 

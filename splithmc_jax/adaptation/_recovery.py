@@ -27,7 +27,7 @@ _MOVED = (
     "have been in another mode, which the draws and R-hat now miss. Sample from those starts "
     "separately, and compare."
 )
-_FLAT = (
+FLAT = (
     "The chains ran off without bound along a flat direction, furthest in {name}: it is "
     "unidentified, and the density looks improper. Give it a proper prior."
 )
@@ -121,5 +121,5 @@ def record_round(
     if is_rising or (is_far and first_range == 0):
         raise ValueError(_IMPROPER.format(name=_furthest(method, offsets)))
     if is_far:
-        state = state.with_notes(_FLAT.format(name=_furthest(method, offsets)))
+        state = state.with_notes(FLAT.format(name=_furthest(method, offsets)))
     return state, is_far

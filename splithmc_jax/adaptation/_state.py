@@ -9,6 +9,7 @@ import numpy as np
 TRAJECTORY_LENGTH = 2.3  # before jitter; the mean is then a little over a quarter turn, π/2
 MAX_STEPS = 16  # until the Gaussian is good, longer trajectories are wasted
 SHORTEST_STEP = TRAJECTORY_LENGTH / MAX_STEPS  # that still makes a whole trajectory
+FEW_LEVELS = 2  # of refinement, while the step itself may still be far too long
 JITTER = 0.5  # so wide a range of steps cannot resonate with any one direction
 
 _NOTHING: Mapping[str, Any] = {}
@@ -50,6 +51,13 @@ class WarmupState(NamedTuple, Generic[Detail]):
 
     def with_notes(self, *notes: str) -> "WarmupState[Detail]":
         return self._replace(notes=(*self.notes, *notes))
+
+    def without_notes(self, template: str) -> "WarmupState[Detail]":
+        opening = template.partition("{")[0]
+        return self._replace(notes=tuple(x for x in self.notes if not x.startswith(opening)))
+
+    def has_note(self, template: str) -> bool:
+        return self.without_notes(template).notes != self.notes
 
 
 class Tuning(NamedTuple):

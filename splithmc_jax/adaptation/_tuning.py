@@ -5,7 +5,7 @@ import math
 from ..kernels._refinement import FINER
 from ._method import Method
 from ._pilots import MAX_CORRELATION, Pilot, run_pilot
-from ._state import MAX_STEPS, TRAJECTORY_LENGTH, WarmupState
+from ._state import FEW_LEVELS, MAX_STEPS, TRAJECTORY_LENGTH, WarmupState
 
 _PILOT = 50  # transitions at 16 chains, which give an acceptance rate to about 0.01
 _LEAST_PILOT = 3  # transitions, to see a correlation at all
@@ -26,7 +26,7 @@ _MAX_TIME = 10  # beyond this autocorrelation time, 1,000 draws a chain leave R-
 _RUINED = 0.5  # an acceptance rate at which a longer trajectory loses more than it gains
 _MOST_LEVELS, _FINEST = 4, 2048  # of refinement, and the most steps at the last
 
-_HOPELESS = (
+HOPELESS = (
     "In warm-up the chains barely moved, or sat in different places, and trajectories of "
     "{steps} steps did not help. The draws will be too few to trust. Look for separate modes, an "
     "unidentified parameter or a curved ridge. Reparameterise, or use NUTS."
@@ -47,9 +47,9 @@ def tune_steps(method: Method, state: WarmupState) -> WarmupState:
         num_steps = min(max(round(TRAJECTORY_LENGTH / step_size), 1), MAX_STEPS)
         longest = TRAJECTORY_LENGTH / num_steps
         step_size = longest if num_steps < MAX_STEPS else min(step_size, longest)
-        state = _refining(state._replace(step_size=step_size), num_steps)
+        state = state._replace(step_size=step_size, num_steps=num_steps, max_refinements=FEW_LEVELS)
         if method.remaining(state) < 1:
-            return state
+            return _refining(state)
         state, pilot = run_pilot(method, state, _PILOT)
         if pilot.acceptance >= wanted:
             break
@@ -57,20 +57,15 @@ def tune_steps(method: Method, state: WarmupState) -> WarmupState:
         step_size /= max((num_steps + 1) / num_steps, _LEAST_CUT, _CAUTION * shortfall)
     state, pilot = _lengthen(method, state, pilot)
     if pilot.jump < _HOPELESS_JUMP or _is_lost(state, pilot):
-        state = state.with_notes(_HOPELESS.format(steps=state.num_steps))
-        return state._replace(num_steps=min(state.num_steps, MAX_STEPS))
-    return state
+        state = state.with_notes(HOPELESS.format(steps=state.num_steps))
+        return state._replace(num_steps=min(state.num_steps, MAX_STEPS), max_refinements=1)
+    # Where ever shorter steps were not accepted, as with a noisy density, refining would not help.
+    return _refining(state) if pilot.acceptance > _RUINED else state
 
 
-def with_fresh_hope(state: WarmupState) -> WarmupState:
-    """Without the warning that the last kernel was hopeless."""
-    opening = _HOPELESS.partition("{")[0]
-    return state._replace(notes=tuple(x for x in state.notes if not x.startswith(opening)))
-
-
-def _refining(state: WarmupState, num_steps: int) -> WarmupState:
-    levels = min(int(math.log(_FINEST / num_steps, FINER)), _MOST_LEVELS)
-    return state._replace(num_steps=num_steps, max_refinements=levels)
+def _refining(state: WarmupState) -> WarmupState:
+    levels = min(int(math.log(_FINEST / state.num_steps, FINER)), _MOST_LEVELS)
+    return state._replace(max_refinements=levels)
 
 
 def _more_steps(method: Method, state: WarmupState) -> int | None:
@@ -89,9 +84,9 @@ def _lengthen(method: Method, state: WarmupState, pilot: Pilot) -> tuple[WarmupS
         lags = pilot.correlation >= MAX_CORRELATION or pilot.time > _MAX_TIME
         if not lags or not (num_steps := _more_steps(method, state)):
             break
-        tried, longer = run_pilot(method, _refining(state, num_steps), _PILOT)
+        tried, longer = run_pilot(method, state._replace(num_steps=num_steps), _PILOT)
         if longer.acceptance < _RUINED or longer.jump < _LEAST_GAIN * pilot.jump:
-            return _refining(tried, state.num_steps), pilot
+            return tried._replace(num_steps=state.num_steps), pilot
         state, pilot = tried, longer
         if _is_lost(state, pilot):
             break

@@ -34,7 +34,6 @@ from tests.support import (
 )
 
 slow = pytest.mark.slow
-SLOW_TO_MIX = ("sleep, non-centred",)  # no scale layer follows a correlation
 SCHOOLS = (centred_schools, np.zeros(10))
 RNG = np.random.default_rng(0)
 
@@ -231,7 +230,6 @@ def test_a_lost_run_is_named_before_sampling_and_kept_short(monkeypatch):
     [
         pytest.param(x, marks=[pytest.mark.long] * (x != "seeds, centred"))
         for x in hierarchies.NAMES
-        if x not in SLOW_TO_MIX
     ],
 )
 def test_everyday_models_agree_with_their_references(x64, name):

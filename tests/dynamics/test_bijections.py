@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from splithmc_jax._support.factors import Dense, Diagonal
+from splithmc_jax.approximate._scales import Sample
+from splithmc_jax.approximate._transport import untrained
 from splithmc_jax.dynamics._bijections import Centring, Composition, ScaleLayer, Straightening
 
 RNG, SIZE = np.random.default_rng(0), 6
@@ -45,6 +47,18 @@ MAPS = {
     ),
 }
 MAPS["composition"] = Composition(tuple(MAPS.values()))
+HAND_MADE = list(MAPS)
+
+
+def learnt(conditioners):
+    """With random weights, so that every part of it acts."""
+    x = RNG.normal(size=(200, SIZE))
+    learner = untrained(Sample(1 + 2 * x, -x / 2), conditioners, RNG)
+    weights = jax.tree.map(lambda w: w + 0.1 * RNG.normal(size=w.shape), learner.weights)
+    return Composition(learner._replace(weights=weights).maps)
+
+
+MAPS |= {"learnt": learnt([4, 1]), "learnt, all conditioners": learnt(list(range(SIZE)))}
 POINTS = RNG.normal(size=(5, SIZE))
 
 
@@ -72,13 +86,13 @@ def test_it_inverts_and_knows_its_jacobian_and_its_gradients(x64, name):
     assert np.abs(x - POINTS).max() > 0.3
     np.testing.assert_allclose(on_host, x, rtol=1e-10)
     np.testing.assert_allclose(back, POINTS, atol=1e-9)
-    np.testing.assert_allclose(log_jacobian, np.linalg.slogdet(jacobian)[1], atol=1e-9)
-    np.testing.assert_allclose(
-        bijection.pull_back(x, gradient), [POINTS, pulled], rtol=1e-7, atol=1e-9
-    )
+    constant = log_jacobian - np.linalg.slogdet(jacobian)[1]
+    np.testing.assert_allclose(constant, 0 if name in HAND_MADE else constant[0], atol=1e-9)
+    pull_back = bijection.pull_back if name in HAND_MADE else jax.jit(bijection.pull_back)
+    np.testing.assert_allclose(pull_back(x, gradient), [POINTS, pulled], rtol=1e-7, atol=1e-9)
 
 
-@pytest.mark.parametrize("name", MAPS)
+@pytest.mark.parametrize("name", HAND_MADE)
 def test_a_scale_far_out_leaves_float32_finite(name):
     single = jax.tree.map(lambda x: x.astype("f4") if x.dtype.kind == "f" else x, MAPS[name])
     u = np.array([[-1e4, 1, 1, 1, 1, 1], [1, -1e4, 1, 1, 1, 1]], np.float32)

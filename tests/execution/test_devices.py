@@ -15,7 +15,7 @@ import pytest
 
 import splithmc_jax as shmc
 from splithmc_jax.adaptation import _first_gaussian
-from splithmc_jax.approximate import _tall, _variational
+from splithmc_jax.approximate import _tall, _transport, _variational
 from splithmc_jax.execution import _programs, _runner
 from splithmc_jax.kernels import _critical, _thinned
 from tests.kernels.test_exactness import KERNELS
@@ -190,26 +190,29 @@ def test_every_kernel_lowers_for_accelerators_at_full_precision(name):
         "dense",
         *(
             pytest.param(x, marks=pytest.mark.slow)
-            for x in ("multinomial", "tall", "low rank", "funnel")
+            for x in ("multinomial", "tall", "low rank", "funnel", "map")
         ),
     ],
 )
 def test_every_program_of_sample_lowers_for_accelerators(kind, monkeypatch):
     programs = [(_programs, name) for name in ("advance", "emit", "hessian_products")]
     programs += [(_runner, "gradient_blocks")]
-    programs += [(_first_gaussian, name) for name in ("newton", "climb")]
+    programs += [(_first_gaussian, "climb"), (_transport, "_train")]
     programs += [(_tall, "expand"), (_thinned, "rank_rows"), (_thinned, "_divide")]
     calls = record(monkeypatch, *programs, (_variational, "linearize"), (_critical, "_gather"))
+    options = {"num_warmup": 100 if kind == "funnel" else 20}
     if hasattr(shmc.models, kind):
         target = (getattr(shmc.models, kind)(*logistic_data()),)
     elif kind == "tall":
         target = (shmc.models.logistic(*logistic_data(30_000)),)
     elif kind == "funnel":
         target = (funnel, np.zeros(10))
+    elif kind == "map":
+        target, options = (funnel, np.zeros(14)), {"num_warmup": 100, "method": "transport_split"}
     else:
         target = (lambda x: -jnp.cosh(x).sum(), np.zeros(2 if kind == "dense" else 300))
-    result = sample_quietly(0, *target, num_draws=5, num_warmup=100 if kind == "funnel" else 20)
-    assert bool(result.tuning.scales) == (kind == "funnel")
-    assert len(calls) >= 4
+    result = sample_quietly(0, *target, num_draws=5, **options)
+    assert bool(result.tuning.scales) == (kind in ("funnel", "map"))
+    assert len(calls) >= 3
     for program, args, static in calls.values():
         assert all(lowered(functools.partial(program, **static), *args))

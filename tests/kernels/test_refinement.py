@@ -1,13 +1,18 @@
 """A transition that finds its own step: exact, and only with the check of the way back."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 
 import splithmc_jax as shmc
 from benchmarks.agreement import judge
-from splithmc_jax.kernels import _metropolis
+from splithmc_jax.execution import _programs
+from splithmc_jax.kernels._gaussian_split import split_whitened
+from splithmc_jax.kernels._metropolis import Chain, Metropolis
 from tests.kernels.test_exactness import afresh
 from tests.support import as_table, assert_agrees, exact
 
@@ -51,9 +56,27 @@ def test_matches_quadrature_and_does_not_without_the_way_back(name, monkeypatch)
     if name == "hmc":
         np.testing.assert_array_equal(stats["gradient_cost"], stats["n_steps"])
 
-    refine = _metropolis.refine
-    monkeypatch.setattr(_metropolis, "refine", lambda *x: refine(*x)._replace(is_reversible=True))
+    def unchecked(self, noise, start, proposal, decide=Metropolis.decide):
+        return decide(self, noise, start, proposal._replace(is_reversible=True))
+
+    monkeypatch.setattr(Metropolis, "decide", unchecked)
     assert judge(run(afresh(kernel))[0], truth()).worst_z > 4.5
+
+
+@pytest.mark.slow
+def test_chains_at_their_own_pace_make_the_same_draws_as_in_step(x64):
+    metropolis = dataclasses.replace(
+        split_whitened(Partial(stiffening), cap=None), step_size=2.0, max_refinements=3
+    )
+    seeds = np.arange(16, dtype=np.uint32).reshape(8, 2)
+    span = _programs.Span(np.uint32(0), np.int32(20), np.int32(2))
+    chains = Chain(np.zeros((8, 1)), np.zeros(8), metropolis.flow.forces(None))
+    own, in_step = (
+        jax.jit(run, static_argnums=4)(metropolis, seeds, chains, span, 20)[1:]
+        for run in (_programs._at_own_pace, _programs._in_step)
+    )
+    assert len(np.unique(own[1][..., _programs.STATS.index("n_steps")])) > 2
+    jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, atol=1e-9), own, in_step)
 
 
 @pytest.mark.slow

@@ -9,6 +9,7 @@ from jax.scipy.stats import norm, t
 
 import splithmc_jax as shmc
 from benchmarks.agreement import judge
+from splithmc_jax.results._health import screen
 from tests.support import (
     assert_agrees,
     centred_schools,
@@ -112,3 +113,11 @@ def test_trouble_is_named(name):
 def test_an_energy_in_place_of_a_log_density_is_refused(energy):
     with pytest.raises(ValueError, match=r"looks improper\. Check the sign"):
         shmc.sample(0, energy, np.ones(2))
+
+
+def test_one_huge_value_on_a_constrained_scale_is_no_disagreement():
+    draws = np.exp(np.random.default_rng(0).normal(size=(16, 1000, 2)))
+    draws[0, 100:130] += 1e4  # one visit to a far tail
+    draws[1, :, 1] *= 10  # a chain that is elsewhere throughout
+    rhat = screen(draws).rhat
+    assert rhat[0] < 1.01 < rhat[1]

@@ -1,7 +1,6 @@
 """Any target that mixes slowly: learn a map from its draws, and split behind that."""
 
 import math
-import os
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -25,9 +24,9 @@ from .._approximation import Approximation, as_compiled
 from .._explore import Evidence, run_adapting
 from .._method import Method
 from .._pilots import mixing_time
-from .._recovery import find_lost
+from .._recovery import FLAT, find_lost
 from .._state import JITTER, TRAJECTORY_LENGTH, Tuning, WarmupState
-from .._tuning import tune_steps, with_fresh_hope
+from .._tuning import HOPELESS, tune_steps
 
 _GLANCE, _FIRST_TRIAL, _TRIAL, _SETTLING = 40, 128, 256, 15  # transitions at 16 chains
 _LEAST_TRIAL = 16
@@ -38,7 +37,7 @@ _MAX_PASSES = 4
 # Gradients for each effective draw. The best of kernels need about 3, for up to 100 parameters.
 _WORTH_A_MAP, _GOOD_ENOUGH = 13, 7
 _LEAST_GAIN = 1.2  # of one pass over the last, to go on
-_SLOW, _HOPELESS = 4, 100  # transitions for each effective draw; slow chains may fail R-hat
+_SLOW, _STUCK = 4, 100  # transitions for each effective draw; slow chains may fail R-hat
 _MOST_THIN = 8
 
 
@@ -87,16 +86,6 @@ def _run_trial(method: Method, state: WarmupState, length: int) -> _Trial:
     time, size = mixing_time(method, state, block.draws), len(state.mean)
     price = time * float(block.stats["gradient_cost"].mean()) * max(time / _SLOW, 1)
     evidence = Evidence(method, state, block.draws[~find_lost(block)], most=_MOST_DRAWS // 2)
-    if os.environ.get("TALK"):
-        print(
-            "   ",
-            state.method,
-            state.num_steps,
-            f"time {time:.1f} price {price:.1f}",
-            getattr(state.detail, "scales", "")[:9],
-            __import__("time").strftime("%M:%S"),
-            flush=True,
-        )  # TEMP
     return _Trial(state, evidence, time, price / max(size / 100, 1) ** 0.25)  # as steps must shrink
 
 
@@ -140,7 +129,7 @@ class TransportSplit(Method[Learnt]):
         return math.ceil(min(super().scaled(length), length * budget / _USUAL_BUDGET))
 
     def improve(self, state: WarmupState, tuned: Method) -> WarmupState:
-        if state.num_steps == 1 and not self._is_named:
+        if state.has_note(FLAT) or (state.num_steps == 1 and not self._is_named):
             return state
         for length in (_GLANCE, _FIRST_TRIAL)[state.num_steps > 2 :]:
             state = (best := _run_trial(tuned, state, self.scaled(length))).state
@@ -150,11 +139,11 @@ class TransportSplit(Method[Learnt]):
             best = best._replace(price=math.inf)
         last = best
         for trial in self._passes(best, tuned):
-            has_stalled = last.price < _LEAST_GAIN * trial.price
+            has_stalled = last.price < _LEAST_GAIN * trial.price or trial.time > _STUCK
             best, last = min(trial, best, key=lambda x: x.price), trial
-            if best.price < _GOOD_ENOUGH or (has_stalled and best.time < _SLOW):
+            if best.price < _GOOD_ENOUGH or (has_stalled and not _SLOW < best.time < _STUCK):
                 break
-        thin = min(math.ceil(best.time / _SLOW), _MOST_THIN) if best.time < _HOPELESS else 1
+        thin = min(math.ceil(best.time / _SLOW), _MOST_THIN) if best.time < _STUCK else 1
         state = best.state._replace(num_transitions=last.state.num_transitions, thin=thin)
         if state.method != self.name:
             return state
@@ -194,7 +183,8 @@ class TransportSplit(Method[Learnt]):
         bijection = Composition((*layers.maps, *learner.maps))
         points = bijection.inverse(tuned.approximation.vectors(state, state.points))
         detail = Learnt(bijection, tuple(dict.fromkeys([*layers.scales, *learner.conditioners])))
-        return with_fresh_hope(state)._replace(method=self.name, detail=detail, points=points)
+        state = state.without_notes(HOPELESS)
+        return state._replace(method=self.name, detail=detail, points=points)
 
     def _compile(self, state: WarmupState) -> None:
         if self.job.mesh is None:  # threads would disturb the order of its collectives
