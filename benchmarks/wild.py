@@ -3,7 +3,6 @@
 Each call has a fresh process, and its time runs from the model to the draws.
 """
 
-import os
 import warnings
 from typing import Any
 
@@ -46,14 +45,17 @@ def nutpie_low_rank(model: wild.Model, seed: int) -> tuple[Any, float, dict]:
     return constrain(run.draws), run.gradients, {}
 
 
-SAMPLERS = {"sample": ours, "NumPyro": numpyro_nuts, "nutpie": nutpie_low_rank}
+SAMPLERS = {
+    "sample": ours,
+    "NumPyro": numpyro_nuts,
+    "NumPyro, in parallel": numpyro_nuts,
+    "nutpie": nutpie_low_rank,
+}
 
 
 def first_call(name: str, sampler: str, seed: int) -> dict:
     jax.config.update("jax_enable_x64", True)
-    if sampler == "NumPyro" and not os.environ.get(
-        "SEQ"
-    ):  # as its manual advises, so that its chains use all cores
+    if sampler == "NumPyro, in parallel":
         jax.config.update("jax_num_cpu_devices", CHAINS)
     if sampler == "nutpie":
         import nutpie  # noqa: F401
@@ -71,10 +73,8 @@ def first_call(name: str, sampler: str, seed: int) -> dict:
 
 
 def measure(name: str, options: harness.Options) -> dict:
-    return {
-        sampler: [harness.in_fresh_process("wild", name, sampler, seed) for seed in options.seeds]
-        for sampler in SAMPLERS
-    }
+    """With one seed, since the slowest runs take minutes."""
+    return {sampler: harness.in_fresh_process("wild", name, sampler, 0) for sampler in SAMPLERS}
 
 
 if __name__ == "__main__":

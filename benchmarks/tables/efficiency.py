@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from benchmarks.agreement import MAX_RHAT, MIN_ESS
 from benchmarks.tables.cells import block, markdown, number, ratio, results, spread, table
 
 
@@ -75,3 +76,33 @@ def _groups() -> Iterable[list]:
             )
             cells = [spread(list(x)) for x in (seconds, ess, ess / gradients, ess / seconds)]
             yield [name, sampler, *cells, f"{rhat.max():.3f}", number(peak.max())]
+
+
+@block
+def wild() -> str:
+    tables = {"ESS for 1,000 gradients": ("gradients", 1000), "ESS per second": ("seconds", 1)}
+    return "\n\n".join(markdown(_wild(title, *unit)) for title, unit in tables.items())
+
+
+def _wild(title: str, per: str, unit: float) -> Iterable[list]:
+    problems, gains = results("wild"), []
+    samplers = [x for x in next(iter(problems.values())) if per == "seconds" or "," not in x]
+    yield [
+        title,
+        "`sample`",
+        *samplers[1:],
+        "Against NumPyro",
+        *["Our seconds"] * (per == "seconds"),
+    ]
+    for name, problem in problems.items():
+        runs = [problem[sampler] for sampler in samplers]
+        rates = [unit * run["worst_ess"] / run[per] for run in runs]
+        cells = [number(x) + " ✗" * _has_failed(run) for x, run in zip(rates, runs, strict=True)]
+        gains.append(rates[0] / rates[1])
+        seconds = [number(runs[0]["seconds"])] * (per == "seconds")
+        yield [name, *cells, ratio(gains[-1], 1), *seconds]
+    yield ["Median", *[""] * len(samplers), ratio(np.median(gains), 1), *[""] * len(seconds)]
+
+
+def _has_failed(run: dict) -> bool:
+    return not (run["worst_rhat"] < MAX_RHAT and run["worst_ess"] > MIN_ESS)

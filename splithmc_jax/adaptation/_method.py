@@ -146,7 +146,7 @@ class Method(Generic[Detail]):
         total = state.num_transitions + length
         return state._replace(points=points, logdensity=logdensity, num_transitions=total), block
 
-    def first_state(self, mean: np.ndarray, factor: Any, stage: str = "explore") -> WarmupState:
+    def first_state(self, mean: Any, factor: Any, stage: str = "explore") -> WarmupState:
         """Chains at the user's starts, or else at draws from this Gaussian."""
         job = self.job
         stage = "tune" if job.settings.num_warmup == 0 else stage

@@ -65,7 +65,7 @@ def _parameters(method: Method, state: WarmupState, points: np.ndarray) -> Array
 
 def mixing_time(method: Method, state: WarmupState, points: np.ndarray) -> float:
     """Transitions for each effective draw, at the worst median or tail of any parameter."""
-    draws = np.moveaxis(_parameters(method, state, points), -1, 0)
+    draws = _parameters(method, state, points).transpose(2, 0, 1)
     levels = np.quantile(draws, _QUANTILES, axis=(1, 2), keepdims=True)
     return max(float(_times(draws <= level).max()) for level in levels)
 

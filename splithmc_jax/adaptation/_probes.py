@@ -31,12 +31,12 @@ def rounding_warnings(dtype: np.dtype, energy: float, position: float = 0.0) -> 
 
 
 def check_target(method: Method, state: WarmupState) -> list[str]:
-    return _check_precision(method, state) + (
+    return check_precision(method, state) + (
         check_modes(method, state) or _check_tails(method, state)
     )
 
 
-def _check_precision(method: Method, state: WarmupState) -> list[str]:
+def check_precision(method: Method, state: WarmupState) -> list[str]:
     epsilon = float(np.finfo(method.runner.dtype).eps)
     energy = epsilon * float(np.median(np.abs(state.logdensity)))
     energy = max(energy, method.job.problem.rounding)

@@ -33,6 +33,7 @@ class WarmupState(NamedTuple, Generic[Detail]):
     num_steps: int = 1
     jitter: float = JITTER
     max_refinements: int = 0
+    time: float | None = None  # transitions for each effective draw, roughly, in the last pilot
     thin: int = 1  # transitions for each draw, at least
     num_transitions: int = 0  # made so far by each chain
     level: int = 0  # in the schedule of exploring rounds

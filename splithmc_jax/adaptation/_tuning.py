@@ -56,6 +56,7 @@ def tune_steps(method: Method, state: WarmupState) -> WarmupState:
         shortfall = math.sqrt((1 - pilot.acceptance) / (1 - wanted))
         step_size /= max((num_steps + 1) / num_steps, _LEAST_CUT, _CAUTION * shortfall)
     state, pilot = _lengthen(method, state, pilot)
+    state = state._replace(time=pilot.time)
     if pilot.jump < _HOPELESS_JUMP or _is_lost(state, pilot):
         state = state.with_notes(HOPELESS.format(steps=state.num_steps))
         return state._replace(num_steps=min(state.num_steps, MAX_STEPS), max_refinements=1)

@@ -72,7 +72,7 @@ def _precision(x: np.ndarray, gradient: np.ndarray, axes: Dense, epsilon: float)
     return (matrix + matrix.T) / 2
 
 
-def _line_search(x: np.ndarray, step: np.ndarray, least: float, slope: float) -> Task:
+def _line_search(x: np.ndarray, step: Any, least: float, slope: float) -> Task:
     """The longest share of the step that gains enough: the point, its value and its gradient."""
     for sizes in 0.5 ** np.arange(MAX_HALVINGS).reshape(-1, _SIZES_AT_ONCE):
         values, gradients = yield (points := x + sizes[:, None] * step)
@@ -89,8 +89,8 @@ def ascend(x: np.ndarray, dtype: np.dtype, max_steps: int) -> Task[Peak]:
     root, last = Dense(np.diag(widths), np.diag(1 / widths)), 0.0
     for _ in range(max_steps if np.isfinite([value, *gradient]).all() else 0):
         root, repaired = inverse_root((yield from _precision(x, gradient, root, epsilon)), dtype)
-        whitened = root.transpose().color(gradient)
-        step, decrement = root.color(whitened), whitened @ whitened
+        whitened = root.matrix.T @ gradient
+        step, decrement = root.matrix @ whitened, float(whitened @ whitened)
         at_rest, last = is_at_rest(x, step, decrement, last, dtype), decrement
         moved = yield from _line_search(x, step, value - 8 * epsilon * abs(value), decrement)
         x, value, gradient = moved or (x, value, gradient)

@@ -85,7 +85,7 @@ def check_start(
     raise ValueError(f"The gradient is not finite at {where}, in {names}. {advice}")
 
 
-def is_at_rest(x: Array, step: Array, decrement: Any, last: Any, dtype: Any) -> Array:
+def is_at_rest(x: Any, step: Any, decrement: Any, last: Any, dtype: Any) -> Array:
     """Whether Newton's method has arrived. The decrement is its step's squared length in sds."""
     tolerance = 1e-6 if dtype == jnp.float32 else 1e-12
     # On an endless slope the decrement dwindles too, but slowly, and the steps stay long.

@@ -87,7 +87,7 @@ def untrained(draws: Sample, conditioners: list[int], rng: np.random.Generator) 
     rank = size if size <= MAX_DENSE else _RANK
     axes = principal_axes(rest - g @ regression, gradients[:, count:], rank)
     fixed = _Fixed(Dense(lower, np.linalg.inv(lower)), regression, (mean / sd)[count:], *axes)
-    weights = _first_weights(count, *fixed.directions.shape, rng)
+    weights = _first_weights(count, size - count, len(fixed.stretches), rng)
     return Learner(Composition(maps), fixed, weights)
 
 

@@ -91,7 +91,7 @@ class _Walker(NamedTuple):
     """A chain in the midst of a transition."""
 
     chain: Chain
-    index: Array  # of that transition
+    number: Array  # of that transition
     search: Search
     row: Array  # of `STATS`
 
@@ -103,20 +103,20 @@ def _at_own_pace(
     length = span.num_draws * span.thin
 
     def walk(seed: Array, walker: _Walker) -> _Walker:
-        chain, index, search, row = walker
-        noise = _noise(seed, span, index, chain)
+        chain, number, search, row = walker
+        noise = _noise(seed, span, number, chain)
         start = metropolis.start(noise, chain)
         search = metropolis.extend(noise, select(search.is_done, new_search(start), search))
         moved, info = metropolis.decide(noise, start, search.proposal)
-        sums = jnp.where(jax.lax.rem(index, span.thin) == 0, 0, row)
-        after = moved, index + 1, _tally(metropolis, sums, moved, info, span.thin)
-        chain, index, row = select(search.is_done & (index < length), after, (chain, index, row))
-        return _Walker(chain, index, search, row)
+        sums = jnp.where(jax.lax.rem(number, span.thin) == 0, 0, row)
+        after = moved, number + 1, _tally(metropolis, sums, moved, info, span.thin)
+        chain, number, row = select(search.is_done & (number < length), after, (chain, number, row))
+        return _Walker(chain, number, search, row)
 
-    def leg(carry: tuple[_Walker, Array, Array]) -> tuple[_Walker, Array, Array]:
+    def leg(carry: tuple[_Walker, jax.Array, jax.Array]) -> tuple[_Walker, Array, Array]:
         walkers, points, stats = carry
         walkers = jax.vmap(walk)(seeds, walkers)
-        latest = jax.lax.div(jnp.maximum(walkers.index - 1, 0), span.thin), jnp.arange(len(seeds))
+        latest = jax.lax.div(jnp.maximum(walkers.number - 1, 0), span.thin), jnp.arange(len(seeds))
         points = points.at[latest].set(walkers.chain.point, unique_indices=True)
         return walkers, points, stats.at[latest].set(walkers.row, unique_indices=True)
 
@@ -126,7 +126,7 @@ def _at_own_pace(
 
     points, stats = _buffers(chains, capacity)
     first = jax.vmap(waiting)(chains, stats[0]), points, stats
-    walkers, points, stats = jax.lax.while_loop(lambda x: x[0].index.min() < length, leg, first)
+    walkers, points, stats = jax.lax.while_loop(lambda x: x[0].number.min() < length, leg, first)
     return walkers.chain, points, stats
 
 

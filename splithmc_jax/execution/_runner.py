@@ -24,6 +24,7 @@ from ._devices import place
 from ._job import Job
 
 _CHUNK_SECONDS = 0.5  # between looks at Ctrl-C, the progress bar and the checkpoint
+_UNEVEN_SECONDS = 3.0  # where chains refine, since all wait for the slowest at a chunk's end
 _MAX_CAPACITY = 256  # draws in a buffer, which each of warm-up's short runs must clear too
 # In a buffer. A CPU pays to clear a large one; an accelerator pays to wait for the host.
 _CPU_ENTRIES, _DEVICE_ENTRIES = 2**18, 2**24
@@ -76,7 +77,7 @@ class Runner:
         per_draw = self.batch_size * (size + len(_programs.STATS))
         self.capacity = min(max(entries // per_draw, 8 if per_draw < 2**20 else 1), _MAX_CAPACITY)
         self.gradient_cost = 0.0
-        self._seconds_per_step = math.inf
+        self._seconds_per_step, self._chunk_seconds = math.inf, _CHUNK_SECONDS
 
     def emitter(
         self, frame: Any, transforms: tuple[Callable, ...], size: int
@@ -161,12 +162,12 @@ class Runner:
     def chunk(
         self, metropolis: Metropolis, chains: Chain, span: _programs.Span, emit: Any = None
     ) -> Block:
-        """As much of the span as fits in the buffer and in about half a second.
+        """As much of the span as fits in the buffer and in about half a second, or a few.
 
         Where the chunks end has no effect on the draws.
         """
         steps = span.thin * (metropolis.num_steps + 1)  # only a unit, in which the pace is measured
-        affordable = _CHUNK_SECONDS / (self._seconds_per_step * steps)
+        affordable = self._chunk_seconds / (self._seconds_per_step * steps)
         count = int(np.clip(affordable, 1, min(self.capacity, span.num_draws)))
         count = hosts.gather(count, hosts.are_involved(self.mesh))[0]
         start = time.perf_counter()
@@ -177,6 +178,8 @@ class Runner:
         stats = dict(zip(_programs.STATS, np.moveaxis(table, -1, 0), strict=True))
         stats["diverging"] = stats["diverging"] > 0
         stats["n_steps"] = stats["n_steps"].astype(np.int32)
+        is_uneven = np.ptp(stats["n_steps"]) > 0
+        self._chunk_seconds = _UNEVEN_SECONDS if is_uneven else _CHUNK_SECONDS
         self.gradient_cost += float(stats["gradient_cost"].sum(dtype=np.float64))
         self.progress.update(stats)
         return Block(chains, draws, stats)

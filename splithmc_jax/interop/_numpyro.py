@@ -197,7 +197,7 @@ def _from_prior(model: Model, layout: Layout, seed: int) -> Array:
     return np.full(layout.size, np.nan)
 
 
-def _starts(model: Model, layout: Layout, typical: np.ndarray) -> Iterator[np.ndarray]:
+def _starts(model: Model, layout: Layout, typical: Array) -> Iterator[np.ndarray]:
     """A typical point beside points near zero, then more such points, then prior draws."""
     batches = _common.scattered(np.zeros(layout.size))
     yield np.vstack([np.nan_to_num(typical, posinf=0, neginf=0), next(batches)])

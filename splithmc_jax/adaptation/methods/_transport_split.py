@@ -24,12 +24,14 @@ from .._approximation import Approximation, as_compiled
 from .._explore import Evidence, run_adapting
 from .._method import Method
 from .._pilots import mixing_time
+from .._probes import check_precision
 from .._recovery import FLAT, find_lost
 from .._state import JITTER, TRAJECTORY_LENGTH, Tuning, WarmupState
 from .._tuning import HOPELESS, tune_steps
 
-_GLANCE, _FIRST_TRIAL, _TRIAL, _SETTLING = 40, 128, 256, 15  # transitions at 16 chains
-_LEAST_TRIAL = 16
+_FIRST_TRIAL, _TRIAL, _SETTLING = 128, 256, 15  # transitions at 16 chains
+_LEAST_TRIAL, _FEW_STEPS = 16, 2
+_AT_A_WALL = 0.1  # the share of transitions that diverge even when refined
 _USUAL_BUDGET, _LEAST_BUDGET = 1000, 400  # of `num_warmup`: it fits those lengths, or is too short
 _LEAST_DRAWS, _MOST_DRAWS = 100, 8192  # to train on
 _MAX_SIZE = 8192  # parameters; with more, too few draws fit in memory to learn from
@@ -78,6 +80,7 @@ class _Trial(NamedTuple):
     state: WarmupState
     evidence: Evidence
     time: float  # transitions for each effective draw
+    divergence: float
     price: float  # gradients for each, and more than that where the chains are slow
 
 
@@ -86,7 +89,8 @@ def _run_trial(method: Method, state: WarmupState, length: int) -> _Trial:
     time, size = mixing_time(method, state, block.draws), len(state.mean)
     price = time * float(block.stats["gradient_cost"].mean()) * max(time / _SLOW, 1)
     evidence = Evidence(method, state, block.draws[~find_lost(block)], most=_MOST_DRAWS // 2)
-    return _Trial(state, evidence, time, price / max(size / 100, 1) ** 0.25)  # as steps must shrink
+    price /= max(size / 100, 1) ** 0.25  # as the best of steps shrinks with the dimension
+    return _Trial(state, evidence, time, float(block.stats["diverging"].mean()), price)
 
 
 def _pooled(new: Sample, old: Sample) -> Sample:
@@ -129,14 +133,13 @@ class TransportSplit(Method[Learnt]):
         return math.ceil(min(super().scaled(length), length * budget / _USUAL_BUDGET))
 
     def improve(self, state: WarmupState, tuned: Method) -> WarmupState:
-        if state.has_note(FLAT) or (state.num_steps == 1 and not self._is_named):
+        if not (self._is_named or self._may_help(state, tuned)):
             return state
-        for length in (_GLANCE, _FIRST_TRIAL)[state.num_steps > 2 :]:
-            state = (best := _run_trial(tuned, state, self.scaled(length))).state
-            if best.price < _WORTH_A_MAP and not self._is_named:
-                return state
+        best = _run_trial(tuned, state, self.scaled(_FIRST_TRIAL))
         if self._is_named:
             best = best._replace(price=math.inf)
+        elif best.price < _WORTH_A_MAP or best.divergence > _AT_A_WALL:
+            return best.state
         last = best
         for trial in self._passes(best, tuned):
             has_stalled = last.price < _LEAST_GAIN * trial.price or trial.time > _STUCK
@@ -149,6 +152,13 @@ class TransportSplit(Method[Learnt]):
             return state
         fitted = refit(state.factor, *best.evidence.draws)
         return state._replace(mean=fitted.mean, factor=fitted.factor)
+
+    def _may_help(self, state: WarmupState, tuned: Method) -> bool:
+        """No map mends an improper density, a wall or rounding, and a quick kernel needs none."""
+        cost = (state.time or math.inf) * tuned.tuned(state).cost()
+        if state.num_steps <= _FEW_STEPS and cost < _WORTH_A_MAP:
+            return False
+        return not (state.has_note(FLAT) or state.has_wall or check_precision(tuned, state))
 
     def _passes(self, trial: _Trial, tuned: Method) -> Iterator[_Trial]:
         """Each trains the map further, on the draws so far, and tries it. Scale layers stay."""
@@ -181,7 +191,7 @@ class TransportSplit(Method[Learnt]):
     ) -> WarmupState[Learnt]:
         """The same chains, behind this map."""
         bijection = Composition((*layers.maps, *learner.maps))
-        points = bijection.inverse(tuned.approximation.vectors(state, state.points))
+        points: Any = bijection.inverse(tuned.approximation.vectors(state, state.points))
         detail = Learnt(bijection, tuple(dict.fromkeys([*layers.scales, *learner.conditioners])))
         state = state.without_notes(HOPELESS)
         return state._replace(method=self.name, detail=detail, points=points)
