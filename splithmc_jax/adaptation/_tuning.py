@@ -16,7 +16,9 @@ _ONE_STEP, _SEVERAL_STEPS = (1.8, 0.2), (2.1, 0.3)
 
 _FIRST_TRY = 1.3  # times the exploring step: the cap on the kick now allows a longer one
 _LEAST_CUT = 1.25  # of a step that failed; a smaller cut is lost in a pilot's noise
-_USUAL_ACCEPTANCE = 0.82  # without refinement, which takes care of the stiff places
+_JITTER = 0.35  # less than in exploring, so that the mean trajectory overshoots a quarter turn
+_USUAL_ACCEPTANCE = 0.8  # without refinement, which takes care of the stiff places
+_TWO_STEP_ACCEPTANCE = 0.91  # two long steps fail mostly in the tails, where that costs most
 _CAUTION = 0.8  # the share taken of the cut that the acceptance predicts, so as not to overshoot
 _GROWTH = 1.5  # of the step count, at each try
 _LEAST_GAIN = 1.15  # in the mean square move. It is 2.25 while only the length holds it back.
@@ -41,8 +43,8 @@ def with_steps(state: WarmupState, num_steps: int) -> WarmupState:
 
 def tune_steps(method: Method, state: WarmupState) -> WarmupState:
     """Take the fewest steps that are accepted often enough, and then add to them if that pays."""
-    wanted = method.job.settings.target_acceptance or _USUAL_ACCEPTANCE
     step_size = min(_FIRST_TRY * state.step_size, TRAJECTORY_LENGTH)
+    state = state._replace(jitter=_JITTER)
     for _ in range(_MAX_TRIES):
         num_steps = min(max(round(TRAJECTORY_LENGTH / step_size), 1), MAX_STEPS)
         longest = TRAJECTORY_LENGTH / num_steps
@@ -51,7 +53,8 @@ def tune_steps(method: Method, state: WarmupState) -> WarmupState:
         if method.remaining(state) < 1:
             return _refining(state)
         state, pilot = run_pilot(method, state, _PILOT)
-        if pilot.acceptance >= wanted:
+        usual = _TWO_STEP_ACCEPTANCE if num_steps == 2 else _USUAL_ACCEPTANCE
+        if pilot.acceptance >= (wanted := method.job.settings.target_acceptance or usual):
             break
         shortfall = math.sqrt((1 - pilot.acceptance) / (1 - wanted))
         step_size /= max((num_steps + 1) / num_steps, _LEAST_CUT, _CAUTION * shortfall)

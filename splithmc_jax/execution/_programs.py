@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -113,7 +113,7 @@ def _at_own_pace(
         chain, number, row = select(search.is_done & (number < length), after, (chain, number, row))
         return _Walker(chain, number, search, row)
 
-    def leg(carry: tuple[_Walker, jax.Array, jax.Array]) -> tuple[_Walker, Array, Array]:
+    def leg(carry: tuple[_Walker, Any, Any]) -> tuple[_Walker, Array, Array]:
         walkers, points, stats = carry
         walkers = jax.vmap(walk)(seeds, walkers)
         latest = jax.lax.div(jnp.maximum(walkers.number - 1, 0), span.thin), jnp.arange(len(seeds))

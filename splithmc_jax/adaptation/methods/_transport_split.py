@@ -38,6 +38,7 @@ _MAX_SIZE = 8192  # parameters; with more, too few draws fit in memory to learn 
 _MAX_PASSES = 4
 # Gradients for each effective draw. The best of kernels need about 3, for up to 100 parameters.
 _WORTH_A_MAP, _GOOD_ENOUGH = 13, 7
+_WAITING = 5  # a refined step's weight: it shows a stiff place, and other chains may wait for it
 _LEAST_GAIN = 1.2  # of one pass over the last, to go on
 _SLOW, _STUCK = 4, 100  # transitions for each effective draw; slow chains may fail R-hat
 _MOST_THIN = 8
@@ -81,13 +82,14 @@ class _Trial(NamedTuple):
     evidence: Evidence
     time: float  # transitions for each effective draw
     divergence: float
-    price: float  # gradients for each, and more than that where the chains are slow
+    price: float  # gradients for each, and more than that where the chains are slow or refine
 
 
 def _run_trial(method: Method, state: WarmupState, length: int) -> _Trial:
     state, block = method.run(state, length)
     time, size = mixing_time(method, state, block.draws), len(state.mean)
-    price = time * float(block.stats["gradient_cost"].mean()) * max(time / _SLOW, 1)
+    least, mean = (float(f(block.stats["gradient_cost"])) for f in (np.min, np.mean))
+    price = time * (least + _WAITING * (mean - least)) * max(time / _SLOW, 1)
     evidence = Evidence(method, state, block.draws[~find_lost(block)], most=_MOST_DRAWS // 2)
     price /= max(size / 100, 1) ** 0.25  # as the best of steps shrinks with the dimension
     return _Trial(state, evidence, time, float(block.stats["diverging"].mean()), price)
@@ -164,7 +166,7 @@ class TransportSplit(Method[Learnt]):
         """Each trains the map further, on the draws so far, and tries it. Scale layers stay."""
         layers = getattr(trial.state.detail, "bijection", Composition())
         state, draws, rng = trial.state, trial.evidence.draws, self.job.rng(Stream.LEARNING)
-        if (learner := self._new_learner(pulled_back(layers, draws), rng)) is None:
+        if (learner := self._new_learner(layers, draws, rng)) is None:
             return
         for _ in range(_MAX_PASSES):
             with meanwhile(self._compile, self._behind(layers, learner, tuned, state)):
@@ -180,10 +182,13 @@ class TransportSplit(Method[Learnt]):
                 return
             draws = _pooled(trial.evidence.draws, draws)
 
-    def _new_learner(self, draws: Sample, rng: np.random.Generator) -> Learner | None:
+    def _new_learner(
+        self, layers: Composition, draws: Sample, rng: np.random.Generator
+    ) -> Learner | None:
+        draws = pulled_back(layers, draws)
         if len(draws.vectors) < _LEAST_DRAWS or not (draws.vectors.std(0) > 0).all():
             return None
-        conditioners = find_conditioners(draws, rng) or [0] * self._is_named
+        conditioners = find_conditioners(draws, rng) or layers.scales or [0] * self._is_named
         return untrained(draws, conditioners, rng) if conditioners else None
 
     def _behind(
