@@ -31,7 +31,7 @@ _LEAST_STEP = 1e-14
 _ROUGHLY_RIGHT = math.log(3)  # after a smaller change, a longer round is worth its cost
 _CONVERGED = 0.05  # about the noise in a refit
 _CONVERGED_IF_EASY = 0.15  # two well accepted steps leave little for a better fit to gain
-_EASY_STEPS, _EASY_ACCEPTANCE = 2, 0.7
+_EASY_ACCEPTANCE = {1: 0.7, 2: 0.92}  # by the number of steps
 
 
 class Evidence:
@@ -91,8 +91,7 @@ def explore(method: Method, state: WarmupState, *, rivals: Sequence[Method]) -> 
     for rival in rivals:
         if (adopted := rival.adopt(state, evidence)) is not None:
             return adopted._replace(stage="tune" if is_last else "explore")
-    was_easy = state.num_steps <= _EASY_STEPS
-    was_easy &= block.stats["unrefined"].mean() > _EASY_ACCEPTANCE
+    was_easy = block.stats["unrefined"].mean() > _EASY_ACCEPTANCE.get(state.num_steps, math.inf)
     state, change = method.approximation.refit(state, evidence)
     has_converged = change < (_CONVERGED_IF_EASY if was_easy else _CONVERGED)
     has_converged &= budget is None and not (is_travelling or has_stragglers)
