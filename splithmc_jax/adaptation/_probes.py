@@ -13,6 +13,11 @@ _FAR = 30.0  # standard deviations
 _HEAVY_DROP = 18  # in the log density at that distance, where a Gaussian's is 450
 _HEAVY_POWER = 5.5  # a density that falls like a lower power has about no fourth moment
 
+HEAVY = (
+    "The density has heavy tails, or a distant mode, along {name}. The draws may cut them off, so "
+    "trust quantiles over the mean and sd. Sample it on a scale with lighter tails, or use NUTS."
+)
+
 
 def rounding_warnings(dtype: np.dtype, energy: float, position: float = 0.0) -> list[str]:
     """Warn if rounding is large beside the accept step's scale of 1."""
@@ -66,9 +71,5 @@ def _check_tails(method: Method, state: WarmupState) -> list[str]:
         for ray in np.flatnonzero((near > lowest) & (near - far < _HEAVY_POWER * np.log(2)))[:1]:
             offset = state.factor.color(side[ray : ray + 1])
             index = coordinates.furthest(offset) if method.job.model else indices[ray]
-            return [
-                f"The density has heavy tails, or a distant mode, along {coordinates.name(index)}. "
-                "The draws may cut them off, so trust quantiles over the mean and sd. Sample it on "
-                "a scale with lighter tails, or use NUTS."
-            ]
+            return [HEAVY.format(name=coordinates.name(index))]
     return []

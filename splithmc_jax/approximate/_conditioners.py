@@ -10,6 +10,8 @@ _MAX_COLUMNS = 512  # of gradients that are looked at
 _LEAST_SCORE, _LEAST_HUB_SCORE = 0.03, 0.3  # sums of squared correlations
 _STANDS_OUT = 4  # times a low score, which shows the noise in all of them
 _LEAST_NEWS = 0.2  # a coordinate that those chosen explain better than this says little more
+_MAX_KURTOSIS = 15  # an exponential tail gives at most 6, and a few thousand draws add noise
+_EXPLAINED = 0.1  # of the variance in a log size
 
 
 def find_conditioners(draws: Sample, rng: np.random.Generator) -> list[int]:
@@ -65,3 +67,14 @@ def _hubs(draws: Sample, columns: np.ndarray, scales: list[int]) -> list[int]:
             break
         chosen.append(index)
     return chosen[len(scales) :]
+
+
+def heavy_tailed(g: np.ndarray) -> list[int]:
+    """Columns with heavy tails of their own, and not from another that sets their width."""
+    g, found = standardised(g), []
+    for column in np.flatnonzero(len(g) * (g**4).sum(0) - 3 > _MAX_KURTOSIS):
+        size = standardised(np.log(np.abs(g[:, column] - np.median(g[:, column])) + 1e-12))
+        others = np.delete(g, column, axis=1)
+        if np.sum((others @ np.linalg.lstsq(others, size)[0]) ** 2) < _EXPLAINED:
+            found.append(int(column))
+    return found

@@ -15,7 +15,7 @@ import splithmc_jax as shmc
 from benchmarks.agreement import judge
 from benchmarks.problems import stubborn, wild
 from splithmc_jax.adaptation._pilots import _times
-from splithmc_jax.approximate._conditioners import find_conditioners
+from splithmc_jax.approximate._conditioners import find_conditioners, heavy_tailed
 from splithmc_jax.approximate._scales import Sample
 from splithmc_jax.approximate._transport import untrained
 from splithmc_jax.dynamics._warped import Warped
@@ -74,6 +74,14 @@ def test_the_scales_of_a_flat_vector_are_found(num_scales, size):
 def test_a_gaussian_has_no_conditioners():
     x = (rng := np.random.default_rng(0)).normal(size=(2000, 50))
     assert find_conditioners(Sample(x, -x), rng) == []
+
+
+def test_heavy_tails_count_only_if_no_scale_explains_them():
+    rng = np.random.default_rng(0)
+    g, z = rng.normal(size=(2, 4000))
+    assert heavy_tailed(
+        np.c_[g, np.exp(1.5 * g) * z, rng.standard_t(2, 4000), rng.gumbel(size=4000)]
+    ) == [2]
 
 
 def test_a_large_map_has_numbers_in_proportion_to_its_size():

@@ -9,7 +9,7 @@ import numpy as np
 from ..._support.arrays import Array, on_host
 from ..._support.compiled import meanwhile
 from ..._support.factors import Diagonal
-from ...approximate._conditioners import find_conditioners
+from ...approximate._conditioners import find_conditioners, heavy_tailed
 from ...approximate._refit import refit
 from ...approximate._scales import Sample
 from ...approximate._transport import Learner, untrained
@@ -24,7 +24,7 @@ from .._approximation import Approximation, as_compiled
 from .._explore import Evidence, run_adapting
 from .._method import Method
 from .._pilots import mixing_time
-from .._probes import check_precision
+from .._probes import HEAVY, check_precision
 from .._recovery import FLAT, find_lost
 from .._state import JITTER, TRAJECTORY_LENGTH, Tuning, WarmupState
 from .._tuning import HOPELESS, tune_steps
@@ -102,7 +102,7 @@ def _pooled(new: Sample, old: Sample) -> Sample:
 class TransportSplit(Method[Learnt]):
     """It takes over from a tuned method only if it proves cheaper, on draws that it has not seen.
 
-    The warnings about the target stay those of that method, so a map cannot hide a tail from them.
+    That method's warnings about the target stay, so that a map cannot hide a tail or a mode.
     """
 
     name, first_detail, approximation_kind = "transport_split", Learnt(), LearntMap
@@ -152,7 +152,10 @@ class TransportSplit(Method[Learnt]):
         state = best.state._replace(num_transitions=last.state.num_transitions, thin=thin)
         if state.method != self.name:
             return state
-        fitted = refit(state.factor, *best.evidence.draws)
+        fitted = refit(state.factor, *(draws := best.evidence.draws))
+        scales = list(state.detail.scales)
+        for column in [] if state.has_note(HEAVY) else heavy_tailed(draws.vectors[:, scales])[:1]:
+            state = state.with_notes(HEAVY.format(name=self.job.coordinates.name(scales[column])))
         return state._replace(mean=fitted.mean, factor=fitted.factor)
 
     def _may_help(self, state: WarmupState, tuned: Method) -> bool:
