@@ -67,6 +67,8 @@ class Evidence:
 
 def explore(method: Method, state: WarmupState, *, rivals: Sequence[Method]) -> WarmupState:
     """One round. Rounds lengthen as the fit converges, and end early if it was right already."""
+    if method.remaining(state) < 1:  # a checkpoint of format 2 held no transitions back
+        return state._replace(stage="tune")
     budget = method.job.settings.num_warmup
     allowance = _SHARE_OF_BUDGET * method.budget(state) - state.num_transitions
     length = method.scaled(_SCHEDULE[min(state.level, len(_SCHEDULE) - 1)])

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._support.arrays import PyTree
 from ..adaptation._pilots import extreme_acceptance, extremes
+from ..approximate._conditioners import heavy_tailed
 from ..targets._names import Names
 
 MAX_RHAT = 1.01
@@ -186,8 +187,17 @@ class _Inspection:
             f"of a funnel. Raise target_acceptance, {_REPARAMETERISE}."
         )
 
-    def tails(self) -> str | None:
+    def tails(self, scales: tuple[str, ...]) -> str | None:
+        """A funnel's effects have heavy tails, which a map follows. Then only its scales count."""
         kurtosis = np.nan_to_num(self.figures.kurtosis, posinf=0)
+        if scales and kurtosis.max() > _MAX_KURTOSIS:
+            places = np.flatnonzero(np.isin(self.names.entries(self.draws), scales))
+            tables = [x.reshape(self.stats["lp"].size, -1) for x in jax.tree.leaves(self.draws)]
+            columns = [column for table in tables for column in table.T]
+            g = np.array([columns[place] for place in places], np.float64).reshape(
+                -1, len(columns[0])
+            )
+            kurtosis = kurtosis * np.isin(np.arange(len(kurtosis)), places[heavy_tailed(g.T)])
         if kurtosis.max() <= _MAX_KURTOSIS:
             return None
         return (
@@ -197,10 +207,17 @@ class _Inspection:
         )
 
 
-def diagnose(draws: PyTree, stats: dict[str, np.ndarray], names: Names, is_raw: bool) -> list[str]:
+def diagnose(
+    draws: PyTree,
+    stats: dict[str, np.ndarray],
+    names: Names,
+    is_raw: bool,
+    scales: tuple[str, ...] = (),
+) -> list[str]:
     """What to warn about. `is_raw` says that the draws are on the scale that was sampled."""
     if (length := stats["lp"].shape[1]) < 4:
         return [f"{length} draws a chain are too few to check R-hat or ESS. Raise num_draws."]
     inspect = _Inspection(draws, stats, names)
     checks = [inspect.divergences, inspect.finiteness, inspect.rhat, inspect.ess, inspect.sticking]
-    return [message for check in checks + [inspect.tails] * is_raw if (message := check())]
+    checks += [lambda: inspect.tails(scales)] * is_raw
+    return [message for check in checks if (message := check())]

@@ -165,9 +165,8 @@ def report(
     of the `notes` have been raised already.
     """
     began = time.perf_counter()
-    # A funnel's effects have heavy tails, which the scale split follows all the way.
-    is_raw = is_raw and not (tuning and tuning.scales)
-    notes = notes + (diagnose(draws, stats, names, is_raw) if stats["lp"].size else [])
+    scales = tuning.scales if tuning else ()
+    notes = notes + (diagnose(draws, stats, names, is_raw, scales) if stats["lp"].size else [])
     spent = {phase: Cost(*cost) for phase, cost in costs.items()}
     spent["sampling"] = Cost(seconds, float(stats["gradient_cost"].sum(dtype=np.float64)))
     spent["checks"] = Cost(time.perf_counter() - began, 0.0)

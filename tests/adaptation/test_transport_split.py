@@ -15,6 +15,7 @@ import splithmc_jax as shmc
 from benchmarks.agreement import judge
 from benchmarks.problems import stubborn, wild
 from splithmc_jax.adaptation._pilots import _times
+from splithmc_jax.adaptation.methods import TransportSplit
 from splithmc_jax.approximate._conditioners import find_conditioners, heavy_tailed
 from splithmc_jax.approximate._scales import Sample
 from splithmc_jax.approximate._transport import untrained
@@ -25,6 +26,7 @@ from tests.support import (
     ROOT,
     START,
     TARGET,
+    TRUTH,
     assert_agrees,
     assert_same_posterior,
     assert_trees_equal,
@@ -202,6 +204,25 @@ def test_it_hides_nothing(target, words):
     result = sample_quietly(0, target, np.zeros(2), **BY_NAME)
     assert result.tuning.method == "transport_split"
     assert re.search(words, " ".join(result.warnings)), result.warnings
+
+
+@pytest.mark.parametrize("moment", [230, 245])
+def test_a_warm_up_that_held_nothing_back_for_a_map_resumes(tmp_path, monkeypatch, moment):
+    """As one from before format 3 did not."""
+    run, options = Runner.run, {"num_warmup": 400, "checkpoint": tmp_path}
+
+    def interrupted(self, metropolis, chains, counter, num_draws):
+        if counter >= moment:
+            raise KeyboardInterrupt
+        return run(self, metropolis, chains, counter, num_draws)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Runner, "run", interrupted)
+        patch.setattr(TransportSplit, "builds_on", ())
+        assert not sample_quietly(0, TARGET, START, **options).complete
+    result = shmc.sample(0, TARGET, START, **options)
+    assert result.tuning.num_warmup == 400
+    assert_agrees(result.draws, TRUTH)
 
 
 def test_where_it_cannot_apply_it_says_why():

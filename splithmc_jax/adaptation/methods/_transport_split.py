@@ -32,7 +32,8 @@ from .._tuning import HOPELESS, tune_steps
 _FIRST_TRIAL, _TRIAL, _SETTLING = 128, 256, 15  # transitions at 16 chains
 _LEAST_TRIAL, _FEW_STEPS = 16, 2
 _AT_A_WALL = 0.1  # the share of transitions that diverge even when refined
-_USUAL_BUDGET, _LEAST_BUDGET = 1000, 400  # of `num_warmup`: it fits those lengths, or is too short
+_USUAL_BUDGET = 1000  # the `num_warmup` in which those fit. In a smaller one they shrink.
+_LEAST_BUDGET, _LEAST_IF_NAMED = 400, 60
 _LEAST_DRAWS, _MOST_DRAWS = 100, 8192  # to train on
 _MAX_SIZE = 8192  # parameters; with more, too few draws fit in memory to learn from
 _MAX_PASSES = 4
@@ -120,9 +121,8 @@ class TransportSplit(Method[Learnt]):
             return "it fits its own approximation, so it takes no gaussian"
         if len(job.start) > _MAX_SIZE:
             return f"it can learn a map of at most {_MAX_SIZE:,} parameters"
-        least = max(
-            _USUAL_BUDGET // self.runner.num_chains, 60 if self._is_named else _LEAST_BUDGET
-        )
+        least = _LEAST_IF_NAMED if self._is_named else _LEAST_BUDGET
+        least = max(least, _USUAL_BUDGET // self.runner.num_chains)
         if budget is not None and budget < least:
             return f"it learns from warm-up's draws, and needs a num_warmup of at least {least}"
         return None
@@ -135,7 +135,8 @@ class TransportSplit(Method[Learnt]):
         return math.ceil(min(super().scaled(length), length * budget / _USUAL_BUDGET))
 
     def improve(self, state: WarmupState, tuned: Method) -> WarmupState:
-        if not (self._is_named or self._may_help(state, tuned)):
+        has_room = self.remaining(state) >= self.scaled(_FIRST_TRIAL)
+        if not has_room or not (self._is_named or self._may_help(state, tuned)):
             return state
         best = _run_trial(tuned, state, self.scaled(_FIRST_TRIAL))
         if self._is_named:
@@ -175,9 +176,7 @@ class TransportSplit(Method[Learnt]):
             with meanwhile(self._compile, self._behind(layers, learner, tuned, state)):
                 learner = learner.trained(pulled_back(layers, draws), rng)
             state, tuned = self._settle(self._behind(layers, learner, tuned, state)), self
-            if (
-                self.remaining(state) < _LEAST_TRIAL
-            ):  # it cannot be judged, so it wins only if named
+            if self.remaining(state) < _LEAST_TRIAL:  # untried, it wins only if it was named
                 yield trial._replace(state=state, price=math.inf, time=1)
                 return
             yield (trial := _run_trial(self, state, self.scaled(_TRIAL)))
@@ -189,7 +188,7 @@ class TransportSplit(Method[Learnt]):
         self, layers: Composition, draws: Sample, rng: np.random.Generator
     ) -> Learner | None:
         draws = pulled_back(layers, draws)
-        if len(draws.vectors) < _LEAST_DRAWS or not (draws.vectors.std(0) > 0).all():
+        if len(draws.vectors) < _LEAST_DRAWS or not (np.std(draws, axis=1) > 0).all():
             return None
         conditioners = find_conditioners(draws, rng) or layers.scales or [0] * self._is_named
         return untrained(draws, conditioners, rng) if conditioners else None
