@@ -48,6 +48,6 @@ def name_classes(package: str) -> None:
     for home, classes in _HOMES.items():
         for cls in classes:
             cls.__module__ = package + home
-    for home, classes in (_EARLIER_HOMES | {"._pickles": _HOMES["._pickles"]}).items():
+    for home, classes in (_HOMES | _EARLIER_HOMES).items():
         module = sys.modules.setdefault(package + home, types.ModuleType(package + home))
         vars(module).update({cls.__name__: cls for cls in classes})

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jax.tree_util import Partial
 
 import splithmc_jax as shmc
 from benchmarks.agreement import intercept_first, judge, moments
+from splithmc_jax.execution._runner import Runner
 
 ROOT = Path(__file__).parents[1]
 
@@ -29,6 +31,20 @@ def no_compilation():
     before = len(_compilations)
     yield
     assert len(_compilations) == before, f"{len(_compilations) - before} programs were compiled"
+
+
+@contextlib.contextmanager
+def interrupted_at(moment):
+    """Ctrl-C comes with the first of warm-up's runs to start at or after this transition."""
+    run = Runner.run
+
+    def interrupted(self, metropolis, chains, counter, num_draws):
+        if counter >= moment:
+            raise KeyboardInterrupt
+        return run(self, metropolis, chains, counter, num_draws)
+
+    with mock.patch.object(Runner, "run", interrupted):
+        yield
 
 
 def python(*arguments, **options):

@@ -98,10 +98,9 @@ def explore(method: Method, state: WarmupState, *, rivals: Sequence[Method]) -> 
     has_converged = change < (_CONVERGED_IF_EASY if was_easy else _CONVERGED)
     has_converged &= budget is None and not (is_travelling or has_stragglers)
     level = state.level + int(change < _ROUGHLY_RIGHT and not is_travelling)
-    state = state._replace(
-        max_refinements=FEW_LEVELS * (level > 1)
-    )  # once the fit is roughly right
-    return state._replace(level=level, stage="tune" if is_last or has_converged else "explore")
+    stage = "tune" if is_last or has_converged else "explore"
+    levels = FEW_LEVELS if level > 1 else 0  # once the fit is roughly right
+    return state._replace(level=level, stage=stage, max_refinements=levels)
 
 
 def run_adapting(method: Method, state: WarmupState, length: int) -> tuple[WarmupState, Block]:

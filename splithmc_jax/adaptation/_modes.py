@@ -46,14 +46,10 @@ def _other_starts(job: Job, runner: Runner, first: Peak) -> list[np.ndarray]:
     rounding = 1e3 * np.finfo(runner.dtype).eps * (abs(values) + abs(values[:, None]) + abs(rises))
     if not (values - values[:, None] - rises > _SAME + rounding).any():
         return []
-    count = min(_COORDINATES // len(sds), _MOST_STARTS)
-    return [x[v.argmax()] for x, v in _groups(points, values, count)]
-
-
-def _groups(points: np.ndarray, values: np.ndarray, count: int) -> list[tuple[np.ndarray, ...]]:
-    """Each holds points at about one distance, or else the nearest would always be the highest."""
-    parts = np.array_split(np.arange(len(points)), min(count, len(points)))
-    return [(points[rows], values[rows]) for rows in parts]
+    count = min(_COORDINATES // len(sds), _MOST_STARTS, len(points))
+    # One from each range of distances, or else the nearest would always be the highest.
+    ranges = np.array_split(np.arange(len(points)), count)
+    return [points[rows[values[rows].argmax()]] for rows in ranges]
 
 
 def find_modes(job: Job, runner: Runner, first: Peak) -> list[Peak]:
@@ -73,15 +69,21 @@ def find_modes(job: Job, runner: Runner, first: Peak) -> list[Peak]:
 
 def check_modes(method: Method, state: WarmupState) -> list[str]:
     """Start chains at each mode. If they stay there, then chains from elsewhere cannot come in."""
+    if not state.modes:
+        return []
     runner, metropolis, approximation = method.runner, method.tuned(state), method.approximation
+
+    def later_draws(chains: Chain) -> np.ndarray:
+        return runner.run(metropolis, chains, state.num_transitions, _TRIAL).draws[:, _TRIAL // 2 :]
+
+    usual = later_draws(Chain(state.points, state.logdensity, metropolis.flow.forces(None)))
     for mode in map(np.array, state.modes):
         point = approximation.points(state, mode)
+        halfway = point @ point / 2
+        if (usual @ point > halfway).any():
+            continue
         there = runner.chains_at(metropolis, np.tile(point, (runner.num_chains, 1)))
-        shares = []
-        for chains in (there, Chain(state.points, state.logdensity, there.forces)):
-            draws = runner.run(metropolis, chains, state.num_transitions, _TRIAL).draws
-            shares.append(np.mean(draws[:, _TRIAL // 2 :] @ point > point @ point / 2))
-        if shares[0] - shares[1] > _APART and shares[1] == 0:
+        if np.mean(later_draws(there) @ point > halfway) > _APART:
             offsets = approximation.vectors(state, state.points) - mode
             coordinates = method.job.coordinates
             return [_UNSEEN.format(name=coordinates.name(coordinates.furthest(offsets)))]

@@ -73,6 +73,13 @@ def _leading_directions(vectors: np.ndarray, count: int) -> np.ndarray:
     return directions
 
 
+def _strongest(root: np.ndarray, space: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The directions along which a root within this space stretches most, and by how much."""
+    axes, amounts, _ = np.linalg.svd(root)
+    order = np.argsort(-np.abs(np.log(amounts)))[:count]
+    return space @ axes[:, order], amounts[order]
+
+
 def _refit_low_rank(
     factor: Product, draws: np.ndarray, gradients: np.ndarray, stretch: bool
 ) -> tuple[Product, float]:
@@ -89,9 +96,7 @@ def _refit_low_rank(
     space = np.linalg.qr(np.concatenate([kept, missed], axis=1))[0]
     prior_root = old.color(space.T)
     root = _solve(draws @ space, gradients @ space, prior_root @ prior_root.T)
-    axes, amounts, _ = np.linalg.svd(root)
-    strongest = np.argsort(-np.abs(np.log(amounts)))[:RANK]
-    directions, amounts = space @ axes[:, strongest], amounts[strongest]
+    directions, amounts = _strongest(root, space, RANK)
     amounts = np.where(np.abs(np.log(amounts)) > _WORTH_A_DIRECTION, amounts, 1.0)
     moved = np.linalg.svd(old.whiten((space @ root).T), compute_uv=False)
     return Product(diagonal, Stretch(directions, amounts)), max(change, np.abs(np.log(moved)).max())
@@ -110,9 +115,7 @@ def principal_axes(draws: np.ndarray, gradients: np.ndarray, rank: int) -> tuple
     wide, steep = (np.linalg.norm(x - x @ space @ space.T) for x in (draws, gradients))
     usual = np.sqrt(wide / steep)  # in all other directions
     root = _solve(draws @ space / usual, gradients @ space * usual, np.eye(space.shape[1]))
-    axes, amounts, _ = np.linalg.svd(root)
-    strongest = np.argsort(-np.abs(np.log(amounts)))[:rank]
-    return scales * usual, space @ axes[:, strongest], amounts[strongest]
+    return scales * usual, *_strongest(root, space, rank)
 
 
 def match_moments(factor: Any, draws: np.ndarray) -> Refit:

@@ -124,10 +124,8 @@ class Coupling:
 
     def pull_back(self, x: Array, gradient: Array) -> tuple[Array, Array]:
         (shift, log_width), chain_rule = jax.vjp(lambda x: self.network(x), x)
-        width, (through,) = (
-            jax.numpy.exp(log_width),
-            chain_rule((gradient, gradient * (x - shift) + 1)),
-        )
+        width = jax.numpy.exp(log_width)
+        (through,) = chain_rule((gradient, gradient * (x - shift) + 1))
         return (x - shift) / width, gradient * width + through
 
 

@@ -27,6 +27,7 @@ from tests.support import (
     centred_schools,
     exact,
     funnel,
+    interrupted_at,
     logistic_data,
     no_compilation,
     sample_quietly,
@@ -162,17 +163,10 @@ def test_the_centred_schools_are_right(options):
     assert_agrees(result.draws[..., :1], schools_log_tau())
 
 
-def test_it_resumes_bit_for_bit_from_any_round_and_compiles_once(tmp_path, monkeypatch):
-    whole, run = sample_quietly(0, *SCHOOLS), Runner.run
-
-    def interrupted(self, metropolis, chains, counter, num_draws):
-        if counter >= moment:
-            raise KeyboardInterrupt
-        return run(self, metropolis, chains, counter, num_draws)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Runner, "run", interrupted)
-        for moment in (30, 60, 90):  # noqa: B007
+def test_it_resumes_bit_for_bit_from_any_round_and_compiles_once(tmp_path):
+    whole = sample_quietly(0, *SCHOOLS)
+    for moment in (30, 60, 90):
+        with interrupted_at(moment):
             assert not sample_quietly(0, *SCHOOLS, checkpoint=tmp_path, num_draws=10).complete
     with no_compilation():
         resumed = sample_quietly(0, *SCHOOLS, checkpoint=tmp_path)

@@ -15,12 +15,11 @@ import splithmc_jax as shmc
 from benchmarks.agreement import judge
 from benchmarks.problems import stubborn, wild
 from splithmc_jax.adaptation._pilots import _times
-from splithmc_jax.adaptation.methods import TransportSplit
+from splithmc_jax.adaptation.methods._transport_split import _TRIAL, TransportSplit
 from splithmc_jax.approximate._conditioners import find_conditioners, heavy_tailed
 from splithmc_jax.approximate._scales import Sample
 from splithmc_jax.approximate._transport import untrained
 from splithmc_jax.dynamics._warped import Warped
-from splithmc_jax.execution._runner import Runner
 from tests.kernels.test_exactness import afresh
 from tests.support import (
     ROOT,
@@ -32,6 +31,7 @@ from tests.support import (
     assert_trees_equal,
     centred_schools,
     exact,
+    interrupted_at,
     logistic_data,
     no_compilation,
     sample_quietly,
@@ -126,16 +126,9 @@ def test_it_is_chosen_for_a_ridge_and_matches_quadrature_but_not_without_the_jac
 
 
 @slow
-def test_it_resumes_bit_for_bit_and_compiles_once(tmp_path, monkeypatch):
-    whole, run = shmc.sample(0, *RIDGE), Runner.run
-
-    def interrupted(self, metropolis, chains, counter, num_draws):
-        if counter + num_draws >= whole.tuning.num_warmup:
-            raise KeyboardInterrupt
-        return run(self, metropolis, chains, counter, num_draws)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Runner, "run", interrupted)
+def test_it_resumes_bit_for_bit_and_compiles_once(tmp_path):
+    whole = shmc.sample(0, *RIDGE)
+    with interrupted_at(whole.tuning.num_warmup - _TRIAL):  # as the map's last trial begins
         assert not sample_quietly(0, *RIDGE, checkpoint=tmp_path).complete
     with no_compilation():
         sample_quietly(0, *RIDGE, checkpoint=tmp_path, num_draws=10)
@@ -209,15 +202,8 @@ def test_it_hides_nothing(target, words):
 @pytest.mark.parametrize("moment", [230, 245])
 def test_a_warm_up_that_held_nothing_back_for_a_map_resumes(tmp_path, monkeypatch, moment):
     """As one from before format 3 did not."""
-    run, options = Runner.run, {"num_warmup": 400, "checkpoint": tmp_path}
-
-    def interrupted(self, metropolis, chains, counter, num_draws):
-        if counter >= moment:
-            raise KeyboardInterrupt
-        return run(self, metropolis, chains, counter, num_draws)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Runner, "run", interrupted)
+    options = {"num_warmup": 400, "checkpoint": tmp_path}
+    with monkeypatch.context() as patch, interrupted_at(moment):
         patch.setattr(TransportSplit, "builds_on", ())
         assert not sample_quietly(0, TARGET, START, **options).complete
     result = shmc.sample(0, TARGET, START, **options)

@@ -213,6 +213,6 @@ def test_every_program_of_sample_lowers_for_accelerators(kind, monkeypatch):
         target = (lambda x: -jnp.cosh(x).sum(), np.zeros(2 if kind == "dense" else 300))
     result = sample_quietly(0, *target, num_draws=5, **options)
     assert bool(result.tuning.scales) == (kind in ("funnel", "map"))
-    assert len(calls) >= 3
+    assert len(calls) >= (3 if kind in ("dense", "funnel") else 4)  # they climb on the host
     for program, args, static in calls.values():
         assert all(lowered(functools.partial(program, **static), *args))

@@ -56,6 +56,9 @@ class LearntMap(Approximation):
     def vectors(self, state: WarmupState[Learnt], points: Array) -> Any:
         return state.detail.bijection.forward(points.astype(np.float64))[0]
 
+    def points(self, state: WarmupState[Learnt], vectors: Array) -> Array:
+        return state.detail.bijection.inverse(vectors)
+
     def _warped(self, like: Any, maps: tuple[Any, ...]) -> Warped:
         dtype, size = self.runner.dtype, self.job.coordinates.layout.size
         standard = Gaussian(like(np.zeros(size, dtype)), Diagonal(np.ones(size, dtype)))
@@ -169,12 +172,13 @@ class TransportSplit(Method[Learnt]):
     def _passes(self, trial: _Trial, tuned: Method) -> Iterator[_Trial]:
         """Each trains the map further, on the draws so far, and tries it. Scale layers stay."""
         layers = getattr(trial.state.detail, "bijection", Composition())
-        state, draws, rng = trial.state, trial.evidence.draws, self.job.rng(Stream.LEARNING)
+        state, rng = trial.state, self.job.rng(Stream.LEARNING)
+        draws = pulled_back(layers, trial.evidence.draws)
         if (learner := self._new_learner(layers, draws, rng)) is None:
             return
         for _ in range(_MAX_PASSES):
             with meanwhile(self._compile, self._behind(layers, learner, tuned, state)):
-                learner = learner.trained(pulled_back(layers, draws), rng)
+                learner = learner.trained(draws, rng)
             state, tuned = self._settle(self._behind(layers, learner, tuned, state)), self
             if self.remaining(state) < _LEAST_TRIAL:  # untried, it wins only if it was named
                 yield trial._replace(state=state, price=math.inf, time=1)
@@ -182,12 +186,11 @@ class TransportSplit(Method[Learnt]):
             yield (trial := _run_trial(self, state, self.scaled(_TRIAL)))
             if self.remaining(state := trial.state) < 2 * self.scaled(_TRIAL):
                 return
-            draws = _pooled(trial.evidence.draws, draws)
+            draws = _pooled(pulled_back(layers, trial.evidence.draws), draws)
 
     def _new_learner(
         self, layers: Composition, draws: Sample, rng: np.random.Generator
     ) -> Learner | None:
-        draws = pulled_back(layers, draws)
         if len(draws.vectors) < _LEAST_DRAWS or not (np.std(draws, axis=1) > 0).all():
             return None
         conditioners = find_conditioners(draws, rng) or layers.scales or [0] * self._is_named
@@ -198,10 +201,11 @@ class TransportSplit(Method[Learnt]):
     ) -> WarmupState[Learnt]:
         """The same chains, behind this map."""
         bijection = Composition((*layers.maps, *learner.maps))
-        points: Any = bijection.inverse(tuned.approximation.vectors(state, state.points))
+        vectors = tuned.approximation.vectors(state, state.points)
         detail = Learnt(bijection, tuple(dict.fromkeys([*layers.scales, *learner.conditioners])))
-        state = state.without_notes(HOPELESS)
-        return state._replace(method=self.name, detail=detail, points=points)
+        state = state.without_notes(HOPELESS)._replace(method=self.name, detail=detail)
+        points: Any = self.approximation.points(state, vectors)
+        return state._replace(points=points)
 
     def _compile(self, state: WarmupState) -> None:
         if self.job.mesh is None:  # threads would disturb the order of its collectives
