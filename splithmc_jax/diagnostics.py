@@ -1,5 +1,6 @@
 """Convergence diagnostics. Draws have leading axes (chain, draw); the other axes are parameters."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,10 +9,11 @@ import numpy as np
 
 from ._support import checks
 from ._support.arrays import PyTree
+from ._support.series import Series, in_blocks
 
 __all__ = ["autocorrelation_time", "ess", "mcse", "nested_rhat", "rhat", "worst_ess"]
 
-_TAILS = (0.05, 0.95)
+_ESS = {"bulk": Series.ess_bulk, "tail": Series.ess_tail, "mean": Series.ess_mean}
 
 
 def autocorrelation_time(series: Any) -> np.ndarray:
@@ -32,44 +34,44 @@ def autocorrelation_time(series: Any) -> np.ndarray:
     return size * batches.mean(-1).var(-1, ddof=1) / series.var(-1, ddof=1)
 
 
-def _each(statistic: str, draws: PyTree, *args: Any, **options: Any) -> PyTree:
-    from arviz_stats.base import array_stats  # it takes seconds to import
-
-    function: Callable[..., Any] = getattr(array_stats, statistic)
+def _each(figure: Callable[[np.ndarray], np.ndarray], draws: PyTree) -> PyTree:
+    """`figure` takes draws with the axes (parameter, chain, draw)."""
 
     def apply(leaf: Any) -> np.ndarray:
-        if np.ndim(leaf) < 2:
-            raise ValueError(f"Draws need axes (chain, draw, ...), not shape {np.shape(leaf)}.")
+        if len(shape := np.shape(leaf)) < 2:
+            raise ValueError(f"Draws need axes (chain, draw, ...), not shape {shape}.")
         if np.size(leaf) == 0:
-            return np.full(np.shape(leaf)[2:], np.nan)
-        values = np.moveaxis(np.asarray(leaf, np.float64), (0, 1), (-2, -1))
-        with np.errstate(all="ignore"):  # a constant has no R-hat, and gets NaN
-            return np.asarray(function(values, *args, chain_axis=-2, draw_axis=-1, **options))
+            return np.full(shape[2:], np.nan)
+        table = np.asarray(leaf).reshape(*shape[:2], -1)
+        return np.reshape(figure(np.moveaxis(table, 2, 0)), shape[2:])
 
     return jax.tree.map(apply, draws)
 
 
+def _by_arviz(statistic: str, draws: PyTree, *args: Any, **options: Any) -> PyTree:
+    from arviz_stats.base import array_stats  # it takes seconds to import
+
+    function = getattr(array_stats, statistic)
+    with np.errstate(all="ignore"):  # a constant has no R-hat, and gets NaN
+        return _each(lambda x: function(x.astype(np.float64), *args, **options), draws)
+
+
 def ess(draws: PyTree, method: str = "bulk") -> PyTree:
     """Effective sample size: "bulk", or "tail", the smaller at the 5% and 95% quantiles."""
-    return _each("ess", draws, method=method, **({"prob": _TAILS} if method == "tail" else {}))
+    if method not in _ESS:
+        return _by_arviz("ess", draws, method=method)
+    return _each(functools.partial(in_blocks, _ESS[method]), draws)
 
 
 def worst_ess(draws: PyTree) -> float:
     """The least bulk or tail ESS of any parameter."""
-    leaves = jax.tree.leaves([ess(draws, "bulk"), ess(draws, "tail")])
+    leaves = jax.tree.leaves(_each(functools.partial(in_blocks, Series.least_ess), draws))
     return float(np.concatenate([leaf.ravel() for leaf in leaves]).min())
 
 
 def rhat(draws: PyTree) -> PyTree:
     """Rank-normalised split R-hat. A single chain is compared by its halves."""
-
-    def halved(leaf: Any) -> Any:
-        if np.ndim(leaf) < 2 or len(leaf) > 1:
-            return leaf
-        half = leaf.shape[1] // 2
-        return np.reshape(leaf[0, : 2 * half], (2, half, *leaf.shape[2:]))
-
-    return _each("rhat", jax.tree.map(halved, draws), method="rank")
+    return _each(functools.partial(in_blocks, Series.rhat), draws)
 
 
 def nested_rhat(draws: PyTree, superchains: Any) -> PyTree:
@@ -77,19 +79,11 @@ def nested_rhat(draws: PyTree, superchains: Any) -> PyTree:
 
     `superchains` gives each chain's group. Groups are equal in size, and each shares a start.
     """
-    return _each("rhat_nested", draws, np.asarray(superchains), method="rank")
+    return _by_arviz("rhat_nested", draws, np.asarray(superchains), method="rank")
 
 
 def mcse(draws: PyTree, method: str = "mean") -> PyTree:
     """The Monte Carlo standard error of the "mean" or the "sd"."""
     checks.one_of("method", method, ("mean", "sd"))
-    if method == "mean":
-        return _each("mcse", draws, method="mean")
-
-    # arviz-stats 0.8 takes the ESS of the mean for this, which is too high if draws alternate.
-    def for_sd(leaf: Any) -> np.ndarray:
-        squares = (leaf - np.mean(leaf, (0, 1), dtype=np.float64)) ** 2
-        with np.errstate(all="ignore"):
-            return mcse(squares) / (2 * np.sqrt(squares.mean((0, 1))))
-
-    return jax.tree.map(for_sd, jax.device_get(draws))
+    figure = Series.mcse_mean if method == "mean" else Series.mcse_sd
+    return _each(functools.partial(in_blocks, figure), draws)

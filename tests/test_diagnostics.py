@@ -47,3 +47,37 @@ def test_a_short_runs_rhat_warns_of_a_stray_chain_and_not_of_chance():
     draws[0] += 0.8
     assert screen(draws).rhat < 1.03
     assert _disagree(screen(draws), 16, 300).all()
+
+
+def awkward_series(num_chains, length):
+    """Slow, antithetic, heavy-tailed, sticky, discrete, split between modes, constant and NaN."""
+    shape = num_chains, length, 3
+    parts = [autoregression(rho, shape) for rho in (0.0, 0.6, 0.97, -0.7)]
+    sticky = parts[0][:, np.arange(length) // 5]
+    stray = parts[1] + np.arange(num_chains)[:, None, None]
+    parts += [np.exp(9 * parts[1]), sticky, parts[1].round(), stray, np.ones(shape)]
+    draws = np.concatenate(parts, axis=2)
+    draws[0, 0, -1] = np.nan
+    return draws
+
+
+@pytest.mark.parametrize("shape", [(4, 400), (2, 101), (16, 30), (3, 4), (2, 7), (2, 11), (4, 3)])
+def test_the_figures_are_those_of_arviz(shape):
+    from arviz_stats.base import array_stats
+
+    draws, axes = awkward_series(*shape), {"chain_axis": 0, "draw_axis": 1}
+    with np.errstate(all="ignore"):
+        pairs = [
+            (diagnostics.ess(draws), array_stats.ess(draws, method="bulk", **axes)),
+            (
+                diagnostics.ess(draws, "tail"),
+                array_stats.ess(draws, method="tail", prob=(0.05, 0.95), **axes),
+            ),
+            (diagnostics.ess(draws, "median"), array_stats.ess(draws, method="median", **axes)),
+            (diagnostics.rhat(draws), array_stats.rhat(draws, method="rank", **axes)),
+            (diagnostics.mcse(draws), array_stats.mcse(draws, method="mean", **axes)),
+        ]
+    for ours, theirs in pairs:
+        is_stuck = theirs > 1e10  # rounding decides between that and infinity
+        np.testing.assert_allclose(ours[~is_stuck], theirs[~is_stuck], rtol=2e-5)
+        assert (ours[is_stuck] > 1e10).all()

@@ -8,10 +8,32 @@ import numpy as np
 
 from .. import diagnostics
 from .._support.arrays import PyTree, leaf_names
+from .._support.series import Series, in_blocks
 from ..targets._names import Names
 from ._health import screen
 
 _BLOCK_ENTRIES = 2**19
+
+
+def _tails(prob: float) -> tuple[float, float]:
+    return (1 - prob) / 2, (1 + prob) / 2
+
+
+def column_names(prob: float) -> list[str]:
+    ends = (f"{100 * tail:g}%" for tail in _tails(prob))
+    return ["mean", "sd", *ends, "mcse_mean", "mcse_sd", "ess_bulk", "ess_tail", "r_hat"]
+
+
+def figures_of(draws: np.ndarray, prob: float) -> np.ndarray:
+    """A row for each of `column_names`, from draws with the axes (parameter, chain, draw)."""
+
+    def figures(x: Series) -> list[np.ndarray]:
+        values = [x.draws.mean((1, 2)), x.draws.std((1, 2), ddof=1)]
+        values += [*np.quantile(x.draws, _tails(prob), axis=(1, 2))]
+        return [*values, x.mcse_mean(), x.mcse_sd(), x.ess_bulk(), x.ess_tail(), x.rhat()]
+
+    with np.errstate(all="ignore"):
+        return in_blocks(figures, draws)
 
 
 def _is_parameter(table: np.ndarray, is_correlation: bool) -> np.ndarray:
@@ -37,16 +59,13 @@ class Figures:
         tables = [x.reshape(*x.shape[:2], math.prod(x.shape[2:])) for x in jax.tree.leaves(draws)]
         are_correlations = map(names.is_correlation, variables)
         self._is_kept = np.concatenate([*map(_is_parameter, tables, are_correlations)])
-        self._tables, self._superchains = tables, superchains
-        self._tails = ((1 - prob) / 2, (1 + prob) / 2)
+        self._tables, self._prob, self._superchains = tables, prob, superchains
         places = [(leaf, i) for leaf, x in enumerate(tables) for i in range(x.shape[2])]
         self._places = np.array(places, int).reshape(-1, 2)[self._is_kept]
         self.names = list(itertools.compress(names.entries(draws), self._is_kept))
         self.variables = np.array(variables)[self._places[:, 0]]
 
-        columns = ["mean", "sd", *(f"{100 * tail:g}%" for tail in self._tails)]
-        columns += ["mcse_mean", "mcse_sd", "ess_bulk", "ess_tail", "r_hat"]
-        self.columns = columns + ["nested_r_hat"] * (superchains is not None)
+        self.columns = column_names(prob) + ["nested_r_hat"] * (superchains is not None)
         self._values = np.full((len(self.columns), len(self.names)), np.nan)
         self._is_known = np.zeros(len(self.names), bool)
 
@@ -59,16 +78,10 @@ class Figures:
         return dict(zip(self.columns, self._values[:, rows], strict=True))
 
     def _fill(self, rows: np.ndarray) -> None:
-        series = [self._tables[leaf][..., index] for leaf, index in self._places[rows]]
-        table = np.moveaxis(np.array(series, np.float64), 0, 2)
-        with np.errstate(all="ignore"):
-            values = [table.mean((0, 1)), table.std((0, 1), ddof=1)]
-            values += list(np.quantile(table, self._tails, axis=(0, 1)))
-        values += [diagnostics.mcse(table, moment) for moment in ("mean", "sd")]
-        values += [diagnostics.ess(table, part) for part in ("bulk", "tail")]
-        values.append(diagnostics.rhat(table))
+        draws = np.array([self._tables[leaf][..., index] for leaf, index in self._places[rows]])
+        values = [*figures_of(draws, self._prob)]
         if self._superchains is not None:
-            values.append(diagnostics.nested_rhat(table, self._superchains))
+            values.append(diagnostics.nested_rhat(np.moveaxis(draws, 0, 2), self._superchains))
         self._values[:, rows], self._is_known[rows] = values, True
 
     def worst(self, rows: np.ndarray, count: int, num_suspects: int) -> np.ndarray:

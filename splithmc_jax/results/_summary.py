@@ -15,7 +15,7 @@ from ._figures import Figures
 
 _MAX_ROWS = 60  # a longer table prints only its main rows and its worst
 _NUM_MAIN, _NUM_WORST = 30, 5
-_NUM_SUSPECTS = 100  # rows whose exact diagnostics take about a second
+_NUM_SUSPECTS = 100  # rows whose exact diagnostics are computed, to find the worst
 _MAX_LISTED = 6  # variables, in the note of what is left out
 _NAME = '<th colspan="{}" style="text-align: left">{}</th>'
 

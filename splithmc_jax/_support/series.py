@@ -1,0 +1,202 @@
+"""R-hat and ESS for many series at once, as Vehtari and others (2021) define them.
+
+The figures are ArviZ's, to about five digits. ArviZ takes one parameter at a time. Here the ranks
+serve every figure, and only as many lags are computed as each series needs.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+LEAST_DRAWS = 4
+_TAILS = (0.05, 0.95)
+_FEW_LAGS = 16, 64  # to try directly, before a Fourier transform gives them all
+_BLOCK_ENTRIES = 2**16  # draws to take at a time, so that they stay in the processor's cache
+
+
+def _halves(series: np.ndarray) -> np.ndarray:
+    count, num_chains, length = series.shape
+    whole = np.delete(series, length // 2, 2) if length % 2 else series
+    return whole.reshape(count, 2 * num_chains, length // 2)
+
+
+@functools.lru_cache(4)
+def _normal_scores(size: int) -> np.ndarray:
+    """For the ranks 1, 1½, 2, … up to `size`."""
+    from scipy.special import ndtri
+
+    return ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4)).astype(np.float32)
+
+
+def _sort(values: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sort each row, and its places with it. The values are overwritten, and come back rounded.
+
+    A place rides in its value's last bits, which is three times as fast as `argsort`.
+    """
+    mask = 2 ** (values.shape[1] - 1).bit_length() - 1
+    values += 1e-300  # a processor may take numbers below this for zero, and drop those bits
+    bits = np.clip(values, -1e300, 1e300, out=values).view(np.int64)
+    bits &= ~mask
+    bits |= places
+    values.sort()
+    places = bits & mask
+    bits ^= places
+    return values, places
+
+
+def _scores(ordered: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The normal score of each sorted value, at its place. Equal values share a mean rank."""
+    count, size = ordered.shape
+    table, scores = _normal_scores(size), np.empty(ordered.size, np.float32)
+    flat = (places + size * np.arange(count)[:, None]).ravel()
+    scores[flat] = np.tile(table[::2], count)
+    repeats = np.zeros(ordered.shape, bool)
+    np.equal(ordered[:, 1:], ordered[:, :-1], out=repeats[:, 1:])
+    if len(tied := np.flatnonzero(repeats)):
+        opens = np.diff(tied, prepend=-2) > 1
+        first, last = tied[opens] - 1, tied[np.roll(opens, -1)]
+        scores[flat[first]] = shared = table[(first + last) % (2 * size)]
+        scores[flat[tied]] = shared[np.cumsum(opens) - 1]
+    return scores
+
+
+def _rhat(scores: np.ndarray) -> np.ndarray:
+    length, means = scores.shape[2], _means(scores)
+    deviations = scores - means[..., None]
+    within = np.vecdot(deviations, deviations).mean(1, dtype=float) / (length - 1)
+    return np.sqrt(means.var(1, ddof=1, dtype=float) / within + (length - 1) / length)
+
+
+def _means(chains: np.ndarray) -> np.ndarray:
+    return np.vecdot(chains, np.ones(chains.shape[2], chains.dtype)) / chains.shape[2]
+
+
+def _lagged_sums(deviations: np.ndarray, num_lags: int) -> np.ndarray:
+    """For each series and lag, the sum over its chains of the products at that lag."""
+    count, num_chains, length = deviations.shape
+    if num_lags == length:
+        power = np.abs(np.fft.rfft(deviations, 2 * length)) ** 2
+        return np.fft.irfft(power.sum(1, dtype=float))[:, :length]
+    spaced = np.zeros((count, num_chains, length + num_lags), deviations.dtype)
+    spaced[..., :length] = deviations
+    rows = spaced.reshape(count, -1)
+    later = np.lib.stride_tricks.sliding_window_view(rows, rows.shape[1] - num_lags + 1, 1)
+    return np.vecdot(later[:, :1], later).astype(float)
+
+
+def _geyer(correlations: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """The autocorrelation time by Geyer's monotone sequence, and whether these lags sufficed."""
+    last = max((length - 3) // 2, 0)
+    evens = correlations[:, 0::2][:, : last + 1]
+    pairs = evens + correlations[:, 1::2][:, : last + 1]
+    rows, numbers = np.arange(len(pairs)), np.arange(pairs.shape[1])
+    is_end = ~(pairs > 0) | (numbers == last)
+    end = is_end.argmax(1)
+    total = np.minimum.accumulate(pairs, 1).sum(1, where=numbers < end[:, None])
+    extra = np.where(pairs[rows, end] >= 0, evens[rows, end], np.maximum(evens[rows, end], 0))
+    return 2 * total - 1 + extra, is_end.any(1)
+
+
+def _ess(chains: np.ndarray) -> np.ndarray:
+    count, num_chains, length = chains.shape
+    size, means = num_chains * length, _means(chains)
+    deviations, between = chains - means[..., None], means.var(1, ddof=1, dtype=float)
+    times, rows = np.ones(count), np.flatnonzero(chains.max((1, 2)) != chains.min((1, 2)))
+    for num_lags in (*(x for x in _FEW_LAGS if x < length), length):
+        if not len(rows):
+            break
+        sums = _lagged_sums(deviations[rows] if len(rows) < count else deviations, num_lags) / size
+        within, overall = sums[:, :1] * length / (length - 1), sums[:, :1] + between[rows, None]
+        correlations = 1 - (within - sums) / overall
+        correlations[:, :1] = overall / overall  # NaN if a draw is infinite
+        found, is_known = _geyer(correlations, length)
+        times[rows], rows = np.maximum(found, 1 / np.log10(size)), rows[~is_known]
+    return size / times
+
+
+def _figure(compute: Callable[["Series"], np.ndarray]) -> Callable[["Series"], np.ndarray]:
+    @functools.wraps(compute)
+    def guarded(self: "Series") -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.where(self._is_valid, compute(self) if self._is_valid.any() else 0, np.nan)
+
+    return guarded
+
+
+class Series:
+    """Draws with the axes (series, chain, draw). Each figure has one value for each series.
+
+    It is NaN where a draw is NaN, or the chains are too short. A constant has no R-hat.
+    """
+
+    def __init__(self, draws: np.ndarray) -> None:
+        self.draws = np.ascontiguousarray(draws, np.float64)
+        self._halves = _halves(self.draws)
+        self._is_valid = ~np.isnan(self.draws).any((1, 2)) & (draws.shape[2] >= LEAST_DRAWS)
+
+    @functools.cached_property
+    def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
+        rows = self._halves.reshape(len(self.draws), -1)
+        rows = rows - np.clip(0, rows.min(1), rows.max(1))[:, None]  # so that rounding ties none
+        rows[np.isnan(rows[:, 0])] = 0
+        return _sort(rows, np.arange(rows.shape[1]))
+
+    @functools.cached_property
+    def _ranked(self) -> np.ndarray:
+        return _scores(*self._sorted).reshape(self._halves.shape)
+
+    def _at(self, ranks: list[int]) -> np.ndarray:
+        rows, places = self._halves.reshape(len(self.draws), -1), self._sorted[1]
+        return np.take_along_axis(rows, places[:, ranks], 1).T
+
+    @_figure
+    def ess_mean(self) -> np.ndarray:
+        return _ess(self._halves)
+
+    @_figure
+    def ess_bulk(self) -> np.ndarray:
+        return _ess(self._ranked)
+
+    @_figure
+    def ess_tail(self) -> np.ndarray:
+        if self.draws.shape[2] % 2:  # the quantiles count each chain's middle draw
+            ends = np.quantile(self.draws, _TAILS, axis=(1, 2), method="lower")
+        else:
+            ends = self._at([int(share * (self.draws[0].size - 1)) for share in _TAILS])
+        return np.minimum(*(_ess((self._halves <= x[:, None, None]).astype("f4")) for x in ends))
+
+    def least_ess(self) -> np.ndarray:
+        return np.minimum(self.ess_bulk(), self.ess_tail())
+
+    @_figure
+    def rhat(self) -> np.ndarray:
+        if self.draws.shape[1] == 1:
+            return Series(self._halves).rhat()
+        ordered, places = self._sorted
+        middle = [ordered.shape[1] // 2 - 1, ordered.shape[1] // 2]
+        # Rounding decides which middle draw is nearer the median. Decide as ArviZ does.
+        low, high = self._at(middle)
+        lean = np.sign(((low + high) / 2 - low) - (high - (low + high) / 2)) * (high - low)
+        median = ordered[:, middle].mean(1) + 1e-6 * lean
+        folded = _scores(*_sort(np.abs(ordered - median[:, None]), places))
+        folded = folded.reshape(self._halves.shape)
+        bulk, tail = _rhat(self._ranked), _rhat(folded)
+        return np.where(tail > bulk, tail, bulk)
+
+    @_figure
+    def mcse_mean(self) -> np.ndarray:
+        return self.draws.std((1, 2), ddof=1) / np.sqrt(self.ess_mean())
+
+    @_figure
+    def mcse_sd(self) -> np.ndarray:
+        squares = Series((self.draws - self.draws.mean((1, 2), keepdims=True)) ** 2)
+        return squares.mcse_mean() / (2 * np.sqrt(squares.draws.mean((1, 2))))
+
+
+def in_blocks(figures: Callable[[Series], Any], draws: np.ndarray) -> np.ndarray:
+    """One or several figures, along a last axis, of any number of series."""
+    step = max(_BLOCK_ENTRIES // max(draws.shape[1] * draws.shape[2], 1), 1)
+    starts = range(0, max(len(draws), 1), step)
+    return np.concatenate([figures(Series(draws[i : i + step])) for i in starts], -1)
