@@ -2,6 +2,7 @@
 
 from . import _pickles, datasets, diagnostics, dynamics, interop, models, plots
 from ._support.checks import SamplingWarning
+from .adaptation.pure._adapt import adapt
 from .approximate import find_map, laplace, variational
 from .chains import run_chains
 from .gaussian import Gaussian
@@ -17,7 +18,9 @@ from .kernels import (
     subset_hmc,
     thinned_split_hmc,
 )
+from .many._sample_many import sample_many
 from .models import random_subsets, split_data
+from .results.many._result import ManyResult
 from .sampling import Result, load, sample, warmup
 
 _pickles.name_classes(__name__)
@@ -25,8 +28,10 @@ _pickles.name_classes(__name__)
 __all__ = [
     "Gaussian",
     "Kernel",
+    "ManyResult",
     "Result",
     "SamplingWarning",
+    "adapt",
     "critical_split_hmc",
     "datasets",
     "diagnostics",
@@ -44,6 +49,7 @@ __all__ = [
     "random_walk",
     "run_chains",
     "sample",
+    "sample_many",
     "scale_split_hmc",
     "split_data",
     "splitting_hmc",

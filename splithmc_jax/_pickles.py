@@ -16,12 +16,13 @@ from .gaussian import Gaussian
 from .kernels import Kernel
 from .models import Regression
 from .results._result import Cost, Result
+from .results.many._result import ManyResult
 from .rows._basis import Basis
 from .targets._names import Names
 
 _FACTORS = (Dense, Diagonal, Leading, Product, Stretch)
 _HOMES: dict[str, tuple[type, ...]] = {
-    "": (Gaussian, Kernel, Result, SamplingWarning),
+    "": (Gaussian, Kernel, ManyResult, Result, SamplingWarning),
     ".models": (Regression,),
     "._pickles": (*_FACTORS, *BIJECTIONS, *LEARNT, Basis, Cost, Names, Tuning, Warped),
 }

@@ -8,6 +8,7 @@ import numpy as np
 from ._support import checks
 from ._support.arrays import Array, PyTree
 from ._support.compiled import compiled
+from ._support.varying import axes_of, vary
 from .kernels._metropolis import Kernel, freeze_kernel
 
 __all__ = ["run_chains"]
@@ -57,12 +58,13 @@ def run_chains(key: Any, kernel: Kernel, initial_positions: PyTree, num_draws: i
     num_bytes = num_draws * sum(np.size(x) * x.dtype.itemsize for x in jax.tree.leaves(positions))
     checks.fits_in_memory("The draws", num_bytes, "Lower num_draws, or use sample's thin or keep.")
     key = checks.key(key)
-    kernel = freeze_kernel(kernel, jax.tree.map(_one_chain, positions), key)
+    positions = vary(positions, axes_of(key, kernel, positions))
+    kernel = freeze_kernel(kernel, jax.eval_shape(_one_chain, positions), key)
     return _run(key, kernel, positions, num_draws=num_draws)
 
 
-def _one_chain(leaf: Array) -> Any:
-    return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype)
+def _one_chain(positions: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[0], positions)
 
 
 @compiled

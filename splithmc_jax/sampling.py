@@ -70,7 +70,7 @@ def warmup(
     chosen = driver.method(state)
     kernel = dataclasses.replace(chosen.tuned(state), frame=chosen.approximation.frame(state))
     positions = job.coordinates.to_position(chosen.approximation.vectors(state, state.points))
-    thawed = thaw(kernel, job.problem.density).as_kernel(state.max_refinements)
+    thawed = thaw(kernel, job.problem.density).as_kernel(int(kernel.max_refinements or 0))
     return Warmup(thawed, jax.device_put(positions), chosen.describe(state))
 
 

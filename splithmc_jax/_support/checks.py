@@ -63,6 +63,13 @@ def count(name: str, value: Any, *, minimum: int = 1) -> Any:
     return int(number)
 
 
+def fixed_count(name: str, value: Any, *, minimum: int = 1) -> int:
+    """A count that sets a shape."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets a shape, so it cannot be traced. Make it a static argument.")
+    return count(name, value, minimum=minimum)
+
+
 def steps(name: str, value: Any) -> Scalar:
     """A count as an array, which compiled code takes as data, so a new one compiles nothing."""
     return value if is_traced(value) else np.asarray(count(name, value), np.int32)

@@ -10,6 +10,7 @@ import numpy as np
 from .arrays import Array, PyTree, is_traced, matmul
 from .compiled import compiled
 from .functions import Target
+from .varying import axes_of, vary, while_loop
 
 _BLOCK_ENTRIES, _MAX_WIDTH = 2**16, 32
 _MAX_RESCALINGS = 8
@@ -66,7 +67,7 @@ def _exact_products(density: Target, x: Array, directions: Array) -> Array | Non
         return jax.jvp(lambda x: value_and_grad(density, x)[1], (x,), (direction,))[1]
 
     try:
-        return jax.vmap(product)(directions)
+        return jax.vmap(product)(vary(directions, axes_of(x)))
     except (NotImplementedError, TypeError, ValueError):
         return None
 
@@ -92,7 +93,7 @@ def _difference(density: Target, x: Array, direction: Array) -> Array:
         return new, jnp.where(is_finite, product, old), is_settled, count + 1
 
     first: Any = (share * jnp.maximum(size, 1), jnp.full_like(x, jnp.nan), False, 0)
-    last = jax.lax.while_loop(lambda s: ~s[2] & (s[3] < _MAX_RESCALINGS), attempt, first)
+    last = while_loop(lambda s: ~s[2] & (s[3] < _MAX_RESCALINGS), attempt, first)
     return last[1] * length
 
 
@@ -104,7 +105,7 @@ def hessian_times(density: Target, x: Array, directions: Array) -> Array:
 
 
 def hessian(density: Target, x: Array) -> Array:
-    identity = jnp.eye(len(x), dtype=x.dtype)
+    identity = vary(jnp.eye(len(x), dtype=x.dtype), axes_of(x))
     if (exact := _exact_products(density, x, identity)) is not None:
         return exact
 

@@ -54,6 +54,12 @@ def gather(value: Any, together: bool = True) -> list[Any]:
     return [json.loads(row.tobytes()) for row in _all_gather(padded)]
 
 
+def gather_bytes(message: bytes) -> list[bytes]:
+    lengths = gather(len(message))
+    padded = np.frombuffer(message.ljust(max(*lengths, 1)), np.uint8)
+    return [row[:n].tobytes() for row, n in zip(_all_gather(padded), lengths, strict=True)]
+
+
 def total(array: np.ndarray) -> np.ndarray:
     return np.sum(gather(array.tolist()), axis=0)
 

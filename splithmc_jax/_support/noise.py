@@ -55,6 +55,20 @@ def draw_noise(seed: Array, counter: Scalar, size: int, dtype: Any) -> Noise:
     return Noise(normal, values[size], values[size + 1], seed, counter)
 
 
+def draw_quick_noise(seed: Array, counter: Scalar, size: int, dtype: Any) -> Noise:
+    """With the resolution of float32 in any dtype, which takes a third of the time or less.
+
+    That matters where a transition takes well under a microsecond.
+    """
+    index = jnp.arange((size + 3) // 2, dtype=np.uint32)
+    counter = jnp.asarray(counter, np.uint32)
+    words = jnp.concatenate(threefry(seed, jnp.full_like(index, counter), index))
+    values = uniform(words := jax.lax.optimization_barrier(words), words, np.float32)
+    normal = math.sqrt(2) * jax.lax.erf_inv(2 * values[:size] - 1)
+    normal, values = jax.lax.optimization_barrier(normal.astype(dtype)), values.astype(dtype)
+    return Noise(normal, values[size], values[size + 1], seed, counter)
+
+
 def more_bits(noise: Noise, stream: Array, index: Array) -> tuple[Array, Array]:
     """Two more 32-bit words for each index, in any number of streams that share nothing."""
     seed = threefry(noise.seed, noise.counter, ~stream.astype(np.uint32))

@@ -34,16 +34,16 @@ class Progress:
         self._bar = _bar(desc="set-up", unit=" passes") if wanted else None
         self._num_divergent = 0
 
-    def count_pass(self) -> None:
-        """In set-up, after a pass over the rows."""
+    def tick(self, count: int = 1) -> None:
+        """After a pass over the rows in set-up, or when sets are done."""
         if self._bar is not None:
-            self._bar.update()
+            self._bar.update(count)
 
-    def begin(self, phase: str, total: int | None = None) -> None:
+    def begin(self, phase: str, total: int | None = None, unit: str = "draws") -> None:
         self._num_divergent = 0
         if self._bar is not None:
             self._bar.set_description_str(phase, refresh=False)
-            self._bar.total, self._bar.unit = total, " draws"
+            self._bar.total, self._bar.unit = total, f" {unit}"
             self._bar.reset(total)
 
     def update(self, stats: dict[str, np.ndarray]) -> None:

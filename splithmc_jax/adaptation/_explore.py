@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._support.arrays import Array, Scalar, namespace
 from ..approximate._scales import Sample
 from ..execution._job import Stream
 from ..execution._runner import Block, join
@@ -103,6 +104,13 @@ def explore(method: Method, state: WarmupState, *, rivals: Sequence[Method]) -> 
     return state._replace(level=level, stage=stage, max_refinements=levels)
 
 
+def step_ratio(acceptance: Scalar, wanted: Scalar) -> Array:
+    """What to multiply the step by. The rejection rate grows as the square of the step."""
+    xp = namespace(acceptance)
+    ratio = xp.sqrt((1 - wanted) / xp.maximum(1 - acceptance, _LEAST_REJECTION))
+    return xp.where(acceptance > _HOPELESS, ratio, _HOPELESS_FACTOR)
+
+
 def run_adapting(method: Method, state: WarmupState, length: int) -> tuple[WarmupState, Block]:
     blocks = []
     every = method.scaled(_ADAPT_EVERY) if method.runner.num_chains >= 4 else 2 * _ADAPT_EVERY
@@ -113,9 +121,7 @@ def run_adapting(method: Method, state: WarmupState, length: int) -> tuple[Warmu
         state, block = method.run(state, min(every, length - done))
         blocks.append(block)
         acceptance = block.stats["unrefined"][~find_lost(block)].mean()
-        # The rejection rate grows as the square of the step.
-        ratio = math.sqrt((1 - _ACCEPTANCE) / max(1 - acceptance, _LEAST_REJECTION))
-        step_size *= ratio if acceptance > _HOPELESS else _HOPELESS_FACTOR
+        step_size *= float(step_ratio(float(acceptance), _ACCEPTANCE))
         state = state._replace(step_size=float(np.clip(step_size, _LEAST_STEP, TRAJECTORY_LENGTH)))
     return state, join(blocks)
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support.arrays import cast, on_host
+from .._support.arrays import Array, Scalar, cast, on_host
 from .._support.hosts import fetch
 from ..approximate._ascent import Peak
 from ..approximate._mode import check_start, climb
@@ -81,10 +81,15 @@ def _describes(job: Job, runner: Runner, peak: Peak) -> bool:
     mean, at_mean, factor, _ = peak
     points = np.random.default_rng(0).normal(size=(_NUM_PROBES, len(mean)))
     values, _ = runner.gradients(job.density, mean + factor.color(points))
-    errors = np.nan_to_num(np.abs(values - at_mean + (points**2).sum(1) / 2), nan=np.inf)
-    is_near_mass = np.abs(mean - job.start).max() < _RUNAWAY and abs(at_mean) < _RUNAWAY
-    tolerance = max(_TOLERABLE_MISFIT, len(mean) / 4)
-    return is_near_mass and np.sort(errors)[-_NUM_PROBES // 8] < tolerance
+    return bool(fits(points, values, at_mean, mean - job.start))
+
+
+def fits(points: Array, values: Array, at_mean: Scalar, journey: Array) -> Array:
+    """From the log density at whitened points, and the way from the start to the mean."""
+    is_close = abs(values - at_mean + (points**2).sum(1) / 2) < max(
+        _TOLERABLE_MISFIT, len(journey) / 4
+    )
+    return (is_close.mean() > 7 / 8) & (abs(journey).max() < _RUNAWAY) & (abs(at_mean) < _RUNAWAY)
 
 
 def _scales(job: Job, runner: Runner, at: np.ndarray) -> np.ndarray:

@@ -18,6 +18,11 @@ _NOTHING: Mapping[str, Any] = {}
 Detail = TypeVar("Detail")
 
 
+def usual_cap(size: int) -> float:
+    """On a kick's impulse: a little over a typical momentum's length, √d."""
+    return 2 + math.sqrt(size)
+
+
 class WarmupState(NamedTuple, Generic[Detail]):
     """A stage takes one of these and returns the next."""
 
@@ -44,11 +49,8 @@ class WarmupState(NamedTuple, Generic[Detail]):
 
     @property
     def cap(self) -> float:
-        """On a kick's impulse: a little over a typical momentum's length, √d.
-
-        Chains that are still on their way in need the whole force.
-        """
-        return math.inf if self.stage == "explore" else 2 + math.sqrt(len(self.mean))
+        """Chains that are still on their way in need the whole force."""
+        return math.inf if self.stage == "explore" else usual_cap(len(self.mean))
 
     def with_notes(self, *notes: str) -> "WarmupState[Detail]":
         return self._replace(notes=(*self.notes, *notes))

@@ -1,15 +1,16 @@
 """Refit a Gaussian to draws and their gradients, by least Fisher divergence.
 
 The best covariance Σ solves Σ·Cov(gradient)·Σ = Cov(draw) (Seyboldt, Carlson and Carpenter, for
-nutpie). For a Gaussian target that is exact from a few draws, however badly they mix. All of this
-is float64 NumPy on the host, in the coordinates of the Gaussian that it replaces.
+nutpie). For a Gaussian target that is exact from a few draws, however badly they mix. It works in
+the coordinates of the Gaussian that it replaces, in float64 NumPy. `refit_whitened` also traces.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._support.arrays import Array
+from .._support.arrays import Array, Scalar, matmul, namespace
 from .._support.factors import Dense, Diagonal, Product, Stretch, low_rank
 
 MAX_DENSE = 256  # parameters; beyond this, a Gaussian is diagonal plus low rank
@@ -34,13 +35,15 @@ def from_scales(scale: Array) -> Dense | Product:
     return low_rank(scale, np.zeros((len(scale), RANK)), np.ones(RANK))
 
 
-def _centred(vectors: np.ndarray) -> np.ndarray:
+def _centred(vectors: Any) -> Any:
     """Deviations from the mean, with the few wild ones drawn in, scaled so that XᵀX is Cov."""
-    vectors = vectors - np.median(vectors[:: max(len(vectors) // 64, 1)], axis=0)
-    lengths = np.linalg.norm(vectors, axis=1)
-    limit = _WILD * np.quantile(lengths, 0.9) + 1e-300
-    vectors = vectors * (limit / np.maximum(lengths, limit))[:, None]
-    return (vectors - vectors.mean(0)) / np.sqrt(len(vectors))
+    xp = namespace(vectors)
+    middle = np.median if xp is np else xp.mean  # XLA sorts slowly
+    vectors = vectors - middle(vectors[:: max(len(vectors) // 64, 1)], axis=0)[None]
+    lengths = xp.linalg.norm(vectors, axis=1)
+    limit = _WILD * xp.quantile(lengths, 0.9) + xp.finfo(lengths.dtype).tiny
+    vectors = vectors * (limit / xp.maximum(lengths, limit))[:, None]
+    return (vectors - vectors.mean(0)[None]) / math.sqrt(len(vectors))
 
 
 def _shrinkage(size: int, num_draws: int) -> float:
@@ -48,14 +51,46 @@ def _shrinkage(size: int, num_draws: int) -> float:
     return float(np.clip(_PRIOR_DRAWS * size / num_draws, _LEAST_WEIGHT, 1.0))
 
 
-def _solve(draws: np.ndarray, gradients: np.ndarray, prior: np.ndarray) -> np.ndarray:
+def _balance(spread: Array, steepness: Array) -> Dense:
+    """A square root of the Σ for which Σ·steepness·Σ = spread."""
+    xp = namespace(spread)
+    least = 45 * xp.finfo(spread.dtype).eps
+    values, axes = xp.linalg.eigh(spread)
+    widths = xp.sqrt(xp.maximum(values, least * values[-1]))[None]
+    values, turn = xp.linalg.eigh(matmul(matmul((axes * widths).T, steepness), axes * widths))
+    scales = xp.maximum(values, least * values[-1])[None] ** -0.25
+    return Dense(matmul(axes * widths, turn) * scales, (matmul(axes / widths, turn) / scales).T)
+
+
+def _solve(draws: np.ndarray, gradients: np.ndarray, prior: np.ndarray) -> Any:
     """A square root of Σ. `prior` is a covariance to shrink towards."""
     weight = _shrinkage(*draws.shape[::-1])
-    values, vectors = np.linalg.eigh(draws.T @ draws + weight * prior)
-    root = vectors * np.sqrt(np.maximum(values, 1e-14 * values[-1]))
-    inner = root.T @ (gradients.T @ gradients + weight * np.linalg.inv(prior)) @ root
-    values, vectors = np.linalg.eigh(inner)
-    return root @ vectors * np.maximum(values, 1e-14 * values[-1]) ** -0.25
+    steepness = gradients.T @ gradients + weight * np.linalg.inv(prior)
+    return _balance(draws.T @ draws + weight * prior, steepness).matrix
+
+
+def _rescaling(draws: Array, gradients: Array, weight: Scalar) -> Array:
+    return (((draws**2).sum(0) + weight) / ((gradients**2).sum(0) + weight)) ** 0.25
+
+
+def refit_whitened(draws: Array, gradients: Array, trust: Scalar) -> tuple[Array, Any]:
+    """The new Gaussian's mean and root, where the old one is standard and worth `trust` of these.
+
+    It is diagonal beyond `MAX_DENSE` parameters.
+    """
+    (count, size), deviations, slopes = draws.shape, _centred(draws), _centred(gradients)
+    root: Dense | Diagonal
+    if size > MAX_DENSE:
+        root = Diagonal(_rescaling(deviations, slopes, trust + _LEAST_WEIGHT))
+    else:
+        old = (trust + _shrinkage(size, count)) * np.eye(size, dtype=draws.dtype)
+        root = _balance(*(matmul(x.T, x) + old for x in (deviations, slopes)))
+    return _mean(root, draws, gradients) / (1 + trust), root
+
+
+def _mean(factor: Any, draws: Array, gradients: Array) -> Any:
+    """With this mean, the Gaussian's average force on the draws equals the target's."""
+    return draws.mean(0) + factor.color(factor.transpose().color(gradients.mean(0)))
 
 
 def _refit_dense(factor: Dense, draws: np.ndarray, gradients: np.ndarray) -> tuple[Dense, float]:
@@ -83,8 +118,7 @@ def _strongest(root: np.ndarray, space: np.ndarray, count: int) -> tuple[np.ndar
 def _refit_low_rank(
     factor: Product, draws: np.ndarray, gradients: np.ndarray, stretch: bool
 ) -> tuple[Product, float]:
-    weight, old = _LEAST_WEIGHT, factor.inner
-    rescaling = (((draws**2).sum(0) + weight) / ((gradients**2).sum(0) + weight)) ** 0.25
+    old, rescaling = factor.inner, _rescaling(draws, gradients, _LEAST_WEIGHT)
     diagonal = Diagonal(factor.outer.scale * rescaling)
     change = np.abs(np.log(rescaling)).max()
     if not stretch:
@@ -141,6 +175,4 @@ def refit(factor: Any, draws: np.ndarray, gradients: np.ndarray, *, stretch: boo
         new, change = _refit_dense(factor, *whitened)
     else:
         new, change = _refit_low_rank(factor, *whitened, stretch)
-    # With this mean, the Gaussian's average force on the draws equals the target's.
-    mean = draws.mean(0) + new.color(new.transpose().color(gradients.mean(0)))
-    return Refit(mean, new, float(change))
+    return Refit(_mean(new, draws, gradients), new, float(change))

@@ -51,7 +51,7 @@ def advance(
     """Advance all chains. Points and `STATS` fill the first `num_draws` rows of two buffers."""
     if metropolis.max_refinements is None:
         return _in_step(metropolis, seeds, chains, span, capacity)
-    run = functools.partial(_at_own_pace, capacity=capacity)
+    run = functools.partial(at_own_pace, capacity=capacity)
     if mesh and mesh.shape.get("chains") == mesh.size:  # or the devices would confer at each leg
         whole, first, second = Spec(), Spec("chains"), Spec(None, "chains")
         inputs, outputs = (whole, first, first, whole), (first, second, second)
@@ -65,9 +65,11 @@ def _buffers(chains: Chain, capacity: int) -> tuple[Array, Array]:
     return points, jnp.zeros((capacity, num_chains, len(STATS)), dtype)
 
 
-def _noise(seed: Array, span: Span, index: Array, chain: Chain) -> Noise:
+def _noise(
+    seed: Array, span: Span, index: Array, chain: Chain, draw: Callable = draw_noise
+) -> Noise:
     counter = span.counter + index.astype(jnp.uint32)
-    return draw_noise(seed, counter, len(chain.point), chain.point.dtype)
+    return draw(seed, counter, len(chain.point), chain.point.dtype)
 
 
 def _in_step(
@@ -96,15 +98,25 @@ class _Walker(NamedTuple):
     row: Array  # of `STATS`
 
 
-def _at_own_pace(
-    metropolis: Metropolis, seeds: Array, chains: Chain, span: Span, capacity: int
+def at_own_pace(
+    metropolis: Metropolis,
+    seeds: Array,
+    chains: Chain,
+    span: Span,
+    capacity: int,
+    *,
+    draw: Callable[..., Noise] = draw_noise,
+    axis: str | None = None,
 ) -> tuple[Chain, Array, Array]:
-    """While one chain refines its step, the others go on to their next transitions."""
+    """While one chain refines its step, the others go on to their next transitions.
+
+    Under a `vmap`, name its `axis`. The batch then stops together, and copies no buffers.
+    """
     length = span.num_draws * span.thin
 
     def walk(seed: Array, walker: _Walker) -> _Walker:
         chain, number, search, row = walker
-        noise = _noise(seed, span, number, chain)
+        noise = _noise(seed, span, number, chain, draw)
         start = metropolis.start(noise, chain)
         search = metropolis.extend(noise, select(search.is_done, new_search(start), search))
         moved, info = metropolis.decide(noise, start, search.proposal)
@@ -124,9 +136,13 @@ def _at_own_pace(
         search = new_search(End(*chain, chain.point, chain.logdensity))
         return _Walker(chain, jnp.int32(0), search._replace(is_done=jnp.bool_(True)), row)
 
+    def goes_on(carry: tuple[_Walker, Any, Any]) -> Array:
+        left = length - carry[0].number.min()
+        return (left if axis is None else jax.lax.pmax(left, axis)) > 0
+
     points, stats = _buffers(chains, capacity)
     first = jax.vmap(waiting)(chains, stats[0]), points, stats
-    walkers, points, stats = jax.lax.while_loop(lambda x: x[0].number.min() < length, leg, first)
+    walkers, points, stats = jax.lax.while_loop(goes_on, leg, first)
     return walkers.chain, points, stats
 
 

@@ -38,9 +38,9 @@ def find_start(density: Traced, layout: Layout, batches: Iterable[Array]) -> PyT
     for batch in batches:
         with np.errstate(over="ignore"):
             batch = np.resize(batch, (_BATCH, layout.size)).astype(layout.dtype)
-        values, slopes = gradients(flat, batch)
-        if is_traced(values):  # nothing can be tried inside `jit`
-            return layout.unravel(batch[0])
+        if is_traced(flat) or is_traced((found := gradients(flat, batch))[0]):
+            return layout.unravel(batch[0])  # nothing can be tried inside `jit`
+        values, slopes = found
         is_valid = np.isfinite(np.c_[values, slopes, batch]).all(1)
         if is_valid.any():
             return layout.unravel(batch[np.where(is_valid, values, -np.inf).argmax()])

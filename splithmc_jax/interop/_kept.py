@@ -13,6 +13,7 @@ import numpy as np
 
 from .._support import checks
 from .._support.arrays import STATIC, Array, Layout, PyTree, cast, default_float, is_traced, pytree
+from .._support.varying import axes_of
 from ..targets._fingerprint import digest
 from ..targets._freezing import Snapshotted, snapshot
 from ..targets._tracing import Traced
@@ -71,8 +72,13 @@ class Kept(Snapshotted):
 
     def snapshot_for(self, position: PyTree) -> Traced:
         origin = self.origin.value
-        has_x64, own = jax.config.values["jax_enable_x64"], Layout.of(origin.example).dtype
-        is_wider = Layout.of(position).dtype.itemsize > own.itemsize
+        if axes_of(position):  # inside `shard_map`, where the same program has other types
+            again, own = snapshot(origin.function, position, name=self.name), self.traced.constants
+            if [*map(np.shape, again.constants)] != [*map(np.shape, own)]:
+                raise ValueError(f"{CHANGED} Or else give shard_map check_vma=False.")
+            return dataclasses.replace(again, constants=own)
+        has_x64, dtype = jax.config.values["jax_enable_x64"], Layout.of(origin.example).dtype
+        is_wider = Layout.of(position).dtype.itemsize > dtype.itemsize
         if has_x64 == origin.has_x64 or (has_x64 and not is_wider):
             return self.traced
         if is_traced(self.traced):

@@ -15,6 +15,7 @@ from .._support.arrays import Array, Layout, PyTree, Scalar, cast, is_traced, py
 from .._support.factors import Factor
 from .._support.functions import Target, evaluate, gradient_cost
 from .._support.noise import Noise, draw_noise, seed_of
+from .._support.varying import axes_of, vary, while_loop
 from ..dynamics._flows import Integrable, Phase, integrate
 from ..dynamics._warped import Warped, log_jacobian
 from ..gaussian import Gaussian
@@ -102,7 +103,10 @@ class Metropolis:
             jitter=checks.proportion("jitter", self.jitter, one=False),
             max_refinements=levels,
         )
-        return Kernel(Partial(_init, checked), Partial(_step, checked))
+        return checked.unchecked()
+
+    def unchecked(self) -> Kernel:
+        return Kernel(Partial(_init, self), Partial(_step, self))
 
     def chain_at(self, point: PyTree, forces: PyTree) -> Chain:
         if self.density is None:
@@ -119,7 +123,7 @@ class Metropolis:
         if self.max_refinements is None:
             return self.decide(noise, start, Proposal(self._follow(noise, start, 1)))
         extend = functools.partial(self.extend, noise)
-        search = jax.lax.while_loop(lambda search: ~search.is_done, extend, new_search(start))
+        search = while_loop(lambda search: ~search.is_done, extend, new_search(start))
         return self.decide(noise, start, search.proposal)
 
     def _dual(self, noise: Noise) -> Factor:
@@ -171,7 +175,8 @@ def freeze_kernel(kernel: Any, position: PyTree, key: Array) -> Kernel:
     """Any kernel as it stands now. Of one of ours, only the user's functions need tracing."""
     if [getattr(part, "func", None) for part in (kernel.init, kernel.step)] == [_init, _step]:
         first, second = kernel.init.args[0], kernel.step.args[0]
-        position = position if second.frame is None else second.frame.mean
+        if second.frame is not None:
+            position = vary(second.frame.mean, axes_of(position))
         frozen = freeze(second, position)
         opening = frozen if first is second else freeze(first, position)
         return Kernel(Partial(_init, opening), Partial(_step, frozen))

@@ -20,6 +20,8 @@ from ._regression import Regression
 
 @problem_of.register(Regression)
 class RegressionProblem(Problem):
+    checks_data = True
+
     def __init__(self, model: Regression) -> None:
         self._model, self.density, self.constrain = model, model._density, model._to_draw
         self._posterior, self._about, joint = model._posterior, model._description, model._joint

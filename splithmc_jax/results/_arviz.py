@@ -13,6 +13,7 @@ def to_arviz(
     observed: dict[str, np.ndarray],
     names: Names,
     excluded: dict[str, np.ndarray],
+    stat_names: Names | None = None,
 ) -> Any:
     """`groups` holds arrays with leading axes (chain, draw), and `observed` those without.
 
@@ -28,7 +29,7 @@ def to_arviz(
     for group, arrays in (groups | ({"observed_data": observed} if observed else {})).items():
         lead = [] if group == "observed_data" else ["chain", "draw"]
         shapes = {name: np.shape(values)[len(lead) :] for name, values in arrays.items()}
-        own = Names({}, {}) if group == "sample_stats" else names
+        own = stat_names or Names({}, {}) if group == "sample_stats" else names
         fitting = own.fitting(_with_event_axes(shapes, names))
         variables = {}
         for name, values in arrays.items():

@@ -36,7 +36,7 @@ def figures_of(draws: np.ndarray, prob: float) -> np.ndarray:
         return in_blocks(figures, draws)
 
 
-def _is_parameter(table: np.ndarray, is_correlation: bool) -> np.ndarray:
+def is_parameter(table: np.ndarray, is_correlation: bool) -> np.ndarray:
     """Of a correlation matrix, only the entries above the diagonal that the model leaves free."""
     if not is_correlation:
         return np.ones(table.shape[2], bool)
@@ -58,7 +58,7 @@ class Figures:
         variables = leaf_names(draws)
         tables = [x.reshape(*x.shape[:2], math.prod(x.shape[2:])) for x in jax.tree.leaves(draws)]
         are_correlations = map(names.is_correlation, variables)
-        self._is_kept = np.concatenate([*map(_is_parameter, tables, are_correlations)])
+        self._is_kept = np.concatenate([*map(is_parameter, tables, are_correlations)])
         self._tables, self._prob, self._superchains = tables, prob, superchains
         places = [(leaf, i) for leaf, x in enumerate(tables) for i in range(x.shape[2])]
         self._places = np.array(places, int).reshape(-1, 2)[self._is_kept]

@@ -21,7 +21,7 @@ from ._health import SHORT_CHAIN, diagnose
 from ._summary import Summary
 
 _NO_OUTCOMES = (
-    "{} needs a regression, NumPyro or PyMC model, sampled without `keep`. After `load`, call {}."
+    "{} needs a regression, NumPyro or PyMC model, sampled without `keep`. Otherwise call {}."
 )
 _POINTWISE = (
     ("The log likelihood", "model.log_likelihood(result.draws)"),

@@ -1,6 +1,8 @@
 """A result in one file. docs/saving.md gives the format."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,23 +23,48 @@ FORMAT = Format(
 )
 
 
-def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
-    """`fields` are those of a `Result`."""
+def destination(path: str | os.PathLike[str], kind: Format) -> Path:
+    """A place to save to. It may hold an earlier file of this kind, but nothing else."""
     path = Path(path).expanduser().resolve()
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Name a file, such as {path / 'fit.npz'}.")
-    if path.exists() and path.stat().st_size and not FORMAT.matches(path):
-        raise FileExistsError(f"{path} is not a saved result. Delete it, or give another path.")
+    if path.exists() and path.stat().st_size and not kind.matches(path):
+        raise FileExistsError(
+            f"{path} is not a saved result of this kind. Delete it, or give another path."
+        )
     path.parent.mkdir(parents=True, exist_ok=True)
+    return path
 
+
+def plain(tuning: Tuning) -> dict[str, Any]:
+    return tuning._replace(gaussian=None, approximation=None)._asdict()
+
+
+def tuning_of(fields: dict[str, Any]) -> Tuning:
+    return Tuning(**fields | {"scales": tuple(fields["scales"])})
+
+
+@contextlib.contextmanager
+def understood(kind: Format, path: Path) -> Iterator[None]:
+    """Around code that reads a header."""
+    try:
+        yield
+    except KeyError as error:
+        raise kind.damaged(path, f"it lacks {error}") from None
+    except (AttributeError, IndexError, TypeError) as error:
+        raise kind.damaged(path, f"its header does not fit it ({error})") from None
+
+
+def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
+    """`fields` are those of a `Result`."""
+    path = destination(path, FORMAT)
     leaves, superchains = jax.tree.leaves(fields["draws"]), fields["_superchains"]
-    tuning = fields["tuning"] and fields["tuning"]._replace(gaussian=None, approximation=None)
     header = {
         "tree": describe_tree(fields["draws"]),
         "dtypes": [leaf.dtype.name for leaf in leaves],  # NumPy's files do not know bfloat16
         "stats": list(fields["stats"]),
         "observed": list(fields["_observed"]),
-        "tuning": tuning and tuning._asdict(),
+        "tuning": fields["tuning"] and plain(fields["tuning"]),
         "costs": {phase: [*map(float, cost)] for phase, cost in fields["costs"].items()},
         "complete": fields["complete"],
         "warnings": fields["warnings"],
@@ -65,14 +92,14 @@ def read(path: Path) -> dict[str, Any]:
     if not FORMAT.matches(path):
         raise ValueError(f"{path} is not a file from Result.save, or it is damaged or cut short.")
     header, arrays = FORMAT.read(path)
-    try:
+    with understood(FORMAT, path):
         leaves = [arrays[f"draws.{i}"].view(dtype) for i, dtype in enumerate(header["dtypes"])]
         tuning, superchains = header["tuning"], header["superchains"]
         _check_shapes(path, arrays, superchains)
         return {
             "draws": build_tree(header["tree"], leaves),
             "stats": {name: arrays[f"stats.{name}"] for name in header["stats"]},
-            "tuning": tuning and Tuning(**tuning | {"scales": tuple(tuning["scales"])}),
+            "tuning": tuning and tuning_of(tuning),
             "costs": header["costs"],
             "complete": header["complete"],
             "warnings": tuple(header["warnings"]),
@@ -80,7 +107,3 @@ def read(path: Path) -> dict[str, Any]:
             "_superchains": None if superchains is None else np.array(superchains),
             "_observed": {x: arrays[f"observed.{i}"] for i, x in enumerate(header["observed"])},
         }
-    except KeyError as error:
-        raise FORMAT.damaged(path, f"it lacks {error}") from None
-    except (AttributeError, IndexError, TypeError) as error:
-        raise FORMAT.damaged(path, f"its header does not fit it ({error})") from None

@@ -65,10 +65,7 @@ class Summary(Mapping[str, np.ndarray]):
 
     def _cells(self, rows: np.ndarray) -> list[list[str]]:
         figures = self._figures.of(rows)
-        return [
-            [self.names[row], *(_format(c, figures[c][i], figures["sd"][i]) for c in self)]
-            for i, row in enumerate(rows)
-        ]
+        return cells([self.names[row] for row in rows], figures)
 
     def _heading(self) -> str:
         return f"The worst of the other {len(self.names) - len(self._main):,}, by R-hat and ESS:"
@@ -86,10 +83,7 @@ class Summary(Mapping[str, np.ndarray]):
 
     def __repr__(self) -> str:
         rows = [["", *self], *self._cells(self._main), *self._cells(self._worst)]
-        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-        lines = [
-            "  ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in rows
-        ]
+        lines = aligned(rows)
         if len(self._worst):
             lines.insert(-len(self._worst), self._heading())
         return "\n".join([*lines, "", *self._notes()])
@@ -105,6 +99,18 @@ class Summary(Mapping[str, np.ndarray]):
             body += [row(cells) for cells in self._cells(self._worst)]
         head, notes = row(["", *self], "th"), "<br>".join(map(html.escape, self._notes()))
         return f"<table><thead>{head}</thead><tbody>{''.join(body)}</tbody></table><p>{notes}</p>"
+
+
+def cells(names: list[str], figures: Mapping[str, np.ndarray]) -> list[list[str]]:
+    return [
+        [name, *(_format(column, x[i], figures["sd"][i]) for column, x in figures.items())]
+        for i, name in enumerate(names)
+    ]
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return ["  ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in rows]
 
 
 def _main_rows(variables: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._support.arrays import Array, PyTree, Scalar, matmul
+from .._support.varying import axes_of, vary
 
 _LEAST_PADDED, _MOST_PADDED = 32, 2048  # rows
 
@@ -98,6 +99,7 @@ def scan_rows(
             jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), sums),
             jax.tree.map(lambda x: jnp.zeros((shard.length, *x.shape[1:]), x.dtype), per_row),
         )
+        empty = vary(empty, axes_of(sums, per_row))
         count = math.ceil(shard.length / size) if num_blocks is None else num_blocks
         return jax.lax.fori_loop(0, count, jax.checkpoint(visit, prevent_cse=False), empty)
 
@@ -120,6 +122,11 @@ def padded(rows: Rows) -> Rows:
     step = max(2 ** (rows.length.bit_length() - 3), _LEAST_PADDED)
     if rows.length > _MOST_PADDED or rows.length % step == 0:
         return rows
-    numbers = np.arange(math.ceil(rows.length / step) * step)
-    longer = jax.device_get(rows).take(np.minimum(numbers, rows.length - 1))
-    return jax.device_put(longer._replace(weights=longer.weights * (numbers < rows.length)))
+    return jax.device_put(lengthened(rows, math.ceil(rows.length / step) * step))
+
+
+def lengthened(rows: Rows, length: int) -> Rows:
+    """On the host, with copies of the last row that have no weight."""
+    numbers = np.arange(length)
+    longer = jax.tree.map(np.asarray, rows).take(np.minimum(numbers, rows.length - 1))
+    return longer._replace(weights=longer.weights * (numbers < rows.length))

@@ -1,29 +1,20 @@
 """A folder that holds a run as it goes. docs/checkpoints.md gives the format."""
 
-import os
 import re
 from pathlib import Path
 from typing import Any
 
-import jax
-
-from .._support import hosts
 from ..adaptation._state import Tuning, WarmupState
 from ..execution._draws import Chunk
 from ..execution._runner import Runner
-from ..formats._files import PARTIAL, DamagedFile, Format, sync_folder
+from ..formats._files import DamagedFile, Format
 from ..kernels._metropolis import Metropolis
+from ._folder import ADVICE, Folder
 from ._identity import differences, mismatches
 from ._packing import pack, unpack, with_kinds
 
-FORMAT = Format(
-    "checkpoint file",
-    "format_version",
-    3,
-    "What was saved is whole. Free some disk space or mend the fault, and make the same call to "
-    "resume.",
-)
-RUN, WARMUP, _LOCK = "run.npz", "warmup.npz", "lock"
+FORMAT = Format("checkpoint file", "format_version", 3, ADVICE)
+RUN, WARMUP = "run.npz", "warmup.npz"
 _NOT_PLAIN = ("mean", "points", "factor", "detail", "has_wall", "logdensity")
 
 
@@ -72,40 +63,11 @@ def read_chunk(path: Path, run_id: str, start: int) -> Chunk:
     return Chunk(leaves, stats, *state, header["seconds"], header["num_wanted"])
 
 
-class Checkpoint:
-    """An open folder, locked against other runs. Every process reads it, and the first writes."""
+class Checkpoint(Folder):
+    """The folder of a call of `sample`. Only the first process writes."""
 
-    def __init__(
-        self, folder: str | os.PathLike[str], description: dict[str, Any], is_shared: bool
-    ) -> None:
-        self.folder, self._is_shared = Path(folder).expanduser(), is_shared
-        self._is_writer = not is_shared or jax.process_index() == 0
-        self._lock: int | None = None
-        self.warmup: WarmupState | None = None
-        self.paths: dict[int, Path] = {}
-        try:
-            self._together(lambda: self._claim(description) if self._is_writer else None)
-            self._together(self._read)
-        except BaseException:
-            self.close()
-            raise
-
-    def _together(self, action: Any) -> None:
-        """Every process fails if any does, so that none is left waiting."""
-        try:
-            action()
-        except (OSError, ValueError) as error:
-            hosts.gather(str(error), self._is_shared)
-            raise
-        for message in filter(None, hosts.gather(None, self._is_shared)):
-            raise ValueError(f"Another process could not open the checkpoint: {message}")
-
-    def _refuse(self, found: list[str]) -> None:
-        if found:
-            raise ValueError(
-                f"The checkpoint {self.folder} was made with {'; '.join(found)}. "
-                "Make the same call to resume it, or give another folder."
-            )
+    run_file = RUN
+    warmup: WarmupState | None = None
 
     def verify(self, runner: Runner, metropolis: Metropolis, emit: Any) -> None:
         """Refuse unless the last saved points still have their saved densities and outputs."""
@@ -114,34 +76,13 @@ class Checkpoint:
                 self._refuse(mismatches(chunk, runner, metropolis, emit))
                 return
 
-    def _refuse_if_foreign(self, identity: dict[str, Any]) -> None:
-        if (self.folder / RUN).exists():
-            has_draws = bool(chunk_paths(self.folder))
-            self._refuse(differences(read_run(self.folder)["identity"], identity, has_draws))
-        elif self.folder.exists() and not self.folder.is_dir():
-            raise ValueError(f"checkpoint must name a folder, but {self.folder} is a file.")
-        elif any(self.folder.glob("*.npz")):
-            raise ValueError(f"{self.folder} holds .npz files but no {RUN}. Give another folder.")
+    def _differences(self, identity: dict[str, Any]) -> list[str]:
+        has_draws = bool(chunk_paths(self.folder))
+        return differences(read_run(self.folder)["identity"], identity, has_draws)
 
-    def _claim(self, description: dict[str, Any]) -> None:
-        import fcntl  # absent on Windows, where the rest of the package works
-
-        self._refuse_if_foreign(description["identity"])
-        self.folder.mkdir(parents=True, exist_ok=True)
-        self._lock = os.open(self.folder / _LOCK, os.O_RDWR | os.O_CREAT, 0o666)
-        try:  # the system drops the lock when its holder dies
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise ValueError(f"Another live run is writing the checkpoint {self.folder}.") from None
-        self._refuse_if_foreign(description["identity"])  # one may have come and gone meanwhile
-        for partial in self.folder.glob(f"*.npz{PARTIAL}"):
-            partial.unlink()
-        if not (self.folder / RUN).exists():
-            observed = description["observed"]
-            header = description | {"run": os.urandom(8).hex(), "observed": list(observed)}
-            arrays = {f"observed.{index}": x for index, x in enumerate(observed.values())}
-            FORMAT.write(self.folder / RUN, header, arrays)
-            sync_folder(self.folder.resolve().parent)
+    def _write_run(self, header: dict[str, Any]) -> None:
+        arrays = {f"observed.{index}": x for index, x in enumerate(header["observed"].values())}
+        FORMAT.write(self.folder / RUN, header | {"observed": list(header["observed"])}, arrays)
 
     def _read(self) -> None:
         self._run = read_run(self.folder)["run"]
@@ -181,8 +122,3 @@ class Checkpoint:
         if self._is_writer:
             path = self.folder / f"draws-{start:09d}.npz"
             FORMAT.write(path, header | {"stats": list(chunk.stats)}, arrays)
-
-    def close(self) -> None:
-        if self._lock is not None:
-            os.close(self._lock)
-            self._lock = None

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,13 +12,15 @@ from ..formats._labels import decode_labels
 from ..formats._trees import build_tree
 from ..results import _saved
 from ..results._result import Result, reopen, report
+from ..results.many import _result, _store
 from ..targets._names import Names
-from . import _checkpoint
+from . import _checkpoint, _sets
 
 
-def load(checkpoint: str | os.PathLike[str]) -> Result:
-    """Open a file from `Result.save`, or the draws that a checkpoint folder holds so far.
+def load(checkpoint: str | os.PathLike[str]) -> Any:
+    """Open a saved result, or the draws that a checkpoint folder holds so far.
 
+    It gives a `Result` or, for the work of `sample_many`, a `ManyResult`.
     It needs no model and changes nothing, so it can look in on a live run. The run's warnings are
     raised again. Containers other than dicts, lists and tuples come back as dicts, and `tuning`
     comes without its `gaussian` and its `approximation`.
@@ -28,12 +31,16 @@ def load(checkpoint: str | os.PathLike[str]) -> Result:
     path = Path(checkpoint).expanduser()
     if (path / _checkpoint.RUN).is_file():
         return _load_folder(path)
+    if (path / _sets.RUN).is_file():
+        return _sets.load_sets(path)
     if path.is_dir():
         raise FileNotFoundError(f"{path} is not a checkpoint: it has no {_checkpoint.RUN}.")
     if not path.exists():
         raise FileNotFoundError(f"{path} is not a checkpoint or a saved result: it does not exist.")
-    if _checkpoint.FORMAT.matches(path):
+    if any(x.matches(path) for x in (_checkpoint.FORMAT, _sets.RUN_FORMAT, _sets.PART_FORMAT)):
         raise ValueError(f"{path} is one file of a checkpoint. Pass its folder, {path.parent}.")
+    if _store.FORMAT.matches(path):
+        return _result.read(path)
     return reopen(_saved.read(path))
 
 

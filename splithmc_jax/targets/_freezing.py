@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._support.arrays import PyTree
+from .._support.arrays import PyTree, is_traced
 from .._support.checks import warn
 from .._support.functions import TRACING_ADVICE, UNTRACEABLE, Closure, as_pytree
+from .._support.varying import axes_of
 from ._tracing import Traced, trace
 
 
@@ -22,7 +23,7 @@ class Snapshotted:
         raise NotImplementedError
 
 
-def _is_spoilt(array: Any) -> bool:
+def loses_precision(array: Any) -> bool:
     """Whether JAX's own dtype for this array would lose the differences between its values."""
     if not isinstance(array, np.ndarray) or array.dtype.kind not in "iuf":
         return False
@@ -49,13 +50,15 @@ def _versions(closure: Closure) -> Iterator[tuple[Callable[..., Any], bool]]:
     yield closure, False
     is_numpy = [x is not None and not isinstance(x, jax.Array) for x in closure.data]
     if any(is_numpy):
-        is_spoilt = [*map(_is_spoilt, closure.data)]
+        is_spoilt = [*map(loses_precision, closure.data)]
         yield converted([a and not b for a, b in zip(is_numpy, is_spoilt, strict=True)]), False
         if any(is_spoilt):
             yield converted(is_numpy), True
 
 
 def _shape_of(leaf: Any) -> Any:
+    if axes_of(leaf):
+        return jax.typeof(leaf) if is_traced(leaf) else leaf
     dtype = leaf.dtype if hasattr(leaf, "dtype") else jax.numpy.result_type(leaf)
     return jax.ShapeDtypeStruct(np.shape(leaf), dtype)
 

@@ -34,6 +34,7 @@ class Problem:
     constrain: Callable[[PyTree], PyTree] | None = None  # from a position to a draw
     guess: tuple[Array, Array] | None = None  # a mean and sds, if it has standardised itself
     rounding = 0.0  # error in the log density, beyond that of its own size
+    checks_data = False  # making it does, unless the data are traced
     is_imported = False  # its start was searched for, by code that may change
 
     def __init__(self, target: Target) -> None:

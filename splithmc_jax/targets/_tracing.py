@@ -15,6 +15,7 @@ from jax.extend.core import ClosedJaxpr, DropVar, Jaxpr, Var, jaxpr_as_fun
 
 from .._support.arrays import STATIC, Array, PyTree, pytree
 from .._support.compiled import compiled
+from .._support.varying import axes_of, vary
 from . import _internals
 from ._fingerprint import Fingerprint, is_literal
 
@@ -33,8 +34,10 @@ class Program:
         self, jaxpr: Any, arguments: Any, outputs: Any, fingerprint: Fingerprint, stage: int = 0
     ) -> None:
         self.jaxpr, self.arguments, self.outputs = jaxpr, arguments, outputs
-        self.fingerprint, self.identity = fingerprint, (fingerprint, arguments, outputs, stage)
         self.num_constants = len(jaxpr.invars) - arguments.num_leaves
+        self.axes = axes_of([variable.aval for variable in jaxpr.invars[self.num_constants :]])
+        self.fingerprint = fingerprint
+        self.identity = fingerprint, arguments, outputs, stage, self.axes
 
     def __hash__(self) -> int:
         return hash(self.identity)
@@ -62,8 +65,8 @@ class Program:
             return None
         used = _variables([*(v for equation in late for v in equation.invars), *jaxpr.outvars])
         passed = [variable for variable in dict.fromkeys(used) if variable in known]
-        first = _jaxpr(jaxpr, jaxpr.invars[:cut], passed, early)
-        second = _jaxpr(jaxpr, [*passed, *jaxpr.invars[cut:]], jaxpr.outvars, late)
+        first = jaxpr_like(jaxpr, jaxpr.invars[:cut], passed, early)
+        second = jaxpr_like(jaxpr, [*passed, *jaxpr.invars[cut:]], jaxpr.outvars, late)
         return (
             Program(first, self.arguments, None, self.fingerprint, stage=1),
             Program(second, self.arguments, self.outputs, self.fingerprint, stage=2),
@@ -93,7 +96,15 @@ class Traced:
                 f"not {jax.tree.map(np.shape, args[0])}."
             )
         leaves = [jnp.asarray(x, v.aval.dtype) for x, v in zip(leaves, inputs, strict=True)]
+        leaves = vary(leaves, self.program.axes)
         return self.program.outputs.unflatten(self.program.run(*self.constants, *leaves))
+
+    def given(self, first: PyTree) -> "Traced":
+        """The function of its other arguments. The first one's arrays become constants."""
+        old = self.program
+        rest = jax.tree_util.treedef_tuple(old.arguments.children()[1:])
+        program = Program(old.jaxpr, rest, old.outputs, old.fingerprint)
+        return Traced((*self.constants, *jax.tree.leaves(first)), program, self.name)
 
     def prepared(self) -> "Traced":
         """The same function, with its work on the data alone, such as log y!, done once."""
@@ -164,7 +175,7 @@ def _size(atoms: Any) -> int:
     return sum(math.prod(getattr(atom.aval, "shape", ())) for atom in atoms)
 
 
-def _jaxpr(like: Any, inputs: Any, outputs: Any, equations: list[Any]) -> Any:
+def jaxpr_like(like: Any, inputs: Any, outputs: Any, equations: list[Any]) -> Any:
     effects = frozenset().union(*(equation.effects for equation in equations))
     source = like.debug_info._replace(arg_names=None, result_paths=None)
     return Jaxpr([], list(inputs), list(outputs), equations, effects, source)
@@ -221,4 +232,6 @@ def _lift_constants(closed: Any) -> tuple[Any, list[Any]]:
 
     arguments = list(closed.jaxpr.invars)
     outputs = visit(closed, arguments)
-    return _jaxpr(closed.jaxpr, [*constants, *arguments], outputs, equations), [*constants.values()]
+    return jaxpr_like(closed.jaxpr, [*constants, *arguments], outputs, equations), [
+        *constants.values()
+    ]

@@ -71,7 +71,7 @@ def test_rows_without_weight_are_no_observations():
 
 
 def test_predictive_draws_need_the_model():
-    with pytest.raises(ValueError, match=r"After `load`, call model\.predict"):
+    with pytest.raises(ValueError, match=r"Otherwise call model\.predict"):
         result_of({"x": np.zeros((2, 9))}).to_arviz(posterior_predictive=True)
 
 

@@ -48,7 +48,7 @@ class ThinnedSplit(Method[Guide]):
             return None
         if job.gaussian is not None:
             (mean, factor), expansion = job.gaussian, None
-        elif fit := fit_tall(job.model, job.start, self._count_pass):
+        elif fit := fit_tall(job.model, job.start, self._tick):
             mean, factor, expansion = fit
         else:
             return None
@@ -60,9 +60,9 @@ class ThinnedSplit(Method[Guide]):
             best_start(job, self.runner)
         return self.first_state(mean, factor, "tune" if job.starts is None else "explore")
 
-    def _count_pass(self, share: float) -> None:
+    def _tick(self, share: float) -> None:
         self.runner.gradient_cost += _PASS_COST * share
-        self.runner.progress.count_pass()
+        self.runner.progress.tick()
 
     def _divide(self, mean: Any, factor: Any, expansion: Expansion | None) -> ThinnedRows:
         model = self.job.model

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from ..._support.arrays import Array, Scalar, cast, default_float, is_traced, namespace, on_host
+from ..._support.varying import while_loop
 from ...rows._families import Custom, Family, values_at
 from ...rows._rows import Rows
 from ...targets._freezing import freeze
@@ -76,7 +77,7 @@ def find_centre(field: MeanField, auxiliary: Auxiliary) -> JointCentre:
         return (state.move > _TOLERANCE) & (state.number < _MAX_ROUNDS)
 
     if is_traced(rows):
-        return jax.lax.while_loop(goes_on, advance, state).centre
+        return while_loop(goes_on, advance, state).centre
     while goes_on(state):
         state = advance(state)
     return state.centre

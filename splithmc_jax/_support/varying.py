@@ -1,0 +1,37 @@
+"""Under `shard_map`, an array's type names the mesh axes along which it varies.
+
+A loop's carry must keep its type. And a gradient is summed over the devices unless its point varies
+along the same axes as its value. Outside `shard_map`, nothing here changes anything.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from .arrays import PyTree
+
+
+def is_manual() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def axes_of(*trees: PyTree) -> frozenset[str]:
+    """Of arrays, or of their shapes."""
+    types = (jax.typeof(x) if isinstance(x, jax.core.Tracer) else x for x in jax.tree.leaves(trees))
+    kinds = (getattr(x, "manual_axis_type", None) for x in types)
+    return frozenset().union(*(kind.varying for kind in kinds if kind))
+
+
+def vary(tree: PyTree, axes: frozenset[str]) -> PyTree:
+    def cast(leaf: Any) -> Any:
+        lacking = tuple(sorted(axes - axes_of(leaf)))
+        return jax.lax.pcast(leaf, lacking, to="varying") if lacking else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def while_loop(goes_on: Callable, step: Callable, first: PyTree) -> Any:
+    """`lax.while_loop`, in which all of the carry varies as any part of it does."""
+    axes = axes_of(first)
+    return jax.lax.while_loop(goes_on, lambda carry: vary(step(carry), axes), vary(first, axes))

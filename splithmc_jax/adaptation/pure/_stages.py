@@ -1,0 +1,209 @@
+"""The stages of the pure warm-up, on a density of one flat vector. Each returns a `Standing`."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._support.arrays import Array, PyTree, Scalar, cast, matmul, namespace, select
+from ..._support.derivatives import hessian_times, value_and_grad
+from ..._support.factors import Dense, Diagonal
+from ..._support.functions import Target
+from ..._support.noise import draw_quick_noise
+from ..._support.varying import while_loop
+from ...approximate._mode import climb, newton
+from ...approximate._refit import MAX_DENSE, refit_whitened
+from ...gaussian import Gaussian, Whitened, factor_of
+from ...kernels._gaussian_split import split_whitened
+from ...kernels._metropolis import Chain, Metropolis
+from ...targets._coordinates import Coordinates
+from ...targets._problem import Problem
+from .._explore import step_ratio
+from .._first_gaussian import fits
+from .._state import usual_cap
+
+ACCEPTANCE = 0.92
+ROUND = 20  # transitions between refits
+# A trajectory's length is random, from a little under a quarter turn up. The more steps a target
+# needs, the wider it is than its Gaussian, and the more a long trajectory gains.
+_SHORTEST, _LONGEST = 1.35, (1.95, 2.4, 2.85)  # for one, two and more steps
+_SLACK = 1.15  # a step may be this much too long, if that saves one
+_SEARCH_STEPS = 50
+_NUM_PROBES = 16
+_STUCK = 0.1  # of the best chain's acceptance rate
+_TRUST = 0.5  # in the last fit, for each round before the last that has gone into it
+_SETTLED = math.log(2)  # a refit that moves a log scale by more has to start again
+
+
+class Standing(NamedTuple):
+    """Where a warm-up stands."""
+
+    gaussian: Gaussian
+    points: Array  # (chains, d), whitened by it
+    step_size: Array  # the longest that is accepted often enough
+    counter: Array  # numbers the next transition's noise
+    has_mode: Array
+    trust: Array  # the Gaussian's worth, in rounds
+    acceptance: Array  # in the last round
+    disagreement: Array  # between the chains' halves in that round, as an R-hat
+
+
+class Aims(NamedTuple):
+    acceptance: Scalar
+    least_steps: Scalar
+    most_steps: Scalar
+    trust: Scalar  # at which to stop exploring
+
+
+def trajectory(step_size: Any, aims: Aims) -> tuple[Any, Any, Any]:
+    """The size, number and jitter of its steps. With too few steps allowed, it is cut short."""
+    xp, (one, two, more) = namespace(step_size), _LONGEST
+    allowed = _SLACK * step_size
+    count = xp.where(allowed >= two / 2, 2 - (allowed >= one), xp.ceil(more / allowed))
+    count = xp.clip(xp.nan_to_num(count), aims.least_steps, aims.most_steps).astype(step_size.dtype)
+    length = xp.minimum(one + (two - one) * (count - 1), more)
+    return xp.minimum(length / count, allowed), count.astype(np.int32), 1 - _SHORTEST / length
+
+
+def kernel_of(density: Target, standing: Standing, aims: Aims, cap: Any = None) -> Metropolis:
+    cap = usual_cap(standing.points.shape[1]) if cap is None else cap
+    kernel = split_whitened(Whitened(density, standing.gaussian), cap=cap)
+    step_size, num_steps, jitter = trajectory(standing.step_size, aims)
+    return dataclasses.replace(kernel, step_size=step_size, num_steps=num_steps, jitter=jitter)
+
+
+def chains_at(kernel: Metropolis, points: Array) -> Chain:
+    return jax.vmap(lambda point: kernel.chain_at(point, kernel.flow.forces(point)))(points)
+
+
+def first_guess(problem: Problem, coordinates: Coordinates, position: PyTree) -> tuple[Any, Any]:
+    """The start and the widths for `begin`."""
+    return cast(problem.guess, coordinates.layout.dtype) or (coordinates.to_vector(position), None)
+
+
+def _diagonal(scale: Array) -> Dense | Diagonal:
+    if len(scale) > MAX_DENSE:
+        return Diagonal(scale)
+    return Dense(jnp.diag(scale), jnp.diag(1 / scale))
+
+
+def _laplace(density: Target, start: Array) -> tuple[Any, Dense | Diagonal]:
+    if len(start) <= MAX_DENSE:
+        return newton(density, start, _SEARCH_STEPS)
+    mode = climb(density, start, 4 * _SEARCH_STEPS, method="lbfgs")
+    signs = np.random.default_rng(0).choice([-1, 1], (_NUM_PROBES, len(start)))
+    rows = hessian_times(density, mode.position, signs.astype(start.dtype))
+    return mode, Diagonal(jnp.mean(rows**2, 0) ** -0.25)
+
+
+def begin(density: Target, start: Array, widths: Array | None, seeds: Array) -> Standing:
+    """Laplace's Gaussian, if it describes the density. A model that knows its widths needs none."""
+    size, dtype = len(start), start.dtype
+    gaussian = Gaussian(start, _diagonal(jnp.ones_like(start) if widths is None else widths))
+
+    def values(gaussian: Gaussian, points: Array) -> Array:
+        return jax.vmap(Whitened(density, gaussian))(points)
+
+    at_mean, has_mode = density(start), jnp.bool_(True)
+    if widths is None:
+        mode, root = _laplace(density, start)
+        probes = np.random.default_rng(0).normal(size=(_NUM_PROBES, size)).astype(dtype)
+        found = Gaussian(mode.position, root)
+        is_useful = fits(probes, values(found, probes), mode.logdensity, mode.position - start)
+        has_mode = is_useful | mode.converged
+        gaussian, at_mean = select(has_mode, (found, mode.logdensity), (gaussian, at_mean))
+
+    def pull_in(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        is_low = ~(values(gaussian, state[0]) > at_mean - 10 - 2 * size)
+        return jnp.where(is_low[:, None], state[0] / 4, state[0]), is_low.any() * (state[1] - 1)
+
+    points = jax.vmap(lambda seed: draw_quick_noise(seed, 0, size, dtype).normal)(seeds)
+    points, _ = while_loop(lambda x: x[1] > 0, pull_in, (points, jnp.int32(20)))
+    zero, unknown = jnp.zeros((), dtype), jnp.where(jnp.isfinite(at_mean), 1, jnp.nan).astype(dtype)
+    return Standing(gaussian, points, zero + 1, jnp.uint32(1), has_mode, zero, unknown, unknown)
+
+
+def _run(
+    density: Target, seeds: Array, standing: Standing, aims: Aims, length: int
+) -> tuple[Standing, Array, Array]:
+    """One round, in which the step is adapted twice. It gives the draws, and each chain's rate."""
+    (num_chains, size), dtype = standing.points.shape, standing.points.dtype
+    # Chains that are still on their way in need the whole force.
+    cap = jnp.where(standing.trust > 0, usual_cap(size), jnp.inf).astype(dtype)
+
+    def transition(carry: tuple) -> tuple:
+        index, step_size, chains, draws, total, recent = carry
+        kernel = kernel_of(density, standing._replace(step_size=step_size), aims, cap)
+        noise = jax.vmap(lambda x: draw_quick_noise(x, standing.counter + index, size, dtype))(
+            seeds
+        )
+        chains, info = jax.vmap(kernel.transition)(noise, chains)
+        draws = jax.lax.dynamic_update_index_in_dim(draws, chains.point, index, 0)
+        half, index = math.ceil(length / 2), index + 1
+        recent += info.acceptance_rate.mean()
+        is_due = (index == half) | (index == length)
+        count = jnp.where(index == half, half, length - half).astype(dtype)
+        ideal = kernel.step_size * step_ratio(recent / count, aims.acceptance)
+        new = step_size * (jnp.minimum(ideal, _LONGEST[-1]) / step_size) ** (
+            1 / (1 + standing.trust)
+        )
+        step_size, recent = select(is_due, (new, 0), (step_size, recent))
+        return index, step_size, chains, draws, total + info.acceptance_rate, recent
+
+    chains = chains_at(kernel_of(density, standing, aims), standing.points)
+    empty = jnp.zeros((length, num_chains, size), dtype), jnp.zeros(num_chains, dtype)
+    first = jnp.uint32(0), standing.step_size, chains, *empty, jnp.zeros((), dtype)
+    _, step_size, chains, draws, total, _ = while_loop(
+        lambda carry: carry[0] < length, transition, first
+    )
+    moved = {"points": chains.point, "step_size": step_size, "counter": standing.counter + length}
+    return standing._replace(**moved, acceptance=total.mean() / length), draws, total
+
+
+def _disagreement(draws: Array) -> Array:
+    half = len(draws) // 2
+    halves = jnp.concatenate([draws[:half], draws[len(draws) - half :]], 1)
+    return jnp.sqrt(1 + halves.mean(0).var(0) / halves.var(0).mean(0)).max()
+
+
+def _refit(density: Target, standing: Standing, draws: Array) -> Standing:
+    old, flat = standing.gaussian, draws.reshape(-1, draws.shape[2])
+    gradients = jax.vmap(lambda point: value_and_grad(Whitened(density, old), point)[1])(flat)
+    shift, root = refit_whitened(flat, gradients, standing.trust)
+    factor: Any = factor_of(old)
+    if isinstance(root, Dense):
+        factor = Dense(matmul(factor.matrix, root.matrix), matmul(root.inverse, factor.inverse))
+        scales = jnp.linalg.norm(root.matrix, axis=1)
+    else:
+        factor, scales = Diagonal(factor.scale * root.scale), root.scale
+    has_settled = (jnp.abs(jnp.log(scales)).max() < _SETTLED) & (jnp.abs(shift).max() < 1)
+    new = standing._replace(
+        gaussian=Gaussian(old.color(shift), factor),
+        points=root.whiten(draws[-1] - shift[None]),
+        trust=jnp.where(has_settled, standing.trust + _TRUST, 0),
+    )
+    return select(jnp.isfinite(new.points).all(), new, standing._replace(trust=0 * new.trust))
+
+
+def explore(
+    density: Target, seeds: Array, standing: Standing, aims: Aims, num_rounds: Scalar, length: int
+) -> Standing:
+    """Run and refit in turn, for this many rounds or until the Gaussian is trusted."""
+
+    def one_round(carry: tuple[Array, Standing]) -> tuple[Array, Standing]:
+        left, standing = carry
+        standing, draws, rates = _run(density, seeds, standing, aims, length)
+        standing = standing._replace(disagreement=_disagreement(draws))
+        is_best = (jnp.arange(len(rates)) == rates.argmax())[None, :, None]
+        best = jnp.where(is_best, draws, 0).sum(1, keepdims=True)
+        draws = jnp.where((rates < _STUCK * rates.max())[None, :, None], best, draws)
+        return left - 1, _refit(density, standing, draws)
+
+    def goes_on(carry: tuple[Array, Standing]) -> Array:
+        left, standing = carry
+        return (left > 0) & (standing.trust < aims.trust) & ~jnp.isnan(standing.acceptance)
+
+    return while_loop(goes_on, one_round, (jnp.int32(num_rounds), standing))[1]

@@ -1,0 +1,111 @@
+"""Put finished sets in the store, and give those that the passes could not do to `sample`."""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._support.checks import SamplingWarning
+from .._support.progress import Progress
+from ..adaptation._state import Tuning
+from ..execution._programs import STATS
+from ..gaussian import factor_of
+from ..results.many._store import SUMMED_STATS, SetFit, Store
+from ..sampling import sample
+from ..storage._sets import SetsCheckpoint
+from ._kinds import Targets, explain
+from ._passes import Run
+from ._verdict import Standard, Verdict, judge
+
+_THINS = (4, 16)  # for `sample` to try
+_PATIENCE = 8  # it stops when it has failed on this many more sets than it has done
+_OWN_FIGURES = ("The effective sample size",)  # `min_ess` is the standard here
+_NAN = "Its data hold NaN or infinity, and its log density is not finite."
+_NO_START = "Its log density is not finite at the start."
+
+
+class Finisher:
+    def __init__(
+        self,
+        targets: Targets,
+        store: Store,
+        standard: Standard,
+        seeds: np.ndarray,
+        archive: SetsCheckpoint | None,
+        progress: Progress,
+    ) -> None:
+        self._targets, self._store, self._standard, self._seeds = targets, store, standard, seeds
+        self._archive, self._progress = archive, progress
+        self._hard: list[int] = []
+
+    def _done(self, index: int, failure: str | None = None) -> None:
+        if failure is not None:
+            self._store.notes[index] = (failure,)
+        if self._archive:
+            self._archive.add(index)
+        self._progress.tick()
+
+    def _fit(
+        self, index: int, draws: Any, stats: Any, verdict: Verdict, tuning: Tuning, seconds: float
+    ) -> SetFit:
+        faults = tuple(filter(None, [self._standard.fault(verdict)]))
+        figures = {"ess": verdict.ess, "rhat": verdict.rhat, "ok": not faults, "seconds": seconds}
+        figures |= {name: stats[name].mean() for name in SUMMED_STATS}
+        return SetFit(draws, stats, figures, tuning, faults + self._targets.about[index].notes)
+
+    def fail(self, indexes: list[int]) -> None:
+        """Those of these sets that have no target."""
+        for index in (index for index in indexes if index in self._targets.failures):
+            self._done(index, self._targets.failures[index])
+
+    def take(self, index: int, run: Run) -> None:
+        if run.verdict is None:
+            has_nan = self._targets.sets.has_nan(index)
+            return self._done(index, _NAN) if has_nan else self._hard.append(index)
+        own, (step_size, num_steps, jitter) = run.standing.gaussian, run.steps
+        gaussian = self._targets.about[index].coordinates.to_gaussian(own.mean, factor_of(own))
+        steps = float(step_size), int(num_steps), float(jitter)
+        tuning = Tuning("gaussian_split", *steps, None, run.num_warmup, gaussian)
+        stats = dict(zip(STATS, np.moveaxis(run.stats, 2, 0), strict=True))
+        draws = run.leaves[: len(self._store.form.shapes)]
+        self._store.put(index, self._fit(index, draws, stats, run.verdict, tuning, run.seconds))
+        is_hard = self._standard.shortfall(run.verdict) >= 1
+        return self._hard.append(index) if is_hard else self._done(index)
+
+    def retry(self) -> None:
+        """One call for each set is slow, so it goes on only while it does some good."""
+        credit = _PATIENCE
+        for index in sorted(self._hard):
+            failure = self._sample(index) if credit > 0 else _NO_START
+            credit += (credit > 0) * (1 if self._store.figures["ok"][index] else -1)
+            self._done(index, None if index in self._store.tunings else failure)
+
+    def _sample(self, index: int) -> str | None:
+        """What went wrong, if it raised an error."""
+        targets, (_, num_chains, num_draws) = self._targets, self._standard
+        options = {"num_chains": num_chains, "num_draws": num_draws, "keep": targets.keep}
+        for thin in _THINS:
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", SamplingWarning)
+                    target, key = targets.make(targets.sets.get(index)), self._seeds[index, 0]
+                    result = sample(
+                        key, target, targets.start, **options, thin=thin, progress=False
+                    )
+            except ValueError as error:
+                return explain(error)
+            if not result.complete or result.tuning is None:
+                raise KeyboardInterrupt
+            draws, stats = jax.tree.leaves(result.draws), result.stats
+            (verdict,), seconds = (
+                judge([draws], [stats["diverging"]]),
+                result.costs["sampling"].seconds,
+            )
+            fit = self._fit(index, draws, stats, verdict, result.tuning, seconds)
+            if doubts := tuple(x for x in result.warnings if not x.startswith(_OWN_FIGURES)):
+                fit = fit._replace(figures=fit.figures | {"ok": False}, notes=doubts + fit.notes)
+            self._store.put(index, fit)
+            if doubts or not 1 <= self._standard.shortfall(verdict) < _THINS[-1] / thin:
+                break
+        return None

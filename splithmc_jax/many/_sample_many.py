@@ -1,0 +1,140 @@
+"""`sample_many`: make the targets, sample them in passes, and give the last few to `sample`."""
+
+import contextlib
+import json
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._support import checks, hosts
+from .._support.arrays import PyTree, is_traced
+from .._support.functions import Target, as_pytree
+from .._support.progress import Progress
+from .._support.series import LEAST_DRAWS
+from ..results.many._result import ManyResult, pack_labels, warned
+from ..results.many._store import Store
+from ..storage._sets import SetsCheckpoint
+from ._batches import Batching
+from ._cohorts import gather
+from ._data import read_sets
+from ._finishing import Finisher
+from ._kinds import Targets
+from ._passes import Passes
+from ._sharing import exchange, local_mesh, own_share
+from ._verdict import Standard
+
+_MOST_THREADS = 16
+
+
+def sample_many(
+    key: Any,
+    make_target: Callable[[Any], Target],
+    data: Any,
+    initial_position: PyTree = None,
+    *,
+    num_chains: int = 4,
+    num_draws: int = 400,
+    min_ess: float = 400,
+    keep: Callable[[PyTree], PyTree] | None = None,
+    batch_size: int | None = None,
+    mesh: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+) -> ManyResult:
+    """Fit one model to each of many data sets. Sets that fail are named in one `SamplingWarning`.
+
+    Each set has its own Gaussian, step and checks. Ctrl-C returns the sets that are done.
+
+    Args:
+        make_target: From one data set to any target that `sample` takes.
+        data: A pytree of arrays with a leading axis of sets; or a list of sets, whose sizes may
+            differ; or a pandas or polars `groupby`, or a dict of frames, whose keys label the sets.
+        initial_position: One start for all sets. Models bring their own.
+        num_draws: Draws to keep from each chain.
+        min_ess: A set's chains are run for longer, and thinned, until every parameter has this
+            bulk and tail ESS and an R-hat under 1.01. It can be up to 3/4 of the draws of a set.
+        keep: A JAX function of one draw. Only its output is stored, but all parameters are checked.
+        batch_size: Sets in one call of a compiled program. By default, what suits the device.
+        mesh: From `jax.make_mesh`. The sets are spread over all its devices, whatever its axes.
+        checkpoint: A folder to save finished sets to. The same call resumes it.
+
+    The rest is as in `sample`.
+
+    >>> y = np.array([[0.9, 1.2, 0.9], [4.8, 5.1, 5.1]])
+    >>> many = shmc.sample_many(0, lambda y: lambda mu: -jnp.sum((y - mu) ** 2) / 2, y, 0.0)
+    >>> print(many.draws.shape, many.draws.mean((1, 2)).round(), many.ok)
+    (2, 4, 400) [1. 5.] [ True  True]
+    """
+    if is_traced(key, initial_position):
+        raise TypeError("sample_many runs on the host. Inside jit or vmap, use adapt.")
+    if not callable(make_target):
+        raise TypeError(f"make_target must be a function, not a {type(make_target).__name__}.")
+    entropy = np.asarray(jax.random.key_data(checks.key(key))).tolist()
+    num_chains = checks.count("num_chains", num_chains)
+    num_draws = checks.count("num_draws", num_draws, minimum=LEAST_DRAWS)
+    standard = Standard((min_ess and checks.positive("min_ess", min_ess)) or 0, num_chains, num_draws)
+    batch_size = batch_size if batch_size is None else checks.count("batch_size", batch_size)
+    keep, devices, sets = keep and as_pytree(keep, "keep"), local_mesh(mesh), read_sets(data)
+    count = len(sets.labels)
+
+    with contextlib.ExitStack() as stack:
+        bar = stack.enter_context(contextlib.closing(Progress(progress)))
+        targets = Targets(make_target, sets, initial_position, keep, bar)
+        store = Store(targets.example, targets.forms(), num_chains, num_draws)
+        seeds = np.random.default_rng(entropy).integers(
+            2**32, size=(count, num_chains, 2), dtype="u4"
+        )
+        pool = ThreadPoolExecutor(_num_threads())
+        stack.callback(pool.shutdown, cancel_futures=True)
+        cohorts = [
+            (
+                x,
+                Passes(
+                    x,
+                    Batching.of(x, batch_size, num_chains * num_draws, devices),
+                    seeds,
+                    standard,
+                    pool,
+                ),
+            )
+            for x in gather(targets.kinds, count)
+        ]
+        archive = None
+        if checkpoint is not None:
+            identity = {"key": entropy, **standard._asdict(), "labels": pack_labels(sets.labels)}
+            identity["dtype"] = cohorts[0][0].vector.dtype.name
+            signatures = np.full((count, 6), np.nan)
+            for cohort, passes in cohorts:
+                signatures[cohort.indexes] = passes.signatures()
+            identity = json.loads(json.dumps(identity, default=str))
+            archive = SetsCheckpoint(
+                checkpoint, identity, store, signatures, hosts.are_involved(mesh)
+            )
+            stack.callback(archive.close)
+            stack.callback(archive.flush)
+
+        own = own_share([index for index in range(count) if index not in store.notes], mesh)
+        bar.begin("sampling", len(own), "sets")
+        finisher = Finisher(targets, store, standard, seeds, archive, bar)
+        with contextlib.suppress(KeyboardInterrupt):
+            finisher.fail(own)
+            work = [(x, passes, np.flatnonzero(np.isin(x.indexes, own))) for x, passes in cohorts]
+            work = [(x, passes, places) for x, passes, places in work if len(places)]
+            for future in [pool.submit(job) for _, passes, _ in work for job in passes.compile()]:
+                future.result()
+            for cohort, passes, places in work:
+                for run in passes.run(places):
+                    finisher.take(int(cohort.indexes[run.place]), run)
+            finisher.retry()
+    exchange(store, own, mesh)
+    return warned(ManyResult(store, sets.labels, len(store.notes) == count))
+
+
+def _num_threads() -> int:
+    """A CPU runs a batch on each core. An accelerator runs one while the host checks others."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)

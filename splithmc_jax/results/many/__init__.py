@@ -1,0 +1,1 @@
+"""What `sample_many` returns."""

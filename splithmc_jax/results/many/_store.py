@@ -1,0 +1,144 @@
+"""Room for the draws of every set, which is filled as they finish. docs/saving.md has its file."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..._support import checks
+from ..._support.arrays import PyTree
+from ...adaptation._state import Tuning
+from ...formats._files import Format
+from ...formats._labels import decode_labels, encode_labels
+from ...formats._trees import build_tree, describe_tree
+from ...targets._names import Names
+from .. import _saved
+from ._alignment import Form, align
+
+FORMAT = Format("saved result", "sets_version", 1, _saved.FORMAT.advice)
+# In full, the statistics of a small model would take more memory than its draws.
+DRAW_STATS = {"lp": "f4", "energy": "f4", "acceptance_rate": "f2", "diverging": "?"}
+SUMMED_STATS = ("n_steps", "gradient_cost")  # of which a set keeps only the mean
+_FIGURES = ("ess", "rhat", "ok", "seconds", *SUMMED_STATS)
+
+
+class SetFit(NamedTuple):
+    """All that is known of one set."""
+
+    leaves: list[np.ndarray]  # (chain, draw, ...)
+    stats: dict[str, np.ndarray]  # `DRAW_STATS`, as (chain, draw)
+    figures: dict[str, Any]  # a number for each of `_FIGURES`
+    tuning: Tuning
+    notes: tuple[str, ...]  # what is wrong with it
+
+
+def _blank(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    is_real = jax.numpy.issubdtype(dtype, np.inexact)
+    return np.full(shape, np.nan, dtype) if is_real else np.zeros(shape, dtype)
+
+
+class Store:
+    """Arrays with a leading axis of sets. What has no draws is NaN, or zero if it is not real."""
+
+    def __init__(
+        self, example: PyTree, forms: Sequence[Form | None], num_chains: int, num_draws: int
+    ) -> None:
+        """The example is a draw's tree, with its dtypes. A set without a target has no form."""
+        texts = [repr(form) for form in forms]
+        distinct = {text: form for text, form in zip(texts, forms, strict=True) if form}
+        numbers = {text: number for number, text in enumerate(distinct)}
+        self.forms, self.numbers = [*distinct.values()], [numbers.get(x, -1) for x in texts]
+        self.form, self._places = align(self.forms)
+        lead, dtypes = (
+            (len(forms), num_chains, num_draws),
+            [x.dtype for x in jax.tree.leaves(example)],
+        )
+        pairs = [*zip(self.form.shapes.values(), dtypes, strict=True)]
+        size = sum(math.prod(shape) * dtype.itemsize for shape, dtype in pairs)
+        size += sum(np.dtype(dtype).itemsize for dtype in DRAW_STATS.values())
+        advice = "Use keep= to store only a function of each draw, or fewer sets in a call."
+        checks.fits_in_memory("The draws", math.prod(lead) * size, advice)
+        leaves = [_blank((*lead, *shape), dtype) for shape, dtype in pairs]
+        self.draws = jax.tree.unflatten(jax.tree.structure(example), leaves)
+        self.stats = {name: _blank(lead, np.dtype(dtype)) for name, dtype in DRAW_STATS.items()}
+        self.figures = {x: _blank(lead[:1], bool if x == "ok" else float) for x in _FIGURES}
+        self.tunings: dict[int, Tuning] = {}  # of the sets that have draws
+        self.notes: dict[int, tuple[str, ...]] = {}
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def form_of(self, index: int) -> Form | None:
+        return self.forms[self.numbers[index]] if self.numbers[index] >= 0 else None
+
+    def lacks_labels(self, index: int) -> bool:
+        """Whether others have named parameters that this set has not."""
+        own = self.forms[self.numbers[index]].names.coords
+        return any(len(own.get(axis, x)) < len(x) for axis, x in self.form.names.coords.items())
+
+    def put(self, index: int, fit: SetFit) -> None:
+        self.tunings.pop(index, None)  # it is set last, so that Ctrl-C leaves no half of a set
+        places = self._places[self.numbers[index]]
+        for whole, place, own in zip(jax.tree.leaves(self.draws), places, fit.leaves, strict=True):
+            whole[index][place] = own
+        with np.errstate(over="ignore"):
+            for name, whole in (self.stats | self.figures).items():
+                whole[index] = fit.stats[name] if name in self.stats else fit.figures[name]
+        self.notes[index], self.tunings[index] = fit.notes, fit.tuning
+
+    def get(self, index: int) -> SetFit:
+        """Of a set that has draws."""
+        pairs = zip(jax.tree.leaves(self.draws), self._places[self.numbers[index]], strict=True)
+        leaves = [whole[index][place].copy() for whole, place in pairs]
+        stats, figures = ({k: x[index] for k, x in y.items()} for y in (self.stats, self.figures))
+        return SetFit(leaves, stats, figures, self.tunings[index], self.notes[index])
+
+    def part(self, indexes: Sequence[int]) -> "Store":
+        """A copy of some sets that have draws."""
+        forms = [*map(self.form_of, indexes)]
+        part = Store(self.draws, forms, *self.stats["lp"].shape[1:])
+        for place, index in enumerate(indexes):
+            part.put(place, self.get(index))
+        return part
+
+    def packed(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """A header and arrays for `FORMAT`."""
+        leaves = jax.tree.leaves(self.draws)
+        header = {
+            "tree": describe_tree(self.draws),
+            "dtypes": [leaf.dtype.name for leaf in leaves],
+            "forms": [[x.shapes, encode_labels(x.names._asdict())] for x in self.forms],
+            "numbers": self.numbers,
+            "tunings": [[i, _saved.plain(tuning)] for i, tuning in self.tunings.items()],
+            "notes": [[i, notes] for i, notes in self.notes.items() if notes],
+        }
+        arrays = {f"draws.{index}": leaf for index, leaf in enumerate(leaves)}
+        arrays |= {f"stats.{name}": values for name, values in self.stats.items()}
+        return header, arrays | {f"figures.{name}": x for name, x in self.figures.items()}
+
+    @classmethod
+    def unpacked(cls, header: dict[str, Any], arrays: dict[str, np.ndarray], path: Path) -> "Store":
+        with _saved.understood(FORMAT, path):
+            self = cls.__new__(cls)
+            self.forms = [
+                Form({k: tuple(x) for k, x in shapes.items()}, Names(**decode_labels(names)))
+                for shapes, names in header["forms"]
+            ]
+            self.numbers, (self.form, self._places) = header["numbers"], align(self.forms)
+            leaves = [arrays[f"draws.{i}"].view(x) for i, x in enumerate(header["dtypes"])]
+            self.draws = build_tree(header["tree"], leaves)
+            self.stats = {name: arrays[f"stats.{name}"] for name in DRAW_STATS}
+            self.figures = {name: arrays[f"figures.{name}"] for name in _FIGURES}
+            self.tunings = {i: _saved.tuning_of(fields) for i, fields in header["tunings"]}
+            self.notes = dict.fromkeys(self.tunings, ())
+            self.notes |= {i: tuple(notes) for i, notes in header["notes"]}
+            lead = len(self), *self.stats["lp"].shape[1:]
+            wanted = [(*lead, *shape) for shape in self.form.shapes.values()]
+            wanted += [lead] * len(self.stats) + [lead[:1]] * len(self.figures)
+            found = (*leaves, *self.stats.values(), *self.figures.values())
+            if [x.shape for x in found] != wanted:
+                raise FORMAT.damaged(path, "its arrays do not have the shapes that it describes")
+        return self
