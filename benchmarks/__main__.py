@@ -7,7 +7,7 @@ import sys
 from benchmarks.harness import ROOT, SKIPPED
 
 NAMES = (
-    *("headline", "expert", "per_gradient", "wild", "tall", "groups", "scaling", "limits"),
+    *("headline", "expert", "per_gradient", "wild", "many", "tall", "groups", "scaling", "limits"),
     *("profile", "gradient", "nuts_integrator", "paper", "simulation"),
 )
 

@@ -79,8 +79,8 @@ def bound_eager_programs() -> None:
         _maps_in_use[0] = _count_maps()
 
 
-def current_settings() -> Callable[[], contextlib.AbstractContextManager[None]]:
-    """A context in which another thread has this one's settings, such as `jax.enable_x64`."""
+def current_settings() -> Callable[[], Any]:
+    """A context, or decorator, that gives another thread this one's settings, such as x64."""
     values = jax.config.values
     settings = [x for x in vars(jax).values() if getattr(x, "name", None) in values and callable(x)]
     pairs = [(setting, setting.value) for setting in settings]

@@ -73,14 +73,13 @@ def _means(chains: np.ndarray) -> np.ndarray:
     return np.vecdot(chains, np.ones(chains.shape[2], chains.dtype)) / chains.shape[2]
 
 
-def _lagged_sums(deviations: np.ndarray, num_lags: int) -> np.ndarray:
-    """For each series and lag, the sum over its chains of the products at that lag."""
-    count, num_chains, length = deviations.shape
+def _lagged_sums(chains: np.ndarray, means: np.ndarray, num_lags: int) -> np.ndarray:
+    """For each series and lag, the sum over its chains of the products of deviations."""
+    count, num_chains, length = chains.shape
+    spaced = np.zeros((count, num_chains, length + num_lags), chains.dtype)
+    np.subtract(chains, means[..., None], out=spaced[..., :length])
     if num_lags == length:
-        power = np.abs(np.fft.rfft(deviations, 2 * length)) ** 2
-        return np.fft.irfft(power.sum(1, dtype=float))[:, :length]
-    spaced = np.zeros((count, num_chains, length + num_lags), deviations.dtype)
-    spaced[..., :length] = deviations
+        return np.fft.irfft((np.abs(np.fft.rfft(spaced)) ** 2).sum(1, dtype=float))[:, :length]
     rows = spaced.reshape(count, -1)
     later = np.lib.stride_tricks.sliding_window_view(rows, rows.shape[1] - num_lags + 1, 1)
     return np.vecdot(later[:, :1], later).astype(float)
@@ -102,12 +101,14 @@ def _geyer(correlations: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarra
 def _ess(chains: np.ndarray) -> np.ndarray:
     count, num_chains, length = chains.shape
     size, means = num_chains * length, _means(chains)
-    deviations, between = chains - means[..., None], means.var(1, ddof=1, dtype=float)
-    times, rows = np.ones(count), np.flatnonzero(chains.max((1, 2)) != chains.min((1, 2)))
+    between, is_constant = means.var(1, ddof=1, dtype=float), (means == means[:, :1]).all(1)
+    is_constant[is_constant] = np.ptp(chains[is_constant], (1, 2)) == 0
+    times, rows = np.ones(count), np.flatnonzero(~is_constant)
     for num_lags in (*(x for x in _FEW_LAGS if x < length), length):
         if not len(rows):
             break
-        sums = _lagged_sums(deviations[rows] if len(rows) < count else deviations, num_lags) / size
+        own = chains[rows] if len(rows) < count else chains
+        sums = _lagged_sums(own, means[rows], num_lags) / size
         within, overall = sums[:, :1] * length / (length - 1), sums[:, :1] + between[rows, None]
         correlations = 1 - (within - sums) / overall
         correlations[:, :1] = overall / overall  # NaN if a draw is infinite

@@ -13,6 +13,7 @@ from .._support.arrays import Array, PyTree, Scalar, select
 from .._support.compiled import compiled
 from .._support.derivatives import hessian_times
 from .._support.noise import Noise, draw_noise
+from .._support.varying import axes_of, vary
 from ..dynamics._warped import Warped, log_jacobian
 from ..gaussian import Gaussian
 from ..kernels._metropolis import Chain, Info, Metropolis
@@ -50,7 +51,7 @@ def advance(
 ) -> tuple[Chain, Array, Array]:
     """Advance all chains. Points and `STATS` fill the first `num_draws` rows of two buffers."""
     if metropolis.max_refinements is None:
-        return _in_step(metropolis, seeds, chains, span, capacity)
+        return in_step(metropolis, seeds, chains, span, capacity)
     run = functools.partial(at_own_pace, capacity=capacity)
     if mesh and mesh.shape.get("chains") == mesh.size:  # or the devices would confer at each leg
         whole, first, second = Spec(), Spec("chains"), Spec(None, "chains")
@@ -61,23 +62,27 @@ def advance(
 
 def _buffers(chains: Chain, capacity: int) -> tuple[Array, Array]:
     (num_chains, size), dtype = chains.point.shape, chains.point.dtype
-    points = jnp.zeros((capacity, num_chains, size), dtype)
-    return points, jnp.zeros((capacity, num_chains, len(STATS)), dtype)
+    points, stats = (jnp.zeros((capacity, num_chains, n), dtype) for n in (size, len(STATS)))
+    return vary((points, stats), axes_of(chains))
 
 
-def _noise(
-    seed: Array, span: Span, index: Array, chain: Chain, draw: Callable = draw_noise
-) -> Noise:
+def _noise(seed: Array, span: Span, index: Array, chain: Chain, draw: Callable) -> Noise:
     counter = span.counter + index.astype(jnp.uint32)
     return draw(seed, counter, len(chain.point), chain.point.dtype)
 
 
-def _in_step(
-    metropolis: Metropolis, seeds: Array, chains: Chain, span: Span, capacity: int
+def in_step(
+    metropolis: Metropolis,
+    seeds: Array,
+    chains: Chain,
+    span: Span,
+    capacity: int,
+    *,
+    draw: Callable[..., Noise] = draw_noise,
 ) -> tuple[Chain, Array, Array]:
     def transition(index: Array, carry: tuple[Chain, Array, Array, Array]) -> tuple:
         chains, points, stats, row = carry
-        noise = jax.vmap(_noise, (0, None, None, 0))(seeds, span, index, chains)
+        noise = jax.vmap(lambda seed, chain: _noise(seed, span, index, chain, draw))(seeds, chains)
         chains, info = jax.vmap(metropolis.transition)(noise, chains)
         sums = jnp.where(jax.lax.rem(index, span.thin) == 0, 0, row)
         row, draw = _tally(metropolis, sums, chains, info, span.thin), jax.lax.div(index, span.thin)

@@ -11,8 +11,8 @@ from .._support import checks
 from .._support.arrays import Array, pytree
 from ..targets._tracing import Traced, trace
 from ._kinds import Kind, Parts
-from ._operations import flatten
-from ._ragged import CannotPad, Outline, Padded, rung, stretched
+from .rewriting._operations import flatten
+from .rewriting._ragged import CannotPad, Outline, Padded, rung, stretched
 
 _FEW_PROGRAMS = 16
 

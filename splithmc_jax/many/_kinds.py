@@ -21,7 +21,7 @@ from ..targets._freezing import loses_precision, snapshot, snapshots
 from ..targets._problem import Problem, problem_of
 from ..targets._tracing import Traced, trace
 from ._data import DataSets, Stack
-from ._ragged import rung
+from .rewriting._ragged import rung
 
 _NO_ROWS = "It has no rows."
 _NUM_CHECKED = 16  # sets of a stack, for values that 32 bits cannot tell apart

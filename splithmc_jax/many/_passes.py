@@ -6,37 +6,35 @@ those in a batch finish together.
 
 import dataclasses
 import functools
+import itertools
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from .._support.arrays import PyTree
 from .._support.compiled import current_settings
 from ..adaptation._state import MAX_STEPS
-from ..adaptation.pure._stages import ACCEPTANCE, Aims, trajectory
+from ..adaptation.pure._stages import ACCEPTANCE, Aims, Standing, trajectory
 from ..execution._programs import STATS
-from . import _batches
-from ._batches import Batching
+from ._batch import Batch
 from ._cohorts import Cohort
+from ._programs import Batching
 from ._verdict import Standard, Verdict, judge
 
 
 class _Attempt(NamedTuple):
     aims: Aims
+    trust: float  # at which warm-up ends
     most_rounds: int
     first_thin: int
     most_thin: int
 
 
-_ATTEMPTS = (
-    _Attempt(Aims(ACCEPTANCE, 1, MAX_STEPS, trust=1.0), 8, 1, 16),
-    _Attempt(Aims(0.95, 2, 2 * MAX_STEPS, trust=8.0), 24, 4, 32),
-)
+_FIRST = _Attempt(Aims(ACCEPTANCE, 1, MAX_STEPS), 1.0, 10, 1, 16)
+_SECOND = _Attempt(Aims(0.95, 2, 2 * MAX_STEPS), 8.0, 24, 4, 32)
 _MARGIN = 1.2  # on a shortfall, since the figures are noisy
 _MOST_AT_ONCE = 4  # times the length, in one pass
 _BATCHES_IN_A_WAVE = 64
@@ -48,7 +46,8 @@ class Run:
 
     place: int  # in the cohort
     standing: Any = None
-    attempt: int = 0
+    steps: tuple[Any, ...] = ()  # as `trajectory` gives them
+    plan: _Attempt = _FIRST
     thin: int = 1
     num_warmup: int = 0
     seconds: float = 0.0
@@ -57,18 +56,19 @@ class Run:
     verdict: Verdict | None = None  # None if it has no finite density to start from
     stride: int = 0  # the next pass keeps one in this many of the draws that it has
 
-    @property
-    def steps(self) -> tuple[Any, Any, Any]:
-        return trajectory(self.standing.step_size, _ATTEMPTS[self.attempt].aims)
-
     def num_kept(self) -> int:
         return self.stats.shape[1] // self.stride if self.stride else 0
 
-    def joined(self, old: Any, new: np.ndarray) -> np.ndarray:
+    def extend(self, standing: Standing, leaves: list[np.ndarray], stats: np.ndarray) -> None:
         """A longer run keeps its start, so that a spell in a difficult place is not thrown away."""
-        if not (count := self.num_kept()):
-            return new.copy()
-        return np.concatenate([old[:, self.stride - 1 :: self.stride], new[:, :-count]], 1)
+        if count := self.num_kept():
+            old = [*self.leaves, _summed(self.stats, self.stride)]
+            pairs = zip(old, [*leaves, stats], strict=True)
+            kept = slice(self.stride - 1, None, self.stride)
+            *leaves, stats = (np.concatenate([x[:, kept], y[:, :-count]], 1) for x, y in pairs)
+        else:  # a view would hold on to its whole batch
+            *leaves, stats = (x.copy() for x in (*leaves, stats))
+        self.standing, self.leaves, self.stats = standing, leaves, stats
 
 
 def _summed(stats: np.ndarray, stride: int) -> np.ndarray:
@@ -89,131 +89,77 @@ class Passes:
         standard: Standard,
         pool: Executor,
     ) -> None:
-        """`seeds` has a row for every set, in any cohort."""
-        self._cohort, self._batching, self._standard, self._pool = cohort, batching, standard, pool
-        self._seeds, self._settings = seeds[cohort.indexes], current_settings()
-        self._draw = {"task": _batches.draw, "capacity": standard.num_draws}
-
-    def _arguments(self, runs: list[Run], *rest: Callable[[Run], PyTree]) -> tuple:
-        """A batch that is not full repeats its last set."""
-        runs = runs + runs[-1:] * (self._batching.size - len(runs))
-        places = [run.place for run in runs]
-        stacked = jax.tree.map(lambda *x: np.stack(x), *([f(run) for f in rest] for run in runs))
-        return [x[places] for x in self._cohort.data], self._seeds[places], *stacked
-
-    def _call(self, runs: list[Run], *rest: Callable[[Run], PyTree], **static: Any) -> list[PyTree]:
-        began, batch = time.perf_counter(), self._arguments(runs, *rest)
-        with self._settings():
-            found = _batches.over_sets(
-                self._cohort.functions, batch, batching=self._batching, **static
-            )
-        leaves, structure = jax.tree.flatten(jax.device_get(found))
-        for run in runs:
-            run.seconds += (time.perf_counter() - began) / len(runs)
-        return [structure.unflatten([x[row] for x in leaves]) for row in range(len(runs))]
-
-    def _aims(self, run: Run) -> Aims:
-        acceptance, least, most, trust = _ATTEMPTS[run.attempt].aims
-        real = self._cohort.vector.dtype.type
-        return Aims(real(acceptance), np.int32(least), np.int32(most), real(trust))
-
-    def _to_explore(self) -> tuple[Callable[[Run], PyTree], ...]:
-        return (
-            lambda x: x.standing,
-            self._aims,
-            lambda x: np.int32(_ATTEMPTS[x.attempt].most_rounds),
+        self.cohort, self._standard, self._pool, self._size = cohort, standard, pool, batching.size
+        self._batch = functools.partial(
+            Batch, cohort, batching, seeds=seeds, length=standard.num_draws
         )
 
-    def _to_draw(self) -> tuple[Callable[[Run], PyTree], ...]:
-        def count(run: Run) -> Any:
-            return np.int32(self._standard.num_draws - run.num_kept())
+    def _each(self, job: Callable[[Batch, list[Run]], Iterable], runs: list[Run]) -> Iterator[Any]:
+        """A batch at a time on each of the pool's threads."""
+        settings = current_settings()
 
-        return lambda x: x.standing, self._aims, count, lambda x: np.int32(x.thin)
+        def call(start: int) -> list[Any]:
+            own = runs[start : start + self._size]
+            with settings():
+                return list(job(self._batch([run.place for run in own]), own))
 
-    def compile(self) -> Iterator[Callable[[], Any]]:
-        """Jobs that can run side by side."""
-        functions, run = self._cohort.functions, Run(0)
-        data, seeds = jax.tree.map(lambda x: x[0], self._arguments([run]))
-        shapes = jax.eval_shape(_batches.begin, functions, data, seeds)
-        run.standing = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+        return itertools.chain.from_iterable(self._pool.map(call, range(0, len(runs), self._size)))
 
-        def job(batch: tuple, **static: Any) -> None:
-            with self._settings():
-                _batches.over_sets.lower(
-                    functions, batch, batching=self._batching, **static
-                ).compile()
-
-        yield functools.partial(
-            job, self._arguments([run], *self._to_explore()), task=_batches.explore
-        )
-        yield functools.partial(job, self._arguments([run]), task=_batches.begin)
-        yield functools.partial(job, self._arguments([run], *self._to_draw()), **self._draw)
-
-    def _warm_up(self, runs: list[Run]) -> list[Run]:
-        if runs[0].standing is None:
-            for run, standing in zip(runs, self._call(runs, task=_batches.begin), strict=True):
-                run.standing = standing
-        after = self._call(runs, *self._to_explore(), task=_batches.explore)
+    def _warm_up(self, batch: Batch, runs: list[Run]) -> Iterator[Run]:
+        """They are all at the same attempt."""
+        plan, standings = runs[0].plan, [run.standing for run in runs if run.standing]
+        after = batch.warm_up(standings, [plan.aims] * len(runs), plan.trust, plan.most_rounds)
         for run, standing in zip(runs, after, strict=True):
-            run.num_warmup += int(standing.counter - run.standing.counter)
-            run.standing, run.stride, run.thin = standing, 0, _ATTEMPTS[run.attempt].first_thin
-        return runs
+            run.num_warmup += int(standing.counter) - int(run.standing.counter if standings else 1)
+            run.standing, run.steps = standing, trajectory(standing.step_size, plan.aims)
+            run.stride, run.thin = 0, plan.first_thin
+            yield run
 
-    def _sample(self, runs: list[Run]) -> list[Run]:
-        for run, found in zip(runs, self._call(runs, *self._to_draw(), **self._draw), strict=True):
-            run.standing, leaves, stats = found
-            if shapes := self._cohort.shapes.get(self._cohort.indexes[run.place]):
-                leaves = [
-                    x[:, :, *map(slice, shape)] for x, shape in zip(leaves, shapes, strict=True)
-                ]
-            run.leaves = [*map(run.joined, run.leaves or leaves, leaves)]
-            run.stats = run.joined(run.stride and _summed(run.stats, run.stride), stats)
+    def _sample(self, batch: Batch, runs: list[Run]) -> Iterator[Run]:
+        began, length = time.perf_counter(), self._standard.num_draws
+        needs = [(x.standing, x.plan.aims, length - x.num_kept(), x.thin) for x in runs]
+        for run, found in zip(runs, batch.draw(*zip(*needs, strict=True)), strict=True):
+            run.extend(*found)
         diverging = [run.stats[..., STATS.index("diverging")] > 0 for run in runs]
         for run, verdict in zip(runs, judge([run.leaves for run in runs], diverging), strict=True):
             run.verdict = verdict
-        return runs
-
-    def _each(self, job: Callable[[list[Run]], list[Run]], runs: list[Run]) -> Iterator[Run]:
-        size = self._batching.size
-        batches = (runs[start : start + size] for start in range(0, len(runs), size))
-        return (run for batch in self._pool.map(job, batches) for run in batch)
+            run.seconds += (time.perf_counter() - began) / len(runs)
+            yield run
 
     def _work(self, run: Run) -> float:
         return (self._standard.num_draws - run.num_kept()) * run.thin * (1 + int(run.steps[1]))
 
-    def _wave(self, waiting: list[Run]) -> Iterator[Run]:
-        ready: list[Run] = []
-        while waiting or ready:
-            for run in self._each(self._warm_up, waiting):
-                if np.isnan(run.standing.acceptance):
-                    yield run
-                else:
-                    ready.append(run)
-            batch, waiting, ready = sorted(ready, key=self._work, reverse=True), [], []
-            for run in self._each(self._sample, batch):
-                assert run.verdict is not None
-                shortfall, room = (
-                    self._standard.shortfall(run.verdict),
-                    _ATTEMPTS[run.attempt].most_thin // run.thin,
-                )
-                if 1 <= shortfall < room:
+    def _attempt(self, runs: list[Run]) -> Iterator[Run]:
+        """Warm up, and draw until it is enough or would take too long."""
+        runs = list(self._each(self._warm_up, runs))
+        yield from (run for run in runs if np.isnan(run.standing.acceptance))
+        runs = [run for run in runs if not np.isnan(run.standing.acceptance)]
+        while runs:
+            ordered, runs = sorted(runs, key=self._work, reverse=True), []
+            for run in self._each(self._sample, ordered):
+                room = run.plan.most_thin // run.thin
+                if 1 <= (shortfall := self._standard.shortfall(run.verdict)) < room:
                     run.stride = min(math.ceil(_MARGIN * shortfall), _MOST_AT_ONCE, room)
                     run.thin *= run.stride
-                    ready.append(run)
-                elif shortfall >= 1 and run.attempt + 1 < len(_ATTEMPTS):
-                    run.attempt += 1
-                    waiting.append(run)
+                    runs.append(run)
                 else:
                     yield run
 
     def run(self, places: Sequence[int]) -> Iterator[Run]:
         """Each set, once it is done. Waves bound the draws that are held for a further pass."""
-        step = _BATCHES_IN_A_WAVE * self._batching.size
+        step = _BATCHES_IN_A_WAVE * self._size
         for start in range(0, len(places), step):
-            yield from self._wave([Run(place) for place in places[start : start + step]])
+            again = []
+            for run in self._attempt([*map(Run, places[start : start + step])]):
+                if run.verdict and self._standard.shortfall(run.verdict) >= 1:
+                    again.append(dataclasses.replace(run, plan=_SECOND))
+                else:
+                    yield run
+            yield from self._attempt(again)
+
+    def rehearsals(self) -> list[Callable[[], Any]]:
+        return self._batch([0]).rehearsals()
 
     def signatures(self) -> np.ndarray:
-        def job(runs: list[Run]) -> list[PyTree]:
-            return self._call(runs, task=_batches.signature)
-
-        return np.stack([*self._each(job, [*map(Run, range(len(self._cohort.indexes)))])])
+        runs = [*map(Run, range(len(self.cohort.indexes)))]
+        return np.stack([*self._each(lambda batch, _: batch.signatures(), runs)])

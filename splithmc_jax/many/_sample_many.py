@@ -4,7 +4,7 @@ import contextlib
 import json
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -12,18 +12,19 @@ import numpy as np
 
 from .._support import checks, hosts
 from .._support.arrays import PyTree, is_traced
+from .._support.compiled import current_settings
 from .._support.functions import Target, as_pytree
 from .._support.progress import Progress
 from .._support.series import LEAST_DRAWS
 from ..results.many._result import ManyResult, pack_labels, warned
 from ..results.many._store import Store
 from ..storage._sets import SetsCheckpoint
-from ._batches import Batching
 from ._cohorts import gather
 from ._data import read_sets
 from ._finishing import Finisher
 from ._kinds import Targets
 from ._passes import Passes
+from ._programs import Batching
 from ._sharing import exchange, local_mesh, own_share
 from ._verdict import Standard
 
@@ -76,62 +77,58 @@ def sample_many(
     entropy = np.asarray(jax.random.key_data(checks.key(key))).tolist()
     num_chains = checks.count("num_chains", num_chains)
     num_draws = checks.count("num_draws", num_draws, minimum=LEAST_DRAWS)
-    standard = Standard((min_ess and checks.positive("min_ess", min_ess)) or 0, num_chains, num_draws)
+    standard = Standard(
+        (min_ess and checks.positive("min_ess", min_ess)) or 0, num_chains, num_draws
+    )
     batch_size = batch_size if batch_size is None else checks.count("batch_size", batch_size)
     keep, devices, sets = keep and as_pytree(keep, "keep"), local_mesh(mesh), read_sets(data)
-    count = len(sets.labels)
+    shape = len(sets.labels), num_chains, 2
+    seeds = np.random.default_rng(entropy).integers(2**32, size=shape, dtype=np.uint32)
 
     with contextlib.ExitStack() as stack:
         bar = stack.enter_context(contextlib.closing(Progress(progress)))
         targets = Targets(make_target, sets, initial_position, keep, bar)
         store = Store(targets.example, targets.forms(), num_chains, num_draws)
-        seeds = np.random.default_rng(entropy).integers(
-            2**32, size=(count, num_chains, 2), dtype="u4"
-        )
-        pool = ThreadPoolExecutor(_num_threads())
+        pool, archive, cohorts = ThreadPoolExecutor(_num_threads()), None, []
         stack.callback(pool.shutdown, cancel_futures=True)
-        cohorts = [
-            (
-                x,
-                Passes(
-                    x,
-                    Batching.of(x, batch_size, num_chains * num_draws, devices),
-                    seeds,
-                    standard,
-                    pool,
-                ),
-            )
-            for x in gather(targets.kinds, count)
-        ]
-        archive = None
+        for cohort in gather(targets.kinds, len(store)):
+            batching = Batching.of(cohort, batch_size, num_chains * num_draws, devices)
+            cohorts.append(Passes(cohort, batching, seeds, standard, pool))
         if checkpoint is not None:
             identity = {"key": entropy, **standard._asdict(), "labels": pack_labels(sets.labels)}
-            identity["dtype"] = cohorts[0][0].vector.dtype.name
-            signatures = np.full((count, 6), np.nan)
-            for cohort, passes in cohorts:
-                signatures[cohort.indexes] = passes.signatures()
-            identity = json.loads(json.dumps(identity, default=str))
-            archive = SetsCheckpoint(
-                checkpoint, identity, store, signatures, hosts.are_involved(mesh)
-            )
+            archive = _resume(checkpoint, identity, store, cohorts, hosts.are_involved(mesh))
             stack.callback(archive.close)
             stack.callback(archive.flush)
-
-        own = own_share([index for index in range(count) if index not in store.notes], mesh)
+        own = own_share([index for index in range(len(store)) if index not in store.notes], mesh)
         bar.begin("sampling", len(own), "sets")
-        finisher = Finisher(targets, store, standard, seeds, archive, bar)
         with contextlib.suppress(KeyboardInterrupt):
-            finisher.fail(own)
-            work = [(x, passes, np.flatnonzero(np.isin(x.indexes, own))) for x, passes in cohorts]
-            work = [(x, passes, places) for x, passes, places in work if len(places)]
-            for future in [pool.submit(job) for _, passes, _ in work for job in passes.compile()]:
-                future.result()
-            for cohort, passes, places in work:
-                for run in passes.run(places):
-                    finisher.take(int(cohort.indexes[run.place]), run)
-            finisher.retry()
+            _sample(own, cohorts, Finisher(targets, store, standard, seeds, archive, bar), pool)
     exchange(store, own, mesh)
-    return warned(ManyResult(store, sets.labels, len(store.notes) == count))
+    return warned(ManyResult(store, sets.labels, len(store.notes) == len(store)))
+
+
+def _resume(
+    folder: Any, identity: dict[str, Any], store: Store, cohorts: list[Passes], is_shared: bool
+) -> SetsCheckpoint:
+    found = [passes.signatures() for passes in cohorts]
+    signatures = np.full((len(store), found[0].shape[1]), np.nan)
+    for passes, own in zip(cohorts, found, strict=True):
+        signatures[passes.cohort.indexes] = own
+    identity = json.loads(json.dumps(identity | {"dtype": found[0].dtype.name}, default=str))
+    return SetsCheckpoint(folder, identity, store, signatures, is_shared)
+
+
+def _sample(indexes: list[int], cohorts: list[Passes], finisher: Finisher, pool: Executor) -> None:
+    finisher.fail(indexes)
+    places = {x: np.flatnonzero(np.isin(x.cohort.indexes, indexes)).tolist() for x in cohorts}
+    settings = current_settings()
+    rehearsals = [job for passes in cohorts if places[passes] for job in passes.rehearsals()]
+    for future in [pool.submit(settings()(job)) for job in rehearsals]:
+        future.result()
+    for passes in cohorts:
+        for run in passes.run(places[passes]):
+            finisher.take(int(passes.cohort.indexes[run.place]), run)
+    finisher.retry()
 
 
 def _num_threads() -> int:

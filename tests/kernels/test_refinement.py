@@ -73,7 +73,7 @@ def test_chains_at_their_own_pace_make_the_same_draws_as_in_step(x64):
     chains = Chain(np.zeros((8, 1)), np.zeros(8), metropolis.flow.forces(None))
     own, in_step = (
         jax.jit(run, static_argnums=4)(metropolis, seeds, chains, span, 20)[1:]
-        for run in (_programs.at_own_pace, _programs._in_step)
+        for run in (_programs.at_own_pace, _programs.in_step)
     )
     assert len(np.unique(own[1][..., _programs.STATS.index("n_steps")])) > 2
     jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, atol=1e-9), own, in_step)

@@ -1,7 +1,7 @@
 """`adapt`: from a key and a target to a tuned kernel."""
 
 import dataclasses
-import math
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,13 +12,14 @@ from ..._support import checks
 from ..._support.arrays import Array, PyTree, is_traced
 from ..._support.compiled import compiled
 from ..._support.functions import Target
-from ..._support.varying import axes_of, is_manual, vary
+from ..._support.varying import axes_of, is_manual, vary, while_loop
+from ...execution._programs import in_step
 from ...gaussian import Gaussian, factor_of
 from ...kernels._metropolis import Kernel, Metropolis
 from ...targets._freezing import freeze, thaw
 from ...targets._problem import problem_of
 from .._state import FEW_LEVELS, MAX_STEPS
-from ._stages import ACCEPTANCE, ROUND, Aims, Standing, begin, explore, first_guess, kernel_of
+from ._stages import ACCEPTANCE, ROUND, Aims, Standing, begin, first_guess, kernel_of, learn, run
 
 _LEAST_ACCEPTANCE = 0.5
 _MAX_DISAGREEMENT = 2.0  # so short a round gives chains that agree an R-hat of up to about 1.7
@@ -71,7 +72,7 @@ def adapt(
     num_chains = checks.fixed_count("num_chains", num_chains)
     num_warmup = checks.fixed_count("num_warmup", num_warmup, minimum=4)
     steps = (1, MAX_STEPS) if num_steps is None else (checks.steps("num_steps", num_steps),) * 2
-    aims = Aims(ACCEPTANCE, *steps, trust=math.inf)
+    aims = Aims(ACCEPTANCE, *steps)
     seeds = jax.random.bits(checks.key(key), (num_chains, 2), np.uint32)
     problem = problem_of(target)
     position = problem.conformed(checks.start(target, initial_position))
@@ -105,9 +106,15 @@ def _adapt(
     num_rounds: int,
     length: int,
 ) -> tuple[Standing, Metropolis, Array]:
-    standing = explore(
-        density, seeds, begin(density, start, widths, seeds), aims, num_rounds, length
-    )
+    def one_round(carry: tuple[Any, Standing]) -> tuple[Any, Standing]:
+        number, standing = carry
+        kernel = kernel_of(density, standing, aims, standing.trust > 0)
+        runner = functools.partial(in_step, capacity=length)
+        standing, *found = run(runner, kernel, seeds, standing, np.int32(length), np.int32(1))
+        return number + 1, learn(density, standing, aims, *found)
+
+    first = 0, begin(density, start, widths, seeds)
+    _, standing = while_loop(lambda carry: carry[0] < num_rounds, one_round, first)
     kernel = kernel_of(density, standing, aims)
     # Under `vmap` all chains wait for one that refines its step, so only a hard target does.
     is_hard = ~standing.has_mode | (kernel.step_size < _SHORT_STEP)

@@ -1,7 +1,8 @@
-"""The stages of the pure warm-up, on a density of one flat vector. Each returns a `Standing`."""
+"""The stages of the pure warm-up, on a density of one flat vector. They pass on a `Standing`."""
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +17,10 @@ from ..._support.noise import draw_quick_noise
 from ..._support.varying import while_loop
 from ...approximate._mode import climb, newton
 from ...approximate._refit import MAX_DENSE, refit_whitened
+from ...execution._programs import STATS, Span
 from ...gaussian import Gaussian, Whitened, factor_of
 from ...kernels._gaussian_split import split_whitened
-from ...kernels._metropolis import Chain, Metropolis
+from ...kernels._metropolis import Metropolis
 from ...targets._coordinates import Coordinates
 from ...targets._problem import Problem
 from .._explore import step_ratio
@@ -30,7 +32,8 @@ ROUND = 20  # transitions between refits
 # A trajectory's length is random, from a little under a quarter turn up. The more steps a target
 # needs, the wider it is than its Gaussian, and the more a long trajectory gains.
 _SHORTEST, _LONGEST = 1.35, (1.95, 2.4, 2.85)  # for one, two and more steps
-_SLACK = 1.15  # a step may be this much too long, if that saves one
+_SLACK, _ONE_STEP_SLACK = 1.15, 1.4  # a step may be this much too long, if that saves one
+_FIRST_STEP = 1.2
 _SEARCH_STEPS = 50
 _NUM_PROBES = 16
 _STUCK = 0.1  # of the best chain's acceptance rate
@@ -47,7 +50,7 @@ class Standing(NamedTuple):
     counter: Array  # numbers the next transition's noise
     has_mode: Array
     trust: Array  # the Gaussian's worth, in rounds
-    acceptance: Array  # in the last round
+    acceptance: Array  # in the last round; NaN if the density is not finite at the start
     disagreement: Array  # between the chains' halves in that round, as an R-hat
 
 
@@ -55,28 +58,27 @@ class Aims(NamedTuple):
     acceptance: Scalar
     least_steps: Scalar
     most_steps: Scalar
-    trust: Scalar  # at which to stop exploring
 
 
 def trajectory(step_size: Any, aims: Aims) -> tuple[Any, Any, Any]:
     """The size, number and jitter of its steps. With too few steps allowed, it is cut short."""
     xp, (one, two, more) = namespace(step_size), _LONGEST
-    allowed = _SLACK * step_size
+    allowed = step_size * xp.where(_ONE_STEP_SLACK * step_size >= one, _ONE_STEP_SLACK, _SLACK)
+    allowed = allowed.astype(step_size.dtype)
     count = xp.where(allowed >= two / 2, 2 - (allowed >= one), xp.ceil(more / allowed))
     count = xp.clip(xp.nan_to_num(count), aims.least_steps, aims.most_steps).astype(step_size.dtype)
     length = xp.minimum(one + (two - one) * (count - 1), more)
     return xp.minimum(length / count, allowed), count.astype(np.int32), 1 - _SHORTEST / length
 
 
-def kernel_of(density: Target, standing: Standing, aims: Aims, cap: Any = None) -> Metropolis:
-    cap = usual_cap(standing.points.shape[1]) if cap is None else cap
-    kernel = split_whitened(Whitened(density, standing.gaussian), cap=cap)
+def kernel_of(density: Target, standing: Standing, aims: Aims, is_capped: Any = True) -> Metropolis:
+    """Chains that are still on their way in need the whole force, with no cap."""
+    cap = jnp.where(is_capped, usual_cap(standing.points.shape[1]), np.inf)
+    kernel = split_whitened(
+        Whitened(density, standing.gaussian), cap=cap.astype(standing.points.dtype)
+    )
     step_size, num_steps, jitter = trajectory(standing.step_size, aims)
     return dataclasses.replace(kernel, step_size=step_size, num_steps=num_steps, jitter=jitter)
-
-
-def chains_at(kernel: Metropolis, points: Array) -> Chain:
-    return jax.vmap(lambda point: kernel.chain_at(point, kernel.flow.forces(point)))(points)
 
 
 def first_guess(problem: Problem, coordinates: Coordinates, position: PyTree) -> tuple[Any, Any]:
@@ -84,10 +86,15 @@ def first_guess(problem: Problem, coordinates: Coordinates, position: PyTree) ->
     return cast(problem.guess, coordinates.layout.dtype) or (coordinates.to_vector(position), None)
 
 
-def _diagonal(scale: Array) -> Dense | Diagonal:
-    if len(scale) > MAX_DENSE:
-        return Diagonal(scale)
-    return Dense(jnp.diag(scale), jnp.diag(1 / scale))
+def first_standing(mean: Array, widths: Array, num_chains: int) -> Standing:
+    xp, zero = namespace(mean, widths), np.zeros((), mean.dtype)
+    factor: Any = Diagonal(widths)
+    if len(mean) <= MAX_DENSE:
+        factor = Dense(xp.diag(widths), xp.diag(1 / widths))
+    points, counter = np.zeros((num_chains, len(mean)), mean.dtype), np.uint32(1)
+    return Standing(
+        Gaussian(mean, factor), points, zero + _FIRST_STEP, counter, np.True_, *[zero] * 3
+    )
 
 
 def _laplace(density: Target, start: Array) -> tuple[Any, Dense | Diagonal]:
@@ -102,7 +109,8 @@ def _laplace(density: Target, start: Array) -> tuple[Any, Dense | Diagonal]:
 def begin(density: Target, start: Array, widths: Array | None, seeds: Array) -> Standing:
     """Laplace's Gaussian, if it describes the density. A model that knows its widths needs none."""
     size, dtype = len(start), start.dtype
-    gaussian = Gaussian(start, _diagonal(jnp.ones_like(start) if widths is None else widths))
+    untried = first_standing(start, jnp.ones_like(start) if widths is None else widths, len(seeds))
+    gaussian = untried.gaussian
 
     def values(gaussian: Gaussian, points: Array) -> Array:
         return jax.vmap(Whitened(density, gaussian))(points)
@@ -122,45 +130,21 @@ def begin(density: Target, start: Array, widths: Array | None, seeds: Array) -> 
 
     points = jax.vmap(lambda seed: draw_quick_noise(seed, 0, size, dtype).normal)(seeds)
     points, _ = while_loop(lambda x: x[1] > 0, pull_in, (points, jnp.int32(20)))
-    zero, unknown = jnp.zeros((), dtype), jnp.where(jnp.isfinite(at_mean), 1, jnp.nan).astype(dtype)
-    return Standing(gaussian, points, zero + 1, jnp.uint32(1), has_mode, zero, unknown, unknown)
-
-
-def _run(
-    density: Target, seeds: Array, standing: Standing, aims: Aims, length: int
-) -> tuple[Standing, Array, Array]:
-    """One round, in which the step is adapted twice. It gives the draws, and each chain's rate."""
-    (num_chains, size), dtype = standing.points.shape, standing.points.dtype
-    # Chains that are still on their way in need the whole force.
-    cap = jnp.where(standing.trust > 0, usual_cap(size), jnp.inf).astype(dtype)
-
-    def transition(carry: tuple) -> tuple:
-        index, step_size, chains, draws, total, recent = carry
-        kernel = kernel_of(density, standing._replace(step_size=step_size), aims, cap)
-        noise = jax.vmap(lambda x: draw_quick_noise(x, standing.counter + index, size, dtype))(
-            seeds
-        )
-        chains, info = jax.vmap(kernel.transition)(noise, chains)
-        draws = jax.lax.dynamic_update_index_in_dim(draws, chains.point, index, 0)
-        half, index = math.ceil(length / 2), index + 1
-        recent += info.acceptance_rate.mean()
-        is_due = (index == half) | (index == length)
-        count = jnp.where(index == half, half, length - half).astype(dtype)
-        ideal = kernel.step_size * step_ratio(recent / count, aims.acceptance)
-        new = step_size * (jnp.minimum(ideal, _LONGEST[-1]) / step_size) ** (
-            1 / (1 + standing.trust)
-        )
-        step_size, recent = select(is_due, (new, 0), (step_size, recent))
-        return index, step_size, chains, draws, total + info.acceptance_rate, recent
-
-    chains = chains_at(kernel_of(density, standing, aims), standing.points)
-    empty = jnp.zeros((length, num_chains, size), dtype), jnp.zeros(num_chains, dtype)
-    first = jnp.uint32(0), standing.step_size, chains, *empty, jnp.zeros((), dtype)
-    _, step_size, chains, draws, total, _ = while_loop(
-        lambda carry: carry[0] < length, transition, first
+    acceptance = jnp.where(jnp.isfinite(at_mean), 1, jnp.nan).astype(dtype)
+    return untried._replace(
+        gaussian=gaussian, points=points, has_mode=has_mode, acceptance=acceptance
     )
-    moved = {"points": chains.point, "step_size": step_size, "counter": standing.counter + length}
-    return standing._replace(**moved, acceptance=total.mean() / length), draws, total
+
+
+def run(
+    runner: Callable, kernel: Metropolis, seeds: Array, standing: Standing, count: Any, thin: Any
+) -> tuple[Standing, Array, Array]:
+    """Make draws with a runner from `_programs`. They and their `STATS` are (draw, chain, ...)."""
+    chains = jax.vmap(lambda x: kernel.chain_at(x, kernel.flow.forces(x)))(standing.points)
+    span = Span(standing.counter, count, thin)
+    chains, draws, stats = runner(kernel, seeds, chains, span, draw=draw_quick_noise)
+    counter = standing.counter + jnp.asarray(count * thin, np.uint32)
+    return standing._replace(points=chains.point, counter=counter), draws, stats
 
 
 def _disagreement(draws: Array) -> Array:
@@ -188,22 +172,13 @@ def _refit(density: Target, standing: Standing, draws: Array) -> Standing:
     return select(jnp.isfinite(new.points).all(), new, standing._replace(trust=0 * new.trust))
 
 
-def explore(
-    density: Target, seeds: Array, standing: Standing, aims: Aims, num_rounds: Scalar, length: int
-) -> Standing:
-    """Run and refit in turn, for this many rounds or until the Gaussian is trusted."""
-
-    def one_round(carry: tuple[Array, Standing]) -> tuple[Array, Standing]:
-        left, standing = carry
-        standing, draws, rates = _run(density, seeds, standing, aims, length)
-        standing = standing._replace(disagreement=_disagreement(draws))
-        is_best = (jnp.arange(len(rates)) == rates.argmax())[None, :, None]
-        best = jnp.where(is_best, draws, 0).sum(1, keepdims=True)
-        draws = jnp.where((rates < _STUCK * rates.max())[None, :, None], best, draws)
-        return left - 1, _refit(density, standing, draws)
-
-    def goes_on(carry: tuple[Array, Standing]) -> Array:
-        left, standing = carry
-        return (left > 0) & (standing.trust < aims.trust) & ~jnp.isnan(standing.acceptance)
-
-    return while_loop(goes_on, one_round, (jnp.int32(num_rounds), standing))[1]
+def learn(density: Target, standing: Standing, aims: Aims, draws: Array, stats: Array) -> Standing:
+    """Adapt the step and refit the Gaussian, after a round of transitions that did not refine."""
+    rates, step_size = stats[..., STATS.index("acceptance_rate")].mean(0), standing.step_size
+    ideal = trajectory(step_size, aims)[0] * step_ratio(rates.mean(), aims.acceptance)
+    change = (jnp.minimum(ideal, _LONGEST[-1]) / step_size) ** (1 / (1 + standing.trust))
+    standing = standing._replace(
+        step_size=step_size * change, acceptance=rates.mean(), disagreement=_disagreement(draws)
+    )
+    is_stuck = (rates < _STUCK * rates.max())[None, :, None]
+    return _refit(density, standing, jnp.where(is_stuck, draws[:, rates.argmax(), None], draws))

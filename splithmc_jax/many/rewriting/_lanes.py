@@ -16,8 +16,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._support.arrays import Array, PyTree
-from ..targets._fingerprint import is_literal
+from ..._support.arrays import Array, PyTree
+from ...targets._fingerprint import is_literal
 from . import _gamma
 from ._operations import CALLS, ELEMENTWISE, bind
 
@@ -221,12 +221,13 @@ class _Lanes:
 
 
 def in_lanes(function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, batch: PyTree) -> PyTree:
-    """`jax.vmap(function, (None, 0))(shared, batch)`. Nothing can be differentiated through it."""
+    """`jax.vmap(function, (None, 0), -1)(shared, batch)`. It is not to be differentiated."""
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), batch)
     lanes = _Lanes(len(jax.tree.leaves(batch)[0]))
     traced = jax.make_jaxpr(function, axis_env=[(AXIS, lanes.size)], return_shape=True)
     closed, shapes = traced(shared, one)
     inputs = [_Value(x, False) for x in jax.tree.leaves(shared)]
     inputs += [_Value(_stored(jnp.moveaxis(x, 0, -1))) for x in jax.tree.leaves(batch)]
-    outputs = [jnp.moveaxis(lanes.spread(x), -1, 0) for x in lanes.run(closed, inputs)]
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), map(lanes.spread, lanes.run(closed, inputs))
+    )

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend.core import ClosedJaxpr, Var, jaxpr_as_fun
 
-from .._support.arrays import Array
-from ..targets._fingerprint import is_literal
-from ..targets._tracing import jaxpr_like
+from ..._support.arrays import Array
+from ...targets._fingerprint import is_literal
+from ...targets._tracing import jaxpr_like
 
-_NAMES = """abs add add_any and atan atan2 atanh ceil clamp convert_element_type cos cosh digamma div
-eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt
-max min mul ne neg not or pow rem round rsqrt select_n shift_left shift_right_logical sign sin sinh
-sqrt square sub tan tanh xor"""
+_NAMES = """abs add add_any and atan atan2 atanh ceil clamp convert_element_type cos cosh digamma
+div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p
+logistic lt max min mul ne neg not or pow rem round rsqrt select_n shift_left shift_right_logical
+sign sin sinh sqrt square sub tan tanh xor"""
 ELEMENTWISE = frozenset(_NAMES.split())
 CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # and the parameter that holds the body
 

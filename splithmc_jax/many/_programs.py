@@ -11,16 +11,16 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as Spec
 
-from .._support.arrays import Array, PyTree
+from .._support.arrays import Array, PyTree, select
 from .._support.compiled import compiled
-from .._support.noise import draw_quick_noise
 from ..adaptation.pure import _stages
 from ..adaptation.pure._stages import ROUND, Aims, Standing
-from ..execution._programs import STATS, Span, at_own_pace
+from ..execution._programs import STATS, at_own_pace
 from ..targets._tracing import Traced
 from ._cohorts import Cohort, Functions
-from ._lanes import AXIS, in_lanes
+from .rewriting._lanes import AXIS, in_lanes
 
+SPECS = Spec("sets"), Spec(None, None, None, "sets")  # on a mesh, as `by_axis` takes them
 _LEVELS = 3  # of refinement
 _LANES = 16  # sets at a time on a CPU: with more, their arrays leave its cache
 _WIDEST_IN_LANES = 2**14  # entries; a set with larger arrays fills the vector instructions itself
@@ -49,24 +49,43 @@ class Batching(NamedTuple):
         return cls(each * num_devices, has_lanes, mesh)
 
 
+class Buffers(NamedTuple):
+    """Unlike all else, these have the sets on their last axis, since turning them is slow."""
+
+    draws: Array  # whitened, as (draw, chain, parameter)
+    stats: Array
+
+
+def by_axis(tree: PyTree, first: Any, last: Any) -> PyTree:
+    """One thing for each array that has the sets first, and another for `Buffers`."""
+
+    def is_buffers(node: Any) -> bool:
+        return isinstance(node, Buffers)
+
+    return jax.tree.map(lambda x: last if is_buffers(x) else first, tree, is_leaf=is_buffers)
+
+
 @compiled
 def over_sets(
     functions: Functions, batch: tuple, *, task: Callable, batching: Batching, **static: Any
 ) -> PyTree:
-    """`task(functions, *row)` for each row of the batch."""
+    """`task(functions, *row)` for each set of the batch."""
+    outputs = (0, Buffers(*[np.zeros(0)] * 2)) if task is advance else 0
 
     def one(functions: Functions, row: tuple) -> PyTree:
         return task(functions, *row, **static)
 
-    run: Callable = functools.partial(in_lanes, one)
-    if not batching.has_lanes:
-        run = jax.vmap(one, (None, 0), axis_name=AXIS)
-    if mesh := batching.mesh:
-        sets = Spec(mesh.axis_names)
-        run = jax.shard_map(
-            run, mesh=mesh, in_specs=(Spec(), sets), out_specs=sets, check_vma=False
-        )
-    return run(functions, batch)
+    def run(functions: Functions, batch: tuple) -> PyTree:
+        if batching.has_lanes and task is advance:  # the others are too brief to repay compiling
+            standing, buffers = in_lanes(one, functions, batch)
+            return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), standing), buffers
+        axes = (None, by_axis(batch, 0, -1)), by_axis(outputs, 0, -1)
+        return jax.vmap(one, *axes, axis_name=AXIS)(functions, batch)
+
+    if batching.mesh is None:
+        return run(functions, batch)
+    specs = {"in_specs": (Spec(), by_axis(batch, *SPECS)), "out_specs": by_axis(outputs, *SPECS)}
+    return jax.shard_map(run, mesh=batching.mesh, **specs, check_vma=False)(functions, batch)
 
 
 def _of_set(function: Traced, data: list[Array]) -> Traced:
@@ -82,43 +101,51 @@ def begin(functions: Functions, data: list[Array], seeds: Array) -> Standing:
     return _stages.begin(_of_set(functions.logdensity, data), *_guess(functions, data), seeds)
 
 
-def explore(
+class Stint(NamedTuple):
+    """What a set's chains are to do next."""
+
+    aims: Aims
+    count: Any  # draws
+    thin: Any
+    is_warmup: Any
+
+
+def advance(
     functions: Functions,
     data: list[Array],
     seeds: Array,
     standing: Standing,
-    aims: Aims,
-    most: Array,
-) -> Standing:
-    return _stages.explore(_of_set(functions.logdensity, data), seeds, standing, aims, most, ROUND)
-
-
-def draw(
-    functions: Functions,
-    data: list[Array],
-    seeds: Array,
-    standing: Standing,
-    aims: Aims,
-    count: Array,
-    thin: Array,
+    stint: Stint,
     *,
     capacity: int,
-) -> tuple[Standing, list[Array], Array]:
-    """The leaves of the output, and the `STATS`. Each has the leading axes (chain, draw)."""
-    kernel = _stages.kernel_of(_of_set(functions.logdensity, data), standing, aims)
-    kernel = dataclasses.replace(kernel, max_refinements=_LEVELS)
-    chains, span = _stages.chains_at(kernel, standing.points), Span(standing.counter, count, thin)
-    chains, points, stats = at_own_pace(
-        kernel, seeds, chains, span, capacity, draw=draw_quick_noise, axis=AXIS
+) -> tuple[Standing, Buffers]:
+    density, is_capped = (
+        _of_set(functions.logdensity, data),
+        ~stint.is_warmup | (standing.trust > 0),
     )
-    output = _of_set(functions.output, data)
-    outputs = jax.vmap(jax.vmap(lambda x: output(standing.gaussian.color(x))), 1)(points)
-    counter = standing.counter + (count * thin).astype(np.uint32)
-    after = standing._replace(points=chains.point, counter=counter)
-    return after, jax.tree.leaves(outputs), stats.swapaxes(0, 1)
+    kernel = _stages.kernel_of(density, standing, stint.aims, is_capped)
+    kernel = dataclasses.replace(kernel, max_refinements=np.int32(_LEVELS) * ~stint.is_warmup)
+    runner = functools.partial(at_own_pace, capacity=capacity, axis=AXIS)
+    standing, *buffers = _stages.run(runner, kernel, seeds, standing, stint.count, stint.thin)
+    return standing, Buffers(*buffers)
 
 
-def signature(functions: Functions, data: list[Array], seeds: Array) -> Array:
+def learn(
+    functions: Functions, data: list[Array], stint: Stint, standing: Standing, buffers: Buffers
+) -> Standing:
+    density, draws = _of_set(functions.logdensity, data), (x[:ROUND] for x in buffers)
+    return select(stint.count > 0, _stages.learn(density, standing, stint.aims, *draws), standing)
+
+
+def emit(
+    functions: Functions, data: list[Array], standing: Standing, buffers: Buffers
+) -> tuple[list[Array], Array]:
+    """The leaves of the output, and the `STATS`. Each has the leading axes (chain, draw)."""
+    output, vectors = _of_set(functions.output, data), standing.gaussian.color(buffers.draws)
+    return jax.tree.leaves(jax.vmap(jax.vmap(output), 1)(vectors)), buffers.stats.swapaxes(0, 1)
+
+
+def signature(functions: Functions, data: list[Array]) -> Array:
     """Numbers that tell one target and its data from another, whatever the version of JAX."""
     start, _ = _guess(functions, data)
     offsets = np.outer(_PROBE_DISTANCES, np.sin(np.arange(1, len(start) + 1))).astype(start.dtype)

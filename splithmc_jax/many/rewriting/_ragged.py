@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._support.arrays import Array, select
-from ..targets._fingerprint import Fingerprint, is_literal
-from ..targets._tracing import Program
+from ..._support.arrays import Array, select
+from ...targets._fingerprint import Fingerprint, is_literal
+from ...targets._tracing import Program
 from ._operations import ELEMENTWISE, Step, bind, flatten
 
 _MANY_SETS = 2000  # beyond this, padding costs more than compiling for more sizes does
@@ -239,7 +239,7 @@ class _Operation:
         return self.bind(*map(self.masked, sides, (0, 1), summed))
 
     def _rule_custom_jvp_call(self, *arrays: Array) -> list[Array] | None:
-        """Its rule was traced for one shape. It is elementwise, so it can take a block at a time."""
+        """Its rule was traced for one shape. Being elementwise, it can take a block at a time."""
         whole, block = self.padded(self.shapes[-1]), self.shapes[-1][0]
         if not math.prod(block):
             return None

@@ -1,0 +1,120 @@
+"""A batch of sets on the device, and what can be done with it."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import NamedSharding
+
+from .._support.arrays import PyTree
+from ..adaptation.pure._stages import ROUND, Aims, Standing, first_standing
+from ..execution._programs import STATS
+from . import _programs
+from ._cohorts import Cohort
+from ._programs import Batching, Buffers, Stint
+
+
+def _rows(batch: PyTree, count: int) -> Iterator[PyTree]:
+    leaves, structure = jax.tree.flatten(jax.device_get(batch))
+    return map(structure.unflatten, zip(*(x[:count] for x in leaves), strict=True))
+
+
+class Batch:
+    """Its methods take and give an entry for each set. If it is not full, it repeats the last."""
+
+    def __init__(
+        self,
+        cohort: Cohort,
+        batching: Batching,
+        places: Sequence[int],
+        seeds: np.ndarray,
+        length: int,
+    ) -> None:
+        """`seeds` has a row for every set, in any cohort. `length` is the draws of a chain."""
+        self._cohort, self._batching, self._length = cohort, batching, length
+        self._count, self._capacity = len(places), max(length, ROUND)
+        self._indexes = cohort.indexes[places := self._filled(places)]
+        own = [x[places] for x in cohort.data], seeds[self._indexes]
+        self._data, self._seeds = self._placed(own)
+
+    def _filled(self, entries: Sequence[Any]) -> list[Any]:
+        return [*entries, *[entries[-1]] * (self._batching.size - len(entries))]
+
+    def _placed(self, tree: PyTree) -> PyTree:
+        if (mesh := self._batching.mesh) is None:
+            return tree
+        shardings = (NamedSharding(mesh, spec) for spec in _programs.SPECS)
+        return jax.device_put(tree, _programs.by_axis(tree, *shardings))
+
+    def _stacked(self, trees: Sequence[PyTree]) -> PyTree:
+        return self._placed(jax.tree.map(lambda *leaves: np.array(leaves), *self._filled(trees)))
+
+    def _call(self, task: Callable, *rest: PyTree, **static: Any) -> PyTree:
+        given = self._cohort.functions, (self._data, *rest)
+        return _programs.over_sets(*given, task=task, batching=self._batching, **static)
+
+    def _stint(self, aims: Sequence[Aims], counts: Any, thins: Any, is_warmup: bool) -> Stint:
+        acceptance, *steps = zip(*self._filled(aims), strict=True)
+        lengths = [self._filled(np.broadcast_to(x, self._count)) for x in (counts, thins)]
+        own = Aims(np.array(acceptance, self._cohort.vector.dtype), *np.array(steps, np.int32))
+        flags = np.full(self._batching.size, is_warmup)
+        return self._placed(Stint(own, *np.array(lengths, np.int32), flags))
+
+    def _advance(self, standing: Standing, stint: Stint) -> tuple[Standing, Buffers]:
+        return self._call(_programs.advance, self._seeds, standing, stint, capacity=self._capacity)
+
+    def rehearsals(self) -> list[Callable[[], Any]]:
+        """A call of each program, with no work to do, so that they can compile side by side."""
+        vector, num_chains = self._cohort.vector, self._seeds.shape[1]
+        ones = np.ones(vector.shape, vector.dtype)
+        standing = self._stacked([first_standing(ones, ones, num_chains)])
+        stint = self._stint([Aims(0.5, 1, 1)], 0, 1, True)
+        shapes = (
+            (self._capacity, num_chains, n, self._batching.size) for n in (len(ones), len(STATS))
+        )
+        buffers = self._placed(Buffers(*(np.zeros(shape, vector.dtype) for shape in shapes)))
+        return [
+            functools.partial(self._advance, standing, stint),
+            functools.partial(self._call, _programs.begin, self._seeds),
+            functools.partial(self._call, _programs.learn, stint, standing, buffers),
+            functools.partial(self._call, _programs.emit, standing, buffers),
+        ]
+
+    def warm_up(
+        self,
+        standings: Sequence[Standing] | None,
+        aims: Sequence[Aims],
+        trust: float,
+        most_rounds: int,
+    ) -> Iterator[Standing]:
+        """Each set has rounds until its Gaussian has this `trust`."""
+        standing = (
+            self._stacked(standings) if standings else self._call(_programs.begin, self._seeds)
+        )
+        for _ in range(most_rounds):
+            goes_on = (np.asarray(standing.trust) < trust) & ~np.isnan(
+                np.asarray(standing.acceptance)
+            )
+            if not goes_on.any():
+                break
+            stint = self._stint(aims, ROUND * goes_on[: self._count], 1, True)
+            standing = self._call(_programs.learn, stint, *self._advance(standing, stint))
+        return _rows(standing, self._count)
+
+    def draw(
+        self, standings: Sequence[Standing], aims: Sequence[Aims], counts: Any, thins: Any
+    ) -> Iterator[tuple[Standing, list[np.ndarray], np.ndarray]]:
+        """With the output's leaves and the `STATS`, of which the first `count` draws are filled."""
+        stint = self._stint(aims, counts, thins, False)
+        standing, buffers = self._advance(self._stacked(standings), stint)
+        found = _rows((standing, *self._call(_programs.emit, standing, buffers)), self._count)
+        for index, (standing, leaves, stats) in zip(self._indexes, found, strict=False):
+            shapes = self._cohort.shapes.get(index, [()] * len(leaves))
+            pairs = zip(leaves, shapes, strict=True)
+            leaves = [x[:, : self._length, *map(slice, shape)] for x, shape in pairs]
+            yield standing, leaves, stats[:, : self._length]
+
+    def signatures(self) -> Iterator[np.ndarray]:
+        return _rows(self._call(_programs.signature), self._count)
