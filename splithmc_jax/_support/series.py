@@ -48,17 +48,17 @@ def _sort(values: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 def _scores(ordered: np.ndarray, places: np.ndarray) -> np.ndarray:
     """The normal score of each sorted value, at its place. Equal values share a mean rank."""
-    count, size = ordered.shape
-    table, scores = _normal_scores(size), np.empty(ordered.size, np.float32)
-    flat = (places + size * np.arange(count)[:, None]).ravel()
-    scores[flat] = np.tile(table[::2], count)
-    repeats = np.zeros(ordered.shape, bool)
+    table, size = _normal_scores(ordered.shape[1]), ordered.shape[1]
+    in_order, repeats = np.tile(table[::2], len(ordered)), np.zeros(ordered.shape, bool)
     np.equal(ordered[:, 1:], ordered[:, :-1], out=repeats[:, 1:])
     if len(tied := np.flatnonzero(repeats)):
-        opens = np.diff(tied, prepend=-2) > 1
-        first, last = tied[opens] - 1, tied[np.roll(opens, -1)]
-        scores[flat[first]] = shared = table[(first + last) % (2 * size)]
-        scores[flat[tied]] = shared[np.cumsum(opens) - 1]
+        opens = np.flatnonzero(np.diff(tied, prepend=-2) > 1)
+        first, lengths = tied[opens] - 1, np.diff(opens, append=len(tied))
+        in_order[first] = shared = table[2 * (first - first // size * size) + lengths]
+        in_order[tied] = shared.repeat(lengths)
+    scores = np.empty(ordered.shape, np.float32)
+    for row, own, values in zip(scores, places, in_order.reshape(ordered.shape), strict=True):
+        row[own] = values
     return scores
 
 
@@ -166,7 +166,9 @@ class Series:
             ends = np.quantile(self.draws, _TAILS, axis=(1, 2), method="lower")
         else:
             ends = self._at([int(share * (self.draws[0].size - 1)) for share in _TAILS])
-        return np.minimum(*(_ess((self._halves <= x[:, None, None]).astype("f4")) for x in ends))
+        flags = np.empty((2, *self._halves.shape), np.float32)
+        np.less_equal(self._halves[None], ends[..., None, None], out=flags)
+        return _ess(flags.reshape(-1, *flags.shape[2:])).reshape(2, -1).min(0)
 
     def least_ess(self) -> np.ndarray:
         return np.minimum(self.ess_bulk(), self.ess_tail())

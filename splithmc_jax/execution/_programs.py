@@ -66,9 +66,9 @@ def _buffers(chains: Chain, capacity: int) -> tuple[Array, Array]:
     return vary((points, stats), axes_of(chains))
 
 
-def _noise(seed: Array, span: Span, index: Array, chain: Chain, draw: Callable) -> Noise:
+def _noise(seed: Array, span: Span, index: Array, chain: Chain, source: Callable) -> Noise:
     counter = span.counter + index.astype(jnp.uint32)
-    return draw(seed, counter, len(chain.point), chain.point.dtype)
+    return source(seed, counter, len(chain.point), chain.point.dtype)
 
 
 def in_step(
@@ -78,11 +78,13 @@ def in_step(
     span: Span,
     capacity: int,
     *,
-    draw: Callable[..., Noise] = draw_noise,
+    source: Callable[..., Noise] = draw_noise,
 ) -> tuple[Chain, Array, Array]:
     def transition(index: Array, carry: tuple[Chain, Array, Array, Array]) -> tuple:
         chains, points, stats, row = carry
-        noise = jax.vmap(lambda seed, chain: _noise(seed, span, index, chain, draw))(seeds, chains)
+        noise = jax.vmap(lambda seed, chain: _noise(seed, span, index, chain, source))(
+            seeds, chains
+        )
         chains, info = jax.vmap(metropolis.transition)(noise, chains)
         sums = jnp.where(jax.lax.rem(index, span.thin) == 0, 0, row)
         row, draw = _tally(metropolis, sums, chains, info, span.thin), jax.lax.div(index, span.thin)
@@ -110,7 +112,7 @@ def at_own_pace(
     span: Span,
     capacity: int,
     *,
-    draw: Callable[..., Noise] = draw_noise,
+    source: Callable[..., Noise] = draw_noise,
     axis: str | None = None,
 ) -> tuple[Chain, Array, Array]:
     """While one chain refines its step, the others go on to their next transitions.
@@ -121,7 +123,7 @@ def at_own_pace(
 
     def walk(seed: Array, walker: _Walker) -> _Walker:
         chain, number, search, row = walker
-        noise = _noise(seed, span, number, chain, draw)
+        noise = _noise(seed, span, number, chain, source)
         start = metropolis.start(noise, chain)
         search = metropolis.extend(noise, select(search.is_done, new_search(start), search))
         moved, info = metropolis.decide(noise, start, search.proposal)

@@ -10,7 +10,7 @@ import numpy as np
 from .._support import checks
 from .._support.arrays import Array, pytree
 from ..targets._tracing import Traced, trace
-from ._kinds import Kind, Parts
+from ._kinds import Kind, Parts, row_of
 from .rewriting._operations import flatten
 from .rewriting._ragged import CannotPad, Outline, Padded, rung, stretched
 
@@ -46,7 +46,7 @@ def _cohort(
     data = [np.asarray(x, jax.numpy.result_type(x)) for x in data]
     aval = like.function.program.jaxpr.invars[-1].aval
     vector = jax.ShapeDtypeStruct(aval.shape, aval.dtype)
-    row = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in data]
+    row = row_of(data)
     whole = trace(function, (row, vector), "target")
     parts = (trace(lambda *x, i=i: whole(*x)[i], (row, vector), "target") for i in range(3))
     return Cohort(np.array(indexes), Functions(*parts), data, vector, shapes)
@@ -79,9 +79,10 @@ def _merged(kinds: list[Kind], outlines: list[Outline], num_sets: int) -> Iterat
         inputs = [shared[i] if i in shared else next(own) for i in range(len(row) + len(shared))]
         return programs[0].outputs.unflatten(padded.run([*inputs, vector], length, numbers))
 
+    outputs = [[x.shape for x in jax.tree.leaves(kind.output)] for kind in kinds]
     by_length = collections.defaultdict(list)
-    for number, longest in enumerate(padded.lengths):
-        by_length[rung(int(longest), num_sets)].append(number)
+    for number, own in enumerate(padded.lengths):
+        by_length[rung(int(own), int(padded.lengths.max()), num_sets)].append(number)
     for length, members in by_length.items():
         data = [np.concatenate(x) for x in zip(*(rows(n, length) for n in members), strict=True)]
         vector = programs[0].jaxpr.invars[-1].aval
@@ -94,15 +95,9 @@ def _merged(kinds: list[Kind], outlines: list[Outline], num_sets: int) -> Iterat
         ) -> Parts:
             return run(row[:cut], x, length, row[cut:])
 
-        shapes = {i: _output_shapes(kinds[n]) for i, n in zip(indexes, owners, strict=True)}
+        shapes = {i: outputs[n] for i, n in zip(indexes, owners, strict=True)}
         numbers = [column[owners] for column in padded.numbers()]
         yield _cohort(indexes, function, data + numbers, kinds[0], shapes)
-
-
-def _output_shapes(kind: Kind) -> list[tuple[int, ...]]:
-    program = kind.function.program
-    output = program.outputs.unflatten(x.aval for x in program.jaxpr.outvars).output
-    return [aval.shape for aval in jax.tree.leaves(output)]
 
 
 def gather(kinds: list[Kind], num_sets: int) -> list[Cohort]:

@@ -26,6 +26,7 @@ class DataSets(NamedTuple):
     get: Callable[[int], Any]
     stacks: list[Stack]
     empty: list[int]  # the sets that have no rows, and are in no stack
+    is_stacked: bool = False
 
     def has_nan(self, index: int) -> bool:
         arrays = (x for x in jax.tree.leaves(self.get(index)) if _is_numeric(x))
@@ -74,7 +75,7 @@ def _from_stacked(data: PyTree) -> DataSets:
     whole = structure.unflatten(arrays) if all(map(_is_numeric, arrays)) else None
     if not any(x.size for x in arrays):
         return DataSets(range(len(indexes)), get, [], indexes)
-    return DataSets(range(len(indexes)), get, [Stack(indexes, whole)], [])
+    return DataSets(range(len(indexes)), get, [Stack(indexes, whole)], [], is_stacked=True)
 
 
 def _without_rows(sets: list[Any]) -> set[int]:

@@ -142,7 +142,7 @@ def run(
     """Make draws with a runner from `_programs`. They and their `STATS` are (draw, chain, ...)."""
     chains = jax.vmap(lambda x: kernel.chain_at(x, kernel.flow.forces(x)))(standing.points)
     span = Span(standing.counter, count, thin)
-    chains, draws, stats = runner(kernel, seeds, chains, span, draw=draw_quick_noise)
+    chains, draws, stats = runner(kernel, seeds, chains, span, source=draw_quick_noise)
     counter = standing.counter + jnp.asarray(count * thin, np.uint32)
     return standing._replace(points=chains.point, counter=counter), draws, stats
 

@@ -19,7 +19,7 @@ from ...targets._fingerprint import Fingerprint, is_literal
 from ...targets._tracing import Program
 from ._operations import ELEMENTWISE, Step, bind, flatten
 
-_MANY_SETS = 2000  # beyond this, padding costs more than compiling for more sizes does
+_ROWS_FOR_A_PROGRAM = 2**18  # sampling so many takes about as long as compiling for another size
 _SIZES = ("shape", "new_sizes", "start_indices", "limit_indices", "slice_sizes", "length")
 _HARMLESS = ELEMENTWISE | {"transpose", "squeeze", "stack", "copy", "stop_gradient"}
 _NEUTRAL = {"reduce_sum": 0, "reduce_prod": 1, "reduce_and": True, "reduce_or": False}
@@ -30,11 +30,13 @@ class CannotPad(Exception):
     """Its argument names the operation."""
 
 
-def rung(length: int, num_sets: int) -> int:
-    """The length to pad to. It depends on no other set's, so that neither do the draws."""
-    if num_sets > _MANY_SETS or length > 2048:
-        return max(2 ** (length - 1).bit_length(), 16)
-    return next(x for x in (16, 128, 512, 2048) if length <= x)
+def rung(length: int, longest: int, num_sets: int) -> int:
+    """The length to pad a set to: a power of two, and a common one unless that costs too much.
+
+    Other sets have little say in it, since it changes how sums are rounded, and so the draws.
+    """
+    own, top = (2 ** (x - 1).bit_length() for x in (length, longest))
+    return min(max(own, 2 ** (_ROWS_FOR_A_PROGRAM // num_sets).bit_length() // 2, 16), top)
 
 
 def _is_elementwise(equation: Any) -> bool:

@@ -54,7 +54,8 @@ def count_columns(terms: Sequence[Term], variables: Variables) -> int:
     return total
 
 
-def _encodings(products: list[Term]) -> list[list[dict[str, bool]]]:
+@functools.lru_cache(256)
+def _encodings(products: tuple[Term, ...]) -> list[list[dict[str, bool]]]:
     """For each product of factors, the blocks that add to the earlier ones just what it spans."""
     import formulaic
     import pandas
@@ -91,7 +92,7 @@ def _blocks(terms: Sequence[Term], variables: Variables) -> list[Block]:
         rivals[numbers] |= {margin: None for margin in margins if margin is not None}
     encoded: dict[Term, list[dict[str, bool]]] = {}
     for own in rivals.values():
-        encoded |= dict(zip(own, _encodings([splits[term].factors for term in own]), strict=True))
+        encoded |= dict(zip(own, _encodings(tuple(splits[x].factors for x in own)), strict=True))
     blocks = []
     for term in terms:
         numbers = splits[term].numbers

@@ -51,8 +51,9 @@ class Formula:
             for groups, own in bars.items()
         ]
         # A term that is taken away must still be spelt right.
-        named = [x for node in expansion.variables.values() for x in bind(node).columns()]
-        _frames.select(data[:1], named)
+        unused = (node for key, node in expansion.variables.items() if key not in keys)
+        if named := [x for node in unused for x in bind(node).columns()]:
+            _frames.select(data[:1], named)
 
     @property
     def expressions(self) -> list[Expression]:
