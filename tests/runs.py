@@ -13,6 +13,8 @@ import splithmc_jax as shmc
 from splithmc_jax.execution import _runner
 from splithmc_jax.execution._draws import Draws
 from splithmc_jax.formats import _files
+from splithmc_jax.storage import _sets
+from tests.many import counts
 from tests.support import logistic_data
 
 
@@ -82,6 +84,21 @@ def host(index, port, folder, moment):
     mesh = jax.make_mesh((2, 2), ("rows", "chains"))
     result = call(shmc.sample, 0, model, mesh=mesh, checkpoint=f"{folder}/run")
     np.savez(f"{folder}/draws-{index}.npz", **result.draws)
+
+
+def killed_many(folder):
+    """It dies halfway through writing its third file of sets."""
+    _sets._MOST_SETS = 8
+    die_at(3)
+    counts.fit(checkpoint=folder)
+
+
+def host_of_sets(index, port, folder):
+    jax.config.update("jax_num_cpu_devices", 2)
+    jax.distributed.initialize(f"127.0.0.1:{port}", 2, int(index))
+    mesh = jax.make_mesh((4,), ("sets",))
+    many = counts.fit(counts.with_bad_sets(), mesh=mesh, checkpoint=f"{folder}/run")
+    many.save(f"{folder}/{index}.npz")
 
 
 if __name__ == "__main__":

@@ -143,6 +143,7 @@ def test_warmup_gives_a_kernel_and_positions_to_go_on_from():
     assert_agrees(shmc.run_chains(1, tuned.kernel, tuned.positions, 1000).draws, TRUTH)
     model = shmc.models.logistic(*logistic_data())
     tuned = shmc.warmup(0, model)
+    assert tuned.kernel.step.args[0].max_refinements is None  # as in `sample`
     draws = shmc.run_chains(1, tuned.kernel, tuned.positions, 1000).draws
     zeros = repeated(model.initial_position, 16)
     assert_same_posterior(draws, shmc.sample(2, model, initial_positions=zeros).draws)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support.arrays import Array, Scalar, cast, on_host
+from .._support.arrays import cast, on_host
 from .._support.hosts import fetch
 from ..approximate._ascent import Peak
 from ..approximate._mode import check_start, climb
@@ -84,11 +84,10 @@ def _describes(job: Job, runner: Runner, peak: Peak) -> bool:
     return bool(fits(points, values, at_mean, mean - job.start))
 
 
-def fits(points: Array, values: Array, at_mean: Scalar, journey: Array) -> Array:
+def fits(points: Any, values: Any, at_mean: Any, journey: Any) -> Any:
     """From the log density at whitened points, and the way from the start to the mean."""
-    is_close = abs(values - at_mean + (points**2).sum(1) / 2) < max(
-        _TOLERABLE_MISFIT, len(journey) / 4
-    )
+    errors = abs(values - at_mean + (points**2).sum(1) / 2)
+    is_close = errors < max(_TOLERABLE_MISFIT, len(journey) / 4)
     return (is_close.mean() > 7 / 8) & (abs(journey).max() < _RUNAWAY) & (abs(at_mean) < _RUNAWAY)
 
 

@@ -132,7 +132,9 @@ def read_job(
     settings: Settings,
 ) -> Job:
     if is_traced(key, target, initial_position, initial_positions, gaussian):
-        raise TypeError("sample and warmup run on the host. Inside jit or vmap, use run_chains.")
+        raise TypeError(
+            "sample and warmup run on the host. Inside jit or vmap, use adapt and run_chains."
+        )
     entropy = tuple(np.asarray(jax.random.key_data(checks.key(key))).tolist())
     problem, settings = problem_of(target), settings.checked()
     num_chains, has_start = settings.num_chains, hasattr(target, "initial_position")

@@ -18,7 +18,7 @@ from ._programs import Batching, Buffers, Stint
 
 def _rows(batch: PyTree, count: int) -> Iterator[PyTree]:
     leaves, structure = jax.tree.flatten(jax.device_get(batch))
-    return map(structure.unflatten, zip(*(x[:count] for x in leaves), strict=True))
+    return (jax.tree.unflatten(structure, [x[row] for x in leaves]) for row in range(count))
 
 
 class Batch:
@@ -39,7 +39,7 @@ class Batch:
         own = [x[places] for x in cohort.data], seeds[self._indexes]
         self._data, self._seeds = self._placed(own)
 
-    def _filled(self, entries: Sequence[Any]) -> list[Any]:
+    def _filled(self, entries: Any) -> list[Any]:
         return [*entries, *[entries[-1]] * (self._batching.size - len(entries))]
 
     def _placed(self, tree: PyTree) -> PyTree:
@@ -57,10 +57,12 @@ class Batch:
 
     def _stint(self, aims: Sequence[Aims], counts: Any, thins: Any, is_warmup: bool) -> Stint:
         acceptance, *steps = zip(*self._filled(aims), strict=True)
-        lengths = [self._filled(np.broadcast_to(x, self._count)) for x in (counts, thins)]
+        lengths = np.array(
+            [self._filled(np.broadcast_to(x, self._count)) for x in (counts, thins)], "i4"
+        )
         own = Aims(np.array(acceptance, self._cohort.vector.dtype), *np.array(steps, np.int32))
         flags = np.full(self._batching.size, is_warmup)
-        return self._placed(Stint(own, *np.array(lengths, np.int32), flags))
+        return self._placed(Stint(own, lengths[0], lengths[1], flags))
 
     def _advance(self, standing: Standing, stint: Stint) -> tuple[Standing, Buffers]:
         return self._call(_programs.advance, self._seeds, standing, stint, capacity=self._capacity)

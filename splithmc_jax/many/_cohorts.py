@@ -1,6 +1,7 @@
 """A cohort is the sets that share compiled programs: one kind, or several that are padded."""
 
 import collections
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -11,10 +12,11 @@ from .._support import checks
 from .._support.arrays import Array, pytree
 from ..targets._tracing import Traced, trace
 from ._kinds import Kind, Parts, row_of
+from .rewriting._masking import CannotPad, stretched
 from .rewriting._operations import flatten
-from .rewriting._ragged import CannotPad, Outline, Padded, rung, stretched
+from .rewriting._ragged import Outline, Padded, rung
 
-_FEW_PROGRAMS = 16
+_FEW_PROGRAMS = 12
 
 
 @pytree
@@ -52,52 +54,52 @@ def _cohort(
     return Cohort(np.array(indexes), Functions(*parts), data, vector, shapes)
 
 
-def _merged(kinds: list[Kind], outlines: list[Outline], num_sets: int) -> Iterator[Cohort]:
-    programs = [kind.function.program for kind in kinds]
-    padded = Padded(programs, outlines)
-    constants = [[np.asarray(x) for x in kind.function.constants] for kind in kinds]
-    shared = {
-        place: same[0]
-        for place, same in enumerate(zip(*constants, strict=True))
-        if all(np.array_equal(x, same[0]) for x in same)
-    }
+class _Merger:
+    """For kinds whose programs have one outline."""
 
-    def rows(number: int, length: int) -> list[np.ndarray]:
-        """A kind's inputs, but for the vector and the constants that all kinds share."""
-        count = len(kinds[number].indexes)
-        inputs = [
-            *(np.broadcast_to(x, (count, *x.shape)) for x in constants[number]),
-            *kinds[number].data,
-        ]
-        pairs = enumerate(zip(inputs, padded.ragged_inputs, strict=False))
-        return [
-            stretched(x, [a + 1 for a in axes], length) for i, (x, axes) in pairs if i not in shared
-        ]
+    def __init__(self, kinds: Sequence[Kind], outlines: Sequence[Outline]) -> None:
+        self._kinds, self._program = kinds, kinds[0].function.program
+        self._padded = Padded([kind.function.program for kind in kinds], outlines)
+        constants = zip(*(map(np.asarray, kind.function.constants) for kind in kinds), strict=True)
+        self._shared = {
+            place: same[0]
+            for place, same in enumerate(constants)
+            if all(np.array_equal(x, same[0]) for x in same)
+        }
 
-    def run(row: list[Array], vector: Array, length: int, numbers: Any) -> Parts:
-        own = iter(row)
-        inputs = [shared[i] if i in shared else next(own) for i in range(len(row) + len(shared))]
-        return programs[0].outputs.unflatten(padded.run([*inputs, vector], length, numbers))
+    def _data(self, kind: Kind, length: int) -> Iterator[np.ndarray]:
+        """Its inputs, but for the vector and the constants that all kinds share."""
+        count = len(kind.indexes)
+        constants = (np.broadcast_to(x, (count, *np.shape(x))) for x in kind.function.constants)
+        for place, array in enumerate([*constants, *kind.data]):
+            if place not in self._shared:
+                yield stretched(array, [x + 1 for x in self._padded.ragged_inputs[place]], length)
 
-    outputs = [[x.shape for x in jax.tree.leaves(kind.output)] for kind in kinds]
-    by_length = collections.defaultdict(list)
-    for number, own in enumerate(padded.lengths):
-        by_length[rung(int(own), int(padded.lengths.max()), num_sets)].append(number)
-    for length, members in by_length.items():
-        data = [np.concatenate(x) for x in zip(*(rows(n, length) for n in members), strict=True)]
-        vector = programs[0].jaxpr.invars[-1].aval
-        jax.eval_shape(lambda *x, n=length: run(*x, n, None), [x[0] for x in data], vector)
-        owners = [number for number in members for _ in kinds[number].indexes]
-        indexes = [index for number in members for index in kinds[number].indexes]
+    def _cohort(self, members: list[int], length: int) -> Cohort:
+        kinds, shared = [self._kinds[number] for number in members], self._shared
+        data = [*map(np.concatenate, zip(*(self._data(x, length) for x in kinds), strict=True))]
 
-        def function(
-            row: list[Array], x: Array, length: int = length, cut: int = len(data)
-        ) -> Parts:
-            return run(row[:cut], x, length, row[cut:])
+        def function(row: list[Array], vector: Array, is_trial: bool = False) -> Parts:
+            own = iter(row)
+            inputs = [
+                shared[i] if i in shared else next(own) for i in range(len(data) + len(shared))
+            ]
+            outputs = self._padded.run([*inputs, vector], length, None if is_trial else list(own))
+            return self._program.outputs.unflatten(outputs)
 
-        shapes = {i: outputs[n] for i, n in zip(indexes, owners, strict=True)}
-        numbers = [column[owners] for column in padded.numbers()]
-        yield _cohort(indexes, function, data + numbers, kinds[0], shapes)
+        trial = functools.partial(function, is_trial=True)
+        jax.eval_shape(trial, row_of(data), self._program.jaxpr.invars[-1].aval)
+        owners = np.repeat(members, [len(kind.indexes) for kind in kinds])
+        numbers = [column[owners] for column in self._padded.numbers()]
+        outputs = ([x.shape for x in jax.tree.leaves(kind.output)] for kind in kinds)
+        shapes = {i: own for kind, own in zip(kinds, outputs, strict=True) for i in kind.indexes}
+        return _cohort(list(shapes), function, data + numbers, kinds[0], shapes)
+
+    def cohorts(self, num_sets: int) -> list[Cohort]:
+        by_length, lengths = collections.defaultdict(list), self._padded.lengths.tolist()
+        for number, own in enumerate(lengths):
+            by_length[rung(own, max(lengths), num_sets)].append(number)
+        return [self._cohort(members, length) for length, members in by_length.items()]
 
 
 def gather(kinds: list[Kind], num_sets: int) -> list[Cohort]:
@@ -108,14 +110,11 @@ def gather(kinds: list[Kind], num_sets: int) -> list[Cohort]:
     cohorts: list[Cohort] = []
     cause = "Their targets differ in their operations, or in their number of parameters."
     for members in alike.values():
-        own, outlines = (list(x) for x in zip(*members, strict=True))
+        (own, outlines), merged = zip(*members, strict=True), []
         try:
-            merged = list(_merged(own, outlines, num_sets)) if len(own) > 1 else []
+            merged = _Merger(own, outlines).cohorts(num_sets) if len(own) > 1 else []
         except CannotPad as error:
-            merged, cause = (
-                [],
-                f"The operation {error} is applied along an axis whose length varies.",
-            )
+            cause = f"The operation {error} is applied along an axis whose length varies."
         cohorts += merged or [_cohort(x.indexes, x.function, x.data, x, {}) for x in own]
     if len(cohorts) > _FEW_PROGRAMS:
         checks.warn(

@@ -55,7 +55,7 @@ def _groups(data: Any) -> Iterator[tuple[Any, Any]]:
 
 def _from_stacked(data: PyTree) -> DataSets:
     leaves, structure = jax.tree.flatten(data)
-    lengths = {x.shape[:1] if hasattr(x, "shape") else () for x in leaves}
+    lengths: set[Any] = {x.shape[:1] if hasattr(x, "shape") else () for x in leaves}
     if len(lengths) != 1 or () in lengths or any(map(_is_frame, leaves)):
         kinds = (getattr(x, "shape", type(x).__name__) for x in leaves)
         found = ", ".join(
@@ -70,9 +70,9 @@ def _from_stacked(data: PyTree) -> DataSets:
     def get(index: int) -> PyTree:
         pairs = zip(leaves, arrays, strict=True)
         own = (jax.device_put(x[index]) if isinstance(y, jax.Array) else x[index] for y, x in pairs)
-        return structure.unflatten(own)
+        return jax.tree.unflatten(structure, own)
 
-    whole = structure.unflatten(arrays) if all(map(_is_numeric, arrays)) else None
+    whole = jax.tree.unflatten(structure, arrays) if all(map(_is_numeric, arrays)) else None
     if not any(x.size for x in arrays):
         return DataSets(range(len(indexes)), get, [], indexes)
     return DataSets(range(len(indexes)), get, [Stack(indexes, whole)], [], is_stacked=True)

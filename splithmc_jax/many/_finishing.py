@@ -11,8 +11,8 @@ from .._support.progress import Progress
 from ..adaptation._state import Tuning
 from ..execution._programs import STATS
 from ..gaussian import factor_of
-from ..results.many._store import SUMMED_STATS, SetFit, Store
-from ..sampling import sample
+from ..results.many._store import MEAN_STATS, SetFit, Store
+from ..sampling import Result, sample
 from ..storage._sets import SetsCheckpoint
 from ._kinds import Targets, explain
 from ._passes import Run
@@ -51,7 +51,7 @@ class Finisher:
     ) -> SetFit:
         faults = tuple(filter(None, [self._standard.fault(verdict)]))
         figures = {"ess": verdict.ess, "rhat": verdict.rhat, "ok": not faults, "seconds": seconds}
-        figures |= {name: stats[name].mean() for name in SUMMED_STATS}
+        figures |= {name: stats[name].mean() for name in MEAN_STATS}
         return SetFit(draws, stats, figures, tuning, faults + self._targets.about[index].notes)
 
     def fail(self, indexes: list[int]) -> None:
@@ -81,31 +81,31 @@ class Finisher:
             credit += (credit > 0) * (1 if self._store.figures["ok"][index] else -1)
             self._done(index, None if index in self._store.tunings else failure)
 
+    def _result(self, index: int, thin: int) -> Result:
+        targets, (_, num_chains, num_draws) = self._targets, self._standard
+        options: Any = {"num_chains": num_chains, "num_draws": num_draws, "thin": thin}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SamplingWarning)
+            target, key = targets.make(targets.sets.get(index)), self._seeds[index, 0]
+            return sample(key, target, targets.start, **options, keep=targets.keep, progress=False)
+
     def _sample(self, index: int) -> str | None:
         """What went wrong, if it raised an error."""
-        targets, (_, num_chains, num_draws) = self._targets, self._standard
-        options = {"num_chains": num_chains, "num_draws": num_draws, "keep": targets.keep}
         for thin in _THINS:
             try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", SamplingWarning)
-                    target, key = targets.make(targets.sets.get(index)), self._seeds[index, 0]
-                    result = sample(
-                        key, target, targets.start, **options, thin=thin, progress=False
-                    )
+                result = self._result(index, thin)
             except ValueError as error:
                 return explain(error)
             if not result.complete or result.tuning is None:
                 raise KeyboardInterrupt
-            draws, stats = jax.tree.leaves(result.draws), result.stats
-            (verdict,), seconds = (
-                judge([draws], [stats["diverging"]]),
-                result.costs["sampling"].seconds,
-            )
-            fit = self._fit(index, draws, stats, verdict, result.tuning, seconds)
-            if doubts := tuple(x for x in result.warnings if not x.startswith(_OWN_FIGURES)):
+            draws, seconds = jax.tree.leaves(result.draws), result.costs["sampling"].seconds
+            (verdict,) = judge([draws], [result.stats["diverging"]])
+            fit = self._fit(index, draws, result.stats, verdict, result.tuning, seconds)
+            shortfall = self._standard.shortfall(verdict)
+            doubts = tuple(x for x in result.warnings if not x.startswith(_OWN_FIGURES))
+            if doubts:
                 fit = fit._replace(figures=fit.figures | {"ok": False}, notes=doubts + fit.notes)
             self._store.put(index, fit)
-            if doubts or not 1 <= self._standard.shortfall(verdict) < _THINS[-1] / thin:
+            if not 1 <= shortfall < _THINS[-1] / thin:
                 break
         return None

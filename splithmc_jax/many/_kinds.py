@@ -130,11 +130,11 @@ class Targets:
                 raise TypeError(f"make_target must return a target, not a {type(target).__name__}.")
             problem = problem_of(target)
             position = problem.conformed(checks.start(target, self.start))
-            functions = snapshots((problem.density, problem.constrain), position)
+            density, constrain = snapshots((problem.density, problem.constrain), position)
         for other in (x for x in caught if x.category is not checks.SamplingWarning):
             warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
         notes = tuple(str(x.message) for x in caught if x.category is checks.SamplingWarning)
-        return _Made(problem, position, *functions, notes)
+        return _Made(problem, position, density, constrain, notes)
 
     def _kind(self, indexes: list[int], build: Callable[[Any], _Model], data: list[Any]) -> Kind:
         """`build` makes a model from one row of `data`."""
@@ -152,17 +152,20 @@ class Targets:
             return None
 
         def build(row: list[Array]) -> _Model:
-            if (made := self._made(structure.unflatten(row))).problem.checks_data:
+            if (made := self._made(jax.tree.unflatten(structure, row))).problem.checks_data:
                 raise TypeError("Its data must be concrete.")
             model, about = made.model()
             self.about |= dict.fromkeys(stack.indexes, about)
             return model
 
         try:
-            maker = trace(build, (row_of(data),), "target")
+            kind = self._kind(stack.indexes, trace(build, (row := row_of(data),), "target"), data)
+            if kind.function.program.fingerprint.has_custom_derivatives:  # which may hold the data
+                vector = kind.function.program.jaxpr.invars[-1].aval
+                jax.eval_shape(jax.grad(lambda *x: kind.function(*x).logdensity, 1), row, vector)
         except Exception:  # a true fault shows again when the targets are made one by one
             return None
-        return self._kind(stack.indexes, maker, data)
+        return kind
 
     def _one_by_one(self, indexes: list[int], progress: Progress) -> dict[int, _Made]:
         made, errors = {}, []

@@ -45,9 +45,9 @@ class Run:
     """One set's chains."""
 
     place: int  # in the cohort
+    plan: _Attempt
     standing: Any = None
     steps: tuple[Any, ...] = ()  # as `trajectory` gives them
-    plan: _Attempt = _FIRST
     thin: int = 1
     num_warmup: int = 0
     seconds: float = 0.0
@@ -150,7 +150,9 @@ class Passes:
         step = _BATCHES_IN_A_WAVE * self._size
         for start in range(0, len(places), step):
             again = []
-            for run in self._attempt([*map(Run, places[start : start + step])]):
+            for run in self._attempt(
+                [Run(place, _FIRST) for place in places[start : start + step]]
+            ):
                 if run.verdict and self._standard.shortfall(run.verdict) >= 1:
                     again.append(dataclasses.replace(run, plan=_SECOND))
                 else:
@@ -161,5 +163,5 @@ class Passes:
         return self._batch([0]).rehearsals()
 
     def signatures(self) -> np.ndarray:
-        runs = [*map(Run, range(len(self.cohort.indexes)))]
+        runs = [Run(place, _FIRST) for place in range(len(self.cohort.indexes))]
         return np.stack([*self._each(lambda batch, _: batch.signatures(), runs)])

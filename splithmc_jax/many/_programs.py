@@ -28,6 +28,10 @@ _ENTRIES, _MOST_SETS = 2**27, 4096  # in a batch on an accelerator
 _PROBE_DISTANCES = (0.0, 0.3, 1.0)
 
 
+def _is_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
 class Batching(NamedTuple):
     size: int  # sets in one call
     has_lanes: bool
@@ -38,10 +42,10 @@ class Batching(NamedTuple):
         """`num_draws` counts all the chains of a set."""
         size, num_devices = cohort.vector.size, mesh.size if mesh else 1
         widest = max(cohort.widest, min(size, _stages.MAX_DENSE) * size)
-        has_lanes = jax.default_backend() == "cpu" and widest <= _WIDEST_IN_LANES
+        has_lanes = _is_cpu() and widest <= _WIDEST_IN_LANES
         if batch_size is not None:
             each = -(-batch_size // num_devices)
-        elif jax.default_backend() == "cpu":
+        elif _is_cpu():
             each = _LANES if has_lanes else 1
         else:
             fitting = _ENTRIES // (100 * widest + num_draws * (size + len(STATS)))
@@ -105,7 +109,7 @@ class Stint(NamedTuple):
     """What a set's chains are to do next."""
 
     aims: Aims
-    count: Any  # draws
+    num_draws: Any
     thin: Any
     is_warmup: Any
 
@@ -126,7 +130,7 @@ def advance(
     kernel = _stages.kernel_of(density, standing, stint.aims, is_capped)
     kernel = dataclasses.replace(kernel, max_refinements=np.int32(_LEVELS) * ~stint.is_warmup)
     runner = functools.partial(at_own_pace, capacity=capacity, axis=AXIS)
-    standing, *buffers = _stages.run(runner, kernel, seeds, standing, stint.count, stint.thin)
+    standing, *buffers = _stages.run(runner, kernel, seeds, standing, stint.num_draws, stint.thin)
     return standing, Buffers(*buffers)
 
 
@@ -134,7 +138,9 @@ def learn(
     functions: Functions, data: list[Array], stint: Stint, standing: Standing, buffers: Buffers
 ) -> Standing:
     density, draws = _of_set(functions.logdensity, data), (x[:ROUND] for x in buffers)
-    return select(stint.count > 0, _stages.learn(density, standing, stint.aims, *draws), standing)
+    return select(
+        stint.num_draws > 0, _stages.learn(density, standing, stint.aims, *draws), standing
+    )
 
 
 def emit(

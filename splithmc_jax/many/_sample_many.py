@@ -101,10 +101,13 @@ def sample_many(
             stack.callback(archive.flush)
         own = own_share([index for index in range(len(store)) if index not in store.notes], mesh)
         bar.begin("sampling", len(own), "sets")
+        is_complete = False
         with contextlib.suppress(KeyboardInterrupt):
             _sample(own, cohorts, Finisher(targets, store, standard, seeds, archive, bar), pool)
+            is_complete = True
     exchange(store, own, mesh)
-    return warned(ManyResult(store, sets.labels, len(store.notes) == len(store)))
+    is_complete = all(hosts.gather(is_complete, hosts.are_involved(mesh)))
+    return warned(ManyResult(store, sets.labels, is_complete))
 
 
 def _resume(
@@ -122,10 +125,9 @@ def _sample(indexes: list[int], cohorts: list[Passes], finisher: Finisher, pool:
     finisher.fail(indexes)
     places = {x: np.flatnonzero(np.isin(x.cohort.indexes, indexes)).tolist() for x in cohorts}
     settings = current_settings()
-    rehearsals = [job for passes in cohorts if places[passes] for job in passes.rehearsals()]
-    for future in [pool.submit(settings()(job)) for job in rehearsals]:
-        future.result()
-    for passes in cohorts:
+    for passes in filter(places.get, cohorts):
+        for future in [pool.submit(settings()(job)) for job in passes.rehearsals()]:
+            future.result()
         for run in passes.run(places[passes]):
             finisher.take(int(passes.cohort.indexes[run.place]), run)
     finisher.retry()

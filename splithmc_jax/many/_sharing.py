@@ -46,7 +46,8 @@ def exchange(store: Store, own: list[int], mesh: Mesh | None) -> None:
         store.notes |= {index: tuple(notes) for index, notes in theirs}
     for start in range(0, max(hosts.gather(len(drawn))), _SETS_AT_ONCE):
         indexes, message = drawn[start : start + _SETS_AT_ONCE], io.BytesIO()
-        header, arrays = store.part(indexes).packed() if indexes else ({}, {})
+        packed: Any = store.part(indexes).packed() if indexes else ({}, {})
+        header, arrays = packed
         np.savez(message, **arrays)
         headers = hosts.gather([indexes, json.dumps(header, default=str)])
         for (indexes, text), content in zip(

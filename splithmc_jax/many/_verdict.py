@@ -49,13 +49,13 @@ class Standard(NamedTuple):
         return max(ess / verdict.ess, (verdict.rhat**2 - 1) / spread)
 
     def fault(self, verdict: Verdict) -> str | None:
-        advice = "Raise num_draws." if self.shortfall(verdict) < 1 else "Call `sample` on it."
+        advice = " Raise num_draws." * (self.shortfall(verdict) < 1)
         if not verdict.is_finite:
             return "Some of its draws are not finite."
         if verdict.num_divergent:
-            return f"{verdict.num_divergent} of its draws had a transition that diverged. {advice}"
+            return f"{verdict.num_divergent} of its draws had a transition that diverged.{advice}"
         if not verdict.ess >= self.min_ess:
-            return f"Its ESS is {verdict.ess:.0f}, under {self.min_ess:g}. {advice}"
+            return f"Its ESS is {verdict.ess:.0f}, under {self.min_ess:g}.{advice}"
         if not verdict.rhat < MAX_RHAT:
-            return f"Its R-hat is {verdict.rhat:.3f}, over {MAX_RHAT}. {advice}"
+            return f"Its R-hat is {verdict.rhat:.3f}, over {MAX_RHAT}.{advice}"
         return None

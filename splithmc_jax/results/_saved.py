@@ -41,7 +41,7 @@ def plain(tuning: Tuning) -> dict[str, Any]:
 
 
 def tuning_of(fields: dict[str, Any]) -> Tuning:
-    return Tuning(**fields | {"scales": tuple(fields["scales"])})
+    return Tuning(**fields)._replace(scales=tuple(fields["scales"]))
 
 
 @contextlib.contextmanager

@@ -47,10 +47,10 @@ class Standing(NamedTuple):
     gaussian: Gaussian
     points: Array  # (chains, d), whitened by it
     step_size: Array  # the longest that is accepted often enough
-    counter: Array  # numbers the next transition's noise
-    has_mode: Array
+    counter: Any  # numbers the next transition's noise
+    has_mode: Any
     trust: Array  # the Gaussian's worth, in rounds
-    acceptance: Array  # in the last round; NaN if the density is not finite at the start
+    acceptance: Any  # in the last round; NaN if the density is not finite at the start
     disagreement: Array  # between the chains' halves in that round, as an R-hat
 
 

@@ -19,7 +19,7 @@ _HUGE = 1e30
 
 def _shifted(x: Array) -> tuple[Array, Any, Any]:
     """x + n, the product x·(x + 1)…(x + n − 1), and its derivative. For a large x, n is 0."""
-    product, slope = (small := jnp.minimum(x, _SHIFT)), 1.0
+    product, slope = (small := jnp.minimum(x, _SHIFT)), jnp.ones_like(x)
     for step in range(1, _SHIFT):
         product, slope = product * (small + step), slope * (small + step) + product
     is_small = x < _SHIFT

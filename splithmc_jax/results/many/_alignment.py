@@ -35,7 +35,8 @@ def align(forms: list[Form]) -> tuple[Form, list[list[Any]]]:
     if len(forms) == 1:
         return forms[0], [[(...,)] * len(forms[0].shapes)]
     first = forms[0].names.fitting(forms[0].shapes)
-    shapes, coords = {}, {}
+    shapes = {}
+    coords: dict[str, list[Any]] = {}
     places: list[list[Any]] = [[] for _ in forms]
     for leaf in forms[0].shapes:
         own = [form.labels(leaf) for form in forms]

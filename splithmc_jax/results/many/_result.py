@@ -19,7 +19,7 @@ from ...targets._names import Names
 from .. import _saved
 from .._arviz import to_arviz
 from .._result import Cost, Result
-from ._store import FORMAT, SUMMED_STATS, Store
+from ._store import FORMAT, MEAN_STATS, Store
 from ._summary import ManySummary
 
 _MOST_NAMED, _MOST_CAUSES = 8, 6
@@ -30,7 +30,8 @@ class ManyResult:
     """The draws of many data sets, on the host. `many[i]` is one set's `Result`.
 
     Sets from a `groupby` or a dict go by their keys instead: `many["store 7"]`. If those keys are
-    whole numbers, a number is always taken for a key.
+    whole numbers, a number is always taken for a key. A set's `stats` hold `lp` and `diverging` for
+    each draw. To save memory there is no `energy`, and the rest are the set's means.
 
     Attributes:
         labels: Each set's key, or its number.
@@ -88,16 +89,13 @@ class ManyResult:
         notes = store.notes.get(index, (_NOT_RUN,))
         form, costs = store.form_of(index) or store.form, {}
         if (tuning := store.tunings.get(index)) is None:
-            leaves = [x[index, :, :0] for x in jax.tree.leaves(store.draws)]
-            stats, means = {name: x[index, :, :0] for name, x in store.stats.items()}, {}
+            leaves = [x[index, :, :0].copy() for x in jax.tree.leaves(store.draws)]
+            stats = {name: x[index, :, :0] for name, x in store.stats.items()}
         else:
             leaves, stats, figures, *_ = store.get(index)
-            means = {name: figures[name] for name in SUMMED_STATS}
-            means["step_size"] = tuning.step_size * (1 - tuning.jitter / 2)
-            gradients = means["gradient_cost"] * stats["lp"].size
+            gradients = figures["gradient_cost"] * stats["lp"].size
             costs["sampling"] = Cost(float(figures["seconds"]), float(gradients))
-        stats = {name: x.astype("f4" if x.dtype == "f2" else x.dtype) for name, x in stats.items()}
-        stats |= {x: np.full(stats["lp"].shape, means.get(x)) for x in (*SUMMED_STATS, "step_size")}
+        stats |= {x: np.full(stats["lp"].shape, store.figures[x][index]) for x in MEAN_STATS}
         draws = jax.tree.unflatten(jax.tree.structure(store.draws), leaves)
         return Result(draws, stats, tuning, costs, tuning is not None, notes, form.names, None, {})
 

@@ -20,9 +20,9 @@ from ._alignment import Form, align
 
 FORMAT = Format("saved result", "sets_version", 1, _saved.FORMAT.advice)
 # In full, the statistics of a small model would take more memory than its draws.
-DRAW_STATS = {"lp": "f4", "energy": "f4", "acceptance_rate": "f2", "diverging": "?"}
-SUMMED_STATS = ("n_steps", "gradient_cost")  # of which a set keeps only the mean
-_FIGURES = ("ess", "rhat", "ok", "seconds", *SUMMED_STATS)
+DRAW_STATS = {"lp": "f4", "diverging": "?"}
+MEAN_STATS = ("acceptance_rate", "n_steps", "gradient_cost", "step_size")  # one number for a set
+_FIGURES = ("ess", "rhat", "ok", "seconds", *MEAN_STATS)
 
 
 class SetFit(NamedTuple):
