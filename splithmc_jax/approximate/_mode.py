@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 from .._support import checks
-from .._support.arrays import Array, PyTree, Scalar, is_traced
+from .._support.arrays import Array, PyTree, Scalar, is_traced, matmul
 from .._support.compiled import compiled
 from .._support.derivatives import gradients, hessian, hessian_times, reversible, value_and_grad
 from .._support.factors import Dense, check_dense_fits
@@ -111,7 +111,7 @@ def newton(density: Target, start: Array, max_steps: Scalar) -> tuple[Mode, Dens
         value, gradient = value_and_grad(density, x)
         root, repaired = inverse_root(-hessian(density, x))
         whitened = root.transpose().color(gradient)
-        step, decrement = root.color(whitened), whitened @ whitened
+        step, decrement = root.color(whitened), matmul(whitened, whitened)
         rounding = 8 * jnp.finfo(x.dtype).eps * jnp.abs(value)
 
         def is_gain(size: Array, new: Array) -> Array:

@@ -5,6 +5,7 @@ it, and is traced again for either need, once that has been seen to give the sam
 """
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,10 @@ from ..targets._freezing import Snapshotted, snapshot
 from ..targets._tracing import Traced
 
 CHANGED = "The model or its data have changed since the import. Import it again."
+_IN_SHARD_MAP = (
+    "This model has changed since its import, or was passed in as an argument. Import it inside "
+    "shard_map, or give shard_map check_vma=False."
+)
 
 
 class Aside:
@@ -73,10 +78,10 @@ class Kept(Snapshotted):
     def snapshot_for(self, position: PyTree) -> Traced:
         origin = self.origin.value
         if axes_of(position):  # inside `shard_map`, where the same program has other types
-            again, own = snapshot(origin.function, position, name=self.name), self.traced.constants
-            if [*map(np.shape, again.constants)] != [*map(np.shape, own)]:
-                raise ValueError(f"{CHANGED} Or else give shard_map check_vma=False.")
-            return dataclasses.replace(again, constants=own)
+            pairs = itertools.zip_longest(origin.trace().constants, self.traced.constants)
+            if any(x is not y and (is_traced(x, y) or digest(x) != digest(y)) for x, y in pairs):
+                raise ValueError(_IN_SHARD_MAP)
+            return snapshot(origin.function, position, name=self.name)
         has_x64, dtype = jax.config.values["jax_enable_x64"], Layout.of(origin.example).dtype
         is_wider = Layout.of(position).dtype.itemsize > dtype.itemsize
         if has_x64 == origin.has_x64 or (has_x64 and not is_wider):

@@ -80,14 +80,12 @@ def _from_stacked(data: PyTree) -> DataSets:
 
 def _without_rows(sets: list[Any]) -> set[int]:
     """A set's rows are in the array, or the frame, that is the largest over all sets."""
-    lengths = [[np.size(x) * bool(np.ndim(x)) for x in jax.tree.leaves(one)] for one in sets]
+    sizes = [{k: np.size(x) for k, x in enumerate(jax.tree.leaves(y)) if np.ndim(x)} for y in sets]
     totals: collections.Counter[int] = collections.Counter()
-    for own in lengths:
-        totals.update(dict(enumerate(own)))
-    main, total = next(iter(totals.most_common(1)), (0, 0))
-    return {
-        i for i, own in enumerate(lengths) if not own or (total and own[main : main + 1] == [0])
-    }
+    for own in sizes:
+        totals.update(own)
+    main = max(totals, key=totals.__getitem__, default=-1)
+    return {i for i, own in enumerate(sizes) if own.get(main) == 0 or not jax.tree.leaves(sets[i])}
 
 
 def _from_list(labels: Sequence[Any], sets: list[Any]) -> DataSets:

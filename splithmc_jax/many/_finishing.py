@@ -41,7 +41,7 @@ class Finisher:
 
     def _done(self, index: int, failure: str | None = None) -> None:
         if failure is not None:
-            self._store.notes[index] = (failure,)
+            self._store.notes[index] = (failure, *self._store.notes.get(index, ()))
         if self._archive:
             self._archive.add(index)
         self._progress.tick()
@@ -77,9 +77,11 @@ class Finisher:
         """One call for each set is slow, so it goes on only while it does some good."""
         credit = _PATIENCE
         for index in sorted(self._hard):
-            failure = self._sample(index) if credit > 0 else _NO_START
-            credit += (credit > 0) * (1 if self._store.figures["ok"][index] else -1)
-            self._done(index, None if index in self._store.tunings else failure)
+            failure = None if index in self._store.tunings else _NO_START
+            if credit:
+                failure = self._sample(index)
+                credit += 1 if self._store.figures["ok"][index] else -1
+            self._done(index, failure)
 
     def _result(self, index: int, thin: int) -> Result:
         targets, (_, num_chains, num_draws) = self._targets, self._standard

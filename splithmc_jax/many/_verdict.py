@@ -49,7 +49,7 @@ class Standard(NamedTuple):
         return max(ess / verdict.ess, (verdict.rhat**2 - 1) / spread)
 
     def fault(self, verdict: Verdict) -> str | None:
-        advice = " Raise num_draws." * (self.shortfall(verdict) < 1)
+        advice = " Raise num_draws." if self.shortfall(verdict) < 1 else ""
         if not verdict.is_finite:
             return "Some of its draws are not finite."
         if verdict.num_divergent:

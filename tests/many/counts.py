@@ -1,4 +1,4 @@
-"""Two Poisson rates for each set. Their logarithms have skewed posteriors that are known exactly."""
+"""Two Poisson rates for each set. Their logarithms have skewed, known posteriors."""
 
 import functools
 import warnings
@@ -18,9 +18,11 @@ DATA = {
 
 
 def target(data):
-    return lambda x: jnp.sum(
-        data["y"] * x[None] - jnp.exp(x[None]) + data["prior"] * (x - jnp.exp(x))[None] / 3
-    )
+    def logdensity(x):
+        likelihood = jnp.sum(data["y"] * x[None] - jnp.exp(x[None]))
+        return likelihood + data["prior"] * jnp.sum(x - jnp.exp(x))
+
+    return logdensity
 
 
 def shares_below(draws, data=DATA):
