@@ -2,10 +2,12 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
+from .._support.arrays import namespace
 from ..approximate._ascent import Peak, ascend, together
 from ..execution._job import Job, Stream
 from ..execution._runner import Runner
@@ -15,6 +17,7 @@ from ._state import WarmupState
 
 _NUM_PROBES, _MOST_STARTS, _MOST_STEPS = 64, 12, 40
 _COORDINATES = 256  # over all starts: each costs a gradient in every step
+MOST_PARAMETERS = _COORDINATES // 4
 _RADII, _SDS = (0.3, 3), 5  # of the probes, in units that are at least this many sds
 _SAME = 1  # squared sds between two ascents' ends
 _REAL, _BETTER = math.log(0.01), math.log(10)  # a mode's mass against another's
@@ -33,10 +36,29 @@ def climb_from(job: Job, runner: Runner, starts: Sequence[np.ndarray], steps: in
     return together(evaluate, [ascend(start, runner.dtype, steps) for start in starts])
 
 
+def scatter_units(start: Any, mode: Any, sds: Any, converged: Any) -> Any:
+    """For each parameter, about how far from the start to look for other modes."""
+    xp = namespace(start, mode)
+    return xp.maximum(xp.maximum(_SDS * sds * converged, abs(mode - start)), 1)
+
+
+def real_peaks(first: Peak, others: Iterable[Peak]) -> list[Peak]:
+    """The one to begin at, and then any others with real mass. It is `first`, if that will do."""
+    peaks = [first] * first.converged
+    for peak in others:
+        distances = [np.sum(old.root.whiten(peak.position - old.position) ** 2) for old in peaks]
+        if peak.converged and min(distances, default=math.inf) > _SAME:
+            peaks.append(peak)
+    peaks.sort(key=lambda peak: -peak.log_mass - _BETTER * (peak is first))
+    if not peaks or not (first.converged or peaks[0].logdensity > first.logdensity + _BETTER):
+        return [first]
+    return [peak for peak in peaks if peak.log_mass > peaks[0].log_mass + _REAL][:_MOST_MODES]
+
+
 def _other_starts(job: Job, runner: Runner, first: Peak) -> list[np.ndarray]:
     """The highest of some scattered points. None if the log density looks concave among them."""
     sds, rng = np.linalg.norm(first.root.matrix, axis=1), job.rng(Stream.MODES)
-    units = np.maximum(np.maximum(_SDS * sds * first.converged, abs(first.position - job.start)), 1)
+    units = scatter_units(job.start, first.position, sds, first.converged)
     offsets = np.geomspace(*_RADII, _NUM_PROBES)[:, None] * rng.normal(size=(_NUM_PROBES, len(sds)))
     values, gradients = runner.gradients(job.density, points := job.start + units * offsets)
     is_valid = np.isfinite(np.c_[values, gradients]).all(1)
@@ -53,18 +75,11 @@ def _other_starts(job: Job, runner: Runner, first: Peak) -> list[np.ndarray]:
 
 
 def find_modes(job: Job, runner: Runner, first: Peak) -> list[Peak]:
-    """The one to begin at, and then any others with real mass. It is `first`, if that will do."""
-    if job.problem.num_rows or len(job.start) > _COORDINATES // 4:
+    if job.problem.num_rows or len(job.start) > MOST_PARAMETERS:
         return [first]
-    peaks = [first] * first.converged
-    for peak in climb_from(job, runner, _other_starts(job, runner, first), _MOST_STEPS):
-        distances = [np.sum(old.root.whiten(peak.position - old.position) ** 2) for old in peaks]
-        if peak.converged and min(distances, default=math.inf) > _SAME:
-            peaks.append(peak)
-    peaks.sort(key=lambda peak: -peak.log_mass - _BETTER * (peak is first))
-    if not peaks or not (first.converged or peaks[0].logdensity > first.logdensity + _BETTER):
-        return [first]
-    return [peak for peak in peaks if peak.log_mass > peaks[0].log_mass + _REAL][:_MOST_MODES]
+    return real_peaks(
+        first, climb_from(job, runner, _other_starts(job, runner, first), _MOST_STEPS)
+    )
 
 
 def check_modes(method: Method, state: WarmupState) -> list[str]:

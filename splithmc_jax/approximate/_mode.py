@@ -9,12 +9,11 @@ import numpy as np
 import optax
 
 from .._support import checks
-from .._support.arrays import Array, PyTree, Scalar, is_traced, matmul
+from .._support.arrays import Array, PyTree, Scalar, is_traced
 from .._support.compiled import compiled
 from .._support.derivatives import gradients, hessian, hessian_times, reversible, value_and_grad
-from .._support.factors import Dense, check_dense_fits
+from .._support.factors import check_dense_fits
 from .._support.functions import Target
-from .._support.varying import while_loop
 from ..targets._coordinates import Coordinates
 from ..targets._problem import coordinates_of
 from ._laplace import inverse_root
@@ -61,7 +60,7 @@ def find_map(
         max_steps = checks.count("max_steps", max_steps)
     if method == "newton":
         check_dense_fits(len(start), 'Use method="lbfgs".')
-        mode, _ = newton(density, start, 100 if max_steps is None else max_steps)
+        mode = newton(density, start, 100 if max_steps is None else max_steps)
     else:
         default = 1000 if method == "lbfgs" else 10_000
         mode = climb(density, start, default if max_steps is None else max_steps, method=method)
@@ -97,50 +96,47 @@ def is_at_rest(x: Any, step: Any, decrement: Any, last: Any, dtype: Any) -> Arra
 
 class _Newton(NamedTuple):
     mode: Mode
-    root: Dense
     decrement: Array
     is_done: Array
 
 
 @compiled
-def newton(density: Target, start: Array, max_steps: Scalar) -> tuple[Mode, Dense]:
-    """With the mode comes a root of the inverse curvature, from where the last step began."""
+def newton(density: Target, start: Array, max_steps: Scalar) -> Mode:
 
     def iterate(state: _Newton) -> _Newton:
         x = state.mode.position
         value, gradient = value_and_grad(density, x)
         root, repaired = inverse_root(-hessian(density, x))
         whitened = root.transpose().color(gradient)
-        step, decrement = root.color(whitened), matmul(whitened, whitened)
+        step, decrement = root.color(whitened), whitened @ whitened
         rounding = 8 * jnp.finfo(x.dtype).eps * jnp.abs(value)
 
         def is_gain(size: Array, new: Array) -> Array:
             gain = SUFFICIENT_GAIN * size * decrement
             return jnp.isfinite(new) & (new >= value + gain - rounding)
 
-        size, new, _ = while_loop(
+        size, new, _ = jax.lax.while_loop(
             lambda trial: ~is_gain(*trial[:2]) & (trial[2] < MAX_HALVINGS),
             lambda trial: (
                 trial[0] / 2,
                 jnp.asarray(density(x + trial[0] / 2 * step)),
                 trial[2] + 1,
             ),
-            (jnp.asarray(2, x.dtype), value + jnp.nan, 0),
+            (jnp.asarray(2, x.dtype), jnp.full_like(value, jnp.nan), 0),
         )
         moved = is_gain(size, new)
         at_rest = is_at_rest(x, step, decrement, state.decrement, x.dtype)
         x, value = jnp.where(moved, x + size * step, x), jnp.where(moved, new, value)
         converged = at_rest & ~repaired & jnp.isfinite(value)
         mode = Mode(x, value, converged, state.mode.num_steps + 1)
-        return _Newton(mode, root, decrement, at_rest | ~moved)
+        return _Newton(mode, decrement, at_rest | ~moved)
 
     first = Mode(start, jnp.zeros((), start.dtype), jnp.array(False), jnp.array(0))
-    unit = jnp.eye(len(start), dtype=start.dtype)
-    return while_loop(
+    return jax.lax.while_loop(
         lambda state: ~state.is_done & (state.mode.num_steps < max_steps),
         iterate,
-        _Newton(first, Dense(unit, unit), first.logdensity, first.converged),
-    )[:2]
+        _Newton(first, first.logdensity, first.converged),
+    ).mode
 
 
 class _Climb(NamedTuple):
@@ -180,7 +176,7 @@ def climb(density: Target, start: Array, max_steps: Scalar, *, method: Any) -> M
         return _Climb((x + update).astype(x.dtype), inner, best, num_idle)
 
     first = Mode(start, jnp.array(-jnp.inf, start.dtype), jnp.array(False), jnp.array(0))
-    best = while_loop(
+    best = jax.lax.while_loop(
         lambda state: (state.num_idle < patience) & (state.best.num_steps < max_steps),
         iterate,
         _Climb(start, optimizer.init(start), first, jnp.array(0)),
@@ -202,7 +198,7 @@ def _solve(times: Callable[[Array], Array], vector: Array) -> Array:
     def is_unsolved(state: tuple) -> Array:
         return (state[1] @ state[1] > 1e-10 * (vector @ vector)) & (state[3] < _MAX_SOLVER_STEPS)
 
-    return while_loop(is_unsolved, iterate, (0 * vector, vector, vector, 0))[0]
+    return jax.lax.while_loop(is_unsolved, iterate, (0 * vector, vector, vector, 0))[0]
 
 
 def _is_mode(density: Target, x: Array, value: Array) -> Array:

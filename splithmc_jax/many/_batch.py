@@ -67,19 +67,33 @@ class Batch:
     def _advance(self, standing: Standing, stint: Stint) -> tuple[Standing, Buffers]:
         return self._call(_programs.advance, self._seeds, standing, stint, capacity=self._capacity)
 
+    @functools.cached_property
+    def _blank(self) -> Standing:
+        ones = np.ones(self._cohort.vector.shape, self._cohort.vector.dtype)
+        return self._stacked([first_standing(ones, ones, self._seeds.shape[1])])
+
+    def _begin(self, earlier: Standing | None = None, offset: Any = 0) -> Standing:
+        vector = self._cohort.vector
+        offsets = self._placed(np.full((self._batching.size, *vector.shape), offset, vector.dtype))
+        return self._call(_programs.begin, self._seeds, earlier or self._blank, offsets)
+
+    def beginnings(self, offsets: np.ndarray) -> Iterator[tuple[Standing, ...]]:
+        """From each set's own start, and then from that moved by each offset."""
+        first = self._begin()
+        found = [first, *(self._begin(first, offset) for offset in offsets)]
+        return zip(*(_rows(x, self._count) for x in found), strict=True)
+
     def rehearsals(self) -> list[Callable[[], Any]]:
         """A call of each program, with no work to do, so that they can compile side by side."""
-        vector, num_chains = self._cohort.vector, self._seeds.shape[1]
-        ones = np.ones(vector.shape, vector.dtype)
-        standing = self._stacked([first_standing(ones, ones, num_chains)])
+        vector, num_chains, standing = self._cohort.vector, self._seeds.shape[1], self._blank
         stint = self._stint([Aims(0.5, 1, 1)], 0, 1, True)
         shapes = (
-            (self._capacity, num_chains, n, self._batching.size) for n in (len(ones), len(STATS))
+            (self._capacity, num_chains, n, self._batching.size) for n in (vector.size, len(STATS))
         )
         buffers = self._placed(Buffers(*(np.zeros(shape, vector.dtype) for shape in shapes)))
         return [
             functools.partial(self._advance, standing, stint),
-            functools.partial(self._call, _programs.begin, self._seeds),
+            self._begin,
             functools.partial(self._call, _programs.learn, stint, standing, buffers),
             functools.partial(self._call, _programs.emit, standing, buffers),
         ]
@@ -92,9 +106,7 @@ class Batch:
         most_rounds: int,
     ) -> Iterator[Standing]:
         """Each set has rounds until its Gaussian has this `trust`."""
-        standing = (
-            self._stacked(standings) if standings else self._call(_programs.begin, self._seeds)
-        )
+        standing = self._stacked(standings) if standings else self._begin()
         for _ in range(most_rounds):
             goes_on = (np.asarray(standing.trust) < trust) & ~np.isnan(
                 np.asarray(standing.acceptance)

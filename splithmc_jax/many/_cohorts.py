@@ -10,6 +10,7 @@ import numpy as np
 
 from .._support import checks
 from .._support.arrays import Array, pytree
+from ..adaptation._modes import MOST_PARAMETERS
 from ..targets._tracing import Traced, trace
 from ._kinds import Kind, Parts, row_of
 from .rewriting._masking import CannotPad, stretched
@@ -34,6 +35,7 @@ class Cohort(NamedTuple):
     data: list[np.ndarray]  # with a row for each set
     vector: Any  # its shape and dtype
     shapes: dict[int, list[tuple[int, ...]]]  # of each set's output, if that is padded
+    may_have_modes: bool  # that a search could find
 
     @property
     def widest(self) -> int:
@@ -51,7 +53,8 @@ def _cohort(
     row = row_of(data)
     whole = trace(function, (row, vector), "target")
     parts = (trace(lambda *x, i=i: whole(*x)[i], (row, vector), "target") for i in range(3))
-    return Cohort(np.array(indexes), Functions(*parts), data, vector, shapes)
+    may_have_modes = vector.size <= MOST_PARAMETERS and not like.is_regression
+    return Cohort(np.array(indexes), Functions(*parts), data, vector, shapes, may_have_modes)
 
 
 class _Merger:

@@ -22,6 +22,10 @@ _THINS = (4, 16)  # for `sample` to try
 _PATIENCE = 8  # it stops when it has failed on this many more sets than it has done
 _OWN_FIGURES = ("The effective sample size",)  # `min_ess` is the standard here
 _NAN = "Its data hold NaN or infinity, and its log density is not finite."
+_MODES = (
+    "It has several modes with real mass, between which the chains seldom move. If they only swap "
+    "labels or signs, add a constraint that fixes them."
+)
 _NO_START = "Its log density is not finite at the start."
 
 
@@ -69,8 +73,11 @@ class Finisher:
         tuning = Tuning("gaussian_split", *steps, None, run.num_warmup, gaussian)
         stats = dict(zip(STATS, np.moveaxis(run.stats, 2, 0), strict=True))
         draws = run.leaves[: len(self._store.form.shapes)]
-        self._store.put(index, self._fit(index, draws, stats, run.verdict, tuning, run.seconds))
+        fit = self._fit(index, draws, stats, run.verdict, tuning, run.seconds)
         is_hard = self._standard.shortfall(run.verdict) >= 1
+        if is_hard and len(run.modes) > 1:  # `sample` might see only one of them
+            fit, is_hard = fit._replace(notes=(_MODES, *fit.notes)), False
+        self._store.put(index, fit)
         return self._hard.append(index) if is_hard else self._done(index)
 
     def retry(self) -> None:

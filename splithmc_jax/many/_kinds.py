@@ -61,6 +61,7 @@ class Kind(NamedTuple):
     indexes: list[int]
     function: Traced
     data: list[np.ndarray]
+    is_regression: bool = False
 
     @property
     def output(self) -> tuple[PyTree, list[Any]]:
@@ -191,7 +192,8 @@ class Targets:
             alike[structure, *((x.shape, x.dtype) for x in leaves)][index] = leaves
         for (structure, *_), rows in alike.items():
             data = [np.stack(column) for column in zip(*rows.values(), strict=True)]
-            yield self._kind(list(rows), structure.unflatten, data)
+            kind = self._kind(list(rows), structure.unflatten, data)
+            yield kind._replace(is_regression=made[kind.indexes[0]].problem.checks_data)
 
     @functools.cached_property
     def example(self) -> PyTree:

@@ -21,6 +21,7 @@ from ..adaptation.pure._stages import ACCEPTANCE, Aims, Standing, trajectory
 from ..execution._programs import STATS
 from ._batch import Batch
 from ._cohorts import Cohort
+from ._modes import search, spread_over
 from ._programs import Batching
 from ._verdict import Standard, Verdict, judge
 
@@ -38,6 +39,7 @@ _SECOND = _Attempt(Aims(0.95, 2, 2 * MAX_STEPS), 8.0, 24, 4, 32)
 _MARGIN = 1.2  # on a shortfall, since the figures are noisy
 _MOST_AT_ONCE = 4  # times the length, in one pass
 _BATCHES_IN_A_WAVE = 64
+_SCOUTS = 32  # sets
 
 
 @dataclasses.dataclass
@@ -47,6 +49,7 @@ class Run:
     place: int  # in the cohort
     plan: _Attempt
     standing: Any = None
+    modes: list[np.ndarray] = dataclasses.field(default_factory=list)
     steps: tuple[Any, ...] = ()  # as `trajectory` gives them
     thin: int = 1
     num_warmup: int = 0
@@ -69,6 +72,10 @@ class Run:
         else:  # a view would hold on to its whole batch
             *leaves, stats = (x.copy() for x in (*leaves, stats))
         self.standing, self.leaves, self.stats = standing, leaves, stats
+
+
+def _fresh(places: Iterable[int]) -> list[Run]:
+    return [Run(place, _FIRST) for place in places]
 
 
 def _summed(stats: np.ndarray, stride: int) -> np.ndarray:
@@ -105,13 +112,29 @@ class Passes:
 
         return itertools.chain.from_iterable(self._pool.map(call, range(0, len(runs), self._size)))
 
+    def _has_other_modes(self) -> bool:
+        """That is mostly a matter of the model, and looking is slow. A few sets speak for all."""
+        if not self.cohort.may_have_modes:
+            return False
+        count = min(_SCOUTS, 2 * self._size, len(self.cohort.indexes))
+        found = self._each(
+            lambda batch, _: search(batch, self.cohort.vector.size), _fresh(range(count))
+        )
+        return any(is_new for *_, is_new in found)
+
+    def _search(self, batch: Batch, runs: list[Run]) -> Iterator[Run]:
+        for run, found in zip(runs, search(batch, self.cohort.vector.size), strict=True):
+            run.standing, run.modes, _ = found
+            yield run
+
     def _warm_up(self, batch: Batch, runs: list[Run]) -> Iterator[Run]:
         """They are all at the same attempt."""
         plan, standings = runs[0].plan, [run.standing for run in runs if run.standing]
         after = batch.warm_up(standings, [plan.aims] * len(runs), plan.trust, plan.most_rounds)
         for run, standing in zip(runs, after, strict=True):
             run.num_warmup += int(standing.counter) - int(run.standing.counter if standings else 1)
-            run.standing, run.steps = standing, trajectory(standing.step_size, plan.aims)
+            run.standing = spread_over(standing, run.modes)
+            run.steps = trajectory(standing.step_size, plan.aims)
             run.stride, run.thin = 0, plan.first_thin
             yield run
 
@@ -147,11 +170,11 @@ class Passes:
 
     def run(self, places: Sequence[int]) -> Iterator[Run]:
         """Each set, once it is done. Waves bound the draws that are held for a further pass."""
-        step = _BATCHES_IN_A_WAVE * self._size
+        step, has_other_modes = _BATCHES_IN_A_WAVE * self._size, self._has_other_modes()
         for start in range(0, len(places), step):
-            again = []
+            runs, again = _fresh(places[start : start + step]), []
             for run in self._attempt(
-                [Run(place, _FIRST) for place in places[start : start + step]]
+                list(self._each(self._search, runs)) if has_other_modes else runs
             ):
                 if run.verdict and self._standard.shortfall(run.verdict) >= 1:
                     again.append(dataclasses.replace(run, plan=_SECOND))
@@ -163,5 +186,5 @@ class Passes:
         return self._batch([0]).rehearsals()
 
     def signatures(self) -> np.ndarray:
-        runs = [Run(place, _FIRST) for place in range(len(self.cohort.indexes))]
+        runs = _fresh(range(len(self.cohort.indexes)))
         return np.stack([*self._each(lambda batch, _: batch.signatures(), runs)])

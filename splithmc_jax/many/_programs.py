@@ -13,9 +13,12 @@ from jax.sharding import PartitionSpec as Spec
 
 from .._support.arrays import Array, PyTree, select
 from .._support.compiled import compiled
+from .._support.factors import Dense
+from ..adaptation._modes import scatter_units
 from ..adaptation.pure import _stages
 from ..adaptation.pure._stages import ROUND, Aims, Standing
 from ..execution._programs import STATS, at_own_pace
+from ..gaussian import factor_of
 from ..targets._tracing import Traced
 from ._cohorts import Cohort, Functions
 from .rewriting._lanes import AXIS, in_lanes
@@ -101,8 +104,15 @@ def _guess(functions: Functions, data: list[Array]) -> tuple[Array, Any]:
     return functions.guess(data, jnp.zeros(vector.shape, vector.dtype))
 
 
-def begin(functions: Functions, data: list[Array], seeds: Array) -> Standing:
-    return _stages.begin(_of_set(functions.logdensity, data), *_guess(functions, data), seeds)
+def begin(
+    functions: Functions, data: list[Array], seeds: Array, earlier: Standing, offset: Array
+) -> Standing:
+    """From the set's own start, plus an offset in the units that an earlier beginning suggests."""
+    (start, widths), mode = _guess(functions, data), earlier.gaussian.mean
+    if isinstance(root := factor_of(earlier.gaussian), Dense):
+        sds = jnp.linalg.norm(root.matrix, axis=1)
+        start += offset * scatter_units(start, mode, sds, ~jnp.isnan(earlier.peak))
+    return _stages.begin(_of_set(functions.logdensity, data), start, widths, seeds)
 
 
 class Stint(NamedTuple):

@@ -76,6 +76,17 @@ def test_bad_sets_are_named_in_one_warning_and_change_no_other():
     assert many.summary().to_frame().loc[3].isna().all(axis=None)
 
 
+@pytest.mark.slow
+def test_a_set_with_two_modes_is_not_ok_and_one_with_a_poor_first_mode_is():
+    def target(weight):
+        return lambda x: jnp.logaddexp(-50 * (x - 1) ** 2, weight - 50 * (x + 1) ** 2)
+
+    with pytest.warns(shmc.SamplingWarning, match="Set 1: It has several modes"):
+        many = shmc.sample_many(0, target, np.array([-30.0, 0.0, 30.0]), 0.9)
+    assert many.ok.tolist() == [True, False, True]
+    np.testing.assert_allclose(many.draws.mean((1, 2))[::2], [1, -1], atol=0.02)
+
+
 def test_a_list_of_sets_with_an_empty_one_and_a_nan():
     sets = [{name: x[index] for name, x in DATA.items()} for index in range(COUNT)]
     sets[5], sets[9] = sets[5] | {"y": np.zeros((0, 2))}, sets[9] | {"prior": np.nan}

@@ -117,7 +117,7 @@ def _adapt(
     _, standing = while_loop(lambda carry: carry[0] < num_rounds, one_round, first)
     kernel = kernel_of(density, standing, aims)
     # Under `vmap` all chains wait for one that refines its step, so only a hard target does.
-    is_hard = ~standing.has_mode | (kernel.step_size < _SHORT_STEP)
+    is_hard = (jnp.isnan(standing.peak) & (widths is None)) | (kernel.step_size < _SHORT_STEP)
     kernel = dataclasses.replace(kernel, max_refinements=jnp.int32(FEW_LEVELS) * is_hard)
     ok = (standing.trust > 0) & (standing.acceptance > _LEAST_ACCEPTANCE)
     return standing, kernel, ok & (standing.disagreement < _MAX_DISAGREEMENT)

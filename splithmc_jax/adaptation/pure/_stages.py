@@ -10,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._support.arrays import Array, PyTree, Scalar, cast, matmul, namespace, select
-from ..._support.derivatives import hessian_times, value_and_grad
+from ..._support.derivatives import value_and_grad
 from ..._support.factors import Dense, Diagonal
 from ..._support.functions import Target
 from ..._support.noise import draw_quick_noise
 from ..._support.varying import while_loop
-from ...approximate._mode import climb, newton
 from ...approximate._refit import MAX_DENSE, refit_whitened
 from ...execution._programs import STATS, Span
 from ...gaussian import Gaussian, Whitened, factor_of
@@ -26,6 +25,7 @@ from ...targets._problem import Problem
 from .._explore import step_ratio
 from .._first_gaussian import fits
 from .._state import usual_cap
+from ._laplace import summit
 
 ACCEPTANCE = 0.92
 ROUND = 20  # transitions between refits
@@ -34,7 +34,6 @@ ROUND = 20  # transitions between refits
 _SHORTEST, _LONGEST = 1.35, (1.95, 2.4, 2.85)  # for one, two and more steps
 _SLACK, _ONE_STEP_SLACK = 1.15, 1.4  # a step may be this much too long, if that saves one
 _FIRST_STEP = 1.2
-_SEARCH_STEPS = 50
 _NUM_PROBES = 16
 _STUCK = 0.1  # of the best chain's acceptance rate
 _TRUST = 0.5  # in the last fit, for each round before the last that has gone into it
@@ -48,7 +47,7 @@ class Standing(NamedTuple):
     points: Array  # (chains, d), whitened by it
     step_size: Array  # the longest that is accepted often enough
     counter: Any  # numbers the next transition's noise
-    has_mode: Any
+    peak: Any  # the log density at the mode that it began from, or NaN if it found none
     trust: Array  # the Gaussian's worth, in rounds
     acceptance: Any  # in the last round; NaN if the density is not finite at the start
     disagreement: Array  # between the chains' halves in that round, as an R-hat
@@ -74,9 +73,8 @@ def trajectory(step_size: Any, aims: Aims) -> tuple[Any, Any, Any]:
 def kernel_of(density: Target, standing: Standing, aims: Aims, is_capped: Any = True) -> Metropolis:
     """Chains that are still on their way in need the whole force, with no cap."""
     cap = jnp.where(is_capped, usual_cap(standing.points.shape[1]), np.inf)
-    kernel = split_whitened(
-        Whitened(density, standing.gaussian), cap=cap.astype(standing.points.dtype)
-    )
+    whitened = Whitened(density, standing.gaussian)
+    kernel = split_whitened(whitened, cap=cap.astype(standing.points.dtype))
     step_size, num_steps, jitter = trajectory(standing.step_size, aims)
     return dataclasses.replace(kernel, step_size=step_size, num_steps=num_steps, jitter=jitter)
 
@@ -91,49 +89,39 @@ def first_standing(mean: Array, widths: Array, num_chains: int) -> Standing:
     factor: Any = Diagonal(widths)
     if len(mean) <= MAX_DENSE:
         factor = Dense(xp.diag(widths), xp.diag(1 / widths))
-    points, counter = np.zeros((num_chains, len(mean)), mean.dtype), np.uint32(1)
-    return Standing(
-        Gaussian(mean, factor), points, zero + _FIRST_STEP, counter, np.True_, *[zero] * 3
-    )
-
-
-def _laplace(density: Target, start: Array) -> tuple[Any, Dense | Diagonal]:
-    if len(start) <= MAX_DENSE:
-        return newton(density, start, _SEARCH_STEPS)
-    mode = climb(density, start, 4 * _SEARCH_STEPS, method="lbfgs")
-    signs = np.random.default_rng(0).choice([-1, 1], (_NUM_PROBES, len(start)))
-    rows = hessian_times(density, mode.position, signs.astype(start.dtype))
-    return mode, Diagonal(jnp.mean(rows**2, 0) ** -0.25)
+    gaussian, points = Gaussian(mean, factor), np.zeros((num_chains, len(mean)), mean.dtype)
+    return Standing(gaussian, points, zero + _FIRST_STEP, np.uint32(1), zero + np.nan, *[zero] * 3)
 
 
 def begin(density: Target, start: Array, widths: Array | None, seeds: Array) -> Standing:
     """Laplace's Gaussian, if it describes the density. A model that knows its widths needs none."""
     size, dtype = len(start), start.dtype
-    untried = first_standing(start, jnp.ones_like(start) if widths is None else widths, len(seeds))
-    gaussian = untried.gaussian
-
-    def values(gaussian: Gaussian, points: Array) -> Array:
-        return jax.vmap(Whitened(density, gaussian))(points)
-
-    at_mean, has_mode = density(start), jnp.bool_(True)
+    standing = first_standing(start, jnp.ones_like(start) if widths is None else widths, len(seeds))
     if widths is None:
-        mode, root = _laplace(density, start)
+        position, value, root, converged = summit(density, start)
+        found = Gaussian(position, root)
         probes = np.random.default_rng(0).normal(size=(_NUM_PROBES, size)).astype(dtype)
-        found = Gaussian(mode.position, root)
-        is_useful = fits(probes, values(found, probes), mode.logdensity, mode.position - start)
-        has_mode = is_useful | mode.converged
-        gaussian, at_mean = select(has_mode, (found, mode.logdensity), (gaussian, at_mean))
+        values = jax.vmap(Whitened(density, found))(probes)
+        is_useful = converged | fits(probes, values, value, position - start)
+        gaussian = select(is_useful, found, standing.gaussian)
+        standing = standing._replace(gaussian=gaussian, peak=jnp.where(converged, value, jnp.nan))
 
-    def pull_in(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        is_low = ~(values(gaussian, state[0]) > at_mean - 10 - 2 * size)
-        return jnp.where(is_low[:, None], state[0] / 4, state[0]), is_low.any() * (state[1] - 1)
+    def pull_in(state: tuple[Array, Any, Any]) -> tuple[Array, Array, Array]:
+        """The first point is the mean."""
+        points, _, num_left = state
+        values = jax.vmap(Whitened(density, standing.gaussian))(points)
+        is_low = ~(values > values[0] - 10 - 2 * size)
+        return (
+            jnp.where(is_low[:, None], points / 4, points),
+            values[0],
+            is_low.any() * (num_left - 1),
+        )
 
     points = jax.vmap(lambda seed: draw_quick_noise(seed, 0, size, dtype).normal)(seeds)
-    points, _ = while_loop(lambda x: x[1] > 0, pull_in, (points, jnp.int32(20)))
+    first = jnp.concatenate([0 * points[:1], points]), standing.trust, jnp.int32(20)
+    points, at_mean, _ = while_loop(lambda state: state[2] > 0, pull_in, first)
     acceptance = jnp.where(jnp.isfinite(at_mean), 1, jnp.nan).astype(dtype)
-    return untried._replace(
-        gaussian=gaussian, points=points, has_mode=has_mode, acceptance=acceptance
-    )
+    return standing._replace(points=points[1:], acceptance=acceptance)
 
 
 def run(
