@@ -1,4 +1,4 @@
-"""The demo: a regression, a funnel and tall data, each beside its known answer."""
+"""The demo: a regression, a funnel, tall data and many data sets, each beside its known answer."""
 
 import argparse
 import sys
@@ -17,6 +17,7 @@ from ._paper import paper_kernels
 
 _TALL_ROWS, _TALL_COLUMNS = 1_000_000, 10
 _FUNNEL_SIZE, _FUNNEL_SD = 10, 3.0
+_SETS, _SET_ROWS = 1000, 20
 
 
 def _at_least(minimum: int) -> Callable[[str], int]:
@@ -77,6 +78,23 @@ def _tall(options: argparse.Namespace) -> None:
     print(f"   A draw read {rows:,.0f} rows on average, and the chain is still exact.")
 
 
+def _many(_: argparse.Namespace) -> None:
+    def target(counts: jax.Array) -> Callable[[jax.Array], jax.Array]:
+        return lambda x: norm.logpdf(x) + jnp.sum(counts * x - jnp.exp(x))
+
+    print(f"\n4. {_SETS:,} data sets of {_SET_ROWS} counts, each with its own rate", flush=True)
+    rng, began = np.random.default_rng(0), time.perf_counter()
+    truth = rng.standard_normal(_SETS)
+    many = shmc.sample_many(0, target, rng.poisson(np.exp(truth), (_SET_ROWS, _SETS)).T, 0.0)
+    if not many.complete:
+        sys.exit("The demo was interrupted.")
+    print(f"   {many.ok.sum():,} converged in {time.perf_counter() - began:.1f} s with compiling")
+    low, high = np.quantile(many.draws, [0.05, 0.95], axis=(1, 2))
+    print(
+        f"   {np.mean((low < truth) & (truth < high)):.1%} of the 90% intervals hold the true rate."
+    )
+
+
 def _report(name: str, run: Any, seconds: float) -> None:
     ess, stats = shmc.diagnostics.worst_ess(run.draws), run.stats
     per_gradient, acceptance = ess / stats["gradient_cost"].sum(), stats["acceptance_rate"].mean()
@@ -113,7 +131,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--draws", type=_at_least(10), default=400, metavar="N", help="per chain")
     options = parser.parse_args(arguments)
     if options.dataset is None:
-        for example in (_regression, _funnel, _tall):
+        for example in (_regression, _funnel, _tall, _many):
             example(options)
         return 0
     try:

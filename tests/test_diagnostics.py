@@ -58,6 +58,7 @@ def awkward_series(num_chains, length):
     parts += [np.exp(9 * parts[1]), sticky, parts[1].round(), stray, np.ones(shape)]
     draws = np.concatenate(parts, axis=2)
     draws[0, 0, -1] = np.nan
+    draws[..., 0] += 1e9
     return draws
 
 

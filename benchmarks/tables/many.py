@@ -27,8 +27,8 @@ def many_gain() -> str:
 @table
 def many() -> Iterable[list]:
     yield [
-        "Problem", "CPU ms a set: `sample_many`", "NUTS", "Speed-up", "First call, s: `sample_many`",
-        "NUTS", "Converged: `sample_many`", "NUTS", "The best NUTS",
+        "Problem", "CPU ms a set: `sample_many`", "NUTS", "Speed-up",
+        "First call, s: `sample_many`", "NUTS", "Converged: `sample_many`", "NUTS", "The best NUTS",
     ]  # fmt: skip
     for name in PROBLEMS:
         race, (ours, theirs) = results("many")[name], _milliseconds(name)
@@ -44,8 +44,8 @@ def many_checks() -> str:
     runs = [run for name in PROBLEMS for run in results("many")[name]["sample_many"]]
     return (
         f"In the {len(runs)} runs, `ok` differed from ArviZ's verdict on "
-        f"{sum(run['ok_is_wrong'] for run in runs)} sets. The least p-value of a test that the true "
-        f"values have uniform ranks was {min(run['rank_p'] for run in runs):.2g}."
+        f"{sum(run['ok_is_wrong'] for run in runs)} sets. The least p-value of a test that the "
+        f"true values have uniform ranks was {min(run['rank_p'] for run in runs):.2g}."
     )
 
 
@@ -71,4 +71,9 @@ def many_agreement() -> str:
 def many_scale() -> Iterable[list]:
     yield ["Genes", "Seconds, once compiled", "Peak memory, GB", "Ok"]
     for row in results("many")["scale"]:
-        yield [f"{row['sets']:,}", number(row["seconds"]), f"{row['gigabytes']:.2f}", f"{row['ok']:.1%}"]
+        yield [
+            f"{row['sets']:,}",
+            number(row["seconds"]),
+            f"{row['gigabytes']:.2f}",
+            f"{row['ok']:.1%}",
+        ]

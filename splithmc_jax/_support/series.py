@@ -37,7 +37,7 @@ def _sort(values: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """
     mask = 2 ** (values.shape[1] - 1).bit_length() - 1
     values += 1e-300  # a processor may take numbers below this for zero, and drop those bits
-    bits = np.clip(values, -1e300, 1e300, out=values).view(np.int64)
+    bits = values.view(np.int64)
     bits &= ~mask
     bits |= places
     values.sort()
@@ -135,13 +135,16 @@ class Series:
     def __init__(self, draws: np.ndarray) -> None:
         self.draws = np.ascontiguousarray(draws, np.float64)
         self._halves = _halves(self.draws)
-        self._is_valid = ~np.isnan(self.draws).any((1, 2)) & (draws.shape[2] >= LEAST_DRAWS)
+        self.range = self.draws.min((1, 2), initial=np.inf), self.draws.max((1, 2), initial=-np.inf)
+        self._is_valid = ~np.isnan(self.range[0]) & (draws.shape[2] >= LEAST_DRAWS)
 
     @functools.cached_property
     def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
         rows = self._halves.reshape(len(self.draws), -1)
-        rows = rows - np.clip(0, rows.min(1), rows.max(1))[:, None]  # so that rounding ties none
+        rows = rows - np.clip(0, *self.range)[:, None]  # so that rounding ties none
         rows[np.isnan(rows[:, 0])] = 0
+        if not np.isfinite(self.range).all():
+            np.clip(rows, -1e300, 1e300, out=rows)
         return _sort(rows, np.arange(rows.shape[1]))
 
     @functools.cached_property
@@ -182,9 +185,11 @@ class Series:
         # Rounding decides which middle draw is nearer the median. Decide as ArviZ does.
         low, high = self._at(middle)
         lean = np.sign(((low + high) / 2 - low) - (high - (low + high) / 2)) * (high - low)
-        median = ordered[:, middle].mean(1) + 1e-6 * lean
-        folded = _scores(*_sort(np.abs(ordered - median[:, None]), places))
-        folded = folded.reshape(self._halves.shape)
+        median = ordered[:, middle].mean(1) + 1e-6 * np.nan_to_num(lean)
+        distances = ordered - median[:, None]
+        folded = _scores(*_sort(np.abs(distances, out=distances), places)).reshape(
+            self._halves.shape
+        )
         bulk, tail = _rhat(self._ranked), _rhat(folded)
         return np.where(tail > bulk, tail, bulk)
 

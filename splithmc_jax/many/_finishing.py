@@ -10,7 +10,7 @@ from .._support.checks import SamplingWarning
 from .._support.progress import Progress
 from ..adaptation._state import Tuning
 from ..execution._programs import STATS
-from ..gaussian import factor_of
+from ..gaussian import Gaussian, factor_of
 from ..results.many._store import MEAN_STATS, SetFit, Store
 from ..sampling import Result, sample
 from ..storage._sets import SetsCheckpoint
@@ -68,7 +68,10 @@ class Finisher:
             has_nan = self._targets.sets.has_nan(index)
             return self._done(index, _NAN) if has_nan else self._hard.append(index)
         own, (step_size, num_steps, jitter) = run.standing.gaussian, run.steps
-        gaussian = self._targets.about[index].coordinates.to_gaussian(own.mean, factor_of(own))
+        if (coordinates := self._targets.about[index].coordinates).has_basis:
+            gaussian = coordinates.to_gaussian(own.mean, factor_of(own))
+        else:
+            gaussian = Gaussian(coordinates.layout.unravel(own.mean), factor_of(own))
         steps = float(step_size), int(num_steps), float(jitter)
         tuning = Tuning("gaussian_split", *steps, None, run.num_warmup, gaussian)
         stats = dict(zip(STATS, np.moveaxis(run.stats, 2, 0), strict=True))

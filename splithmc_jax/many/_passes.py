@@ -130,12 +130,12 @@ class Passes:
     def _warm_up(self, batch: Batch, runs: list[Run]) -> Iterator[Run]:
         """They are all at the same attempt."""
         plan, standings = runs[0].plan, [run.standing for run in runs if run.standing]
-        after = batch.warm_up(standings, [plan.aims] * len(runs), plan.trust, plan.most_rounds)
-        for run, standing in zip(runs, after, strict=True):
+        after = [*batch.warm_up(standings, [plan.aims] * len(runs), plan.trust, plan.most_rounds)]
+        steps = trajectory(np.array([standing.step_size for standing in after]), plan.aims)
+        for run, standing, *own in zip(runs, after, *steps, strict=True):
             run.num_warmup += int(standing.counter) - int(run.standing.counter if standings else 1)
             run.standing = spread_over(standing, run.modes)
-            run.steps = trajectory(standing.step_size, plan.aims)
-            run.stride, run.thin = 0, plan.first_thin
+            run.steps, run.stride, run.thin = tuple(own), 0, plan.first_thin
             yield run
 
     def _sample(self, batch: Batch, runs: list[Run]) -> Iterator[Run]:
@@ -149,8 +149,11 @@ class Passes:
             run.seconds += (time.perf_counter() - began) / len(runs)
             yield run
 
-    def _work(self, run: Run) -> float:
-        return (self._standard.num_draws - run.num_kept()) * run.thin * (1 + int(run.steps[1]))
+    def _work(self, run: Run) -> tuple[int, float]:
+        """Its gradients, and a guide to how often it will refine its step."""
+        step_size, num_steps, _ = run.steps
+        count = (self._standard.num_draws - run.num_kept()) * run.thin
+        return count * (1 + int(num_steps)), float(step_size / run.standing.step_size)
 
     def _attempt(self, runs: list[Run]) -> Iterator[Run]:
         """Warm up, and draw until it is enough or would take too long."""

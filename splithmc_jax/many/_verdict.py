@@ -23,11 +23,10 @@ class Verdict(NamedTuple):
 def judge(leaves: Sequence[Sequence[np.ndarray]], diverging: Sequence[np.ndarray]) -> list[Verdict]:
     """For several sets at once. A set's leaves have the leading axes (chain, draw)."""
     tables = [[np.moveaxis(x.reshape(*x.shape[:2], -1), 2, 0) for x in own] for own in leaves]
-    cuts = np.cumsum([sum(map(len, own)) for own in tables])[:-1]
-    series = np.concatenate([x for own in tables for x in own], dtype=np.float64)
-    figures = in_blocks(
-        lambda x: (x.least_ess(), x.rhat(), np.isfinite(x.draws).all((1, 2))), series
-    )
+    *cuts, count = np.cumsum([sum(map(len, own)) for own in tables])
+    series = np.empty((count, *diverging[0].shape))
+    np.concatenate([x for own in tables for x in own], out=series, casting="unsafe")
+    figures = in_blocks(lambda x: (x.least_ess(), x.rhat(), np.isfinite(x.range).all(0)), series)
     return [
         Verdict(np.fmin.reduce(ess), np.fmax.reduce(rhat), int(own.sum()), bool(is_finite.all()))
         for (ess, rhat, is_finite), own in zip(np.split(figures, cuts, 1), diverging, strict=True)
