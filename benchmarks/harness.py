@@ -42,15 +42,16 @@ def serve(function: Callable[..., Any]) -> None:
         sys.exit()
 
 
-def in_fresh_process(module: str, *arguments: Any, is_tall: bool = False) -> Any:
-    """What the function that `module` serves returns for these arguments.
+def in_fresh_process(
+    module: str, *arguments: Any, is_tall: bool = False, settings: dict[str, str] | None = None
+) -> Any:
+    """What the function that `module` serves returns for these arguments and environment settings.
 
     A long JAX loop over tall data fragments glibc's heap until memory runs out. `is_tall` turns
     off the cache of small blocks that causes this.
     """
-    environment = os.environ | (
-        {"GLIBC_TUNABLES": "glibc.malloc.tcache_count=0"} if is_tall else {}
-    )
+    environment = os.environ | (settings or {})
+    environment |= {"GLIBC_TUNABLES": "glibc.malloc.tcache_count=0"} if is_tall else {}
     command = [sys.executable, "-m", f"benchmarks.{module}", "--child", to_json(arguments)]
     done = subprocess.run(command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, text=True)
     if done.returncode == _NO_DATA:
