@@ -86,7 +86,8 @@ def _unpack_release(folder: str) -> None:
     done = subprocess.run(command, cwd=harness.ROOT, capture_output=True)
     if done.returncode:
         raise Unavailable(f"it needs a git clone that holds commit {RELEASE}.")
-    tarfile.open(fileobj=io.BytesIO(done.stdout)).extractall(folder, filter="data")
+    with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
+        archive.extractall(folder, filter="data")
 
 
 def measure(name: str, options: harness.Options) -> dict:

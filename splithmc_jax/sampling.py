@@ -14,7 +14,7 @@ from ._support.functions import Target
 from ._support.progress import Progress
 from .adaptation._driver import Driver
 from .adaptation._state import Tuning
-from .execution._draws import Draws
+from .execution._draws import USUAL_DRAWS, Draws
 from .execution._job import Settings, read_job
 from .execution._runner import Runner
 from .gaussian import Gaussian
@@ -81,7 +81,8 @@ def sample(
     *,
     initial_positions: PyTree = None,
     num_chains: int | None = None,
-    num_draws: int = 1000,
+    num_draws: int = USUAL_DRAWS,
+    min_ess: float | None = None,
     num_warmup: int | None = None,
     target_acceptance: float | None = None,
     gaussian: Gaussian | None = None,
@@ -105,7 +106,9 @@ def sample(
         initial_position: One point, from which to look for the mode. Models bring their own.
         initial_positions: Or a start for each chain, along a leading axis.
         num_chains: By default 16, or as many as `initial_positions` has.
-        num_draws: Draws to keep from each chain.
+        num_draws: Draws to keep from each chain, 1,000 by default.
+        min_ess: Stop once every parameter has this bulk and tail ESS, and an R-hat under 1.01.
+            `num_draws` is then the most to draw, and by default 20,000.
         num_warmup: Warm-up transitions for each chain. By default, as many as the target needs.
         target_acceptance: The least acceptance rate to tune for. Raise it if transitions diverge.
         gaussian: Your own approximation, which is used as it is.
@@ -126,7 +129,7 @@ def sample(
     """
     settings = Settings(num_chains, num_warmup, target_acceptance, batch_size, force_dtype, method)
     job = read_job(key, target, initial_position, initial_positions, gaussian, mesh, settings)
-    draws = Draws(job, num_draws=num_draws, thin=thin, keep=keep)
+    draws = Draws(job, num_draws=num_draws, min_ess=min_ess, thin=thin, keep=keep)
     state, tuning, notes = None, None, []
     names, observed = job.problem.names, job.problem.observed
     with contextlib.ExitStack() as stack:
@@ -144,6 +147,8 @@ def sample(
                 checks.warn(note)
             frame = chosen.approximation.frame(state)
             draws.fill(runner, chosen.tuned(state), frame, state.points, state.thin, archive)
+            if draws.watch:
+                notes += draws.watch.complaints(lambda i: names.entries(draws.filled()[0])[i])
         except KeyboardInterrupt:
             notes.append(
                 f"Sampling was interrupted: the result is incomplete, with {draws.length} of "
@@ -162,4 +167,5 @@ def sample(
         superchains=job.superchains(),
         observed=observed,
         problem=job.problem if keep is None else None,
+        has_min_ess=min_ess is not None,
     )

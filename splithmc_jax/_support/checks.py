@@ -191,9 +191,14 @@ def _address_space() -> float:
     return min(left)
 
 
+def memory_limit() -> float:
+    """The bytes that one allocation may take: half of the memory."""
+    return _memory() / 2
+
+
 def fits_in_memory(what: str, num_bytes: float, advice: str) -> None:
     """Refuse an allocation of over half the memory. Small ones skip the look-up."""
-    if num_bytes > 1e8 and num_bytes > (limit := _memory() / 2):
+    if num_bytes > 1e8 and num_bytes > (limit := memory_limit()):
         raise ValueError(
             f"{what} would take {num_bytes / 1e9:,.1f} GB, over the limit of "
             f"{limit / 1e9:,.1f} GB (half of the memory that it may use). {advice}"

@@ -32,7 +32,7 @@ class Progress:
 
     def __init__(self, wanted: bool) -> None:
         self._bar = _bar(desc="set-up", unit=" passes") if wanted else None
-        self._num_divergent = 0
+        self._num_divergent, self._ess = 0, ""
 
     def tick(self, count: int = 1) -> None:
         """After a pass over the rows in set-up, or when sets are done."""
@@ -50,9 +50,16 @@ class Progress:
         if self._bar is not None:
             self._num_divergent += int(stats["diverging"].sum())
             acceptance = stats["acceptance_rate"].mean()
-            text = f"acceptance {acceptance:.2f}, divergences {self._num_divergent}"
+            text = f"acceptance {acceptance:.2f}, divergences {self._num_divergent}{self._ess}"
             self._bar.set_postfix_str(text, refresh=False)
             self._bar.update(stats["diverging"].shape[1])
+
+    def aim_for(self, total: int, ess: float) -> None:
+        """After a look at the draws, which found this ESS and set a new length."""
+        if self._bar is not None:
+            text = self._bar.postfix.removesuffix(self._ess)
+            self._bar.total, self._ess = total, f", ESS {ess:,.0f}"
+            self._bar.set_postfix_str(text + self._ess)
 
     def close(self) -> None:
         if self._bar is not None:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 LEAST_DRAWS = 4
+MAX_RHAT = 1.01
 _TAILS = (0.05, 0.95)
 _FEW_LAGS = 16, 64  # to try directly, before a Fourier transform gives them all
 _BLOCK_ENTRIES = 2**16  # draws to take at a time, so that they stay in the processor's cache

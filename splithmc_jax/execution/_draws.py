@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from .._support import checks
+from .._support import checks, hosts
 from .._support.arrays import Array, PyTree
 from .._support.functions import as_pytree
 from ..kernels._metropolis import Chain, Metropolis
@@ -16,8 +16,17 @@ from ..targets._freezing import prepare, snapshots
 from . import _programs
 from ._job import Job
 from ._runner import Runner, empty_stats
+from ._stopping import Watch
 
 _FIRST_COUNTER = 2**30  # warm-up numbers its transitions from zero
+_MOST_DRAWS = 20_000  # of each chain, on the way to a `min_ess`
+
+
+class _Unspecified(int):
+    """A default that can be told from the same number, passed."""
+
+
+USUAL_DRAWS = _Unspecified(1000)
 
 
 class Chunk(NamedTuple):
@@ -28,7 +37,7 @@ class Chunk(NamedTuple):
     points: Array
     logdensity: Array
     seconds: float
-    num_wanted: int  # the draws that the call asked for
+    num_wanted: int  # the draws that the call was aiming for
 
 
 class Archive(Protocol):
@@ -44,12 +53,18 @@ class Archive(Protocol):
 
 
 class Draws:
-    """Room for all the draws, of which the first `length` are filled."""
+    """Room for `num_draws` draws, of which the first `length` are filled.
 
-    def __init__(self, job: Job, *, num_draws: Any, thin: Any, keep: Callable | None) -> None:
+    With a `min_ess`, the `watch` raises `num_draws` for as long as more are needed.
+    """
+
+    def __init__(
+        self, job: Job, *, num_draws: Any, min_ess: Any, thin: Any, keep: Callable | None
+    ) -> None:
         transforms = [] if job.problem.constrain is None else [job.problem.constrain]
         transforms += [] if keep is None else [as_pytree(keep, "keep")]
-        self.num_draws = num_draws = checks.count("num_draws", num_draws)
+        is_open = min_ess is not None and isinstance(num_draws, _Unspecified)
+        num_draws = checks.count("num_draws", num_draws)
         self.thin = thin = checks.count("thin", thin)
         self.length, self.seconds = 0, 0.0
         self.example = job.coordinates.to_position(job.start)
@@ -63,6 +78,14 @@ class Draws:
             raise ValueError("keep must return at least one value.")
         num_chains, dtype = job.settings.num_chains, job.coordinates.layout.dtype
         per_draw = sum(math.prod(x.shape) * x.dtype.itemsize for x in shapes) + 7 * dtype.itemsize
+        if is_open:
+            num_draws = int(
+                np.clip(checks.memory_limit() / (num_chains * per_draw), 1, _MOST_DRAWS)
+            )
+            num_draws = min(hosts.gather(num_draws, hosts.are_involved(job.mesh)))
+        self.watch = None
+        if min_ess is not None:
+            self.watch = Watch(checks.positive("min_ess", min_ess), num_chains, num_draws)
         checks.fits_in_memory(
             "The draws",
             num_chains * num_draws * per_draw,
@@ -70,19 +93,42 @@ class Draws:
         )
         if num_draws * thin >= 2**31:
             raise ValueError(f"num_draws × thin must be under 2³¹, not {num_draws * thin:,}.")
-        self._leaves = [np.empty((num_chains, num_draws, *x.shape), x.dtype) for x in shapes]
-        self._stats = empty_stats(num_chains, num_draws, dtype)
+        self._leaves = [np.empty((num_chains, 0, *x.shape), x.dtype) for x in shapes]
+        self._stats = empty_stats(num_chains, 0, dtype)
+        self._make_room(self.watch.goal if self.watch else num_draws)
+
+    def _make_room(self, num_draws: int) -> None:
+        def longer(old: np.ndarray) -> np.ndarray:
+            new = np.empty((len(old), num_draws, *old.shape[2:]), old.dtype)
+            new[:, : self.length] = old
+            return new
+
+        stats = {name: longer(values) for name, values in self._stats.items()}
+        self.num_draws, self._leaves, self._stats = num_draws, [*map(longer, self._leaves)], stats
 
     def filled(self) -> tuple[PyTree, dict[str, np.ndarray]]:
         draws = jax.tree.unflatten(self._structure, [x[:, : self.length] for x in self._leaves])
         return draws, {name: values[:, : self.length] for name, values in self._stats.items()}
 
-    def _append(self, chunk: Chunk) -> None:
-        count = min(chunk.stats["lp"].shape[1], self.num_draws - self.length)
-        pairs = [*zip(self._leaves, chunk.leaves, strict=True)]
-        for whole, part in pairs + [(self._stats[name], x) for name, x in chunk.stats.items()]:
-            whole[:, self.length : self.length + count] = part[:, :count]
-        self.length, self.seconds = self.length + count, self.seconds + chunk.seconds
+    def _append(self, chunk: Chunk, runner: Runner) -> None:
+        """A saved chunk may reach past the next look, and past the end."""
+        self.seconds, first = self.seconds + chunk.seconds, self.length
+        while (end := min(first + chunk.stats["lp"].shape[1], self.num_draws)) > self.length:
+            pairs = [*zip(self._leaves, chunk.leaves, strict=True)]
+            for whole, part in pairs + [(self._stats[name], x) for name, x in chunk.stats.items()]:
+                whole[:, self.length : end] = part[:, self.length - first : end - first]
+            self.length = end
+            if self.watch and self.length == self.num_draws:
+                self._look(self.watch, runner)
+
+    def _look(self, watch: Watch, runner: Runner) -> None:
+        began = time.perf_counter()
+        watch.look(self._leaves)
+        watch.goal = hosts.gather(watch.goal, hosts.are_involved(runner.mesh))[0]
+        if watch.goal > self.num_draws:
+            self._make_room(watch.goal)
+        runner.progress.aim_for(watch.goal, watch.ess)
+        self.seconds += time.perf_counter() - began
 
     def fill(
         self,
@@ -103,14 +149,16 @@ class Draws:
         while self.length < self.num_draws:
             if archive and (chunk := archive.saved_chunk(self.length)):
                 runner.progress.update(chunk.stats)
+                self._append(chunk, runner)
             else:
                 later = [start for start in archive.paths if start > self.length] if archive else []
                 chains = chains or runner.chains_at(metropolis, points)
                 end = min([self.num_draws, *later])
                 chunk = self._compute(runner, metropolis, chains, emit, end)
+                start = self.length
+                self._append(chunk, runner)
                 if archive:
-                    archive.save_chunk(self.length, chunk)
-            self._append(chunk)
+                    archive.save_chunk(start, chunk._replace(num_wanted=self.num_draws))
             chains = Chain(chunk.points, chunk.logdensity, metropolis.flow.forces(None))
 
     def _compute(

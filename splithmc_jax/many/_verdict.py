@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.series import in_blocks
-from ..results._health import MAX_RHAT
+from .._support.series import MAX_RHAT, in_blocks
 
 _REACHABLE, _PLENTY = 0.75, 0.4  # shares of the draws: independent ones have an ESS over the first
 _CHANCE = 4  # R-hat² − 1 of independent draws is seldom more, over the length of a half chain

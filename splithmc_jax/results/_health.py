@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from .._support.arrays import PyTree
+from .._support.series import MAX_RHAT
 from ..adaptation._pilots import extreme_acceptance, extremes
 from ..approximate._conditioners import heavy_tailed
 from ..targets._names import Names
 
-MAX_RHAT = 1.01
 MIN_ESS = 400
 SHORT_CHAIN = 200  # draws; many chains shorter than this are judged by nested R-hat
 
@@ -213,11 +213,13 @@ def diagnose(
     names: Names,
     is_raw: bool,
     scales: tuple[str, ...] = (),
+    has_min_ess: bool = False,
 ) -> list[str]:
     """What to warn about. `is_raw` says that the draws are on the scale that was sampled."""
     if (length := stats["lp"].shape[1]) < 4:
         return [f"{length} draws a chain are too few to check R-hat or ESS. Raise num_draws."]
     inspect = _Inspection(draws, stats, names)
-    checks = [inspect.divergences, inspect.finiteness, inspect.rhat, inspect.ess, inspect.sticking]
+    checks = [inspect.divergences, inspect.finiteness, inspect.rhat]
+    checks += [inspect.ess] * (not has_min_ess) + [inspect.sticking]
     checks += [lambda: inspect.tails(scales)] * is_raw
     return [message for check in checks if (message := check())]

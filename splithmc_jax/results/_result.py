@@ -158,15 +158,17 @@ def report(
     observed: dict[str, np.ndarray],
     problem: Problem | None = None,
     num_raised: int = 0,
+    has_min_ess: bool = False,
 ) -> Result:
     """Check the draws, warn of all that is wrong, and put the result together.
 
     `costs` are warm-up's, and `seconds` is the time that sampling took. The first `num_raised`
-    of the `notes` have been raised already.
+    of the `notes` have been raised already. With a `min_ess`, the ESS has been judged already.
     """
     began = time.perf_counter()
     scales = tuning.scales if tuning else ()
-    notes = notes + (diagnose(draws, stats, names, is_raw, scales) if stats["lp"].size else [])
+    if stats["lp"].size:
+        notes = notes + diagnose(draws, stats, names, is_raw, scales, has_min_ess)
     spent = {phase: Cost(*cost) for phase, cost in costs.items()}
     spent["sampling"] = Cost(seconds, float(stats["gradient_cost"].sum(dtype=np.float64)))
     spent["checks"] = Cost(time.perf_counter() - began, 0.0)

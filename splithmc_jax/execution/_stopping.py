@@ -1,0 +1,81 @@
+"""Decide from the draws alone, and never from a clock, when there are enough of them."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._support.series import MAX_RHAT, Series, in_blocks
+
+_FIRST_LOOK = 64  # draws a chain. With fewer, an ESS is too noisy to stop on.
+_MARGIN = 1.1  # over the length at which the draws should just be enough
+_GROWTH = 1.2, 2.0  # between looks. Few looks cost little, and leave luck few chances.
+_NUM_SUSPECTS = 64
+_BLOCK_ENTRIES = 2**22
+
+
+def _ess_and_rhat(leaves: list[np.ndarray], entries: np.ndarray) -> np.ndarray:
+    """For some entries, in rising order. They are counted through all the leaves."""
+    figures, first = [], 0
+    for leaf in leaves:
+        table = leaf.reshape(*leaf.shape[:2], math.prod(leaf.shape[2:]))
+        own = entries[(first <= entries) & (entries < first + table.shape[2])] - first
+        step = max(_BLOCK_ENTRIES // math.prod(leaf.shape[:2]), 1)
+        for start in range(0, len(own), step):
+            draws = np.moveaxis(table[..., own[start : start + step]], 2, 0)
+            figures.append(in_blocks(_figures, draws))
+        first += table.shape[2]
+    return np.concatenate(figures, 1)
+
+
+def _figures(series: Series) -> list[np.ndarray]:
+    """More draws do nothing for a constant, or for a NaN. Other checks report those."""
+    can_improve = series.range[0] < series.range[1]
+    return [np.where(can_improve, x, np.nan) for x in (series.least_ess(), series.rhat())]
+
+
+class Watch:
+    """It looks at the draws at a few lengths, until every parameter has `min_ess` and agrees.
+
+    Attributes:
+        goal: The length for the next look or, if there is none, the last length.
+        ess: The least that the latest look found.
+    """
+
+    def __init__(self, min_ess: float, num_chains: int, limit: int) -> None:
+        self.min_ess, self.limit = min_ess, limit
+        self.goal = min(max(math.ceil(min_ess / num_chains), _FIRST_LOOK), limit)
+        self.ess = math.nan
+        self._suspects = np.zeros(0, int)
+        self._fault: tuple[int, float, float] | None = None  # an entry, its ESS and its R-hat
+
+    def look(self, leaves: list[np.ndarray]) -> None:
+        """Those that were worst last time come first. If they fall short, the rest can wait."""
+        everything = np.arange(sum(math.prod(leaf.shape[2:]) for leaf in leaves))
+        can_wait = len(everything) > len(self._suspects) > 0 and self.goal < self.limit
+        if not can_wait or (lack := self._examine(leaves, self._suspects)) <= 1:
+            lack = self._examine(leaves, everything)
+        if lack > 1:
+            growth = np.clip(_MARGIN * lack, *_GROWTH)
+            self.goal = min(math.ceil(growth * self.goal), self.limit)
+
+    def _examine(self, leaves: list[np.ndarray], entries: np.ndarray) -> float:
+        """How many times the draws the worst entry needs. R-hat − 1 falls as one over them."""
+        ess, rhat = _ess_and_rhat(leaves, entries)
+        lack = np.nan_to_num(np.fmax(self.min_ess / ess, (rhat - 1) / (MAX_RHAT - 1)))
+        order = np.argsort(-lack, stable=True)
+        self._suspects, worst = np.sort(entries[order[:_NUM_SUSPECTS]]), order[0]
+        self._fault = (entries[worst], ess[worst], rhat[worst]) if lack[worst] > 1 else None
+        self.ess = float(np.fmin.reduce(ess))
+        return float(lack[worst])
+
+    def complaints(self, name: Callable[[int], str]) -> list[str]:
+        """After the last look, what is still lacking."""
+        if self._fault is None:
+            return []
+        entry, ess, rhat = self._fault
+        return [
+            f"Sampling stopped at its limit of {self.limit:,} draws a chain, short of "
+            f"min_ess={self.min_ess:,.0f} with an R-hat under {MAX_RHAT}: {name(entry)} has an ESS "
+            f"of {ess:.0f} and an R-hat of {rhat:.3f}. Raise num_draws or num_chains."
+        ]
