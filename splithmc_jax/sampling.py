@@ -133,7 +133,8 @@ def sample(
     state, tuning, notes = None, None, []
     names, observed = job.problem.names, job.problem.observed
     with contextlib.ExitStack() as stack:
-        runner = Runner(job, stack.enter_context(contextlib.closing(Progress(progress))))
+        bar = stack.enter_context(contextlib.closing(Progress(progress)))
+        runner = Runner(job, bar, draws.output())
         driver, archive = Driver(job, runner), None
         if checkpoint is not None:
             header = describe_run(job, runner, draws, names, observed)

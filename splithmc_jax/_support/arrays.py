@@ -1,6 +1,7 @@
 """Array helpers that serve NumPy on the host and JAX in compiled code alike."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
@@ -67,6 +68,22 @@ def cast(tree: PyTree, dtype: Any) -> PyTree:
 
 def select(condition: Array, new: PyTree, old: PyTree) -> PyTree:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), new, old)
+
+
+def once(tree: PyTree) -> PyTree:
+    """The same values, worked out once. XLA would otherwise compile their work into every use."""
+    return jax.lax.optimization_barrier(tree)
+
+
+def entry(array: Array, index: Scalar, axis: int = 0) -> Array:
+    """For a traced index that is in bounds. `array[index]` would compile checks of it."""
+    return jax.lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def with_entry(tree: PyTree, new: PyTree, index: Scalar, axis: int = 0) -> PyTree:
+    """The same for setting an entry of each leaf."""
+    update = functools.partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda old, x: update(old, x, index, axis), tree, new)
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

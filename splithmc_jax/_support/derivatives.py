@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .arrays import Array, PyTree, is_traced, matmul
+from .arrays import Array, PyTree, entry, is_traced, matmul, with_entry
 from .compiled import compiled
 from .functions import Target
 from .varying import axes_of, vary, while_loop
@@ -45,8 +45,8 @@ def gradient_blocks(density: Target, block: Array, count: Array) -> tuple[Array,
     """Values and gradients at the first `count` columns of (rows, columns, d), one by one."""
 
     def fill(column: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
-        new = jax.vmap(lambda x: value_and_grad(density, x))(block[:, column])
-        return jax.tree.map(lambda old, x: old.at[:, column].set(x), results, new)
+        new = jax.vmap(lambda x: value_and_grad(density, x))(entry(block, column, 1))
+        return with_entry(results, new, column, 1)
 
     empty = jnp.zeros_like(block[..., 0]), jnp.zeros_like(block)
     return jax.lax.fori_loop(jnp.int32(0), count, fill, empty)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .arrays import Array, Scalar
+from .arrays import Array, Scalar, once
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
@@ -49,9 +49,8 @@ def uniform(high: Array, low: Array, dtype: Any) -> Array:
 def draw_noise(seed: Array, counter: Scalar, size: int, dtype: Any) -> Noise:
     index = jnp.arange(size + 2, dtype=np.uint32)
     counter = jnp.asarray(counter, np.uint32)
-    values = uniform(*threefry(seed, jnp.full_like(index, counter), index), dtype)
-    values = jax.lax.optimization_barrier(values)  # or XLA hashes again for each use
-    normal = math.sqrt(2) * jax.lax.erf_inv(2 * values[:size] - 1)
+    values = once(uniform(*threefry(seed, jnp.full_like(index, counter), index), dtype))
+    normal = once(math.sqrt(2) * jax.lax.erf_inv(2 * values[:size] - 1))
     return Noise(normal, values[size], values[size + 1], seed, counter)
 
 
@@ -63,9 +62,9 @@ def draw_quick_noise(seed: Array, counter: Scalar, size: int, dtype: Any) -> Noi
     index = jnp.arange((size + 3) // 2, dtype=np.uint32)
     counter = jnp.asarray(counter, np.uint32)
     words = jnp.concatenate(threefry(seed, jnp.full_like(index, counter), index))
-    values = uniform(words := jax.lax.optimization_barrier(words), words, np.float32)
+    values = uniform(words := once(words), words, np.float32)
     normal = math.sqrt(2) * jax.lax.erf_inv(2 * values[:size] - 1)
-    normal, values = jax.lax.optimization_barrier(normal.astype(dtype)), values.astype(dtype)
+    normal, values = once(normal.astype(dtype)), values.astype(dtype)
     return Noise(normal, values[size], values[size + 1], seed, counter)
 
 

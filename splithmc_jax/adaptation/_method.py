@@ -50,6 +50,7 @@ class Method(Generic[Detail]):
         self.job, self.runner = job, runner
         self.approximation = self.approximation_kind(job, runner)
         self._latest: tuple[tuple[Any, ...], Metropolis] | None = None
+        self._is_expected = False
 
     def refusal(self) -> str | None:
         """Why it cannot apply to this job, or None."""
@@ -108,6 +109,16 @@ class Method(Generic[Detail]):
             max_refinements=int(state.max_refinements) if self.refines else None,
         )
 
+    def expect(self, state: WarmupState) -> None:
+        """Begin to compile its programs. One is traced while another compiles."""
+        if not self._is_expected:
+            self._is_expected = True
+            self.runner.expect(self.tuned(state), self.approximation.frame(state))
+
+    def at_origin(self, mean: Any, factor: Any, stage: str = "explore") -> WarmupState:
+        origin = np.zeros((self.job.settings.num_chains, len(mean)))
+        return WarmupState(stage, self.name, mean, factor, origin, self.first_detail)
+
     def budget(self, state: WarmupState) -> float:
         """The user's number of transitions, less any that are held back to `improve` with."""
         if (budget := self.job.settings.num_warmup) is None:
@@ -123,6 +134,7 @@ class Method(Generic[Detail]):
 
     def evaluated(self, state: WarmupState) -> WarmupState:
         """With the log density at its points. A new map can round one over the support's edge."""
+        self.expect(state)
         points, logdensity, _ = self.runner.chains_at(self.tuned(state), state.points)
         is_valid = np.isfinite(logdensity)
         if not is_valid.any():
@@ -149,9 +161,8 @@ class Method(Generic[Detail]):
     def first_state(self, mean: Any, factor: Any, stage: str = "explore") -> WarmupState:
         """Chains at the user's starts, or else at draws from this Gaussian."""
         job = self.job
-        stage = "tune" if job.settings.num_warmup == 0 else stage
-        origin = np.zeros((job.settings.num_chains, len(mean)))
-        state = WarmupState(stage, self.name, mean, factor, origin, self.first_detail)
+        state = self.at_origin(mean, factor, "tune" if job.settings.num_warmup == 0 else stage)
+        self.expect(state)
         points = self._scatter(state) if job.starts is None else factor.whiten(job.starts - mean)
         return state._replace(points=points)
 

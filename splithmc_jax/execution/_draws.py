@@ -15,7 +15,7 @@ from ..kernels._metropolis import Chain, Metropolis
 from ..targets._freezing import prepare, snapshots
 from . import _programs
 from ._job import Job
-from ._runner import Runner, empty_stats
+from ._runner import Output, Runner, empty_stats
 from ._stopping import Watch
 
 _FIRST_COUNTER = 2**30  # warm-up numbers its transitions from zero
@@ -106,6 +106,10 @@ class Draws:
         stats = {name: longer(values) for name, values in self._stats.items()}
         self.num_draws, self._leaves, self._stats = num_draws, [*map(longer, self._leaves)], stats
 
+    def output(self) -> Output:
+        size = sum(math.prod(leaf.shape[2:]) for leaf in self._leaves)
+        return Output(prepare(self.transforms), size)
+
     def filled(self) -> tuple[PyTree, dict[str, np.ndarray]]:
         draws = jax.tree.unflatten(self._structure, [x[:, : self.length] for x in self._leaves])
         return draws, {name: values[:, : self.length] for name, values in self._stats.items()}
@@ -140,8 +144,7 @@ class Draws:
         archive: Archive | None,
     ) -> None:
         self.thin = max(self.thin, least_thin)
-        size = sum(math.prod(leaf.shape[2:]) for leaf in self._leaves)
-        emit = runner.emitter(frame, prepare(self.transforms), size)
+        emit = runner.emitter(frame)
         if archive:
             archive.verify(runner, metropolis, emit)
         runner.progress.begin("sampling", self.num_draws)

@@ -135,7 +135,7 @@ def read_job(
         raise TypeError(
             "sample and warmup run on the host. Inside jit or vmap, use adapt and run_chains."
         )
-    entropy = tuple(np.asarray(jax.random.key_data(checks.key(key))).tolist())
+    entropy = checks.key_words(key)
     problem, settings = problem_of(target), settings.checked()
     num_chains, has_start = settings.num_chains, hasattr(target, "initial_position")
     if initial_positions is not None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as Spec
 
-from .._support.arrays import Array, PyTree, Scalar, select
+from .._support.arrays import Array, PyTree, Scalar, entry, once, select, with_entry
 from .._support.compiled import compiled
 from .._support.derivatives import hessian_times
 from .._support.noise import Noise, draw_noise
@@ -18,8 +18,14 @@ from ..dynamics._warped import Warped, log_jacobian
 from ..gaussian import Gaussian
 from ..kernels._metropolis import Chain, Info, Metropolis
 from ..kernels._refinement import End, Search, new_search
+from ._stacking import Stacked
 
 STATS = ("acceptance_rate", "diverging", "gradient_cost", "n_steps", "energy", "lp", "step_size")
+_IN_BOUNDS: Any = {
+    "unique_indices": True,
+    "mode": "promise_in_bounds",
+    "wrap_negative_indices": False,
+}
 
 
 class Span(NamedTuple):
@@ -68,6 +74,7 @@ def _buffers(chains: Chain, capacity: int) -> tuple[Array, Array]:
 
 def _noise(seed: Array, span: Span, index: Array, chain: Chain, source: Callable) -> Noise:
     counter = span.counter + index.astype(jnp.uint32)
+    seed, counter = once((seed, counter))  # or parts of the hash become kernels outside the loop
     return source(seed, counter, len(chain.point), chain.point.dtype)
 
 
@@ -88,8 +95,7 @@ def in_step(
         chains, info = jax.vmap(metropolis.transition)(noise, chains)
         sums = jnp.where(jax.lax.rem(index, span.thin) == 0, 0, row)
         row, draw = _tally(metropolis, sums, chains, info, span.thin), jax.lax.div(index, span.thin)
-        points = jax.lax.dynamic_update_index_in_dim(points, chains.point, draw, 0)
-        return chains, points, jax.lax.dynamic_update_index_in_dim(stats, row, draw, 0), row
+        return chains, *with_entry((points, stats), (chains.point, row), draw), row
 
     points, stats = _buffers(chains, capacity)
     start = (chains, points, stats, stats[0])
@@ -132,25 +138,26 @@ def at_own_pace(
         chain, number, row = select(search.is_done & (number < length), after, (chain, number, row))
         return _Walker(chain, number, search, row)
 
-    def leg(carry: tuple[_Walker, Any, Any]) -> tuple[_Walker, Array, Array]:
-        walkers, points, stats = carry
-        walkers = jax.vmap(walk)(seeds, walkers)
+    def leg(carry: tuple[Stacked, Any, Any]) -> tuple[Stacked, Array, Array]:
+        stacked, points, stats = carry
+        stacked = once(Stacked.of(jax.vmap(walk)(seeds, stacked.tree)))
+        walkers = stacked.tree
         latest = jax.lax.div(jnp.maximum(walkers.number - 1, 0), span.thin), jnp.arange(len(seeds))
-        points = points.at[latest].set(walkers.chain.point, unique_indices=True)
-        return walkers, points, stats.at[latest].set(walkers.row, unique_indices=True)
+        points = points.at[latest].set(walkers.chain.point, **_IN_BOUNDS)
+        return stacked, points, stats.at[latest].set(walkers.row, **_IN_BOUNDS)
 
     def waiting(chain: Chain, row: Array) -> _Walker:
         search = new_search(End(*chain, chain.point, chain.logdensity))
         return _Walker(chain, jnp.int32(0), search._replace(is_done=jnp.bool_(True)), row)
 
-    def goes_on(carry: tuple[_Walker, Any, Any]) -> Array:
-        left = length - carry[0].number.min()
+    def goes_on(carry: tuple[Stacked, Any, Any]) -> Array:
+        left = length - carry[0].tree.number.min()
         return (left if axis is None else jax.lax.pmax(left, axis)) > 0
 
     points, stats = _buffers(chains, capacity)
-    first = jax.vmap(waiting)(chains, stats[0]), points, stats
-    walkers, points, stats = jax.lax.while_loop(goes_on, leg, first)
-    return walkers.chain, points, stats
+    first = Stacked.of(jax.vmap(waiting)(chains, stats[0])), points, stats
+    stacked, points, stats = jax.lax.while_loop(goes_on, leg, first)
+    return stacked.tree.chain, points, stats
 
 
 @compiled
@@ -177,8 +184,7 @@ def emit(
         return jax.vmap(jax.vmap(kept))(points)
 
     def fill(row: Array, buffers: PyTree) -> PyTree:
-        values = jax.vmap(kept)(points[first + row])
-        return jax.tree.map(lambda buffer, x: buffer.at[row].set(x), buffers, values)
+        return with_entry(buffers, jax.vmap(kept)(entry(points, first + row)), row)
 
     shapes = jax.eval_shape(jax.vmap(kept), points[0])
     empty = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), shapes)

@@ -39,6 +39,13 @@ class Block(NamedTuple):
     stats: dict[str, np.ndarray]
 
 
+class Output(NamedTuple):
+    """What is kept of a position: `size` values, from these functions in turn."""
+
+    transforms: tuple[Callable, ...]
+    size: int
+
+
 def join(blocks: list[Block]) -> Block:
     """Consecutive blocks as one."""
     parts = (block[1:] for block in blocks)
@@ -62,11 +69,12 @@ def num_threads(num_chains: int) -> int:
 class Runner:
     """Takes and returns host arrays for all chains, and counts the gradients that it spends."""
 
-    def __init__(self, job: Job, progress: Progress) -> None:
+    def __init__(self, job: Job, progress: Progress, output: Output | None = None) -> None:
+        self._output = output
         layout, batch_size = job.coordinates.layout, job.settings.batch_size
         self.seeds, self.dtype, self.progress = job.seeds(), layout.dtype, progress
         self.mesh = mesh = job.mesh
-        size = layout.size
+        self._size = size = layout.size
         self.num_chains = len(self.seeds)
         self.num_threads = 1 if mesh or batch_size else num_threads(self.num_chains)
         num_batches = math.ceil(self.num_chains / batch_size) if batch_size else self.num_threads
@@ -79,13 +87,36 @@ class Runner:
         self.gradient_cost = 0.0
         self._seconds_per_step, self._chunk_seconds = math.inf, _CHUNK_SECONDS
 
-    def emitter(
-        self, frame: Any, transforms: tuple[Callable, ...], size: int
-    ) -> Callable[[Array, int], PyTree]:
-        """A function from a buffer of whitened points to what is kept: `size` values of each."""
-        frame, transforms = place((frame, transforms), self.mesh)
+    def _emitting(self, frame: Any) -> tuple[tuple[Any, ...], int]:
+        """The first arguments of the program `emit`, and the rows that it makes at a time."""
+        assert self._output is not None
+        transforms, size = self._output
         capacity = min(max(self._entries * 4 // (self.batch_size * size), 1), self.capacity)
-        program = functools.partial(_programs.emit, frame, transforms, capacity=capacity)
+        return place((frame, transforms), self.mesh), capacity
+
+    def expect_gradients(self, density: Target) -> None:
+        """Begin to compile what `gradients` will need."""
+        if self.mesh is None:  # threads would disturb the order of its collectives
+            shape = self.batch_size, block_width(self.batch_size, self._size), self._size
+            gradient_blocks.ahead(density, np.zeros(shape, self.dtype), np.int32(1))
+
+    def expect(self, metropolis: Metropolis, frame: Any) -> None:
+        """Begin to compile what it takes to run a kernel like this one, and to keep its draws."""
+        if self.mesh is not None:
+            return
+        rows, one = self.batch_size, np.int32(1)
+        points = np.zeros((self.capacity, rows, self._size), self.dtype)
+        chains = Chain(points[0], points[0, :, 0], metropolis.flow.forces(None))
+        arguments = metropolis, self.seeds[:rows], chains, _programs.Span(np.uint32(0), one, one)
+        _programs.advance.ahead(*arguments, capacity=self.capacity, mesh=None)
+        if self._output is not None:
+            first, capacity = self._emitting(frame)
+            _programs.emit.ahead(*first, points, one, one, capacity=capacity)
+
+    def emitter(self, frame: Any) -> Callable[[Array, int], PyTree]:
+        """A function from a buffer of whitened points to what is kept of them."""
+        first, capacity = self._emitting(frame)
+        program = functools.partial(_programs.emit, *first, capacity=capacity)
 
         def emit(points: Array, count: int) -> PyTree:
             parts = [

@@ -11,7 +11,18 @@ import numpy as np
 from jax.tree_util import Partial
 
 from .._support import checks, factors
-from .._support.arrays import Array, Layout, PyTree, Scalar, cast, is_traced, pytree, ravel, select
+from .._support.arrays import (
+    Array,
+    Layout,
+    PyTree,
+    Scalar,
+    cast,
+    is_traced,
+    once,
+    pytree,
+    ravel,
+    select,
+)
 from .._support.factors import Factor
 from .._support.functions import Target, evaluate, gradient_cost
 from .._support.noise import Noise, draw_noise, seed_of
@@ -20,7 +31,7 @@ from ..dynamics._flows import Integrable, Phase, integrate
 from ..dynamics._warped import Warped, log_jacobian
 from ..gaussian import Gaussian
 from ..targets._freezing import freeze, snapshot
-from ._refinement import FINER, MAX_REFINEMENTS, End, Proposal, Search, extend, new_search
+from ._refinement import MAX_REFINEMENTS, End, Proposal, Search, extend, new_search
 
 MAX_ENERGY_ERROR = 1000.0
 VALUE_COST = 0.5
@@ -142,14 +153,15 @@ class Metropolis:
         phase, step_size = Phase(start.point, start.momentum, start.forces), self._step_size(noise)
         end = integrate(self.flow, phase, step_size / cast(parts, step_size.dtype), self.num_steps)
         kinetic = jnp.sum(self._dual(noise).color(ravel(end.momentum)) ** 2) / 2
-        return End(*self.chain_at(end.position, end.forces), end.momentum, kinetic)
+        point, logdensity, forces = self.chain_at(end.position, end.forces)
+        return End(point, once(logdensity), forces, end.momentum, kinetic)
 
     def extend(self, noise: Noise, search: Search) -> Search:
         assert self.max_refinements is not None
         return extend(functools.partial(self._follow, noise), search, self.max_refinements)
 
     def decide(self, noise: Noise, start: End, proposal: Proposal) -> tuple[Chain, Info]:
-        end, level, is_reversible, num_legs = proposal
+        end, parts, is_reversible, num_legs = proposal
         dtype = noise.normal.dtype
         error, cost = end.error(start), jnp.asarray(self.cost(), dtype) * cast(num_legs, dtype)
         if self.correction is not None:
@@ -157,12 +169,12 @@ class Metropolis:
             error, cost = error - gain, cost + VALUE_COST * share
         probability, is_accepted, is_divergent = accept(error, noise.threshold)
         probability = jnp.where(is_reversible, probability, 0)
-        is_accepted &= is_reversible
+        is_accepted = once(is_accepted & is_reversible)
 
         end = select(is_accepted, end, start)
         chain = Chain(end.point, end.logdensity, end.forces)
         energy = end.kinetic - self.logdensity(chain)
-        step_size = self._step_size(noise) / cast(FINER**level, dtype)
+        step_size = self._step_size(noise) / cast(parts, dtype)
         num_steps = jnp.asarray(num_legs * self.num_steps, jnp.int32)
         info = Info(probability, is_accepted, is_divergent, energy, num_steps, step_size, cost)
         return chain, info

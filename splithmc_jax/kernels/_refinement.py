@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._support.arrays import Array, PyTree, Scalar, ravel, select
+from .._support.arrays import Array, PyTree, Scalar, once, ravel, select
 
 MAX_REFINEMENTS = 8  # the last level then takes 6,561 times the steps of the first
 FINER = 3  # times the steps, at each level
@@ -41,7 +41,7 @@ class End(NamedTuple):
 
 class Proposal(NamedTuple):
     end: End
-    level: Any = 0
+    parts: Any = 1  # into which each step was divided: 3ᵏ at level k
     is_reversible: Any = True
     num_legs: Any = 1  # at all levels, and in both directions
 
@@ -49,7 +49,7 @@ class Proposal(NamedTuple):
 class Search(NamedTuple):
     proposal: Proposal  # it ends at the start, until a level is chosen
     head: End  # of the trajectory that is under way
-    level: Array
+    parts: Array
     num_legs: Array  # of that trajectory, so far
     is_back: Array
     beyond: Array  # where the last level ended, if that was outside the support; else NaN
@@ -58,7 +58,7 @@ class Search(NamedTuple):
 
 def new_search(start: End) -> Search:
     zero, no, nowhere = jnp.int32(0), jnp.bool_(False), jnp.full_like(ravel(start.point), jnp.nan)
-    return Search(Proposal(start, zero, ~no, zero), start, zero, zero, no, nowhere, no)
+    return Search(Proposal(start, zero + 1, ~no, zero), start, zero + 1, zero, no, nowhere, no)
 
 
 def _will_do(start: End, end: End, beyond: Array) -> tuple[Array, Array]:
@@ -73,25 +73,32 @@ def _will_do(start: End, end: End, beyond: Array) -> tuple[Array, Array]:
     return (jnp.abs(error) < _TOLERANCE) | is_wall, outside
 
 
+def _settled(*flags: Array) -> list[Array]:
+    """The same flags, worked out once and in one kernel."""
+    bits = once(sum(flag.astype(jnp.int32) << place for place, flag in enumerate(flags)))
+    return [bits & (1 << place) != 0 for place in range(len(flags))]
+
+
 def extend(follow: Callable[[End, Array], End], search: Search, max_refinements: Scalar) -> Search:
     """One more leg. `follow(head, parts)` makes it, with steps that many times shorter."""
-    proposal, level, is_back = search.proposal, search.level, search.is_back
-    head = follow(search.head, parts := FINER**level)
+    proposal, parts, is_back = search.proposal, search.parts, search.is_back
+    head = follow(search.head, parts)
     proposal = proposal._replace(num_legs=proposal.num_legs + 1)
     under_way = search._replace(proposal=proposal, head=head, num_legs=search.num_legs + 1)
 
     origin = select(is_back, proposal.end.reversed(), proposal.end)
     will_do, beyond = _will_do(origin, head, search.beyond)
-    proposal = proposal._replace(is_reversible=~(is_back & will_do))
-    is_done = is_back & (will_do | (level + 1 == proposal.level))
-    finer = Search(proposal, origin, level + 1, 0 * level, is_back, beyond, is_done)
-
     is_lost = ~jnp.isfinite(head.error(origin))  # it is rejected whatever the way back
-    back = new_search(head.reversed())._replace(
-        proposal=proposal._replace(end=head, level=level),
-        is_back=jnp.bool_(True),
-        is_done=(level == 0) | is_lost,
-    )
-    is_chosen = ~is_back & (will_do | (level >= max_refinements))
+    is_chosen = ~is_back & (will_do | (parts >= FINER**max_refinements))
     has_ended = (under_way.num_legs == parts) | jnp.isnan(ravel(head.point)).any()
+    will_do, is_lost, is_chosen, has_ended = _settled(will_do, is_lost, is_chosen, has_ended)
+    proposal = proposal._replace(is_reversible=~(is_back & will_do))
+    is_done = is_back & (will_do | (FINER * parts == proposal.parts))
+    finer = Search(proposal, origin, FINER * parts, 0 * parts, is_back, beyond, is_done)
+
+    back = new_search(head.reversed())._replace(
+        proposal=proposal._replace(end=head, parts=parts),
+        is_back=jnp.bool_(True),
+        is_done=(parts == 1) | is_lost,
+    )
     return select(has_ended, select(is_chosen, back, finer), under_way)

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._support import checks, hosts
@@ -74,7 +73,7 @@ def sample_many(
         raise TypeError("sample_many runs on the host. Inside jit or vmap, use adapt.")
     if not callable(make_target):
         raise TypeError(f"make_target must be a function, not a {type(make_target).__name__}.")
-    entropy = np.asarray(jax.random.key_data(checks.key(key))).tolist()
+    entropy = list(checks.key_words(key))
     num_chains = checks.count("num_chains", num_chains)
     num_draws = checks.count("num_draws", num_draws, minimum=LEAST_DRAWS)
     standard = Standard(
