@@ -15,6 +15,14 @@ from .._support.factors import Dense, Diagonal
 MAX_EXPONENT = 40.0  # beyond this a layer stops following its scale, so that float32 stays finite
 
 
+def _pick(vectors: Array, indices: Array) -> Array:
+    """Entries along the last axis. As a product, that and its gradient need no compiled kernel."""
+    if namespace(vectors, indices) is np:
+        return np.take(vectors, indices, axis=-1)
+    choice = np.arange(vectors.shape[-1], dtype=np.int32)[:, None] == indices[None]
+    return matmul(vectors, choice.astype(vectors.dtype))
+
+
 @pytree
 class ScaleLayer:
     """Shift and stretch the other coordinates as the scale g = x[index] changes.
@@ -38,14 +46,14 @@ class ScaleLayer:
     def features(self, vectors: Array) -> Array:
         """One, each parent, and a bounded function of the scale."""
         xp, offsets = namespace(self, vectors), vectors - along_last(self.origin, vectors)
-        bounded = xp.tanh(xp.take(offsets, self.index[None], axis=-1) / self.width)
-        parents = xp.take(offsets, self.parents, axis=-1)
+        bounded = xp.tanh(_pick(offsets, self.index[None]) / self.width)
+        parents = _pick(offsets, self.parents)
         return xp.concatenate([xp.ones_like(bounded), parents, bounded], axis=-1)
 
     def growth(self, vectors: Array) -> tuple[Array, Array]:
         """φ, and the precision."""
         xp = namespace(self, vectors)
-        scale = xp.take(vectors - along_last(self.origin, vectors), self.index[None], axis=-1)
+        scale = _pick(vectors - along_last(self.origin, vectors), self.index[None])
         growth = xp.exp(xp.clip(along_last(self.rate, scale) * scale, -MAX_EXPONENT, MAX_EXPONENT))
         share = along_last(self.share, growth)
         return growth, 1 - share + share * growth
@@ -106,7 +114,7 @@ class Centring:
 
     def _exponents(self, vectors: Array) -> tuple[Array, Array]:
         xp = namespace(self, vectors)
-        offsets = xp.take(vectors, self.indices, axis=-1) - along_last(self.centres, vectors)
+        offsets = _pick(vectors, self.indices) - along_last(self.centres, vectors)
         limited = xp.clip(offsets, -MAX_EXPONENT / 2, MAX_EXPONENT / 2)
         shifts = limited[..., None] * along_last(self.rates, limited[..., None])
         return -shifts.sum(-2), limited == offsets
