@@ -249,6 +249,7 @@ def test_the_settings_of_jax_reach_the_threads_of_many_chains(monkeypatch):
         seen.add((threading.current_thread() is threading.main_thread(), *settings))
         return advance(*args, **static)
 
+    watched.ahead = advance.ahead
     monkeypatch.setattr(_programs, "advance", watched)
     monkeypatch.setattr(_runner, "num_threads", lambda num_chains: 2)
     with (

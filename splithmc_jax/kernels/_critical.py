@@ -12,13 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._support.arrays import STATIC, Array, PyTree, Scalar, matmul, pytree
-from .._support.compiled import compiled
+from .._support.arrays import STATIC, Array, PyTree, Scalar, matmul, namespace, pytree
 from .._support.derivatives import value_and_grad
 from .._support.functions import Target
 from ..dynamics._flows import Force, Impulse
 from ..gaussian import Gaussian, check_gaussian
-from ..rows._posterior import BLOCK_SIZE, NormalPrior, Posterior, posterior_of
+from ..rows._posterior import BLOCK_SIZE, NormalPrior, Posterior, over_rows, posterior_of
 from ..rows._rows import Rows, on_each_shard, sum_rows
 from ..rows.splits._lines import (
     Centre,
@@ -100,25 +99,26 @@ class CriticalKick(Impulse):
         return self.cost, 0.0
 
 
-@compiled
+@over_rows
 def _gather(
     model: Posterior, centre: Centre, fit: Linearized, *, num_critical: int, force_dtype: Any
 ) -> tuple[Rows, Array, Array, Array, Array]:
     """Each shard's top-scoring rows, the linear part of the kick, and the density at the centre."""
+    xp = namespace(model, fit)
 
     def top(rows: Rows) -> Rows:
         lines = rows.extra
         rows = rows._replace(offset=lines.predictor, extra=(lines.slope, lines.curvature))
-        rows = rows.take(jnp.argsort(-lines.score)[:num_critical])
+        rows = rows.take(xp.argsort(-lines.score, stable=True)[:num_critical])
         design = matmul(rows.design, centre.root) if lines.predictor.ndim == 1 else rows.design
         return rows._replace(design=design.astype(force_dtype or design.dtype))
 
     _, gradient, curvature = fit.likelihood
     if isinstance(model.prior, NormalPrior):
         gradient, curvature = gradient + fit.prior.gradient, curvature + fit.prior.curvature
-    curvature = (curvature + curvature.T) / 2 - jnp.eye(len(gradient), dtype=gradient.dtype)
-    prior = log_prior(model, centre, jnp.zeros_like(gradient))
-    baseline = prior + jnp.sum(model.rows.weights * fit.lines.log_likelihood)
+    curvature = (curvature + curvature.T) / 2 - xp.eye(len(gradient), dtype=gradient.dtype)
+    prior = log_prior(model, centre, xp.zeros_like(gradient))
+    baseline = prior + xp.sum(model.rows.weights * fit.lines.log_likelihood)
     critical = on_each_shard(top, model.rows._replace(extra=fit.lines))
     return critical, gradient, curvature, prior, baseline
 

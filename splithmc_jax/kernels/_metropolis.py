@@ -152,7 +152,8 @@ class Metropolis:
     def _follow(self, noise: Noise, start: End, parts: Any) -> End:
         phase, step_size = Phase(start.point, start.momentum, start.forces), self._step_size(noise)
         end = integrate(self.flow, phase, step_size / cast(parts, step_size.dtype), self.num_steps)
-        kinetic = jnp.sum(self._dual(noise).color(ravel(end.momentum)) ** 2) / 2
+        squares = self._dual(noise).color(ravel(end.momentum)) ** 2
+        kinetic = jnp.sum(jnp.where(jnp.isfinite(ravel(end.position)), squares, jnp.nan)) / 2
         point, logdensity, forces = self.chain_at(end.position, end.forces)
         return End(point, once(logdensity), forces, end.momentum, kinetic)
 

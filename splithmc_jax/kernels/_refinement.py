@@ -28,12 +28,11 @@ class End(NamedTuple):
     logdensity: Array
     forces: PyTree
     momentum: PyTree
-    kinetic: Array
+    kinetic: Array  # NaN if the trajectory has overflowed
 
     def error(self, start: "End") -> Array:
-        """The rise in energy from the start, or NaN if the trajectory has overflowed."""
-        error = (start.logdensity - self.logdensity) + (self.kinetic - start.kinetic)
-        return jnp.where(jnp.isfinite(ravel(self.point)).all(), error, jnp.nan)
+        """The rise in energy from the start."""
+        return (start.logdensity - self.logdensity) + (self.kinetic - start.kinetic)
 
     def reversed(self) -> "End":
         return self._replace(momentum=jax.tree.map(jnp.negative, self.momentum))
@@ -68,8 +67,7 @@ def _will_do(start: End, end: End, beyond: Array) -> tuple[Array, Array]:
     """
     error, point = end.error(start), ravel(end.point)
     outside = jnp.where(jnp.isfinite(end.logdensity), jnp.nan, point)
-    distance = jnp.linalg.norm(point - ravel(start.point))
-    is_wall = jnp.linalg.norm(outside - beyond) < _SAME_END * distance
+    is_wall = jnp.sum((outside - beyond) ** 2 - (_SAME_END * (point - ravel(start.point))) ** 2) < 0
     return (jnp.abs(error) < _TOLERANCE) | is_wall, outside
 
 
@@ -90,7 +88,7 @@ def extend(follow: Callable[[End, Array], End], search: Search, max_refinements:
     will_do, beyond = _will_do(origin, head, search.beyond)
     is_lost = ~jnp.isfinite(head.error(origin))  # it is rejected whatever the way back
     is_chosen = ~is_back & (will_do | (parts >= FINER**max_refinements))
-    has_ended = (under_way.num_legs == parts) | jnp.isnan(ravel(head.point)).any()
+    has_ended = (under_way.num_legs == parts) | jnp.isnan(head.kinetic)
     will_do, is_lost, is_chosen, has_ended = _settled(will_do, is_lost, is_chosen, has_ended)
     proposal = proposal._replace(is_reversible=~(is_back & will_do))
     is_done = is_back & (will_do | (FINER * parts == proposal.parts))

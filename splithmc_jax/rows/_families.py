@@ -11,7 +11,7 @@ import numpy as np
 from .._support.arrays import Array, PyTree, Scalar, namespace, pytree
 from .._support.compiled import compiled
 from .._support.derivatives import value_and_grad
-from ._special import exp_tail, log_one_plus_exp, stirling_error
+from ._special import exp_tail, log_one_plus_exp, sigmoid, stirling_error
 
 
 def _log_factorial(counts: np.ndarray) -> np.ndarray:
@@ -21,6 +21,8 @@ def _log_factorial(counts: np.ndarray) -> np.ndarray:
 
 class Family:
     """A likelihood for each row, given its linear predictor. Derivatives come from autodiff."""
+
+    serves_numpy = False  # its `log_likelihood` and its own `slope` do, with any leading axes
 
     def log_likelihood(self, predictor: Array, y: PyTree) -> Array:
         """One value for each row, less `constant`."""
@@ -60,8 +62,13 @@ class Family:
 
 @pytree
 class Bernoulli(Family):
+    serves_numpy = True
+
     def log_likelihood(self, predictor: Array, y: PyTree) -> Array:
         return -log_one_plus_exp((1 - 2 * y) * predictor)
+
+    def slope(self, predictor: Array, y: PyTree) -> Array:
+        return (2 * y - 1) * sigmoid((1 - 2 * y) * predictor)
 
     def mean(self, predictor: Array) -> Array:
         return jax.nn.sigmoid(predictor)
@@ -84,6 +91,10 @@ class Binomial(Bernoulli):
         for_success, for_failure = log_one_plus_exp(-predictor), log_one_plus_exp(predictor)
         return -successes * for_success - (trials - successes) * for_failure
 
+    def slope(self, predictor: Array, y: PyTree) -> Array:
+        successes, trials = y
+        return successes * sigmoid(-predictor) - (trials - successes) * sigmoid(predictor)
+
     def constant(self, y: PyTree) -> Any:
         successes, trials = y
         failures = trials - successes
@@ -97,9 +108,15 @@ class Poisson(Family):
     That keeps each term near zero, where float32 resolves it however large the counts are.
     """
 
+    serves_numpy = True
+
     def log_likelihood(self, predictor: Array, y: PyTree) -> Array:
         xp = namespace(predictor, y)
         return y * predictor - xp.maximum(y, 1) * xp.expm1(predictor)
+
+    def slope(self, predictor: Array, y: PyTree) -> Array:
+        xp = namespace(predictor, y)
+        return y - xp.maximum(y, 1) - xp.maximum(y, 1) * xp.expm1(predictor)
 
     def constant(self, y: PyTree) -> Any:
         return y * np.log(np.maximum(y, 1)) - np.maximum(y, 1) - _log_factorial(y)
@@ -173,10 +190,15 @@ class Normal(Family):
 
     unit: Scalar
     log_ratio: Scalar = 0.0
+    serves_numpy = True
 
     def log_likelihood(self, predictor: Array, y: PyTree) -> Array:
         half_squares = (predictor / self.unit) ** 2 / 2
         return self.rescaled(half_squares, 1) - half_squares
+
+    def slope(self, predictor: Array, y: PyTree) -> Array:
+        narrowing = namespace(self).expm1(-2 * self.log_ratio)
+        return -(1 + narrowing) * (predictor / self.unit) / self.unit
 
     def rescaled(self, half_squares: Scalar, count: Scalar) -> Array:
         """What `count` rows gain when the sd moves away from `unit`."""

@@ -1,12 +1,16 @@
 """The posterior of a regression whose only parameters are its coefficients."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._support import checks
-from .._support.arrays import STATIC, Array, Layout, PyTree, Scalar, cast, pytree, ravel
+from .._support.arrays import STATIC, Array, Layout, PyTree, Scalar, cast, is_traced, pytree, ravel
+from .._support.compiled import compiled
 from .._support.functions import Flat, Target, evaluate
 from ..targets._coordinates import Coordinates
 from ..targets._problem import problem_of
@@ -15,6 +19,7 @@ from ._families import Family
 from ._rows import Rows, sum_rows
 
 BLOCK_SIZE = 16_384  # rows in memory at a time, for each chain
+_SMALL = 2**18  # entries of a design, as if it had at least 32 columns
 
 
 @pytree
@@ -78,6 +83,37 @@ class Working:
         dtype = self.posterior.layout.dtype
         working, basis = working.astype(dtype), cast(self.posterior.basis.for_prior(), dtype)
         return self.posterior.logdensity(working, basis.color(working))
+
+
+class over_rows:
+    """A function of a model and more, which is compiled, unless the model is small and plain.
+
+    NumPy then runs it instead, in a few milliseconds where compiling would take several hundred.
+    """
+
+    def __init__(self, function: Callable[..., PyTree]) -> None:
+        self._function, self._compiled = function, compiled(function)
+        self.lower = self._compiled.lower
+        functools.update_wrapper(self, function)
+
+    def __call__(self, model: Posterior, *args: PyTree, **static: Any) -> Any:
+        is_plain = model.family.serves_numpy and isinstance(model.prior, NormalPrior)
+        is_small = model.rows.length * max(model.layout.size, 32) <= _SMALL
+        if model.rows.is_sharded or not (is_plain and is_small and _is_on_one_device(model, args)):
+            return self._compiled(model, *args, **static)
+        with np.errstate(all="ignore"):
+            results = self._function(*jax.device_get((model, *args)), **static)
+            return jax.device_put(jax.tree.map(_in_dtype(model.layout.dtype), results))
+
+
+def _is_on_one_device(*trees: PyTree) -> bool:
+    arrays = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array)]
+    return not is_traced(arrays) and all(len(x.sharding.device_set) == 1 for x in arrays)
+
+
+def _in_dtype(dtype: np.dtype) -> Callable[[Any], np.ndarray]:
+    """NumPy widens to float64 where JAX would not."""
+    return lambda x: np.asarray(x, dtype if np.result_type(x) == np.float64 else None)
 
 
 def posterior_of(model: Target, user: str = "This") -> Posterior:

@@ -37,12 +37,20 @@ def softplus(x: Array) -> Array:
 @softplus.defjvp
 def _softplus_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (x,), (dx,) = primals, tangents
-    return softplus(x), (0.5 + 0.5 * jnp.tanh(x / 2)) * dx
+    return softplus(x), sigmoid(x) * dx
 
 
 def log_one_plus_exp(x: Array) -> Array:
     """`softplus`, which stays in NumPy for an array on the host."""
-    return np.logaddexp(x, 0) if namespace(x) is np else softplus(x)
+    if namespace(x) is not np:
+        return softplus(x)
+    if np.result_type(x) == np.float32:  # `logaddexp` does not use the vector units
+        return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+    return np.logaddexp(x, 0)
+
+
+def sigmoid(x: Array) -> Array:
+    return 0.5 + 0.5 * namespace(x).tanh(x / 2)
 
 
 def exp_tail(x: Array, first: int) -> Array:

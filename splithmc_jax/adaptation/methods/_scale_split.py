@@ -25,6 +25,8 @@ from .._tuning import tune_steps
 _LEAST_DRAWS = 32  # half to fit to, and half to judge by
 _MAX_ENTRIES, _ENOUGH_DRAWS = 2**19, 256
 _LEAST_MISFIT = 0.8  # below this, a Gaussian needs only a few steps
+# If it needs more all the same, a map would soon be learnt, which takes far longer to compile.
+_FEW_STEPS, _LEAST_IF_LABOURED = 2, 0.3
 # Shares of the Gaussian's misfit. Maps that suit a posterior leave under a tenth. Those that leave
 # half are wrong in its tails, where they do more harm than they do good in the middle.
 _TO_ADOPT, _TO_KEEP = 0.25, 0.6
@@ -142,7 +144,8 @@ class ScaleSplit(Method[Layers]):
         if len(evidence.draws.vectors) < _LEAST_DRAWS:
             return None
         test = halves(_thinned(evidence.draws))[1]
-        if not misfit(test) > _LEAST_MISFIT:
+        is_laboured = state.level > 0 and state.num_steps > _FEW_STEPS
+        if not misfit(test) > (_LEAST_IF_LABOURED if is_laboured else _LEAST_MISFIT):
             return None
         state = state._replace(method=self.name, detail=Layers())
         scales = (new := self.approximation.fit(state, evidence.draws)).scales

@@ -12,19 +12,33 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._support import checks
-from ..._support.arrays import Array, PyTree, Scalar, cast, is_traced, matmul, on_host
-from ..._support.compiled import compiled
+from ..._support.arrays import (
+    Array,
+    PyTree,
+    Scalar,
+    cast,
+    is_traced,
+    matmul,
+    namespace,
+    on_host,
+    ravel,
+)
 from ..._support.derivatives import value_and_grad
 from ..._support.functions import evaluate
-from ...gaussian import Gaussian, check_gaussian
+from ...gaussian import Gaussian, check_gaussian, factor_of
 from ...targets._freezing import freeze
 from .._families import Family
-from .._posterior import Posterior
+from .._posterior import NormalPrior, Posterior, over_rows
 from .._rows import Rows, scan_rows
 
 _NUM_NODES = 16
 _BLOCK_ENTRIES = 2**20
-_einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+
+
+def _einsum(subscripts: str, *arrays: Array) -> Array:
+    if namespace(arrays) is np:
+        return np.einsum(subscripts, *arrays, optimize=True)
+    return jnp.einsum(subscripts, *arrays, precision=jax.lax.Precision.HIGHEST)
 
 
 class Centre(NamedTuple):
@@ -34,6 +48,10 @@ class Centre(NamedTuple):
     root: Array  # (d, d): working coordinates are mean + root·z
     frame: Gaussian
     prior_frame: Gaussian | None  # the same for centred columns, if the prior is on those
+
+    @property
+    def for_prior(self) -> Gaussian:
+        return self.frame if self.prior_frame is None else self.prior_frame
 
 
 class Lines(NamedTuple):
@@ -77,8 +95,13 @@ def centre_from_working(model: Posterior, mean: Array, root: Any) -> Centre:
 
 def log_prior(model: Posterior, centre: Centre, point: Array) -> Array:
     """The model's prior at a whitened point."""
-    frame = centre.frame if centre.prior_frame is None else centre.prior_frame
-    return model.prior_share * evaluate(model.prior, frame.color(point))
+    position = centre.for_prior.color(point)
+    value = (
+        model.prior(position)
+        if namespace(model, position) is np
+        else evaluate(model.prior, position)
+    )
+    return model.prior_share * value
 
 
 def centre_from_gaussian(model: Posterior, gaussian: Gaussian) -> Centre:
@@ -96,11 +119,14 @@ def symmetric_points(size: int, num_pairs: int) -> np.ndarray:
 def _fit_scalar(family: Family, centre: Array, loadings: Array, y: PyTree) -> tuple[Any, ...]:
     nodes, weights = np.polynomial.hermite_e.hermegauss(_NUM_NODES)
     nodes, weights = cast((nodes, weights / weights.sum()), centre.dtype)
-    spread = jnp.linalg.norm(loadings[0], axis=-1)
-    spread = jnp.maximum(spread, 1e-4 * jnp.abs(centre) + 1e-15)  # more than rounding resolves
+    xp = namespace(centre, loadings)
+    spread = xp.linalg.norm(loadings[0], axis=-1)
+    spread = xp.maximum(spread, 1e-4 * abs(centre) + 1e-15)  # more than rounding resolves
     points = centre[None] + nodes[:, None] * spread[None]
-    values = jax.vmap(family.log_likelihood, (0, None))(points, y)
-    forces = jax.vmap(family.slope, (0, None))(points, y)
+    values, forces = (
+        (function if xp is np else jax.vmap(function, (0, None)))(points, y)
+        for function in (family.log_likelihood, family.slope)
+    )
     # Stein's identity, E ℓ″ = E xℓ′/σ, needs no second derivative, so it sees kinks too.
     slope, gain = matmul(weights, forces), matmul(weights * nodes, forces)
     missed = forces - slope[None] - nodes[:, None] * gain[None]
@@ -129,8 +155,14 @@ def _fit_vector(family: Family, centre: Array, loadings: Array, y: PyTree) -> tu
 
 
 def fit_prior(model: Posterior, centre: Centre) -> Quadratic:
-    """The same fit for the prior, over all d dimensions. For a normal prior it is exact."""
+    """The same fit for the prior, over all d dimensions."""
     size, dtype = model.layout.size, model.layout.dtype
+    if isinstance(model.prior, NormalPrior):
+        frame, scale = centre.for_prior, model.prior.scale.astype(dtype)
+        mean = ravel(frame.mean)[: len(scale)] / scale
+        root = factor_of(frame).color(np.eye(size, dtype=dtype))[:, : len(scale)] / scale[None]
+        parts = -((mean**2).sum() + (root**2).sum()) / 2, -matmul(root, mean), matmul(root, root.T)
+        return Quadratic(*(model.prior_share * part for part in parts))
     points = symmetric_points(size, max(2 * size, 64)).astype(dtype)
     prior = functools.partial(log_prior, model, centre)
     values, forces = jax.vmap(lambda z: value_and_grad(prior, z))(points)
@@ -138,7 +170,7 @@ def fit_prior(model: Posterior, centre: Centre) -> Quadratic:
     return Quadratic(values.mean(), forces.mean(0), -(gain + gain.T) / 2)
 
 
-@compiled
+@over_rows
 def linearize(model: Posterior, centre: Centre) -> Linearized:
     """One pass over the rows: their lines, and the sum of those lines in whitened coordinates."""
     basis, family, size = model.basis, model.family, model.layout.size
@@ -157,7 +189,7 @@ def linearize(model: Posterior, centre: Centre) -> Linearized:
         at_centre = family.log_likelihood(predictor, rows.y)
         quadratic = Quadratic(
             rows.total(expected),
-            _einsum("kn,knd->d", jnp.atleast_2d(slope), weighted),
+            _einsum("kn,knd->d", slope.reshape(num_predictors, -1), weighted),
             _einsum("knd,kne->de", weighted, curved),
         )
         lines = Lines(predictor.T, at_centre, slope.T, curvature.T, *missed)
@@ -166,7 +198,7 @@ def linearize(model: Posterior, centre: Centre) -> Linearized:
     per_row = num_predictors * max(size, 2 * _NUM_NODES * num_predictors)
     (likelihood, squares), lines = scan_rows(fit, model.rows, max(_BLOCK_ENTRIES // per_row, 1))
     lines = lines._replace(score=lines.score * model.rows.weights**2)
-    rounding = np.finfo(squares.dtype).eps * jnp.sqrt(squares)
+    rounding = np.finfo(squares.dtype).eps * squares**0.5
     return Linearized(likelihood, fit_prior(model, centre), lines, rounding)
 
 
