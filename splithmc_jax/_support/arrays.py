@@ -72,7 +72,7 @@ def select(condition: Array, new: PyTree, old: PyTree) -> PyTree:
 
 def once(tree: PyTree) -> PyTree:
     """The same values, worked out once. XLA would otherwise compile their work into every use."""
-    return jax.lax.optimization_barrier(tree)
+    return jax.lax.optimization_barrier(tree) if is_traced(tree) else tree
 
 
 def entry(array: Array, index: Scalar, axis: int = 0) -> Array:

@@ -40,7 +40,7 @@ def block_width(num_rows: int, size: int) -> int:
     return min(max(_BLOCK_ENTRIES // (num_rows * size), 1), _MAX_WIDTH)
 
 
-@compiled
+@compiled.at_level("by work")
 def gradient_blocks(density: Target, block: Array, count: Array) -> tuple[Array, Array]:
     """Values and gradients at the first `count` columns of (rows, columns, d), one by one."""
 

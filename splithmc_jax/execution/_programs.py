@@ -160,7 +160,7 @@ def at_own_pace(
     return stacked.tree.chain, points, stats
 
 
-@compiled
+@compiled.at_level("by work")
 def emit(
     frame: Gaussian | Warped,
     transforms: tuple[Callable, ...],
@@ -176,6 +176,7 @@ def emit(
     rows.
     """
 
+    @jax.jit  # so that it is traced only once
     def kept(point: Array) -> tuple[PyTree, Array]:
         value = functools.reduce(lambda value, apply: apply(value), transforms, frame.color(point))
         return value, jnp.asarray(log_jacobian(frame, point), point.dtype)

@@ -165,7 +165,7 @@ def _survey(model: Model, found: dict[str, Any], spread: Array) -> tuple[PyTree,
     return _unconstrained(sites), {n: x for n, x in found["observed"].items() if is_traced(x)}
 
 
-@compiled.at_level(0)
+@compiled.at_level("by work")
 def _run(function: Callable[[Array], PyTree], argument: Array) -> PyTree:
     return function(argument)
 

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._support.arrays import Array, PyTree, Scalar, pytree
@@ -108,7 +109,8 @@ class Regression:
         """From a position to a draw, as a pytree. None where they are the same."""
         if (joint := self._joint) is None:
             return _Contrasts() if self._description.has_contrasts(self._posterior) else None
-        unused: Any = {"prior": NormalPrior(np.ones(0)), "rows": joint.rows.take(slice(0))}
+        no_rows = jax.tree.map(lambda x: np.empty((0, *x.shape[1:]), x.dtype), joint.rows)
+        unused: Any = {"prior": NormalPrior(np.ones(0)), "rows": no_rows}
         return _Natural(dataclasses.replace(joint, **unused))
 
     def _fit(self, draws: PyTree) -> Fit:

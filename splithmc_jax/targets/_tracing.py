@@ -113,7 +113,7 @@ class Traced:
         return Traced(tuple(_run_once(self.constants, program=stages[0])), stages[1], self.name)
 
 
-@compiled.at_level(0)
+@compiled.at_level("by work")
 def _run_once(constants: tuple[Array, ...], *, program: Program) -> list[Array]:
     return program.run(*constants)
 

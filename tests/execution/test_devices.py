@@ -44,6 +44,7 @@ def record(monkeypatch, *programs):
             calls[_name] = (_program, args, static)
             return _program(*args, **static)
 
+        recording.ahead = lambda *args, **static: None
         monkeypatch.setattr(module, name, recording)
     return calls
 

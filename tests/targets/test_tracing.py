@@ -11,7 +11,8 @@ import pytest
 from jax.tree_util import Partial
 
 import splithmc_jax as shmc
-from splithmc_jax._support import checks, compiled
+from splithmc_jax._support import checks
+from splithmc_jax._support.compiled import _programs as compiled
 from splithmc_jax.targets import _internals
 from splithmc_jax.targets._freezing import snapshot
 from tests.support import assert_agrees, exact, logistic_data, no_compilation, repeated

@@ -98,7 +98,7 @@ class Dispersion(Auxiliary):
         return self.spread.value(raw[0]) ** -2
 
     def log_prior(self, raw: Array) -> Scalar:
-        return self.spread.log_prior(raw[0])
+        return self.spread.with_log_prior(raw[0])[1]
 
     def family(self, raw: Array) -> Family:
         return self.family_at(self.value(raw))

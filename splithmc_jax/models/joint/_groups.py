@@ -17,6 +17,8 @@ from ..._support.arrays import STATIC, Array, Scalar, matmul, pytree
 from . import _scales
 from ._scales import Spread
 
+_TINY = 4
+
 
 class Effects(NamedTuple):
     sd: Array
@@ -67,7 +69,7 @@ class Grouping:
         unit_root, log_prior = _scales.correlation_root(
             raw_corr.get(self.name), self.blocks, self.concentration
         )
-        sd = self.spread.value(raw_sd)
+        sd, sd_prior = self.spread.with_log_prior(raw_sd)
         size, count = self.curvature.shape[1:]
         root = sd[:, None] * unit_root
 
@@ -82,7 +84,7 @@ class Grouping:
         values = _product(root, standard)
 
         pivots = jnp.stack([factor[k][k] for k in range(size)])
-        log_prior += self.spread.log_prior(raw_sd) - jnp.sum(standard**2 / 2 + jnp.log(pivots))
+        log_prior += sd_prior - jnp.sum(standard**2 / 2 + jnp.log(pivots))
         change = (self.terms * self._at_rows(values - expected)).sum(0)
         return Effects(sd, unit_root, values, change, log_prior)
 
@@ -108,4 +110,7 @@ class Grouping:
 
 
 def _product(matrix: Array, columns: Array) -> Array:
-    return matrix * columns if len(matrix) == 1 else matmul(matrix, columns)
+    """Plain arithmetic is quicker than a library's product, for a tiny matrix."""
+    if len(matrix) > _TINY:
+        return matmul(matrix, columns)
+    return (matrix[:, :, None] * columns[None]).sum(1)

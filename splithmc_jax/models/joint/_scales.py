@@ -11,7 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..._support.arrays import Array, Scalar, matmul, namespace, pytree
+from ..._support.arrays import Array, Scalar, matmul, namespace, once, pytree
 from ...rows._special import log_one_plus_exp
 
 Matrix = list[list[Any]]
@@ -29,15 +29,16 @@ class Spread:
     mean: Array  # of the prior
 
     def _log_and_slope(self, raw: Array) -> tuple[Array, Array]:
-        depth = log_one_plus_exp(-raw)
+        depth = once(log_one_plus_exp(-raw))
         return raw - depth**2, 1 - 2 * depth * namespace(depth).expm1(-depth)
 
     def value(self, raw: Array) -> Array:
         return self.knee * namespace(self, raw).exp(self._log_and_slope(raw)[0])
 
-    def log_prior(self, raw: Array) -> Array:
-        log, slope = self._log_and_slope(raw)
-        return (log + namespace(slope).log(slope) - self.value(raw) / self.mean).sum()
+    def with_log_prior(self, raw: Array) -> tuple[Array, Array]:
+        xp, (log, slope) = namespace(self, raw), self._log_and_slope(raw)
+        value = self.knee * xp.exp(log)
+        return value, (log + xp.log(slope) - value / self.mean).sum()
 
     def to_raw(self, value: Array) -> tuple[Array, Array]:
         """The raw value, and the slope of the logarithm there."""
@@ -65,7 +66,7 @@ def correlation_root(
     if raw is None:
         return identity, 0.0
     row, column, end = np.transpose(pairs(blocks))
-    log_secants = math.log(2) - raw - log_one_plus_exp(-2 * raw)
+    log_secants = once(math.log(2) - raw - log_one_plus_exp(-2 * raw))
     # Each partial correlation fills one place, and shortens the later places of its row.
     is_in_row = np.arange(size)[:, None, None] == row
     fills, shortens = (
@@ -93,7 +94,7 @@ def cholesky_plus_identity(matrix: Array) -> Matrix:
         for j in range(i):
             root[i][j] = (row[j] - dot(root[i][:j], root[j][:j])) / root[j][j]
         rest = row[i] - dot(root[i][:i], root[i][:i])
-        root[i][i] = (1 + (jnp.maximum(rest, 0) if i else rest)) ** 0.5
+        root[i][i] = jnp.sqrt(1 + (jnp.maximum(rest, 0) if i else rest))
     return root
 
 
