@@ -1,5 +1,6 @@
 """The compiled programs of warm-up and sampling. Counts and tuning are arguments, never shapes."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -74,8 +75,14 @@ def _buffers(chains: Chain, capacity: int) -> tuple[Array, Array]:
 
 def _noise(seed: Array, span: Span, index: Array, chain: Chain, source: Callable) -> Noise:
     counter = span.counter + index.astype(jnp.uint32)
-    seed, counter = once((seed, counter))  # or parts of the hash become kernels outside the loop
     return source(seed, counter, len(chain.point), chain.point.dtype)
+
+
+def _kept_inside(number: Array, metropolis: Metropolis, *others: Any) -> tuple[Any, ...]:
+    """The same arguments. XLA would move work on them out of the loop, into kernels of its own."""
+    tuning = {name: getattr(metropolis, name) for name in ("num_steps", "max_refinements")}
+    number, tuning, *others = once((number, tuning, *others))
+    return number, dataclasses.replace(metropolis, **tuning), *others
 
 
 def in_step(
@@ -87,14 +94,16 @@ def in_step(
     *,
     source: Callable[..., Noise] = draw_noise,
 ) -> tuple[Chain, Array, Array]:
+    def step(metropolis: Metropolis, span: Span, index: Array, seed: Array, chain: Chain) -> tuple:
+        return metropolis.transition(_noise(seed, span, index, chain, source), chain)
+
     def transition(index: Array, carry: tuple[Chain, Array, Array, Array]) -> tuple:
         chains, points, stats, row = carry
-        noise = jax.vmap(lambda seed, chain: _noise(seed, span, index, chain, source))(
-            seeds, chains
-        )
-        chains, info = jax.vmap(metropolis.transition)(noise, chains)
-        sums = jnp.where(jax.lax.rem(index, span.thin) == 0, 0, row)
-        row, draw = _tally(metropolis, sums, chains, info, span.thin), jax.lax.div(index, span.thin)
+        index, kernel, own = _kept_inside(index, metropolis, span)
+        own_seeds, _ = once((seeds, index))  # apart, or the counts would vary under `shard_map`
+        chains, info = jax.vmap(functools.partial(step, kernel, own, index))(own_seeds, chains)
+        sums = jnp.where(jax.lax.rem(index, own.thin) == 0, 0, row)
+        row, draw = _tally(kernel, sums, chains, info, own.thin), jax.lax.div(index, own.thin)
         return chains, *with_entry((points, stats), (chains.point, row), draw), row
 
     points, stats = _buffers(chains, capacity)
@@ -125,9 +134,8 @@ def at_own_pace(
 
     Under a `vmap`, name its `axis`. The batch then stops together, and copies no buffers.
     """
-    length = span.num_draws * span.thin
 
-    def walk(seed: Array, walker: _Walker) -> _Walker:
+    def walk(metropolis: Metropolis, span: Span, seed: Array, walker: _Walker) -> _Walker:
         chain, number, search, row = walker
         noise = _noise(seed, span, number, chain, source)
         start = metropolis.start(noise, chain)
@@ -135,12 +143,15 @@ def at_own_pace(
         moved, info = metropolis.decide(noise, start, search.proposal)
         sums = jnp.where(jax.lax.rem(number, span.thin) == 0, 0, row)
         after = moved, number + 1, _tally(metropolis, sums, moved, info, span.thin)
-        chain, number, row = select(search.is_done & (number < length), after, (chain, number, row))
+        chain, number, row = select(
+            search.is_done & (number < span.num_draws * span.thin), after, (chain, number, row)
+        )
         return _Walker(chain, number, search, row)
 
     def leg(carry: tuple[Stacked, Any, Any]) -> tuple[Stacked, Array, Array]:
         stacked, points, stats = carry
-        stacked = once(Stacked.of(jax.vmap(walk)(seeds, stacked.tree)))
+        stacked, *inputs = _kept_inside(stacked, metropolis, span, seeds)
+        stacked = once(Stacked.of(jax.vmap(walk, (None, None, 0, 0))(*inputs, stacked.tree)))
         walkers = stacked.tree
         latest = jax.lax.div(jnp.maximum(walkers.number - 1, 0), span.thin), jnp.arange(len(seeds))
         points = points.at[latest].set(walkers.chain.point, **_IN_BOUNDS)
@@ -151,7 +162,7 @@ def at_own_pace(
         return _Walker(chain, jnp.int32(0), search._replace(is_done=jnp.bool_(True)), row)
 
     def goes_on(carry: tuple[Stacked, Any, Any]) -> Array:
-        left = length - carry[0].tree.number.min()
+        left = span.num_draws * span.thin - carry[0].tree.number.min()
         return (left if axis is None else jax.lax.pmax(left, axis)) > 0
 
     points, stats = _buffers(chains, capacity)
