@@ -78,11 +78,11 @@ def _noise(seed: Array, span: Span, index: Array, chain: Chain, source: Callable
     return source(seed, counter, len(chain.point), chain.point.dtype)
 
 
-def _kept_inside(number: Array, metropolis: Metropolis, *others: Any) -> tuple[Any, ...]:
+def _kept_inside(varying: PyTree, metropolis: Metropolis, *others: Any) -> tuple[Any, ...]:
     """The same arguments. XLA would move work on them out of the loop, into kernels of its own."""
     tuning = {name: getattr(metropolis, name) for name in ("num_steps", "max_refinements")}
-    number, tuning, *others = once((number, tuning, *others))
-    return number, dataclasses.replace(metropolis, **tuning), *others
+    varying, tuning, *others = once((varying, tuning, *others))
+    return varying, dataclasses.replace(metropolis, **tuning), *others
 
 
 def in_step(
@@ -150,8 +150,9 @@ def at_own_pace(
 
     def leg(carry: tuple[Stacked, Any, Any]) -> tuple[Stacked, Array, Array]:
         stacked, points, stats = carry
-        stacked, *inputs = _kept_inside(stacked, metropolis, span, seeds)
-        stacked = once(Stacked.of(jax.vmap(walk, (None, None, 0, 0))(*inputs, stacked.tree)))
+        stacked, kernel, own, own_seeds = _kept_inside(stacked, metropolis, span, seeds)
+        walkers = jax.vmap(functools.partial(walk, kernel, own))(own_seeds, stacked.tree)
+        stacked = once(Stacked.of(walkers))
         walkers = stacked.tree
         latest = jax.lax.div(jnp.maximum(walkers.number - 1, 0), span.thin), jnp.arange(len(seeds))
         points = points.at[latest].set(walkers.chain.point, **_IN_BOUNDS)

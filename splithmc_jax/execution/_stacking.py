@@ -14,7 +14,7 @@ from .._support.arrays import STATIC, Array, PyTree, pytree
 class Stacked:
     """A tree whose leaves have one leading axis of the same length. Flags are held as integers."""
 
-    stacks: dict[str, Array]  # for each dtype, the leaves that have no other axis
+    stacks: dict[str, jax.Array]  # for each dtype, the leaves that have no other axis
     others: list[Array]
     structure: Any = dataclasses.field(metadata=STATIC)
     dtypes: tuple[np.dtype | None, ...] = dataclasses.field(metadata=STATIC)  # None for the others

@@ -71,7 +71,7 @@ def _will_do(start: End, end: End, beyond: Array) -> tuple[Array, Array]:
     return (jnp.abs(error) < _TOLERANCE) | is_wall, outside
 
 
-def _settled(*flags: Array) -> list[Array]:
+def _settled(*flags: Array) -> list[Any]:
     """The same flags, worked out once and in one kernel."""
     bits = once(sum(flag.astype(jnp.int32) << place for place, flag in enumerate(flags)))
     return [bits & (1 << place) != 0 for place in range(len(flags))]

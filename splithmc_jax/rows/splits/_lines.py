@@ -5,6 +5,7 @@ slope − curvature·(η − η⁰) that is nearest in mean square to the deriva
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -123,10 +124,11 @@ def _fit_scalar(family: Family, centre: Array, loadings: Array, y: PyTree) -> tu
     spread = xp.linalg.norm(loadings[0], axis=-1)
     spread = xp.maximum(spread, 1e-4 * abs(centre) + 1e-15)  # more than rounding resolves
     points = centre[None] + nodes[:, None] * spread[None]
-    values, forces = (
-        (function if xp is np else jax.vmap(function, (0, None)))(points, y)
-        for function in (family.log_likelihood, family.slope)
-    )
+
+    def at_points(function: Callable[[Array, PyTree], Array]) -> Any:
+        return function(points, y) if xp is np else jax.vmap(function, (0, None))(points, y)
+
+    values, forces = at_points(family.log_likelihood), at_points(family.slope)
     # Stein's identity, E ℓ″ = E xℓ′/σ, needs no second derivative, so it sees kinks too.
     slope, gain = matmul(weights, forces), matmul(weights * nodes, forces)
     missed = forces - slope[None] - nodes[:, None] * gain[None]
@@ -161,7 +163,11 @@ def fit_prior(model: Posterior, centre: Centre) -> Quadratic:
         frame, scale = centre.for_prior, model.prior.scale.astype(dtype)
         mean = ravel(frame.mean)[: len(scale)] / scale
         root = factor_of(frame).color(np.eye(size, dtype=dtype))[:, : len(scale)] / scale[None]
-        parts = -((mean**2).sum() + (root**2).sum()) / 2, -matmul(root, mean), matmul(root, root.T)
+        parts: Any = (
+            -((mean**2).sum() + (root**2).sum()) / 2,
+            -matmul(root, mean),
+            matmul(root, root.T),
+        )
         return Quadratic(*(model.prior_share * part for part in parts))
     points = symmetric_points(size, max(2 * size, 64)).astype(dtype)
     prior = functools.partial(log_prior, model, centre)
