@@ -88,8 +88,8 @@ def with_entry(tree: PyTree, new: PyTree, index: Scalar, axis: int = 0) -> PyTre
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """An array that JAX can take over on a CPU without a copy."""
-    jax.device_put(np.float32(0))  # JAX frees an earlier one only on its next call
-    size = math.prod(shape) * dtype.itemsize
+    if (size := math.prod(shape) * dtype.itemsize) > 2**20:
+        jax.device_put(np.float32(0))  # JAX frees an earlier one only on its next call
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT
     return memory[start : start + size].view(dtype).reshape(shape)

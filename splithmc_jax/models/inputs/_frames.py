@@ -1,6 +1,7 @@
 """Take the columns that a formula uses from a pandas or polars frame, in a few plain types."""
 
 import difflib
+import functools
 import re
 from collections.abc import Iterable
 from typing import Any
@@ -110,13 +111,25 @@ def _cleaned(codes: np.ndarray, labels: list[Any], *, is_sorted: bool) -> Any:
     levels = [x for x in dict.fromkeys(labels) if not isinstance(x, str) or x.strip()]
     places = {level: i for i, level in enumerate(sorted(levels) if is_sorted else levels)}
     codes = np.array([*(places.get(label, -1) for label in labels), -1])[codes]
-    return pandas.Series(pandas.Categorical.from_codes(codes, list(places), ordered=True))
+    is_text = all(
+        type(level) is str for level in places
+    )  # other labels can be equal, as 1 and True
+    dtype = (_ordered if is_text else _ordered.__wrapped__)(tuple(places))
+    return pandas.Series(pandas.Categorical.from_codes(codes, dtype=dtype), copy=False)
+
+
+@functools.lru_cache(8)
+def _ordered(levels: tuple[Any, ...]) -> Any:
+    """It is slow to make, and the groups of a frame often share it."""
+    import pandas
+
+    return pandas.CategoricalDtype(list(levels), ordered=True)
 
 
 def complete_rows(frame: Any, data: Any) -> np.ndarray:
     """A mask of the rows to keep. It warns of the others."""
     missing = frame.isna()
-    is_complete = ~missing.any(axis=1).to_numpy()
+    is_complete = ~missing.to_numpy().any(1)
     if is_complete.all():
         return is_complete
     counts = ", ".join(f"{count:,} in {name!r}" for name, count in missing.sum().items() if count)
@@ -145,11 +158,12 @@ def typed(frame: Any) -> Any:
     for name, column in frame.reset_index(drop=True).items():
         if (levels := declared_levels(column)) is not None:
             is_used = np.bincount(column.array.codes, minlength=len(levels)) > 0
-            column = column.cat.set_categories(column.cat.categories[is_used])
+            if not is_used.all():
+                column = column.cat.set_categories(column.cat.categories[is_used])
         elif (kind := column.dtype.kind) in "biuf":
             is_long = kind == "u" and column.max() > np.iinfo(np.int64).max
             dtype = np.uint64 if is_long else {"b": bool, "f": np.float64}.get(kind, np.int64)
-            column = pandas.Series(column.to_numpy(dtype), copy=False)
+            column = column.to_numpy(dtype)
         elif kind == "M" and isinstance(column.dtype, pandas.ArrowDtype):
             column = pandas.to_datetime(column.astype(object))
         columns[name] = column

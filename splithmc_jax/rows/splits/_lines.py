@@ -33,6 +33,7 @@ from .._posterior import NormalPrior, Posterior, over_rows
 from .._rows import Rows, scan_rows
 
 _NUM_NODES = 16
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(_NUM_NODES)
 _BLOCK_ENTRIES = 2**20
 
 
@@ -118,11 +119,10 @@ def symmetric_points(size: int, num_pairs: int) -> np.ndarray:
 
 
 def _fit_scalar(family: Family, centre: Array, loadings: Array, y: PyTree) -> tuple[Any, ...]:
-    nodes, weights = np.polynomial.hermite_e.hermegauss(_NUM_NODES)
-    nodes, weights = cast((nodes, weights / weights.sum()), centre.dtype)
+    nodes, weights = cast((_NODES, _WEIGHTS / _WEIGHTS.sum()), centre.dtype)
     xp = namespace(centre, loadings)
     spread = xp.linalg.norm(loadings[0], axis=-1)
-    spread = xp.maximum(spread, 1e-4 * abs(centre) + 1e-15)  # more than rounding resolves
+    spread = xp.maximum(spread, 1e-4 * xp.abs(centre) + 1e-15)  # more than rounding resolves
     points = centre[None] + nodes[:, None] * spread[None]
 
     def at_points(function: Callable[[Array, PyTree], Array]) -> Any:
