@@ -32,7 +32,7 @@ docs: $(VENV)/.dev
 	$(BIN)/python -m mkdocs build --strict --quiet
 
 benchmarks: $(VENV)/.dev
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks $(OPTIONS)
 
 floors: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.floors

@@ -4,12 +4,13 @@ import argparse
 import subprocess
 import sys
 
-from benchmarks.harness import ROOT, SKIPPED
+from benchmarks.harness import RESULTS, ROOT, SKIPPED
 
 NAMES = (
-    *("headline", "expert", "per_gradient", "wild", "many", "tall", "groups", "scaling", "limits"),
-    *("profile", "gradient", "nuts_integrator", "paper", "simulation"),
+    *("first_call", "headline", "expert", "per_gradient", "wild", "many", "tall", "groups"),
+    *("scaling", "limits", "profile", "nuts_integrator", "paper", "simulation"),
 )
+_SEARCHING = ("headline", "per_gradient", "many")
 
 
 def _run(name: str, *arguments: str) -> list[str]:
@@ -27,9 +28,15 @@ def _run(name: str, *arguments: str) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="check that they run; record nothing")
-    is_quick = parser.parse_args().quick
-    skipped = [line for name in NAMES for line in _run(name, *["--quick"] * is_quick)]
-    _run("report", *["--check"] * is_quick)
+    parser.add_argument("--resume", action="store_true", help="skip what this code has recorded")
+    parser.add_argument("--same-settings", action="store_true", help="as the last search found")
+    parsed, skipped = parser.parse_args(), []
+    for name in NAMES:
+        arguments = ["--quick"] * parsed.quick + ["--resume"] * parsed.resume
+        if parsed.same_settings and name in _SEARCHING:
+            arguments += ["--settings-from", str(RESULTS / f"{name}.json")]
+        skipped += _run(name, *arguments)
+    _run("report", *["--check"] * parsed.quick)
     if skipped:
         print("\nSome data could not be had. The lines above say where to put them.")
         print("\n".join(skipped))

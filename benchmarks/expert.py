@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import splithmc_jax as shmc
-from benchmarks import agreement, harness, references, samplers
+from benchmarks import agreement, harness, profile, references, samplers
 from benchmarks.problems import headline
 from benchmarks.samplers import Settings
 
@@ -16,7 +16,7 @@ _STEPS = (2, 3, 4)
 def measure(name: str, options: harness.Options) -> dict:
     """The samplers take turns on each seed. Another seed chooses the expert's settings."""
     problem, reference = headline.load(name), references.reference(name, options.is_quick)
-    settings = Settings(chains=64, draws=10 if options.is_quick else 1000, warmup=20)
+    settings = Settings(chains=profile.CHAINS, draws=10 if options.is_quick else 1000, warmup=20)
 
     def timed(sampler: samplers.Sampler, constrain: Callable, seed: int) -> dict:
         run, seconds = harness.timed(lambda: sampler(seed))
@@ -39,10 +39,15 @@ def measure(name: str, options: harness.Options) -> dict:
     steps = max(_STEPS[:1] if options.is_quick else _STEPS, key=lambda n: rate(n, is_transposed))
     ours = samplers.ours(problem.model, None, settings)
     ours(99)
-    record = {"steps": steps, "sample": [], "expert": []}
+    floor = functools.partial(
+        profile.part_runner(problem.model(), settings.draws), profile.value_pass
+    )
+    floor()
+    record = {"steps": steps, "sample": [], "expert": [], "floor": []}
     for seed in options.seeds:
         record["sample"].append(timed(ours, problem.from_model, seed))
         record["expert"].append(timed(expert(steps, is_transposed), problem.constrain, seed))
+        record["floor"].append(settings.chains * settings.draws / harness.timed(floor)[1])
     return record
 
 

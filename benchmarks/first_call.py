@@ -18,7 +18,7 @@ from benchmarks import harness
 from benchmarks.problems.sources import Unavailable
 
 RELEASE = "c819e1c"
-_REPEATS = 5
+_REPEATS = 9
 
 
 def _logistic_data(seed: int) -> tuple[np.ndarray, np.ndarray]:

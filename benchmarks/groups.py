@@ -1,5 +1,6 @@
 """Formulas with group effects: a first call beside Bambi with nutpie, and growth in the groups."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -19,8 +20,8 @@ GROWTH = (1000, 10_000, 100_000)
 ROWS_PER_GROUP = 5
 
 
-def ours(text: str, data: Any, family: str, seed: int) -> tuple[Any, float]:
-    result = shmc.sample(seed, shmc.models.formula(text, data, family))
+def ours(text: str, data: Any, family: str, seed: int, **options: Any) -> tuple[Any, float]:
+    result = shmc.sample(seed, shmc.models.formula(text, data, family), **options)
     assert not result.warnings, result.warnings
     draws = dict(result.draws)
     if "corr" in draws:  # its diagonal is constant
@@ -40,7 +41,7 @@ def bambi_nutpie(text: str, data: Any, family: str, seed: int) -> tuple[Any, flo
     return draws, float(fit.sample_stats["n_steps"].sum())
 
 
-SAMPLERS = {"sample": ours, "Bambi": bambi_nutpie}
+SAMPLERS = {"sample": ours, "Bambi": bambi_nutpie, "min_ess": functools.partial(ours, min_ess=1000)}
 
 
 def first_call(name: str, sampler: str, seed: int) -> dict:
@@ -101,7 +102,7 @@ def measure(name: str, options: harness.Options) -> dict | list[dict]:
             harness.in_fresh_process("groups", name, sampler, seed)
             for seed in ([0] if is_alone else options.seeds)
         ]
-        for sampler in (["sample"] if is_alone else SAMPLERS)
+        for sampler in ["sample", "min_ess" if is_alone else "Bambi"]
     }
 
 

@@ -71,10 +71,13 @@ def run(
     parser.add_argument("--quick", action="store_true", help="check that it runs; record nothing")
     parser.add_argument("--problems", nargs="+", choices=problems, help="measure only these again")
     parser.add_argument("--settings-from", type=Path, help="a record whose settings spare a search")
+    parser.add_argument("--resume", action="store_true", help="skip what this code has recorded")
     parsed = parser.parse_args()
     seeds, path = range(1 if parsed.quick else 3), parsed.settings_from
     earlier = json.loads(path.read_text())["results"] if path else {}
     for problem in parsed.problems or (quick if parsed.quick else problems):
+        if parsed.resume and _is_current(name, problem):
+            continue
         try:
             record = measure(problem, Options(parsed.quick, seeds, earlier.get(problem)))
         except Unavailable as error:
@@ -117,14 +120,14 @@ def write_whole(path: Path, text: str) -> None:
 
 
 def _commit() -> str | None:
-    """With "-dirty" if the package differs from it. None outside a git checkout."""
+    """The last to change the package, with "-dirty" if that differs. None outside a checkout."""
 
     def git(*arguments: str) -> str:
         return subprocess.check_output(["git", *arguments], cwd=ROOT, text=True).strip()
 
     try:
         is_dirty = bool(git("status", "--porcelain", "splithmc_jax"))
-        return git("rev-parse", "--short", "HEAD") + "-dirty" * is_dirty
+        return git("log", "-1", "--format=%h", "--", "splithmc_jax") + "-dirty" * is_dirty
     except (OSError, subprocess.CalledProcessError):
         return None
 
@@ -140,6 +143,16 @@ def _environment() -> dict:
         "python": platform.python_version(),
         "versions": {name: importlib.metadata.version(name) for name in _PACKAGES},
     }
+
+
+def _is_current(name: str, problem: str) -> bool:
+    """Whether its record is of the package as it is now, on a machine like this one."""
+    path, now = RESULTS / f"{name}.json", _environment()
+    then = json.loads(path.read_text())["environments"].get(problem) if path.exists() else None
+    if not then or not then["commit"] or then | {"commit": now["commit"]} != now:
+        return False
+    command = ["git", "diff", "--quiet", then["commit"], "--", "splithmc_jax"]
+    return subprocess.run(command, cwd=ROOT, capture_output=True).returncode == 0
 
 
 def _save(name: str, problem: str, record: Any, order: Sequence[str]) -> None:

@@ -47,7 +47,7 @@ SEARCHES: dict[str, tuple[Settings, dict[str, tuple]]] = {
 def _prepare(name: str, label: str, settings: Settings) -> tuple[Sampler, Callable]:
     """The sampler with its library imported, and the map from its draws to the judged ones."""
     problem = headline.load(name, settings.transposed)
-    jax.config.update("jax_enable_x64", problem.model is None)
+    jax.config.update("jax_enable_x64", problem.is_float64)
     jax.devices()
     posterior = problem.posterior()
     if label == "sample" and problem.model:

@@ -112,6 +112,18 @@ def energy_error(quick: bool) -> dict:
     return {"rows": len(X), "sd": np.sqrt(2) * np.std(np.asarray(found, float) - exact, ddof=1)}
 
 
+def min_ess(quick: bool) -> dict:
+    """The ESS at which runs stop, over the ESS asked for, on a logistic regression."""
+    model = shmc.models.logistic(*synthetic(2000, 20))
+    return {
+        wanted: [
+            shmc.diagnostics.worst_ess(shmc.sample(seed, model, min_ess=wanted).draws) / wanted
+            for seed in range(1 if quick else 10)
+        ]
+        for wanted in (1000, 30_000)
+    }
+
+
 def import_time(quick: bool) -> dict:
     runs = [
         subprocess.check_output([sys.executable, "-c", _IMPORT]) for _ in range(1 if quick else 5)
@@ -143,6 +155,7 @@ MEASURES = {
         centred,
         growing_data,
         energy_error,
+        min_ess,
         import_time,
         summary,
         demo,

@@ -39,13 +39,10 @@ def loop(part: Callable, metropolis: Any, points: jax.Array, length: int) -> jax
     return jax.lax.fori_loop(0, length, lambda index, x: step(metropolis, index, x), points)
 
 
-def measure(name: str, options: harness.Options) -> dict:
-    """Each part runs in a compiled loop, on as many threads as `sample` uses."""
-    length, repeats = (50, 1) if options.is_quick else (2000, 3)
-    X, y = sources.regression(name)
-    model = shmc.models.logistic(X, y)
+def part_runner(model: Any, length: int) -> Callable[[Callable], None]:
+    """It runs a part of each draw in a compiled loop, on as many threads as `sample` uses."""
     metropolis = jax.device_put(shmc.warmup(0, model, num_chains=CHAINS).kernel.step.args[0])
-    points = np.random.default_rng(0).normal(size=(CHAINS, X.shape[1] + 1))
+    points = np.random.default_rng(0).normal(size=(CHAINS, len(model.coef_names) + 1))
     groups = [jnp.asarray(g) for g in np.array_split(points, num_threads(CHAINS))]
 
     def run(part: Callable) -> None:
@@ -56,7 +53,14 @@ def measure(name: str, options: harness.Options) -> dict:
                 )
             )
 
-    results = []
+    return run
+
+
+def measure(name: str, options: harness.Options) -> dict:
+    length, repeats = (50, 1) if options.is_quick else (2000, 3)
+    X, y = sources.regression(name)
+    model = shmc.models.logistic(X, y)
+    run, results = part_runner(model, length), []
     parts = {
         part.__name__: functools.partial(run, part) for part in (noise, value_pass, trajectory)
     }

@@ -10,7 +10,7 @@ from benchmarks import harness
 SIZES = {  # (rows, columns, chains, draws)
     "chains": [(5000, 20, chains, 500) for chains in (1, 4, 16, 64, 256, 1024)],
     "rows": [(rows, 20, 64, 100) for rows in (2000, 20_000, 200_000, 2_000_000)],
-    "columns": [(20_000, columns, 64, 100) for columns in (5, 20, 80, 320)],
+    "columns": [(20_000, columns, 64, 100) for columns in (5, 40, 80, 320)],
 }
 
 

@@ -19,11 +19,11 @@ def _median(values: list[float]) -> float:
 
 @table
 def expert() -> Iterable[list]:
-    yield ["Problem", "`sample`", "Laplace HMC", "Its steps", "Ratio"]
+    yield ["Problem", "`sample`", "Laplace HMC", "Its steps", "Ratio", "At the floor"]
     for name, problem in results("expert").items():
         ours, theirs = (_rates(problem[sampler], "seconds") for sampler in ("sample", "expert"))
-        gain = ratio(_median(ours), _median(theirs))
-        yield [name, spread(ours, 3), spread(theirs, 3), problem["steps"], gain]
+        gain, floor = (ratio(_median(x), _median(theirs)) for x in (ours, problem["floor"]))
+        yield [name, spread(ours, 3), spread(theirs, 3), problem["steps"], gain, floor]
 
 
 @table
@@ -75,7 +75,8 @@ def _groups() -> Iterable[list]:
                 for field in ("seconds", "worst_ess", "gradients", "worst_rhat", "peak_gigabytes")
             )
             cells = [spread(list(x)) for x in (seconds, ess, ess / gradients, ess / seconds)]
-            yield [name, sampler, *cells, f"{rhat.max():.3f}", number(peak.max())]
+            label = "sample, `min_ess=1000`" if sampler == "min_ess" else sampler
+            yield [name, label, *cells, f"{rhat.max():.3f}", number(peak.max())]
 
 
 @block

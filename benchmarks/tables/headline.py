@@ -76,6 +76,12 @@ def headline() -> Iterable[list]:
             cells += [number(x) if np.isfinite(x) else "failed" for x in (ours, theirs)]
             cells.append(ratio(theirs, ours) if np.isfinite(ours + theirs) else "–")
         yield cells
+    race, cells = results("many")["stores"], ["512 stores"]
+    for calls in (slice(1), slice(1, None)):
+        runs = (race[sampler][calls] for sampler in ("sample_many", "NUTS"))
+        ours, theirs = (np.median([run["cpu_seconds"] for run in x]) for x in runs)
+        cells += [number(ours), number(theirs), ratio(theirs, ours)]
+    yield cells
 
 
 def _settings(label: str, entry: dict) -> str:

@@ -19,14 +19,6 @@ def profile() -> Iterable[list]:
         yield [name, *(f"{1e6 * seconds[part] / draws:,.0f}" for part in parts), f"{share:.0%}"]
 
 
-@table
-def gradient() -> Iterable[list]:
-    yield ["Problem", "Gradient, µs", "Bare products, µs", "Their GFLOP/s", "Share of their rate"]
-    for name, record in results("gradient").items():
-        own, bare, flops = record.values()
-        yield [name, number(1e6 * own), number(1e6 * bare), number(flops), f"{bare / own:.0%}"]
-
-
 def _cells(row: dict, has_errors: bool) -> list[str]:
     texts = [str(row["L"]), f"{row['g']:.3g}", number(1e3 * row["s"]), f"{row['acceptance']:.2f}"]
     for tau in (row["tau"], row["tau_beta"]):

@@ -67,6 +67,9 @@ def limits() -> Iterable[list]:
     run = found["growing_data"]
     yield [f"{run['fits']} fits on growing data, in one process", f"{run['peak_gigabytes']:.1f} GB"]
     yield ["Sd of the float32 energy error at 10⁷ rows", number(found["energy_error"]["sd"])]
+    for wanted, shares in found["min_ess"].items():
+        label = f"ESS at the end of a logistic regression with `min_ess={int(wanted):_}`, over that"
+        yield [label, spread(shares)]
     yield ["Import, after JAX and optax", f"{found['import_time']['seconds']:.2f} s"]
     printing, framing = map(number, found["summary"].values())
     yield [

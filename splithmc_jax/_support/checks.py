@@ -99,13 +99,8 @@ def key(value: Any) -> Array:
 
 def key_words(value: Any) -> tuple[int, ...]:
     """The data of that key. A seed's are known without compiling anything."""
-    is_default = jax.config.jax_default_prng_impl == "threefry2x32"
-    if (
-        type(value) is int
-        and 0 <= value < 2**31
-        and is_default
-        and not jax.config.jax_random_seed_offset
-    ):
+    how = jax.config.jax_default_prng_impl, jax.config.jax_random_seed_offset
+    if type(value) is int and 0 <= value < 2**31 and how == ("threefry2x32", 0):
         return 0, value
     return tuple(np.asarray(jax.random.key_data(key(value))).tolist())
 

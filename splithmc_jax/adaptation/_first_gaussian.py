@@ -42,9 +42,8 @@ def best_start(job: Job, runner: Runner) -> tuple[np.ndarray, float]:
 def first_fit(method: Method) -> WarmupState:
     job, runner = method.job, method.runner
     runner.expect_gradients(job.density)
-    method.expect(
-        method.at_origin(*job.gaussian or (job.start, from_scales(np.ones_like(job.start))))
-    )
+    alike = job.gaussian or (job.start, from_scales(np.ones_like(job.start)))
+    method.expect(method.at_origin(*alike))
     start, at_start = best_start(job, runner)
     if job.gaussian is not None:
         return method.first_state(*job.gaussian)

@@ -79,10 +79,8 @@ class Draws:
         num_chains, dtype = job.settings.num_chains, job.coordinates.layout.dtype
         per_draw = sum(math.prod(x.shape) * x.dtype.itemsize for x in shapes) + 7 * dtype.itemsize
         if is_open:
-            num_draws = int(
-                np.clip(checks.memory_limit() / (num_chains * per_draw), 1, _MOST_DRAWS)
-            )
-            num_draws = min(hosts.gather(num_draws, hosts.are_involved(job.mesh)))
+            room = int(np.clip(checks.memory_limit() / (num_chains * per_draw), 1, _MOST_DRAWS))
+            num_draws = min(hosts.gather(room, hosts.are_involved(job.mesh)))
         self.watch = None
         if min_ess is not None:
             self.watch = Watch(checks.positive("min_ess", min_ess), num_chains, num_draws)

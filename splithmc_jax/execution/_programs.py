@@ -36,6 +36,10 @@ class Span(NamedTuple):
     num_draws: Scalar
     thin: Scalar
 
+    @property
+    def length(self) -> Scalar:
+        return self.num_draws * self.thin
+
 
 def _tally(metropolis: Metropolis, sums: Array, chain: Chain, info: Info, thin: Scalar) -> Array:
     """A row of `STATS`. A thinned draw averages the first, and sums the next three."""
@@ -108,7 +112,7 @@ def in_step(
 
     points, stats = _buffers(chains, capacity)
     start = (chains, points, stats, stats[0])
-    return jax.lax.fori_loop(jnp.int32(0), span.num_draws * span.thin, transition, start)[:3]
+    return jax.lax.fori_loop(jnp.int32(0), span.length, transition, start)[:3]
 
 
 class _Walker(NamedTuple):
@@ -143,9 +147,8 @@ def at_own_pace(
         moved, info = metropolis.decide(noise, start, search.proposal)
         sums = jnp.where(jax.lax.rem(number, span.thin) == 0, 0, row)
         after = moved, number + 1, _tally(metropolis, sums, moved, info, span.thin)
-        chain, number, row = select(
-            search.is_done & (number < span.num_draws * span.thin), after, (chain, number, row)
-        )
+        moves_on = search.is_done & (number < span.length)
+        chain, number, row = select(moves_on, after, (chain, number, row))
         return _Walker(chain, number, search, row)
 
     def leg(carry: tuple[Stacked, Any, Any]) -> tuple[Stacked, Array, Array]:
@@ -163,7 +166,7 @@ def at_own_pace(
         return _Walker(chain, jnp.int32(0), search._replace(is_done=jnp.bool_(True)), row)
 
     def goes_on(carry: tuple[Stacked, Any, Any]) -> Array:
-        left = span.num_draws * span.thin - carry[0].tree.number.min()
+        left = span.length - carry[0].tree.number.min()
         return (left if axis is None else jax.lax.pmax(left, axis)) > 0
 
     points, stats = _buffers(chains, capacity)

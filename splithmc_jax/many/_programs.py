@@ -133,10 +133,8 @@ def advance(
     *,
     capacity: int,
 ) -> tuple[Standing, Buffers]:
-    density, is_capped = (
-        _of_set(functions.logdensity, data),
-        ~stint.is_warmup | (standing.trust > 0),
-    )
+    density = _of_set(functions.logdensity, data)
+    is_capped = ~stint.is_warmup | (standing.trust > 0)
     kernel = _stages.kernel_of(density, standing, stint.aims, is_capped)
     kernel = dataclasses.replace(kernel, max_refinements=np.int32(_LEVELS) * ~stint.is_warmup)
     runner = functools.partial(at_own_pace, capacity=capacity, axis=AXIS)

@@ -190,15 +190,10 @@ class Normal(Family):
 
     unit: Scalar
     log_ratio: Scalar = 0.0
-    serves_numpy = True
 
     def log_likelihood(self, predictor: Array, y: PyTree) -> Array:
         half_squares = (predictor / self.unit) ** 2 / 2
         return self.rescaled(half_squares, 1) - half_squares
-
-    def slope(self, predictor: Array, y: PyTree) -> Array:
-        narrowing = namespace(self).expm1(-2 * self.log_ratio)
-        return -(1 + narrowing) * (predictor / self.unit) / self.unit
 
     def rescaled(self, half_squares: Scalar, count: Scalar) -> Array:
         """What `count` rows gain when the sd moves away from `unit`."""

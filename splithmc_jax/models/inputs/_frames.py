@@ -111,9 +111,7 @@ def _cleaned(codes: np.ndarray, labels: list[Any], *, is_sorted: bool) -> Any:
     levels = [x for x in dict.fromkeys(labels) if not isinstance(x, str) or x.strip()]
     places = {level: i for i, level in enumerate(sorted(levels) if is_sorted else levels)}
     codes = np.array([*(places.get(label, -1) for label in labels), -1])[codes]
-    is_text = all(
-        type(level) is str for level in places
-    )  # other labels can be equal, as 1 and True
+    is_text = all(type(level) is str for level in places)  # the cache would take 1 for True
     dtype = (_ordered if is_text else _ordered.__wrapped__)(tuple(places))
     return pandas.Series(pandas.Categorical.from_codes(codes, dtype=dtype), copy=False)
 

@@ -52,10 +52,8 @@ class Store:
         numbers = {text: number for number, text in enumerate(distinct)}
         self.forms, self.numbers = [*distinct.values()], [numbers.get(x, -1) for x in texts]
         self.form, self._places = align(self.forms)
-        lead, dtypes = (
-            (len(forms), num_chains, num_draws),
-            [x.dtype for x in jax.tree.leaves(example)],
-        )
+        lead = len(forms), num_chains, num_draws
+        dtypes = [x.dtype for x in jax.tree.leaves(example)]
         pairs = [*zip(self.form.shapes.values(), dtypes, strict=True)]
         size = sum(math.prod(shape) * dtype.itemsize for shape, dtype in pairs)
         size += sum(np.dtype(dtype).itemsize for dtype in DRAW_STATS.values())

@@ -64,9 +64,7 @@ class Lines(NamedTuple):
     slope: Array
     curvature: Array
     score: Array
-    hermite_terms: (
-        Array  # (rows, 2): the third and fourth Hermite coefficients; None for K predictors
-    )
+    hermite_terms: Array  # (rows, 2): the third and fourth coefficients; None for K predictors
 
 
 class Quadratic(NamedTuple):
@@ -98,12 +96,9 @@ def centre_from_working(model: Posterior, mean: Array, root: Any) -> Centre:
 def log_prior(model: Posterior, centre: Centre, point: Array) -> Array:
     """The model's prior at a whitened point."""
     position = centre.for_prior.color(point)
-    value = (
-        model.prior(position)
-        if namespace(model, position) is np
-        else evaluate(model.prior, position)
-    )
-    return model.prior_share * value
+    if namespace(model, position) is np:
+        return model.prior_share * model.prior(position)
+    return model.prior_share * evaluate(model.prior, position)
 
 
 def centre_from_gaussian(model: Posterior, gaussian: Gaussian) -> Centre:
@@ -163,12 +158,9 @@ def fit_prior(model: Posterior, centre: Centre) -> Quadratic:
         frame, scale = centre.for_prior, model.prior.scale.astype(dtype)
         mean = ravel(frame.mean)[: len(scale)] / scale
         root = factor_of(frame).color(np.eye(size, dtype=dtype))[:, : len(scale)] / scale[None]
-        parts: Any = (
-            -((mean**2).sum() + (root**2).sum()) / 2,
-            -matmul(root, mean),
-            matmul(root, root.T),
-        )
-        return Quadratic(*(model.prior_share * part for part in parts))
+        share: Any = model.prior_share
+        value = -((mean**2).sum() + (root**2).sum()) / 2
+        return Quadratic(share * value, -share * matmul(root, mean), share * matmul(root, root.T))
     points = symmetric_points(size, max(2 * size, 64)).astype(dtype)
     prior = functools.partial(log_prior, model, centre)
     values, forces = jax.vmap(lambda z: value_and_grad(prior, z))(points)
