@@ -132,8 +132,9 @@ def _refit_low_rank(
     root = _solve(draws @ space, gradients @ space, prior_root @ prior_root.T)
     directions, amounts = _strongest(root, space, RANK)
     amounts = np.where(np.abs(np.log(amounts)) > _WORTH_A_DIRECTION, amounts, 1.0)
-    moved = np.linalg.svd(old.whiten((space @ root).T), compute_uv=False)
-    return Product(diagonal, Stretch(directions, amounts)), max(change, np.abs(np.log(moved)).max())
+    new = Stretch(directions, amounts)
+    moved = np.linalg.svd(old.whiten(new.color(space.T)), compute_uv=False)
+    return Product(diagonal, new), max(change, np.abs(np.log(moved)).max())
 
 
 def principal_axes(draws: np.ndarray, gradients: np.ndarray, rank: int) -> tuple[Array, ...]:

@@ -97,3 +97,14 @@ def test_refits_find_a_gaussian_from_draws_that_have_not_mixed(size):
 def test_variational_says_that_it_does_not_trace():
     with pytest.raises(TypeError, match="use find_map and laplace"):
         jax.jit(shmc.variational)(skewed_model())
+
+
+def test_a_stretch_too_small_to_be_kept_is_no_change():
+    """Or warm-up would run every round, waiting for a change that is never made."""
+    size, rng = 300, np.random.default_rng(0)
+    direction = np.full(size, size**-0.5)
+    normal = rng.normal(size=(4000, size))
+    along = np.outer(normal @ direction, direction)
+    new = refit(from_scales(np.ones(size)), normal + 0.25 * along, 0.2 * along - normal)
+    assert (new.factor.inner.amounts == 1).all()
+    assert new.change < 0.01
