@@ -3,14 +3,26 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..._support import checks
-from ..._support.arrays import STATIC, Array, Layout, PyTree, Scalar, cast, matmul, pytree
+from ..._support.arrays import (
+    STATIC,
+    Array,
+    Layout,
+    PyTree,
+    Scalar,
+    cast,
+    is_traced,
+    matmul,
+    pytree,
+)
 from ..._support.factors import Leading
 from ..._support.functions import Flat, Target, evaluate
 from ...rows._basis import Basis
+from ...rows._posterior import NormalPrior
 from ...rows._rows import Rows, on_each_shard
 from ...targets._coordinates import Coordinates
 from ._auxiliary import Auxiliary, Cutpoints, Sigma
@@ -123,6 +135,14 @@ class JointWorking:
     joint: Joint
 
     def __call__(self, working: Array) -> Array:
+        """Programs share one trace of it, unless a prior of the user's could have changed since."""
+        can_share = is_traced(working) and isinstance(self.joint.prior, NormalPrior)
+        return (_shared if can_share else JointWorking.logdensity)(self, working)
+
+    def logdensity(self, working: Array) -> Array:
         dtype, size = self.joint.layout.dtype, self.joint.rows.design.shape[-1]
         working, basis = working.astype(dtype), cast(self.joint.basis.for_prior(), dtype)
         return self.joint.logdensity(working, basis.color(working[:size]))
+
+
+_shared = jax.jit(JointWorking.logdensity)
