@@ -52,7 +52,9 @@ KERNELS = {
 def test_matches_quadrature_and_does_not_without_the_way_back(name, monkeypatch):
     draws, stats = run(kernel := KERNELS[name](2))
     assert_agrees(draws, truth())
-    assert {1, 1 + 3 + 1} <= set(stats["n_steps"].flat) <= {1, 4, 5, 13, 14, 17}
+    assert {1, 1 + 3 + 1} <= set(stats["n_steps"].flat) <= set(range(1, 18))
+    # Other counts come only from a trajectory that overflows, and so ends early.
+    assert np.isin(stats["n_steps"], [1, 4, 5, 13, 14, 17]).mean() > 0.99
     if name == "hmc":
         np.testing.assert_array_equal(stats["gradient_cost"], stats["n_steps"])
 
