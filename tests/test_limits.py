@@ -63,6 +63,7 @@ for call in [
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_the_limit_on_address_space_counts():
     assert python("-c", LIMITED).count("over the limit of") == 5

@@ -49,6 +49,7 @@ def test_draws_are_right(options):
         np.testing.assert_allclose(result.tuning.gaussian.covariance, np.diag([4, 0.2]), 1e-6)
 
 
+@pytest.mark.slow
 def test_many_short_chains_get_nested_rhat():
     summary = shmc.sample(0, TARGET, START, num_chains=1024, num_draws=10).summary()
     assert summary["nested_r_hat"].max() < 1.01

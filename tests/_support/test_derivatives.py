@@ -75,6 +75,7 @@ def test_laplace_through_the_incomplete_gamma_function():
     assert shmc.laplace(target, best).covariance == pytest.approx(1 / curvature, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_target_with_only_forward_mode_is_sampled():
     result = shmc.sample(0, lambda x: jnp.sum(x - jnp.exp(by_while_loop(x))), np.zeros(2))
     assert_agrees(result.draws, exact(-np.euler_gamma, np.pi / 6**0.5))

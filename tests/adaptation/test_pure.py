@@ -36,6 +36,7 @@ def fit(key, target, start=None, **options):
     return tuned.ok, shmc.run_chains(second, tuned.kernel, tuned.positions, 2000).draws
 
 
+@pytest.mark.slow
 def test_a_batch_of_kernels_leaves_compiled_code_and_each_is_exact():
     shapes = SHAPES.at[3].set(jnp.nan)
     adapt = jax.jit(jax.vmap(lambda key, a: shmc.adapt(key, lambda x: log_gamma(a, x), START)))

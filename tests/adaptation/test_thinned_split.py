@@ -21,6 +21,7 @@ from tests.support import (
 )
 
 
+@pytest.mark.slow
 def test_tall_data_are_thinned_and_a_checkpoint_resumes_exactly(tmp_path):
     model = shmc.models.logistic(*logistic_data(30_000))
     result = shmc.sample(0, model, num_draws=300)

@@ -36,6 +36,7 @@ def test_it_ends_soon_after_the_ess_is_reached(min_ess):
     assert result.complete
 
 
+@pytest.mark.slow
 def test_the_draws_are_those_of_a_fixed_run_wherever_chunks_end(monkeypatch):
     result = shmc.sample(0, *TARGET, min_ess=2000)
     assert_is_prefix(result, shmc.sample(0, *TARGET))

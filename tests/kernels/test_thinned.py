@@ -120,6 +120,7 @@ def test_a_far_outlier_counts_in_float32_and_costs_at_most_a_full_pass(family):
     assert stats["gradient_cost"].max() < 1.5
 
 
+@pytest.mark.slow
 def test_a_transition_ends_though_every_bound_underflows():
     x = np.repeat([1000.0, -1000.0], 30)
     prior = {"log_prior": lambda position: -(((position["coef"] - 1) / 0.03) ** 2).sum() / 2}

@@ -58,6 +58,7 @@ def test_sets_that_fall_short_get_more_work_and_new_data_compile_nothing():
     assert (after > before)[first.ess[:25] < least].all()
 
 
+@pytest.mark.slow
 def test_an_ess_that_the_draws_cannot_hold_is_not_chased():
     with pytest.warns(shmc.SamplingWarning, match="40 of 40 sets are not ok.*Raise num_draws"):
         many = fit(min_ess=5000)
@@ -145,6 +146,7 @@ def interrupted_after(count):
     return mock.patch.object(Finisher, "take", interrupted)
 
 
+@pytest.mark.slow
 def test_ctrl_c_returns_what_is_done_and_a_checkpoint_goes_on_from_there(tmp_path):
     with interrupted_after(11), pytest.warns(shmc.SamplingWarning, match="11 of 40 sets are done"):
         many = fit(checkpoint=tmp_path)

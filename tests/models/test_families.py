@@ -85,6 +85,7 @@ def test_softplus_is_good_to_float32_rounding_and_smooth_at_zero():
     assert jax.grad(jax.grad(softplus))(0.0) == 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [pytest.param(x, marks=[pytest.mark.slow] * (i > 0)) for i, x in enumerate(FAMILIES)]
 )

@@ -162,6 +162,7 @@ def test_a_linear_model_holds_as_few_rows_however_many_it_has():
     )
 
 
+@pytest.mark.slow
 def test_a_linear_model_matches_its_conjugate_posterior_and_resumes(tmp_path):
     X, y = DATA[["x", "z"]], 1e6 + 1e3 * DATA["real"]
     flat = {"coef_scale": 1e9, "intercept_scale": 1e9, "sigma_scale": 1e9}

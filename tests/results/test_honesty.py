@@ -45,6 +45,7 @@ def test_funnels_are_right_or_warned_about(name):
     assert np.mean(are_right) > 0.9  # so that warnings alone cannot pass this
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "truth"),
     [
@@ -60,12 +61,14 @@ def test_a_bounded_support_is_sampled_right_and_warned_about(target, truth):
     assert_agrees(result.draws, truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [1000.0, 0.01])
 def test_a_mode_on_a_wall_is_sampled_right(rate):
     result = sample_quietly(0, lambda x: jnp.where(x > 0, -rate * x, -jnp.inf), 1.0, num_draws=6000)
     assert_agrees(rate * result.draws, exact(1, 1))
 
 
+@pytest.mark.slow
 def test_a_kink_is_sampled_right():
     assert_agrees(shmc.sample(0, lambda x: -jnp.abs(x).sum(), np.zeros(2)).draws, exact(0, 2**0.5))
 

@@ -61,6 +61,7 @@ def test_the_fitted_rows_get_outcomes_around_their_own_means(text, family, optio
     assert (np.abs(errors.mean((0, 1))) < 4.5 * errors.std((0, 1)) / np.sqrt(4000)).all()
 
 
+@pytest.mark.slow
 def test_rows_without_weight_are_no_observations():
     weights = np.arange(ROWS) % 3
     model = shmc.models.logistic(DATA[["x"]], DATA.hits, trials=DATA.n, weights=weights)
