@@ -10,7 +10,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
-from .arrays import PyTree, is_traced
+from .arrays import PyTree
 
 _STACK_DEPTH = "jax_traceback_in_locations_limit"
 
@@ -73,6 +73,6 @@ def fetch(tree: PyTree) -> PyTree:
         return np.asarray(leaf)
 
     for leaf in jax.tree.leaves(tree):  # all copies begin at once, so there is only one wait
-        if isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.is_fully_addressable:
+        if isinstance(leaf, jax.Array) and leaf.is_fully_addressable:
             leaf.copy_to_host_async()
     return jax.tree.map(whole, tree)

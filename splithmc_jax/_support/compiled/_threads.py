@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -23,18 +22,3 @@ def current_settings() -> Callable[[], Any]:
             yield
 
     return inherited
-
-
-@contextlib.contextmanager
-def meanwhile(function: Callable[..., Any], *args: Any) -> Iterator[None]:
-    """Call a function in another thread while the block runs. XLA compiles without the GIL."""
-    settings = current_settings()
-
-    def call() -> None:
-        with settings():
-            function(*args)
-
-    with ThreadPoolExecutor(1) as pool:
-        future = pool.submit(call)
-        yield
-        future.result()

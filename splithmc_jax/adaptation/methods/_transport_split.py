@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._support.arrays import Array, on_host
-from ..._support.compiled import meanwhile
 from ..._support.factors import Diagonal
 from ...approximate._conditioners import find_conditioners, heavy_tailed
 from ...approximate._refit import refit
@@ -176,9 +175,9 @@ class TransportSplit(Method[Learnt]):
         draws = pulled_back(layers, trial.evidence.draws)
         if (learner := self._new_learner(layers, draws, rng)) is None:
             return
+        self.expect(self._behind(layers, learner, tuned, state))
         for _ in range(_MAX_PASSES):
-            with meanwhile(self._compile, self._behind(layers, learner, tuned, state)):
-                learner = learner.trained(draws, rng)
+            learner = learner.trained(draws, rng)
             state, tuned = self._settle(self._behind(layers, learner, tuned, state)), self
             if self.remaining(state) < _LEAST_TRIAL:  # untried, it wins only if it was named
                 yield trial._replace(state=state, price=math.inf, time=1)
@@ -206,10 +205,6 @@ class TransportSplit(Method[Learnt]):
         state = state.without_notes(HOPELESS)._replace(method=self.name, detail=detail)
         points: Any = self.approximation.points(state, vectors)
         return state._replace(points=points)
-
-    def _compile(self, state: WarmupState) -> None:
-        if self.job.mesh is None:  # threads would disturb the order of its collectives
-            self.runner.chains_at(self.tuned(state), state.points)
 
     def _settle(self, state: WarmupState) -> WarmupState:
         state = state._replace(step_size=TRAJECTORY_LENGTH / 3, jitter=JITTER)

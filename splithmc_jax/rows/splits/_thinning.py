@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._support.arrays import STATIC, Array, matmul, pytree
+from ..._support.arrays import STATIC, Array, matmul, once, pytree
 from ..._support.noise import Noise, more_bits, uniform
 from .._rows import Rows, sum_rows
 from ._remainders import growth
@@ -125,7 +125,7 @@ class Thinning:
         def visit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             time_left, gain, num_read = state
             index = 3 * num_read + jnp.arange(3 * size, dtype=np.uint32).reshape(3, size)
-            high, low = jax.lax.optimization_barrier(more_bits(noise, stream, index))
+            high, low = once(more_bits(noise, stream, index))
             gaps, chances = uniform(high[:2], low[:2], dtype)
             times, ticket = matmul(running_sum, -jnp.log(gaps)), high[2] // words_each
             is_drawn = (times < time_left) & (ticket < tickets.total.astype(np.uint32))
