@@ -36,7 +36,7 @@ _NUTS = {
 _HMC = {"transposed": _BOTH, "steps": (1, 2, 3, 4, 6, 8), "chains": _CHAINS}
 # Where each sampler's search begins, and the values that it may try, in the order of trying.
 SEARCHES: dict[str, tuple[Settings, dict[str, tuple]]] = {
-    "sample": (Settings(chains=8, warmup=0), {"chains": _CHAINS}),
+    "sample": (Settings(chains=8, warmup=0, min_ess=TARGET_ESS), {"chains": _CHAINS}),
     "NumPyro": (Settings(samplers.CORES, warmup=500), _NUTS),
     "BlackJAX": (Settings(samplers.CORES, warmup=500), _NUTS),
     "nutpie": (Settings(samplers.CORES, warmup=200, dense=True), _NUTS),
@@ -75,8 +75,9 @@ def child(name: str, label: str, fields: list, seed: int, reference: dict, limit
     signal.setitimer(signal.ITIMER_REAL, 0)
     if seconds < 0.5:
         seconds = harness.median_seconds({"call": lambda: sampler(seed)}, 3)["call"]
-    verdict = agreement.judge(constrain(run.draws), reference)
-    return {"first_seconds": first, "seconds": seconds} | verdict._asdict()
+    draws = constrain(run.draws)
+    verdict, length = agreement.judge(draws, reference), draws.shape[1]
+    return {"first_seconds": first, "seconds": seconds, "draws": length} | verdict._asdict()
 
 
 def shortfall(run: dict) -> float:
@@ -107,7 +108,7 @@ class Contest:
             {k: round(x, 3) for k, x in run.items()},
             flush=True,
         )
-        return run | {"draws": settings.draws}
+        return run
 
     def _try(self, settings: Settings) -> float:
         """The seconds that these settings would need. Warm-up's share of them stays as it is."""
@@ -123,7 +124,7 @@ class Contest:
                     raise
                 self.trials[settings] = math.inf, math.inf
             else:
-                needed = draws * shortfall(run)
+                needed = draws * max(shortfall(run), 1 if settings.min_ess else 0)
                 seconds = run["seconds"] * (settings.warmup + needed) / (settings.warmup + draws)
                 self.trials[settings] = seconds, needed * settings.chains
         return self.trials[settings][0]
@@ -165,7 +166,9 @@ class Contest:
         for _ in range(_MAX_ATTEMPTS):
             if (factor := shortfall(run := self.run(settings, seed))) <= 1:
                 break
-            settings = settings._replace(draws=math.ceil(settings.draws * _MARGIN * min(factor, 2)))
+            growth = _MARGIN * min(factor, 2)
+            draws, least = math.ceil(settings.draws * growth), settings.min_ess
+            settings = settings._replace(draws=draws, min_ess=least and least * growth)
         return run | {"reached": factor <= 1}
 
 
@@ -177,7 +180,7 @@ def measure(name: str, options: harness.Options) -> dict:
         if options.is_quick:
             record[label] = contest.run(Settings(2, 20, 20), 0)
             continue
-        if options.searched:
+        if options.searched and label != "sample":  # which changes from one record to the next
             found = options.searched[label]
             settings = contest.recall(found)
         else:

@@ -32,6 +32,7 @@ class Settings(NamedTuple):
     steps: int = 3
     acceptance: float = 0.8
     transposed: bool = False  # how a regression's design is stored
+    min_ess: float | None = None  # at which `sample` stops by itself, in place of `draws`
 
 
 Sampler = Callable[[int], Run]
@@ -41,8 +42,11 @@ def ours(target: Callable[[], Any], start: Any, settings: Settings) -> Sampler:
     """The whole call, with the building of the model."""
 
     def run(seed: int) -> Run:
-        options = {"num_chains": settings.chains, "num_draws": settings.draws, "progress": False}
-        result = shmc.sample(seed, target(), start, **options)
+        length = (
+            {"min_ess": least} if (least := settings.min_ess) else {"num_draws": settings.draws}
+        )
+        options = {"num_chains": settings.chains, "progress": False}
+        result = shmc.sample(seed, target(), start, **length, **options)
         return Run(result.draws, result.costs["sampling"].gradients)
 
     return run

@@ -108,7 +108,8 @@ def sample(
         num_chains: By default 16, or as many as `initial_positions` has.
         num_draws: Draws to keep from each chain, 1,000 by default.
         min_ess: Stop once every parameter has this bulk and tail ESS, and an R-hat under 1.01.
-            `num_draws` is then the most to draw, and by default 20,000.
+            `num_draws` is then the most to draw, and by default 20,000. Warm-up skips a better
+            kernel if compiling it would take longer than drawing without it.
         num_warmup: Warm-up transitions for each chain. By default, as many as the target needs.
         target_acceptance: The least acceptance rate to tune for. Raise it if transitions diverge.
         gaussian: Your own approximation, which is used as it is.
@@ -130,6 +131,7 @@ def sample(
     settings = Settings(num_chains, num_warmup, target_acceptance, batch_size, force_dtype, method)
     job = read_job(key, target, initial_position, initial_positions, gaussian, mesh, settings)
     draws = Draws(job, num_draws=num_draws, min_ess=min_ess, thin=thin, keep=keep)
+    job = job._replace(min_ess=draws.watch.min_ess if draws.watch else None)
     state, tuning, notes = None, None, []
     names, observed = job.problem.names, job.problem.observed
     with contextlib.ExitStack() as stack:

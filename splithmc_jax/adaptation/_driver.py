@@ -31,7 +31,8 @@ class Driver:
             if reason := named.refusal():
                 raise ValueError(f"The method {name!r} cannot apply: {reason}.")
         self._methods = [method for method in methods if method.refusal() is None]
-        for method in self._methods:
+        for rank, method in enumerate(self._methods):
+            method.rivals = self._methods[:rank]
             method.may_be_improved = any(method.name in x.builds_on for x in self._methods)
 
     def method(self, state: WarmupState) -> Method:
@@ -76,18 +77,18 @@ class Driver:
 
     def _advance(self, state: WarmupState) -> WarmupState:
         method = self.method(state)
-        rank, state = self._methods.index(method), method.evaluated(state)
+        state = method.evaluated(state)
         if state.stage == "explore":
-            return explore(method, state, rivals=self._methods[:rank])
+            return explore(method, state)
         if state.stage == "tune":
             state, suits = method.tune(state)
-            for successor in [] if suits else self._methods[rank + 1 :]:
+            for successor in [] if suits else self._methods[len(method.rivals) + 1 :]:
                 if (adopted := successor.adopt(state)) is not None:
                     return adopted
             job = self._job
             own = job.problem.check(job.model, job.coordinates, state.mean, state.factor)
             return state.with_notes(*method.check(state), *own)._replace(stage="improve")
-        for rival in self._methods[:rank]:
+        for rival in method.rivals:
             state = rival.improve(state, self.method(state))
         while 1 <= method.remaining(state) < math.inf:
             state, _ = self.method(state).run(state, _SPARE_BLOCK)

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -66,7 +65,7 @@ class Evidence:
         return Sample(vectors[usable], gradients[usable])
 
 
-def explore(method: Method, state: WarmupState, *, rivals: Sequence[Method]) -> WarmupState:
+def explore(method: Method, state: WarmupState) -> WarmupState:
     """One round. Rounds lengthen as the fit converges, and end early if it was right already."""
     if method.remaining(state) < 1:  # a checkpoint of format 2 held no transitions back
         return state._replace(stage="tune")
@@ -91,7 +90,7 @@ def explore(method: Method, state: WarmupState, *, rivals: Sequence[Method]) -> 
     # The first transitions still remember where the chains began.
     skipped = length // 2 if is_travelling or state.level == 0 else length // 5
     evidence = Evidence(method, state, block.draws[pooled, skipped:], is_travelling=is_travelling)
-    for rival in rivals:
+    for rival in method.rivals:
         if (adopted := rival.adopt(state, evidence)) is not None:
             return adopted._replace(stage="tune" if is_last else "explore")
     was_easy = block.stats["unrefined"].mean() > _EASY_ACCEPTANCE.get(state.num_steps, math.inf)

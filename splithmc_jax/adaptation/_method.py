@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import operator
+from collections.abc import Sequence
 from typing import Any, ClassVar, Generic
 
 import numpy as np
@@ -45,6 +46,7 @@ class Method(Generic[Detail]):
     builds_on: ClassVar[tuple[str, ...]] = ()  # methods that may prepare the way, if it is named
     refines = False  # its transitions find their own step
     may_be_improved = False  # another method that applies builds on this one
+    rivals: Sequence["Method"] = ()  # the better methods that apply
 
     def __init__(self, job: Job, runner: Runner) -> None:
         self.job, self.runner = job, runner
@@ -59,6 +61,14 @@ class Method(Generic[Detail]):
     def begin(self) -> WarmupState | None:
         """The first approximation, with the chains placed. None leaves it to the next method."""
         raise NotImplementedError
+
+    def can_foresee(self) -> bool:
+        """Whether `foresee` may take over. Nothing is compiled for a later method until it has."""
+        return False
+
+    def foresee(self, state: WarmupState) -> WarmupState | None:
+        """Begin from a later method's first Gaussian, before any chain has run, or decline."""
+        return None
 
     def adopt(self, state: WarmupState, evidence: Any = None) -> WarmupState | None:
         """Go on from another method's chains, or decline with None.
@@ -117,6 +127,7 @@ class Method(Generic[Detail]):
 
     def at_origin(self, mean: Any, factor: Any, stage: str = "explore") -> WarmupState:
         origin = np.zeros((self.job.settings.num_chains, len(mean)))
+        stage = "tune" if self.job.settings.num_warmup == 0 else stage
         return WarmupState(stage, self.name, mean, factor, origin, self.first_detail)
 
     def budget(self, state: WarmupState) -> float:
@@ -159,12 +170,14 @@ class Method(Generic[Detail]):
         return state._replace(points=points, logdensity=logdensity, num_transitions=total), block
 
     def first_state(self, mean: Any, factor: Any, stage: str = "explore") -> WarmupState:
-        """Chains at the user's starts, or else at draws from this Gaussian."""
-        job = self.job
-        state = self.at_origin(mean, factor, "tune" if job.settings.num_warmup == 0 else stage)
+        return self.placed(self.at_origin(mean, factor, stage))
+
+    def placed(self, state: WarmupState) -> WarmupState:
+        """With the chains at the user's starts, or else at draws from the approximation."""
         self.expect(state)
-        points = self._scatter(state) if job.starts is None else factor.whiten(job.starts - mean)
-        return state._replace(points=points)
+        if (starts := self.job.starts) is None:
+            return state._replace(points=self._scatter(state))
+        return state._replace(points=np.asarray(self.approximation.points(state, starts)))
 
     def _scatter(self, state: WarmupState) -> np.ndarray:
         """Draws from the Gaussian, pulled in where the density is far too low."""

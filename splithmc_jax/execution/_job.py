@@ -40,6 +40,7 @@ class Stream(enum.IntEnum):
     LAYERS = 8
     LEARNING = 9
     MODES = 10
+    FORESIGHT = 11
 
 
 class Settings(NamedTuple):
@@ -75,6 +76,7 @@ class Job(NamedTuple):
     problem: Problem
     snapshot: Target  # its density, as it stood when the call began
     padding: int  # rows of no weight that the model was given
+    min_ess: float | None = None  # the most that the draws are needed for
 
     @property
     def density(self) -> Target:

@@ -94,23 +94,32 @@ class Runner:
         capacity = min(max(self._entries * 4 // (self.batch_size * size), 1), self.capacity)
         return place((frame, transforms), self.mesh), capacity
 
-    def expect_gradients(self, density: Target) -> None:
-        """Begin to compile what `gradients` will need."""
-        if self.mesh is None:  # threads would disturb the order of its collectives
-            shape = self.batch_size, block_width(self.batch_size, self._size), self._size
-            gradient_blocks.ahead(density, np.zeros(shape, self.dtype), np.int32(1))
+    def expect_gradients(self, density: Target) -> bool:
+        """Begin to compile what `gradients` will need. Returns whether there was any to do."""
+        if self.mesh is not None:  # threads would disturb the order of its collectives
+            return False
+        shape = self.batch_size, block_width(self.batch_size, self._size), self._size
+        return gradient_blocks.ahead(density, np.zeros(shape, self.dtype), np.int32(1))
+
+    def _advance_like(self, action: Callable[..., Any], metropolis: Metropolis) -> None:
+        rows, one = self.batch_size, np.int32(1)
+        points = np.zeros((rows, self._size), self.dtype)
+        chains = Chain(points, points[:, 0], metropolis.flow.forces(None))
+        span = _programs.Span(np.uint32(0), one, one)
+        action(metropolis, self.seeds[:rows], chains, span, capacity=self.capacity, mesh=None)
+
+    def trace(self, metropolis: Metropolis) -> None:
+        """The first part of `expect`, for a kernel that may never be run."""
+        self._advance_like(_programs.advance.lower, metropolis)
 
     def expect(self, metropolis: Metropolis, frame: Any) -> None:
         """Begin to compile what it takes to run a kernel like this one, and to keep its draws."""
         if self.mesh is not None:
             return
-        rows, one = self.batch_size, np.int32(1)
-        points = np.zeros((self.capacity, rows, self._size), self.dtype)
-        chains = Chain(points[0], points[0, :, 0], metropolis.flow.forces(None))
-        arguments = metropolis, self.seeds[:rows], chains, _programs.Span(np.uint32(0), one, one)
-        _programs.advance.ahead(*arguments, capacity=self.capacity, mesh=None)
+        self._advance_like(_programs.advance.ahead, metropolis)
         if self._output is not None:
-            first, capacity = self._emitting(frame)
+            points = np.zeros((self.capacity, self.batch_size, self._size), self.dtype)
+            (first, capacity), one = self._emitting(frame), np.int32(1)
             _programs.emit.ahead(*first, points, one, one, capacity=capacity)
 
     def emitter(self, frame: Any) -> Callable[[Array, int], PyTree]:

@@ -12,6 +12,8 @@ import scipy.stats
 import splithmc_jax as shmc
 from splithmc_jax.execution import _runner
 from splithmc_jax.execution._stopping import Watch
+from splithmc_jax.results._health import diagnose
+from splithmc_jax.targets._problem import problem_of
 from tests.runs import arguments
 
 TARGET = arguments("function")
@@ -102,6 +104,17 @@ def test_the_bar_shows_the_ess(monkeypatch):
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     result = shmc.sample(0, *TARGET, min_ess=2000)
     assert f"ESS {worst(result)[0]:,.0f}" in stream.getvalue()
+
+
+@pytest.mark.parametrize(("shift", "warns"), [(0.16, False), (0.3, True)])
+def test_after_a_stop_only_a_clear_disagreement_warns(shift, warns):
+    rng = np.random.default_rng(0)
+    draws = rng.normal(size=(16, 4000, 1)) + shift * np.tile([-1, 1], 8)[:, None, None]
+    stats = {"lp": rng.normal(size=(16, 4000)), "acceptance_rate": np.ones((16, 4000))}
+    stats["diverging"] = np.zeros((16, 4000), bool)
+    arguments = draws, stats, problem_of(jnp.sum).names, True
+    assert any("R-hat" in message for message in diagnose(*arguments))
+    assert any("R-hat" in message for message in diagnose(*arguments, has_min_ess=True)) == warns
 
 
 @pytest.mark.parametrize("min_ess", [0, -5, np.nan, "many"])

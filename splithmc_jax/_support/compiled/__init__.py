@@ -2,5 +2,6 @@
 
 from ._programs import bound_eager_programs, compiled
 from ._threads import current_settings
+from ._work import work_of
 
-__all__ = ["bound_eager_programs", "compiled", "current_settings"]
+__all__ = ["bound_eager_programs", "compiled", "current_settings", "work_of"]

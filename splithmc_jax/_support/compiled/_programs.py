@@ -41,9 +41,9 @@ class _Program:
         with same_programs():
             return self.jitted(*leaves)
 
-    def begin(self, leaves: list[Any]) -> None:
+    def begin(self, leaves: list[Any]) -> bool:
         if self._is_begun:
-            return
+            return False
         self._is_begun = True
         lowered, settings = self.jitted.lower(*leaves), current_settings()
 
@@ -53,6 +53,7 @@ class _Program:
 
         (compiler := threading.Thread(target=finish, name="compiler")).start()
         self._compiler = compiler
+        return True
 
 
 class compiled:
@@ -74,11 +75,15 @@ class compiled:
         program, leaves = self._find(args, static)
         return program(leaves)
 
-    def ahead(self, *args: Any, **static: Any) -> None:
-        """Trace it now, and compile it in the background, for a call with arguments like these."""
-        if not (jax.distributed.is_initialized() or jax.config.jax_disable_jit):
-            program, leaves = self._find(args, static)
-            program.begin(leaves)
+    def ahead(self, *args: Any, **static: Any) -> bool:
+        """Trace it now, and compile it in the background, for a call with arguments like these.
+
+        Returns whether that began now.
+        """
+        if jax.distributed.is_initialized() or jax.config.jax_disable_jit:
+            return False
+        program, leaves = self._find(args, static)
+        return program.begin(leaves)
 
     def lower(self, *args: Any, **static: Any) -> Any:
         program, leaves = self._find(args, static)

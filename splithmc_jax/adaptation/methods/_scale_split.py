@@ -21,16 +21,23 @@ from .._method import Method
 from .._probes import check_target
 from .._state import Tuning, WarmupState
 from .._tuning import tune_steps
+from ._thrift import is_brief
 
 _LEAST_DRAWS = 32  # half to fit to, and half to judge by
 _MAX_ENTRIES, _ENOUGH_DRAWS = 2**19, 256
 _LEAST_MISFIT = 0.8  # below this, a Gaussian needs only a few steps
 # If it needs more all the same, a map would soon be learnt, which takes far longer to compile.
-_FEW_STEPS, _LEAST_IF_LABOURED = 2, 0.3
+_LEAST_IF_LABOURED = 0.3
 # Shares of the Gaussian's misfit. Maps that suit a posterior leave under a tenth. Those that leave
 # half are wrong in its tails, where they do more harm than they do good in the middle.
 _TO_ADOPT, _TO_KEEP = 0.25, 0.6
-_SEARCH_LEVELS = (0, 1, 3)  # of the schedule: the short rounds, and one long one
+_FUNNEL = 4  # with more misfit than this, a Gaussian is not only slower, but may miss a tail
+# A search among a first Gaussian's draws may find nothing, and with many parameters it takes long.
+_FORESIGHT_SIZE, _FORESIGHT_DRAWS, _DRAWN_FOR_EACH = 100, 256, 4
+_USUAL_TIME = 4  # transitions for each effective draw, where there is no funnel
+# Levels of the schedule, the short rounds and one long one, and the steps that count as few there.
+# Tuning often adds a step, and the last is the last chance.
+_SEARCH_LEVELS = {0: math.inf, 1: 2, 3: 1}
 
 
 class Layers(NamedTuple):
@@ -60,6 +67,12 @@ class ScaleLayers(Approximation):
             best = identity(len(state.mean))
         return self.behind(best, state, evidence.draws)
 
+    def needs_layer(self, state: WarmupState, left: float, least: float = _LEAST_MISFIT) -> bool:
+        """With this misfit left. Short of a funnel, a layer only saves time."""
+        if not least < left < _FUNNEL:
+            return left >= _FUNNEL
+        return not is_brief(self.job, _USUAL_TIME * state.num_steps, num_programs=1)
+
     def fit(self, state: WarmupState[Layers], draws: Sample) -> Composition:
         """One more layer means compiling again, so scales are sought only while one is missed."""
         rng = self.job.rng(Stream.LAYERS, state.num_transitions)
@@ -69,7 +82,7 @@ class ScaleLayers(Approximation):
 
         draws = _thinned(draws)
         unexplained, found = pulled_back(old := state.detail.bijection, draws), old.scales
-        if not found or misfit(halves(unexplained)[1], found) > _LEAST_MISFIT:
+        if not found or self.needs_layer(state, misfit(halves(unexplained)[1], found)):
             found = find_scales(gradients, draws, unexplained, found, rng)
         return fit_bijection(gradients, draws, found, rng)
 
@@ -138,21 +151,46 @@ class ScaleSplit(Method[Layers]):
         is_chosen = self.job.settings.method == self.name
         return first_fit(self) if is_chosen else None
 
+    def can_foresee(self) -> bool:
+        return 1 < len(self.job.start) <= _FORESIGHT_SIZE and self.job.settings.num_warmup != 0
+
+    def foresee(self, state: WarmupState) -> WarmupState | None:
+        """This spares compiling the Gaussian split, only to drop it after a round."""
+        rng = self.job.rng(Stream.FORESIGHT)
+        if state.modes or not _FUNNEL < misfit(self._likeliest(state, rng, 1)) < math.inf:
+            return None
+        draws = self._likeliest(state, rng, _DRAWN_FOR_EACH)
+        return self._if_better(state, draws) if misfit(draws) < math.inf else None
+
+    def _likeliest(self, state: WarmupState, rng: np.random.Generator, times: int) -> Sample:
+        """Of `times` as many draws from the Gaussian, those of the highest importance weight."""
+        points = rng.normal(size=(times * _FORESIGHT_DRAWS, len(state.mean)))
+        vectors = state.mean + state.factor.color(points)
+        values, gradients = self.runner.gradients(self.job.density, vectors)
+        best = np.sort(np.argsort(-values - (points**2).sum(1) / 2)[:_FORESIGHT_DRAWS])
+        return Sample(
+            vectors[best], np.where(np.isfinite(values)[:, None], gradients, np.nan)[best]
+        )
+
     def adopt(self, state: WarmupState, evidence: Evidence | None = None) -> WarmupState | None:
         if evidence is None or state.level not in _SEARCH_LEVELS:
             return None
         if len(evidence.draws.vectors) < _LEAST_DRAWS:
             return None
-        test = halves(_thinned(evidence.draws))[1]
-        is_laboured = state.level > 0 and state.num_steps > _FEW_STEPS
-        if not misfit(test) > (_LEAST_IF_LABOURED if is_laboured else _LEAST_MISFIT):
-            return None
-        state = state._replace(method=self.name, detail=Layers())
-        scales = (new := self.approximation.fit(state, evidence.draws)).scales
+        is_laboured = state.num_steps > _SEARCH_LEVELS[state.level]
+        least = _LEAST_IF_LABOURED if is_laboured else _LEAST_MISFIT
+        left = misfit(halves(_thinned(evidence.draws))[1])
+        is_needed = self.approximation.needs_layer(state, left, least)
+        return self._if_better(state, evidence.draws) if is_needed else None
+
+    def _if_better(self, state: WarmupState, draws: Sample) -> WarmupState | None:
+        """The chains behind layers that remove most of the misfit, if it finds any."""
+        state, test = state._replace(method=self.name, detail=Layers()), halves(_thinned(draws))[1]
+        scales = (new := self.approximation.fit(state, draws)).scales
         left = misfit(pulled_back(new, test), scales) if scales else math.inf
         if not left < _TO_ADOPT * misfit(test, scales):
             return None
-        state = self.approximation.behind(new, state, evidence.draws)[0]
+        state = self.approximation.behind(new, state, draws)[0]
         return state._replace(level=min(state.level, 1))
 
     def tune(self, state: WarmupState[Layers]) -> tuple[WarmupState, bool]:

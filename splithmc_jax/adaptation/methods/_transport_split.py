@@ -27,6 +27,7 @@ from .._probes import HEAVY, check_precision
 from .._recovery import FLAT, find_lost
 from .._state import JITTER, TRAJECTORY_LENGTH, Tuning, WarmupState
 from .._tuning import HOPELESS, tune_steps
+from ._thrift import is_brief
 
 _FIRST_TRIAL, _TRIAL, _SETTLING = 128, 256, 15  # transitions at 16 chains
 _LEAST_TRIAL, _FEW_STEPS = 16, 2
@@ -42,6 +43,8 @@ _WAITING = 5  # a refined step's weight: it shows a stiff place, and other chain
 _LEAST_GAIN = 1.2  # of one pass over the last, to go on
 _SLOW, _STUCK = 4, 100  # transitions for each effective draw; slow chains may fail R-hat
 _MOST_THIN = 8
+_MIXES = 16  # with a longer time, a first trial is too short to say how long a run will take
+_NUM_PROGRAMS = 4  # a map's programs and training take as long as this many usual ones
 
 
 class Learnt(NamedTuple):
@@ -85,7 +88,8 @@ class _Trial(NamedTuple):
     evidence: Evidence
     time: float  # transitions for each effective draw
     divergence: float
-    price: float  # gradients for each, and more than that where the chains are slow or refine
+    cost: float  # gradients for each effective draw
+    price: float  # more than that, where the chains are slow or refine
 
 
 def _run_trial(method: Method, state: WarmupState, length: int) -> _Trial:
@@ -95,7 +99,7 @@ def _run_trial(method: Method, state: WarmupState, length: int) -> _Trial:
     price = time * (least + _WAITING * (mean - least)) * max(time / _SLOW, 1)
     evidence = Evidence(method, state, block.draws[~find_lost(block)], most=_MOST_DRAWS // 2)
     price /= max(size / 100, 1) ** 0.25  # as the best of steps shrinks with the dimension
-    return _Trial(state, evidence, time, float(block.stats["diverging"].mean()), price)
+    return _Trial(state, evidence, time, float(block.stats["diverging"].mean()), time * mean, price)
 
 
 def _pooled(new: Sample, old: Sample) -> Sample:
@@ -143,7 +147,7 @@ class TransportSplit(Method[Learnt]):
         best = _run_trial(tuned, state, self.scaled(_FIRST_TRIAL))
         if self._is_named:
             best = best._replace(price=math.inf)
-        elif best.price < _WORTH_A_MAP or best.divergence > _AT_A_WALL:
+        elif not self._is_worth_a_map(best):
             return best.state
         last = best
         for trial in self._passes(best, tuned):
@@ -167,6 +171,11 @@ class TransportSplit(Method[Learnt]):
         if state.num_steps <= _FEW_STEPS and cost < _WORTH_A_MAP:
             return False
         return not (state.has_note(FLAT) or state.has_wall or check_precision(tuned, state))
+
+    def _is_worth_a_map(self, trial: _Trial) -> bool:
+        if trial.price < _WORTH_A_MAP or trial.divergence > _AT_A_WALL:
+            return False
+        return not (trial.time < _MIXES and is_brief(self.job, trial.cost, _NUM_PROGRAMS))
 
     def _passes(self, trial: _Trial, tuned: Method) -> Iterator[_Trial]:
         """Each trains the map further, on the draws so far, and tries it. Scale layers stay."""

@@ -1,0 +1,42 @@
+"""Roughly how many additions a traced function is worth."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend.core import jaxprs_in_params
+
+_FREE = "broadcast_in_dim dynamic_update_slice optimization_barrier reshape squeeze stop_gradient"
+_PLAIN = """abs add add_any and concatenate convert_element_type copy div dot_general dynamic_slice
+    eq gather ge gt integer_pow iota is_finite le lt max min mul ne neg not or pad reduce_and
+    reduce_max reduce_min reduce_or reduce_sum rev scatter-add select_n sign slice split sqrt square
+    stack sub transpose unstack"""
+_ELEMENTARY = "exp expm1 log log1p logistic pow rsqrt tanh"
+_COSTS = {
+    x: cost for cost, kind in ((0, _FREE), (1, _PLAIN), (8, _ELEMENTARY)) for x in kind.split()
+}
+_OTHER_COST = 200  # such as lgamma, or a Cholesky factor
+
+
+def work(jaxpr: Any, is_in_loop: bool = False) -> float:
+    """In one pass of its loop, if it has one. A loop within that may run for any time."""
+    total = 0.0
+    for equation in jaxpr.eqns:
+        name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
+        if (is_loop := name in ("while", "scan")) and is_in_loop:
+            return math.inf
+        if name.endswith(("callback", "ffi_call")):
+            return math.inf
+        if inner and name not in _COSTS:
+            total += sum(work(part, is_in_loop or is_loop) for part in inner)
+        else:
+            arrays = equation.invars if name.startswith(("reduce", "dot")) else equation.outvars
+            size = sum(math.prod(getattr(x.aval, "shape", ())) for x in arrays)
+            total += _COSTS.get(name, _OTHER_COST) * size
+    return total
+
+
+def work_of(function: Callable[..., Any], *args: Any) -> float:
+    """Infinite if it has a loop, or calls out of JAX."""
+    return work(jax.make_jaxpr(function)(*args).jaxpr, is_in_loop=True)
