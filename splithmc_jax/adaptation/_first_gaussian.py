@@ -42,41 +42,49 @@ def best_start(job: Job, runner: Runner) -> tuple[np.ndarray, float]:
 def first_fit(method: Method) -> WarmupState:
     """The first state of this method, or of a better one that foresees that it will pay."""
     job, runner = method.job, method.runner
-    seers = [rival for rival in method.rivals if rival.can_foresee()]
-    is_waiting = runner.expect_gradients(job.density)
-    alike = method.at_origin(*job.gaussian or (job.start, from_scales(np.ones_like(job.start))))
-    if not seers:
-        method.expect(alike)
-    elif is_waiting:
-        runner.trace(method.tuned(alike))
-    state = _first_gaussian(method)
-    for rival in seers:
-        if (foreseen := rival.foresee(state)) is not None:
-            return rival.placed(foreseen)
-    return method.placed(state)
-
-
-def _first_gaussian(method: Method) -> WarmupState:
-    job, runner = method.job, method.runner
+    _prepare(method)
     start, at_start = best_start(job, runner)
     if job.gaussian is not None:
-        return method.at_origin(*job.gaussian)
+        return method.first_state(*job.gaussian)
     if job.problem.guess is not None:
-        return method.at_origin(job.problem.guess[0], from_scales(job.problem.guess[1]))
+        return method.first_state(job.problem.guess[0], from_scales(job.problem.guess[1]))
     if len(start) <= MAX_DENSE:
         first = climb_from(job, runner, [start], _NEWTON_STEPS)[0]
     else:
         first = _low_rank_laplace(job, runner, start)
-    if not first.converged and _is_in_neck(job, runner, start, first.position, first.root):
-        return method.at_origin(start, from_scales(_scales(job, runner, start)))
-    best, *others = peaks = find_modes(job, runner, first)
     # A mode can lie far from the mass, as in a funnel. It is then only better than a far start.
-    is_far = best.logdensity - at_start > _FAR_BELOW[0] + _FAR_BELOW[1] * len(start)
-    if (best.converged and (is_far or best is not first)) or _describes(job, runner, best):
-        state = method.at_origin(best.position, best.root)
+    is_far = first.logdensity - at_start > _FAR_BELOW[0] + _FAR_BELOW[1] * len(start)
+    is_in_neck = not first.converged and _is_in_neck(job, runner, start, first.position, first.root)
+    if not is_in_neck and ((first.converged and is_far) or _describes(job, runner, first)):
+        plain = method.at_origin(first.position, first.root)
     else:
-        state = method.at_origin(start, from_scales(_scales(job, runner, start)))
-    return state._replace(modes=tuple(peak.position.tolist() for peak in peaks if others))
+        plain = method.at_origin(start, from_scales(_scales(job, runner, start)))
+    chosen, state = _foreseen(method, plain)
+    chosen.expect(state)  # which compiles during the search for other modes
+    best, *others = peaks = [first] if is_in_neck else find_modes(job, runner, first)
+    if best is first and not others:
+        return chosen.placed(state)
+    state = plain if best is first else method.at_origin(best.position, best.root)
+    modes = tuple(peak.position.tolist() for peak in peaks if others)
+    return method.placed(state._replace(modes=modes))
+
+
+def _prepare(method: Method) -> None:
+    """Begin on its programs. If a rival may take over, only trace, and only while waiting."""
+    job, runner = method.job, method.runner
+    is_waiting = runner.expect_gradients(job.density)
+    alike = method.at_origin(*job.gaussian or (job.start, from_scales(np.ones_like(job.start))))
+    if not any(rival.can_foresee() for rival in method.rivals):
+        method.expect(alike)
+    elif is_waiting:
+        runner.trace(method.tuned(alike))
+
+
+def _foreseen(method: Method, state: WarmupState) -> tuple[Method, WarmupState]:
+    for rival in method.rivals:
+        if rival.can_foresee() and (better := rival.foresee(state)) is not None:
+            return rival, better
+    return method, state
 
 
 def _is_in_neck(job: Job, runner: Runner, start: np.ndarray, mode: np.ndarray, factor: Any) -> bool:

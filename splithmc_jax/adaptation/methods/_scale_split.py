@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._support.arrays import Array, cast
-from ...approximate._scales import Sample, find_scales
+from ...approximate._scales import MAX_SCALES, Sample, find_scales
 from ...approximate._warp import fit_bijection, halves, identity, misfit, pulled_back
 from ...dynamics._bijections import Centring, Composition, ScaleLayer, Straightening
 from ...dynamics._warped import PulledBack, Warped
@@ -32,8 +32,10 @@ _LEAST_IF_LABOURED = 0.3
 # half are wrong in its tails, where they do more harm than they do good in the middle.
 _TO_ADOPT, _TO_KEEP = 0.25, 0.6
 _FUNNEL = 4  # with more misfit than this, a Gaussian is not only slower, but may miss a tail
-# A search among a first Gaussian's draws may find nothing, and with many parameters it takes long.
-_FORESIGHT_SIZE, _FORESIGHT_DRAWS, _DRAWN_FOR_EACH = 100, 256, 4
+# A search among a first Gaussian's draws may find nothing, and with many parameters or
+# scales it takes long.
+_FORESIGHT_SIZE, _FEW_SCALES = 100, 2
+_FORESIGHT_DRAWS, _DRAWN_FOR_EACH = 256, 4
 _USUAL_TIME = 4  # transitions for each effective draw, where there is no funnel
 # Levels of the schedule, the short rounds and one long one, and the steps that count as few there.
 # Tuning often adds a step, and the last is the last chance.
@@ -73,7 +75,7 @@ class ScaleLayers(Approximation):
             return left >= _FUNNEL
         return not is_brief(self.job, _USUAL_TIME * state.num_steps, num_programs=1)
 
-    def fit(self, state: WarmupState[Layers], draws: Sample) -> Composition:
+    def fit(self, state: WarmupState[Layers], draws: Sample, most: int = MAX_SCALES) -> Composition:
         """One more layer means compiling again, so scales are sought only while one is missed."""
         rng = self.job.rng(Stream.LAYERS, state.num_transitions)
 
@@ -84,7 +86,7 @@ class ScaleLayers(Approximation):
         unexplained, found = pulled_back(old := state.detail.bijection, draws), old.scales
         if not found or self.needs_layer(state, misfit(halves(unexplained)[1], found)):
             found = find_scales(gradients, draws, unexplained, found, rng)
-        return fit_bijection(gradients, draws, found, rng)
+        return fit_bijection(gradients, draws, found if len(found) <= most else [], rng)
 
     def behind(
         self, bijection: Composition, state: WarmupState[Layers], draws: Sample
@@ -157,10 +159,10 @@ class ScaleSplit(Method[Layers]):
     def foresee(self, state: WarmupState) -> WarmupState | None:
         """This spares compiling the Gaussian split, only to drop it after a round."""
         rng = self.job.rng(Stream.FORESIGHT)
-        if state.modes or not _FUNNEL < misfit(self._likeliest(state, rng, 1)) < math.inf:
+        if not _FUNNEL < misfit(self._likeliest(state, rng, 1)) < math.inf:
             return None
         draws = self._likeliest(state, rng, _DRAWN_FOR_EACH)
-        return self._if_better(state, draws) if misfit(draws) < math.inf else None
+        return self._if_better(state, draws, _FEW_SCALES) if misfit(draws) < math.inf else None
 
     def _likeliest(self, state: WarmupState, rng: np.random.Generator, times: int) -> Sample:
         """Of `times` as many draws from the Gaussian, those of the highest importance weight."""
@@ -183,10 +185,12 @@ class ScaleSplit(Method[Layers]):
         is_needed = self.approximation.needs_layer(state, left, least)
         return self._if_better(state, evidence.draws) if is_needed else None
 
-    def _if_better(self, state: WarmupState, draws: Sample) -> WarmupState | None:
+    def _if_better(
+        self, state: WarmupState, draws: Sample, most: int = MAX_SCALES
+    ) -> WarmupState | None:
         """The chains behind layers that remove most of the misfit, if it finds any."""
         state, test = state._replace(method=self.name, detail=Layers()), halves(_thinned(draws))[1]
-        scales = (new := self.approximation.fit(state, draws)).scales
+        scales = (new := self.approximation.fit(state, draws, most)).scales
         left = misfit(pulled_back(new, test), scales) if scales else math.inf
         if not left < _TO_ADOPT * misfit(test, scales):
             return None
