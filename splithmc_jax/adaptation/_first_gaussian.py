@@ -9,6 +9,7 @@ from .._support.hosts import fetch
 from ..approximate._ascent import Peak
 from ..approximate._mode import check_start, climb
 from ..approximate._refit import MAX_DENSE, RANK, from_scales, refit
+from ..approximate._scales import Sample
 from ..execution._job import Job, Stream
 from ..execution._runner import Runner
 from ..gaussian import Gaussian, Whitened
@@ -85,6 +86,18 @@ def _foreseen(method: Method, state: WarmupState) -> tuple[Method, WarmupState]:
         if rival.can_foresee() and (better := rival.foresee(state)) is not None:
             return rival, better
     return method, state
+
+
+def likeliest(
+    method: Method, state: WarmupState, rng: np.random.Generator, count: int, out_of: int = 0
+) -> Sample:
+    """Draws from the Gaussian: of `out_of`, if that is given, those of most importance weight."""
+    points = rng.normal(size=(out_of or count, len(state.mean)))
+    vectors = state.mean + state.factor.color(points)
+    values, gradients = method.runner.gradients(method.job.density, vectors)
+    gradients[~np.isfinite(values)] = np.nan
+    best = np.sort(np.argsort(-values - (points**2).sum(1) / 2)[:count])
+    return Sample(vectors[best], gradients[best])
 
 
 def _is_in_neck(job: Job, runner: Runner, start: np.ndarray, mode: np.ndarray, factor: Any) -> bool:

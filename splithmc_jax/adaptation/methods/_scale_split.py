@@ -16,7 +16,7 @@ from ...execution._job import Stream
 from ...gaussian import Gaussian
 from .._approximation import Approximation, as_compiled
 from .._explore import Evidence
-from .._first_gaussian import first_fit
+from .._first_gaussian import first_fit, likeliest
 from .._method import Method
 from .._probes import check_target
 from .._state import Tuning, WarmupState
@@ -34,8 +34,7 @@ _TO_ADOPT, _TO_KEEP = 0.25, 0.6
 _FUNNEL = 4  # with more misfit than this, a Gaussian is not only slower, but may miss a tail
 # A search among a first Gaussian's draws may find nothing, and with many parameters or
 # scales it takes long.
-_FORESIGHT_SIZE, _FEW_SCALES = 100, 2
-_FORESIGHT_DRAWS, _DRAWN_FOR_EACH = 256, 4
+_FORESIGHT_DRAWS, _FORESIGHT_SIZE, _FEW_SCALES = 256, 100, 2
 _USUAL_TIME = 4  # transitions for each effective draw, where there is no funnel
 # Levels of the schedule, the short rounds and one long one, and the steps that count as few there.
 # Tuning often adds a step, and the last is the last chance.
@@ -134,7 +133,7 @@ class ScaleLayers(Approximation):
 
 
 class ScaleSplit(Method[Layers]):
-    """It takes over from the Gaussian split after a round whose draws show that it would pay."""
+    """It takes over from the Gaussian split as soon as some draws show that it would pay."""
 
     name, first_detail, approximation_kind = "scale_split", Layers(), ScaleLayers
     approximation: ScaleLayers
@@ -158,21 +157,11 @@ class ScaleSplit(Method[Layers]):
 
     def foresee(self, state: WarmupState) -> WarmupState | None:
         """This spares compiling the Gaussian split, only to drop it after a round."""
-        rng = self.job.rng(Stream.FORESIGHT)
-        if not _FUNNEL < misfit(self._likeliest(state, rng, 1)) < math.inf:
+        rng, count = self.job.rng(Stream.FORESIGHT), _FORESIGHT_DRAWS
+        if not _FUNNEL < misfit(likeliest(self, state, rng, count)) < math.inf:
             return None
-        draws = self._likeliest(state, rng, _DRAWN_FOR_EACH)
+        draws = likeliest(self, state, rng, count, out_of=4 * count)
         return self._if_better(state, draws, _FEW_SCALES) if misfit(draws) < math.inf else None
-
-    def _likeliest(self, state: WarmupState, rng: np.random.Generator, times: int) -> Sample:
-        """Of `times` as many draws from the Gaussian, those of the highest importance weight."""
-        points = rng.normal(size=(times * _FORESIGHT_DRAWS, len(state.mean)))
-        vectors = state.mean + state.factor.color(points)
-        values, gradients = self.runner.gradients(self.job.density, vectors)
-        best = np.sort(np.argsort(-values - (points**2).sum(1) / 2)[:_FORESIGHT_DRAWS])
-        return Sample(
-            vectors[best], np.where(np.isfinite(values)[:, None], gradients, np.nan)[best]
-        )
 
     def adopt(self, state: WarmupState, evidence: Evidence | None = None) -> WarmupState | None:
         if evidence is None or state.level not in _SEARCH_LEVELS:

@@ -110,7 +110,7 @@ class Design:
     def __init__(
         self, terms: Sequence[Term], has_intercept: bool, variables: Variables, num_rows: int
     ) -> None:
-        self.terms, self.has_intercept = tuple(terms), has_intercept
+        self.has_intercept = has_intercept
         terms = [()] * has_intercept + list(terms)
         _refuse_oversize(terms, variables, num_rows)
         self._variables = variables
