@@ -50,7 +50,7 @@ def test_a_benchmark_says_what_it_skipped_and_records_the_rest(site, tmp_path, m
     assert found["environments"]["simulated"]["versions"]["jax"] == jax.__version__
 
 
-def test_recorded_settings_spare_the_search_and_every_run_is_made_anew(tmp_path, monkeypatch):
+def test_recorded_settings_spare_the_peers_search_and_every_run_is_made_anew(tmp_path, monkeypatch):
     calls = []
 
     def run(self, settings, seed, limit=0):
@@ -68,7 +68,8 @@ def test_recorded_settings_spare_the_search_and_every_run_is_made_anew(tmp_path,
     calls.clear()
     sys.argv += ["--settings-from", str(tmp_path / "race.json")]
     harness.run("race", contest.measure, ["schools"], [])
-    assert calls == timed
+    assert [call for call in calls if not call[-1]] == timed
+    assert {settings.min_ess for settings, _, limit in calls if limit} == {contest.TARGET_ESS}
 
 
 @pytest.mark.slow
