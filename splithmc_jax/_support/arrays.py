@@ -67,7 +67,15 @@ def cast(tree: PyTree, dtype: Any) -> PyTree:
 
 
 def select(condition: Array, new: PyTree, old: PyTree) -> PyTree:
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), new, old)
+    """One of two trees, by one flag."""
+
+    def leaf(x: Any, y: Any) -> Any:
+        if x is y:
+            return x
+        is_alike = jax.typeof(x) == jax.typeof(y)  # `where` takes several times as long to trace
+        return (jax.lax.select if is_alike else jnp.where)(condition, x, y)
+
+    return jax.tree.map(leaf, new, old)
 
 
 def once(tree: PyTree) -> PyTree:

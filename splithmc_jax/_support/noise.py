@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from .arrays import Array, Scalar, once
 
@@ -28,14 +29,17 @@ class Noise(NamedTuple):
 
 def threefry(seed: Array | tuple[Array, Array], first: Array, second: Array) -> tuple[Array, Array]:
     """Hash pairs of 32-bit counters under a seed of two words."""
-    words = (seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(_PARITY))
+    add, xor, word = lax.add, lax.bitwise_xor, np.uint32  # operators take far longer to trace
+    words = (seed[0], seed[1], seed[0] ^ seed[1] ^ word(_PARITY))
     first, second = first + words[0], second + words[1]
     for group in range(1, 6):
         for bits in _ROTATIONS[(group - 1) % 2]:
-            first = first + second
-            second = first ^ ((second << bits) | (second >> (32 - bits)))
+            first, high = add(first, second), lax.shift_left(second, word(bits))
+            second = xor(
+                first, lax.bitwise_or(high, lax.shift_right_logical(second, word(32 - bits)))
+            )
         first = first + words[group % 3]
-        second = second + words[(group + 1) % 3] + np.uint32(group)
+        second = second + words[(group + 1) % 3] + word(group)
     return first, second
 
 
@@ -50,7 +54,7 @@ def draw_noise(seed: Array, counter: Scalar, size: int, dtype: Any) -> Noise:
     index = jnp.arange(size + 2, dtype=np.uint32)
     counter = jnp.asarray(counter, np.uint32)
     values = once(uniform(*threefry(seed, jnp.full_like(index, counter), index), dtype))
-    normal = once(math.sqrt(2) * jax.lax.erf_inv(2 * values[:size] - 1))
+    normal = once(math.sqrt(2) * lax.erf_inv(2 * values[:size] - 1))
     return Noise(normal, values[size], values[size + 1], seed, counter)
 
 
@@ -63,7 +67,7 @@ def draw_quick_noise(seed: Array, counter: Scalar, size: int, dtype: Any) -> Noi
     counter = jnp.asarray(counter, np.uint32)
     words = jnp.concatenate(threefry(seed, jnp.full_like(index, counter), index))
     values = uniform(words := once(words), words, np.float32)
-    normal = math.sqrt(2) * jax.lax.erf_inv(2 * values[:size] - 1)
+    normal = math.sqrt(2) * lax.erf_inv(2 * values[:size] - 1)
     normal, values = once(normal.astype(dtype)), values.astype(dtype)
     return Noise(normal, values[size], values[size + 1], seed, counter)
 

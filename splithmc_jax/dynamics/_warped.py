@@ -35,6 +35,10 @@ class Warped:
         return self.gaussian.whiten(layout.unravel(self.bijection.inverse(layout.ravel(position))))
 
 
+def color_with_jacobian(frame: Any, whitened: Array) -> tuple[PyTree, Scalar]:
+    return frame.forward(whitened) if isinstance(frame, Warped) else (frame.color(whitened), 0.0)
+
+
 def log_jacobian(frame: Any, whitened: Array) -> Scalar:
     """By how much the density of whitened points exceeds the user's own, apart from a constant."""
     return frame.forward(whitened)[1] if isinstance(frame, Warped) else 0.0

@@ -14,8 +14,9 @@ from .._support.functions import as_pytree
 from ..kernels._metropolis import Chain, Metropolis
 from ..targets._freezing import prepare, snapshots
 from . import _programs
+from ._emitting import Output
 from ._job import Job
-from ._runner import Output, Runner, empty_stats
+from ._runner import Runner, empty_stats
 from ._stopping import Watch
 
 _FIRST_COUNTER = 2**30  # warm-up numbers its transitions from zero

@@ -10,13 +10,11 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as Spec
 
-from .._support.arrays import Array, PyTree, Scalar, entry, once, select, with_entry
+from .._support.arrays import Array, PyTree, Scalar, once, select, with_entry
 from .._support.compiled import compiled
 from .._support.derivatives import hessian_times
 from .._support.noise import Noise, draw_noise
 from .._support.varying import axes_of, vary
-from ..dynamics._warped import Warped, log_jacobian
-from ..gaussian import Gaussian
 from ..kernels._metropolis import Chain, Info, Metropolis
 from ..kernels._refinement import End, Search, new_search
 from ._stacking import Stacked
@@ -173,38 +171,6 @@ def at_own_pace(
     first = Stacked.of(jax.vmap(waiting)(chains, stats[0])), points, stats
     stacked, points, stats = jax.lax.while_loop(goes_on, leg, first)
     return stacked.tree.chain, points, stats
-
-
-@compiled.at_level("by work")
-def emit(
-    frame: Gaussian | Warped,
-    transforms: tuple[Callable, ...],
-    points: Array,
-    first: Array,
-    count: Scalar,
-    *,
-    capacity: int,
-) -> PyTree:
-    """What is kept of `count` rows of whitened points, from `first` on, in `capacity` rows.
-
-    Beside it comes the frame's log Jacobian. The transforms may be costly, so they see only those
-    rows.
-    """
-
-    @jax.jit  # so that it is traced only once
-    def kept(point: Array) -> tuple[PyTree, Array]:
-        value = functools.reduce(lambda value, apply: apply(value), transforms, frame.color(point))
-        return value, jnp.asarray(log_jacobian(frame, point), point.dtype)
-
-    if not transforms and capacity == len(points):
-        return jax.vmap(jax.vmap(kept))(points)
-
-    def fill(row: Array, buffers: PyTree) -> PyTree:
-        return with_entry(buffers, jax.vmap(kept)(entry(points, first + row)), row)
-
-    shapes = jax.eval_shape(jax.vmap(kept), points[0])
-    empty = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), shapes)
-    return jax.lax.fori_loop(jnp.int32(0), count, fill, empty)
 
 
 hessian_products = compiled(hessian_times)

@@ -15,12 +15,13 @@ import numpy as np
 from .._support import hosts
 from .._support.arrays import Array, PyTree
 from .._support.compiled import current_settings
-from .._support.derivatives import block_width, gradient_blocks
+from .._support.derivatives import block_width, gradient_blocks, uncompiled_gradients
 from .._support.functions import Target
 from .._support.progress import Progress
 from ..kernels._metropolis import Chain, Metropolis
 from . import _programs
 from ._devices import place
+from ._emitting import Emitter, Output
 from ._job import Job
 
 _CHUNK_SECONDS = 0.5  # between looks at Ctrl-C, the progress bar and the checkpoint
@@ -37,13 +38,6 @@ class Block(NamedTuple):
     chains: Chain
     draws: PyTree
     stats: dict[str, np.ndarray]
-
-
-class Output(NamedTuple):
-    """What is kept of a position: `size` values, from these functions in turn."""
-
-    transforms: tuple[Callable, ...]
-    size: int
 
 
 def join(blocks: list[Block]) -> Block:
@@ -85,18 +79,19 @@ class Runner:
         per_draw = self.batch_size * (size + len(_programs.STATS))
         self.capacity = min(max(entries // per_draw, 8 if per_draw < 2**20 else 1), _MAX_CAPACITY)
         self.gradient_cost = 0.0
+        self._uncompiled: tuple[Target | None, Callable | None] = None, None
         self._seconds_per_step, self._chunk_seconds = math.inf, _CHUNK_SECONDS
 
-    def _emitting(self, frame: Any) -> tuple[tuple[Any, ...], int]:
-        """The first arguments of the program `emit`, and the rows that it makes at a time."""
-        assert self._output is not None
-        transforms, size = self._output
-        capacity = min(max(self._entries * 4 // (self.batch_size * size), 1), self.capacity)
-        return place((frame, transforms), self.mesh), capacity
+    def _in_numpy(self, density: Target) -> Callable[[Array], PyTree] | None:
+        if self._uncompiled[0] is not density and self.mesh is None:
+            like = np.zeros(self._size, self.dtype)
+            self._uncompiled = density, uncompiled_gradients(density, like)
+        return self._uncompiled[1]
 
     def expect_gradients(self, density: Target) -> bool:
         """Begin to compile what `gradients` will need. Returns whether there was any to do."""
-        if self.mesh is not None:  # threads would disturb the order of its collectives
+        # Threads would disturb the order of a mesh's collectives.
+        if self.mesh is not None or self._in_numpy(density):
             return False
         shape = self.batch_size, block_width(self.batch_size, self._size), self._size
         return gradient_blocks.ahead(density, np.zeros(shape, self.dtype), np.int32(1))
@@ -119,22 +114,12 @@ class Runner:
         self._advance_like(_programs.advance.ahead, metropolis)
         if self._output is not None:
             points = np.zeros((self.capacity, self.batch_size, self._size), self.dtype)
-            (first, capacity), one = self._emitting(frame), np.int32(1)
-            _programs.emit.ahead(*first, points, one, one, capacity=capacity)
+            self.emitter(frame).expect(points)
 
-    def emitter(self, frame: Any) -> Callable[[Array, int], PyTree]:
-        """A function from a buffer of whitened points to what is kept of them."""
-        first, capacity = self._emitting(frame)
-        program = functools.partial(_programs.emit, *first, capacity=capacity)
-
-        def emit(points: Array, count: int) -> PyTree:
-            parts = [
-                hosts.fetch(program(points, np.int32(i), np.int32(min(capacity, count - i))))
-                for i in range(0, count, capacity)
-            ]
-            return jax.tree.map(lambda *x: np.concatenate(x) if len(x) > 1 else x[0], *parts)
-
-        return emit
+    def emitter(self, frame: Any) -> Emitter:
+        assert self._output is not None
+        rows = self._entries * 4 // (self.batch_size * self._output.size)
+        return Emitter(frame, self._output, min(max(rows, 1), self.capacity), self.mesh)
 
     def _each_batch(self, function: Callable[..., PyTree], arrays: PyTree) -> PyTree:
         """Apply a function to equal batches of rows, repeating the last row to fill the last."""
@@ -238,6 +223,13 @@ class Runner:
         self.gradient_cost += len(vectors)
         if not len(vectors):
             return np.zeros(0), np.asarray(vectors)
+        if in_numpy := self._in_numpy(density):
+            values, slopes = in_numpy(np.asarray(vectors, self.dtype))
+        else:
+            values, slopes = self._compiled_gradients(density, vectors)
+        return values.astype(np.float64), slopes.astype(np.float64)
+
+    def _compiled_gradients(self, density: Target, vectors: Array) -> list[np.ndarray]:
         (length, size), rows = vectors.shape, self.batch_size
         width = block_width(rows, size)
         for_threads = min(self.num_threads, math.ceil(length / rows))
@@ -247,8 +239,7 @@ class Runner:
         block[:, :count] = np.resize(vectors, (rows, count, size))
         program = functools.partial(gradient_blocks, density)
         results = self._each_batch(lambda x: hosts.fetch(program(x, np.int32(count))), block)
-        values, slopes = (x[:, :count].reshape(-1, *x.shape[2:])[:length] for x in results)
-        return values.astype(np.float64), slopes.astype(np.float64)
+        return [x[:, :count].reshape(-1, *x.shape[2:])[:length] for x in results]
 
     def hessian_products(self, density: Target, at: np.ndarray, rows: np.ndarray) -> np.ndarray:
         self.gradient_cost += 2 * len(rows)

@@ -10,11 +10,11 @@ import numpy as np
 
 from .._support import checks
 from .._support.arrays import Array, pytree
+from .._support.interpreted import flatten
 from ..adaptation._modes import MOST_PARAMETERS
 from ..targets._tracing import Traced, trace
 from ._kinds import Kind, Parts, row_of
 from .rewriting._masking import CannotPad, stretched
-from .rewriting._operations import flatten
 from .rewriting._ragged import Outline, Padded, rung
 
 _FEW_PROGRAMS = 12

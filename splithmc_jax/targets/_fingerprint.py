@@ -7,18 +7,14 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
 from .._support.arrays import PyTree
+from .._support.interpreted import is_literal
 from . import _internals
 
 FINGERPRINT_VERSION = 2  # checkpoints hold these hashes, so raise it with any change to them
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.dtype, enum.Enum)
-
-
-def is_literal(atom: Any) -> bool:
-    return isinstance(atom, Literal)
 
 
 def _type_of(aval: Any) -> tuple[Any, ...]:

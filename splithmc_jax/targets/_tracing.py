@@ -15,9 +15,10 @@ from jax.extend.core import ClosedJaxpr, DropVar, Jaxpr, Var, jaxpr_as_fun
 
 from .._support.arrays import STATIC, Array, PyTree, pytree
 from .._support.compiled import compiled
+from .._support.interpreted import is_literal, run_once
 from .._support.varying import axes_of, vary
 from . import _internals
-from ._fingerprint import Fingerprint, is_literal
+from ._fingerprint import Fingerprint
 
 _epoch, _epochs = jax.make_user_context(0), itertools.count(1)
 
@@ -110,11 +111,12 @@ class Traced:
         """The same function, with its work on the data alone, such as log y!, done once."""
         if (stages := self.program.stages) is None:
             return self
-        return Traced(tuple(_run_once(self.constants, program=stages[0])), stages[1], self.name)
+        constants = run_once(_on_constants, self.constants, program=stages[0])
+        return Traced(tuple(constants), stages[1], self.name)
 
 
 @compiled.at_level("by work")
-def _run_once(constants: tuple[Array, ...], *, program: Program) -> list[Array]:
+def _on_constants(constants: tuple[Array, ...], *, program: Program) -> list[Array]:
     return program.run(*constants)
 
 

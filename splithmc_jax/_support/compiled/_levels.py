@@ -27,12 +27,15 @@ def has_little_work(jaxpr: Any) -> bool:
 @functools.cache
 def _has_levels() -> bool:
     """XLA's options come and go."""
-    options = get_compile_options(1, 1).executable_build_options.debug_options
-    return jax.default_backend() == "cpu" and hasattr(options, LEVEL_OPTION)
+    return hasattr(get_compile_options(1, 1).executable_build_options.debug_options, LEVEL_OPTION)
+
+
+def is_outermost_on_cpu() -> bool:
+    """Outside all transformations, which is the only place where JAX takes options."""
+    is_outermost = type(find_top_trace(())).__name__ == "EvalTrace"
+    return is_outermost and not jax.config.jax_disable_jit and jax.default_backend() == "cpu"
 
 
 def may_choose_level() -> bool:
-    """JAX takes options only outside all transformations."""
-    is_outermost = type(find_top_trace(())).__name__ == "EvalTrace"
-    is_off = jax.config.jax_disable_jit or jax.config.read("jax_disable_most_optimizations")
-    return is_outermost and not is_off and _has_levels()
+    is_off = jax.config.read("jax_disable_most_optimizations")
+    return not is_off and is_outermost_on_cpu() and _has_levels()

@@ -85,6 +85,10 @@ class compiled:
         program, leaves = self._find(args, static)
         return program.begin(leaves)
 
+    def trace(self, *args: Any, **static: Any) -> Any:
+        program, leaves = self._find(args, static)
+        return program.jitted.trace(*leaves)
+
     def lower(self, *args: Any, **static: Any) -> Any:
         program, leaves = self._find(args, static)
         return program.jitted.lower(*leaves)

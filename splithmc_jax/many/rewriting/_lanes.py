@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._support.arrays import Array, PyTree
-from ...targets._fingerprint import is_literal
+from ..._support.interpreted import CALLS, is_literal
 from . import _gamma
-from ._operations import CALLS, ELEMENTWISE, bind
+from ._operations import ELEMENTWISE, bind
 
 AXIS = "batch"  # its name, for `lax.pmax`
 _TERMS = 12  # in one written-out sum; a longer one is summed in stages

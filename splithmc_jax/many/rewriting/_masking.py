@@ -14,7 +14,8 @@ from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
 from ..._support.arrays import Array, select
-from ._operations import ELEMENTWISE, Step, bind
+from ..._support.interpreted import Step
+from ._operations import ELEMENTWISE, bind
 
 SIZES = ("shape", "new_sizes", "start_indices", "limit_indices", "slice_sizes", "length")
 _REARRANGING = ("transpose", "squeeze", "stack", "copy", "stop_gradient")

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._support.arrays import Array
-from ...targets._fingerprint import Fingerprint, is_literal
+from ..._support.interpreted import Step, flatten, is_literal
+from ...targets._fingerprint import Fingerprint
 from ...targets._tracing import Program
 from ._masking import SIZES, Operation, ragged_axes
-from ._operations import ELEMENTWISE, Step, flatten
+from ._operations import ELEMENTWISE
 
 _ROWS_FOR_A_PROGRAM = 2**18  # sampling so many takes about as long as compiling for another size
 
