@@ -36,7 +36,7 @@ _NUTS = {
 _HMC = {"transposed": _BOTH, "steps": (1, 2, 3, 4, 6, 8), "chains": _CHAINS}
 # Where each sampler's search begins, and the values that it may try, in the order of trying.
 SEARCHES: dict[str, tuple[Settings, dict[str, tuple]]] = {
-    "sample": (Settings(chains=8, warmup=0, min_ess=TARGET_ESS), {"chains": _CHAINS}),
+    "sample": (Settings(chains=16, warmup=0, min_ess=TARGET_ESS), {"chains": _CHAINS}),
     "NumPyro": (Settings(samplers.CORES, warmup=500), _NUTS),
     "BlackJAX": (Settings(samplers.CORES, warmup=500), _NUTS),
     "nutpie": (Settings(samplers.CORES, warmup=200, dense=True), _NUTS),

@@ -19,6 +19,7 @@ from .execution._job import Settings, read_job
 from .execution._runner import Runner
 from .gaussian import Gaussian
 from .kernels import Kernel
+from .results._health import chains_agree
 from .results._result import Result, report
 from .storage._checkpoint import Checkpoint
 from .storage._identity import describe_run
@@ -130,7 +131,9 @@ def sample(
     """
     settings = Settings(num_chains, num_warmup, target_acceptance, batch_size, force_dtype, method)
     job = read_job(key, target, initial_position, initial_positions, gaussian, mesh, settings)
-    draws = Draws(job, num_draws=num_draws, min_ess=min_ess, thin=thin, keep=keep)
+    draws = Draws(
+        job, num_draws=num_draws, min_ess=min_ess, thin=thin, keep=keep, agree=chains_agree
+    )
     job = job._replace(min_ess=draws.watch.min_ess if draws.watch else None)
     state, tuning, notes = None, None, []
     names, observed = job.problem.names, job.problem.observed

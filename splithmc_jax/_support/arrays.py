@@ -18,6 +18,7 @@ _Class = TypeVar("_Class", bound=type)
 _own_classes: set[type] = set()
 
 _ALIGNMENT = 64  # bytes
+_LONGEST_SUM = 32  # that XLA leaves whole on a CPU
 
 STATIC = {"static": True}  # field metadata: part of the compiled program, not an argument to it
 
@@ -113,6 +114,13 @@ def matmul(left: Array, right: Array) -> Array:
     if namespace(left, right) is np:
         return left @ right
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def total(values: Array) -> Array:
+    """The sum along the last axis. XLA would make three kernels of one that is a little long."""
+    if namespace(values) is np or not _LONGEST_SUM < (size := values.shape[-1]) <= _LONGEST_SUM**2:
+        return values.sum(-1)
+    return matmul(values, np.ones(size, values.dtype))
 
 
 def along_last(values: Array, like: Array) -> Array:

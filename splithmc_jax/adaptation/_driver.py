@@ -33,7 +33,6 @@ class Driver:
         self._methods = [method for method in methods if method.refusal() is None]
         for rank, method in enumerate(self._methods):
             method.rivals = self._methods[:rank]
-            method.may_be_improved = any(method.name in x.builds_on for x in self._methods)
 
     def method(self, state: WarmupState) -> Method:
         return next(method for method in self._methods if method.name == state.method)

@@ -31,6 +31,7 @@ _LEAST_STEP = 1e-14
 _ROUGHLY_RIGHT = math.log(3)  # after a smaller change, a longer round is worth its cost
 _CONVERGED = 0.05  # about the noise in a refit
 _CONVERGED_IF_EASY = 0.15  # two well accepted steps leave little for a better fit to gain
+_CONVERGED_IF_SHORT, _LONG_ROUND = 0.3, 3  # under a small `min_ess`, from this level on
 _EASY_ACCEPTANCE = {1: 0.7, 2: 0.92}  # by the number of steps
 
 
@@ -95,12 +96,20 @@ def explore(method: Method, state: WarmupState) -> WarmupState:
             return adopted._replace(stage="tune" if is_last else "explore")
     was_easy = block.stats["unrefined"].mean() > _EASY_ACCEPTANCE.get(state.num_steps, math.inf)
     state, change = method.approximation.refit(state, evidence)
-    has_converged = change < (_CONVERGED_IF_EASY if was_easy else _CONVERGED)
+    has_converged = change < _tolerance(method, state, was_easy)
     has_converged &= budget is None and not (is_travelling or has_stragglers)
     level = state.level + int(change < _ROUGHLY_RIGHT and not is_travelling)
     stage = "tune" if is_last or has_converged else "explore"
     levels = FEW_LEVELS if level > 1 else 0  # once the fit is roughly right
     return state._replace(level=level, stage=stage, max_refinements=levels)
+
+
+def _tolerance(method: Method, state: WarmupState, was_easy: bool) -> float:
+    """The change after which a better fit would not repay the rounds that are left."""
+    left = method.runner.num_chains * method.scaled(sum(_SCHEDULE[_LONG_ROUND + 1 :]))
+    if state.level >= _LONG_ROUND and (method.job.min_ess or math.inf) < left:
+        return _CONVERGED_IF_SHORT
+    return _CONVERGED_IF_EASY if was_easy else _CONVERGED
 
 
 def step_ratio(acceptance: Scalar, wanted: Scalar) -> Array:

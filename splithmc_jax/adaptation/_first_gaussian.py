@@ -28,6 +28,7 @@ _NARROWED = 1000  # times narrower than at the start, in a tenth of all directio
 _COLLAPSED = 0.01  # rounding error, in standard deviations
 _SCALING_PASSES = 6  # each takes the square root of what is left of the error
 _LOW_RANK_PASSES = 3
+_MOST_MOVES, _FAR_OFF, _NEAR = 8, 3, 1  # and the sds by which a refit moves the mean
 
 
 def best_start(job: Job, runner: Runner) -> tuple[np.ndarray, float]:
@@ -98,6 +99,24 @@ def likeliest(
     gradients[~np.isfinite(values)] = np.nan
     best = np.sort(np.argsort(-values - (points**2).sum(1) / 2)[:count])
     return Sample(vectors[best], gradients[best])
+
+
+def near_the_mass(
+    method: Method, state: WarmupState, rng: np.random.Generator, count: int
+) -> tuple[WarmupState, Sample] | None:
+    """The likeliest draws of the Gaussian, which is refitted to them while it is far off.
+
+    No chain runs. None if a gradient is not finite.
+    """
+    for number in range(_MOST_MOVES):
+        draws = likeliest(method, state, rng, count, out_of=4 * count)
+        if not np.abs(draws.gradients).max() < _RUNAWAY**2:
+            return None
+        new = refit(state.factor, *draws)
+        if np.abs(new.factor.whiten(new.mean - state.mean)).max() < (_NEAR if number else _FAR_OFF):
+            return state, draws
+        state = state._replace(mean=new.mean, factor=new.factor)
+    return None
 
 
 def _is_in_neck(job: Job, runner: Runner, start: np.ndarray, mode: np.ndarray, factor: Any) -> bool:

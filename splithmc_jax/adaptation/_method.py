@@ -45,7 +45,6 @@ class Method(Generic[Detail]):
     approximation_kind: ClassVar[type[Approximation]] = Approximation
     builds_on: ClassVar[tuple[str, ...]] = ()  # methods that may prepare the way, if it is named
     refines = False  # its transitions find their own step
-    may_be_improved = False  # another method that applies builds on this one
     rivals: Sequence["Method"] = ()  # the better methods that apply
 
     def __init__(self, job: Job, runner: Runner) -> None:
@@ -134,7 +133,8 @@ class Method(Generic[Detail]):
         """The user's number of transitions, less any that are held back to `improve` with."""
         if (budget := self.job.settings.num_warmup) is None:
             return math.inf
-        return budget // 2 if self.may_be_improved and state.stage != "improve" else budget
+        may_be_improved = any(self.name in rival.builds_on for rival in self.rivals)
+        return budget // 2 if may_be_improved and state.stage != "improve" else budget
 
     def remaining(self, state: WarmupState) -> float:
         return max(self.budget(state) - state.num_transitions, 0)

@@ -7,9 +7,10 @@ It is for fitting. A layer's runs on the host, so that a new one compiles nothin
 
 from typing import Any
 
+import jax
 import numpy as np
 
-from .._support.arrays import Array, along_last, matmul, namespace, pytree
+from .._support.arrays import Array, along_last, matmul, namespace, pytree, total
 from .._support.factors import Dense, Diagonal
 
 MAX_EXPONENT = 40.0  # beyond this a layer stops following its scale, so that float32 stays finite
@@ -21,6 +22,12 @@ def _pick(vectors: Array, indices: Array) -> Array:
         return np.take(vectors, indices, axis=-1)
     choice = np.arange(vectors.shape[-1], dtype=np.int32)[:, None] == indices[None]
     return matmul(vectors, choice.astype(vectors.dtype))
+
+
+def _limited(values: Array, limit: float) -> Array:
+    if namespace(values) is np:
+        return np.clip(values, -limit, limit)
+    return jax.lax.clamp(values.dtype.type(-limit), values, values.dtype.type(limit))
 
 
 @pytree
@@ -43,26 +50,36 @@ class ScaleLayer:
     steady: Array  # (p + 2, d)
     growing: Array  # (p + 1, d): the last feature has no part in it
 
+    def _offsets(self, vectors: Array) -> tuple[Array, Array]:
+        """From the origin, of the scale and of the parents."""
+        offsets = vectors - along_last(self.origin, vectors)
+        return _pick(offsets, self.index[None]), _pick(offsets, self.parents)
+
     def features(self, vectors: Array) -> Array:
         """One, each parent, and a bounded function of the scale."""
-        xp, offsets = namespace(self, vectors), vectors - along_last(self.origin, vectors)
-        bounded = xp.tanh(_pick(offsets, self.index[None]) / self.width)
-        parents = _pick(offsets, self.parents)
-        return xp.concatenate([xp.ones_like(bounded), parents, bounded], axis=-1)
+        scale, parents = self._offsets(vectors)
+        return np.concatenate([np.ones_like(scale), parents, np.tanh(scale / self.width)], axis=-1)
 
     def growth(self, vectors: Array) -> tuple[Array, Array]:
         """φ, and the precision."""
-        xp = namespace(self, vectors)
-        scale = _pick(vectors - along_last(self.origin, vectors), self.index[None])
-        growth = xp.exp(xp.clip(along_last(self.rate, scale) * scale, -MAX_EXPONENT, MAX_EXPONENT))
+        return self._growth(self._offsets(vectors)[0])
+
+    def _growth(self, scale: Array) -> tuple[Array, Array]:
+        growth = namespace(self, scale).exp(_limited(matmul(scale, self.rate[None]), MAX_EXPONENT))
         share = along_last(self.share, growth)
         return growth, 1 - share + share * growth
 
     def _conditional(self, vectors: Array) -> tuple[Array, Array]:
-        """The mean and the precision along each direction."""
-        features, (growth, precision) = self.features(vectors), self.growth(vectors)
-        pull = matmul(features, self.steady) + growth * matmul(features[..., :-1], self.growing)
-        return pull / precision, precision
+        """The mean and the sd along each direction. Each division would compile into a kernel."""
+        xp, (scale, parents) = namespace(self, vectors), self._offsets(vectors)
+        steady, growing = (along_last(x[0], vectors) for x in (self.steady, self.growing))
+        steady = steady + matmul(xp.tanh(scale / self.width), self.steady[-1:])
+        if len(self.parents):
+            steady += matmul(parents, self.steady[1:-1])
+            growing = growing + matmul(parents, self.growing[1:])
+        growth, precision = self._growth(scale)
+        sd = 1 / np.sqrt(precision) if xp is np else jax.lax.rsqrt(precision)
+        return (steady + growth * growing) * sd * sd, sd
 
     def directions(self, vectors: Array) -> Array:
         return self.basis.whiten(vectors - along_last(self.origin, vectors))
@@ -71,13 +88,12 @@ class ScaleLayer:
         return along_last(self.origin, values) + self.basis.color(values)
 
     def forward(self, u: Array) -> tuple[Array, Array]:
-        xp, (mean, precision) = namespace(self, u), self._conditional(u)
-        x = self._from_directions(mean + self.directions(u) / xp.sqrt(precision))
-        return x, -xp.log(precision).sum(-1) / 2
+        mean, sd = self._conditional(u)
+        return self._from_directions(mean + sd * self.directions(u)), total(namespace(sd).log(sd))
 
     def inverse(self, x: Array) -> Array:
-        mean, precision = self._conditional(x)
-        return self._from_directions((self.directions(x) - mean) * precision**0.5)
+        mean, sd = self._conditional(x)
+        return self._from_directions((self.directions(x) - mean) / sd)
 
     def pull_back(self, x: Array, gradient: Array) -> tuple[Array, Array]:
         features, (growth, precision) = self.features(x), self.growth(x)
@@ -113,15 +129,13 @@ class Centring:
     rates: Array  # (k, d)
 
     def _exponents(self, vectors: Array) -> tuple[Array, Array]:
-        xp = namespace(self, vectors)
         offsets = _pick(vectors, self.indices) - along_last(self.centres, vectors)
-        limited = xp.clip(offsets, -MAX_EXPONENT / 2, MAX_EXPONENT / 2)
-        shifts = limited[..., None] * along_last(self.rates, limited[..., None])
-        return -shifts.sum(-2), limited == offsets
+        limited = _limited(offsets, MAX_EXPONENT / 2)
+        return matmul(-limited, self.rates), limited == offsets
 
     def forward(self, u: Array) -> tuple[Array, Array]:
         exponents, _ = self._exponents(u)
-        return u * namespace(exponents).exp(exponents), exponents.sum(-1)
+        return u * namespace(exponents).exp(exponents), total(exponents)
 
     def inverse(self, x: Array) -> Array:
         exponents, _ = self._exponents(x)
@@ -149,7 +163,7 @@ class Straightening:
 
     def forward(self, u: Array) -> tuple[Array, Array]:
         x, slope, _ = self.with_derivatives(u)
-        return x, namespace(slope).log(slope).sum(-1)
+        return x, total(namespace(slope).log(slope))
 
     def with_derivatives(self, u: Array) -> tuple[Array, Array, Array]:
         centre, width, skew = (along_last(x, u) for x in (self.centre, self.width, self.skew))
@@ -181,11 +195,11 @@ class Composition:
         return list(dict.fromkeys(int(layer.index) for layer in layers))
 
     def forward(self, u: Array) -> tuple[Array, Array]:
-        total = namespace(u).zeros(u.shape[:-1], u.dtype)
+        log_jacobian = namespace(u).zeros(u.shape[:-1], u.dtype)
         for part in reversed(self.maps):
-            u, log_jacobian = part.forward(u)
-            total = total + log_jacobian
-        return u, total
+            u, own = part.forward(u)
+            log_jacobian = log_jacobian + own
+        return u, log_jacobian
 
     def inverse(self, x: Array) -> Array:
         for part in self.maps:

@@ -56,12 +56,21 @@ class Archive(Protocol):
 class Draws:
     """Room for `num_draws` draws, of which the first `length` are filled.
 
-    With a `min_ess`, the `watch` raises `num_draws` for as long as more are needed.
+    With a `min_ess`, the `watch` raises `num_draws` for as long as more are needed, and
+    until the chains `agree`.
     """
 
     def __init__(
-        self, job: Job, *, num_draws: Any, min_ess: Any, thin: Any, keep: Callable | None
+        self,
+        job: Job,
+        *,
+        num_draws: Any,
+        min_ess: Any,
+        thin: Any,
+        keep: Callable | None,
+        agree: Callable[[PyTree, np.ndarray], bool],
     ) -> None:
+        self._agree = agree
         transforms = [] if job.problem.constrain is None else [job.problem.constrain]
         transforms += [] if keep is None else [as_pytree(keep, "keep")]
         is_open = min_ess is not None and isinstance(num_draws, _Unspecified)
@@ -126,7 +135,7 @@ class Draws:
 
     def _look(self, watch: Watch, runner: Runner) -> None:
         began = time.perf_counter()
-        watch.look(self._leaves)
+        watch.look(self._leaves, lambda: self._agree(self._leaves, self._stats["lp"]))
         watch.goal = hosts.gather(watch.goal, hosts.are_involved(runner.mesh))[0]
         if watch.goal > self.num_draws:
             self._make_room(watch.goal)

@@ -49,13 +49,16 @@ class Watch:
         self._suspects = np.zeros(0, int)
         self._fault: tuple[int, float, float] | None = None  # an entry, its ESS and its R-hat
 
-    def look(self, leaves: list[np.ndarray]) -> None:
-        """Those that were worst last time come first. If they fall short, the rest can wait."""
+    def look(self, leaves: list[np.ndarray], would_pass: Callable[[], bool]) -> None:
+        """Those that were worst last time come first. If they fall short, the rest can wait.
+
+        The final checks judge R-hat in another way, so it also asks whether those `would_pass`.
+        """
         everything = np.arange(sum(math.prod(leaf.shape[2:]) for leaf in leaves))
         can_wait = len(everything) > len(self._suspects) > 0 and self.goal < self.limit
         if not can_wait or (lack := self._examine(leaves, self._suspects)) <= 1:
             lack = self._examine(leaves, everything)
-        if lack > 1:
+        if lack > 1 or (self.goal < self.limit and not would_pass()):
             growth = np.clip(_MARGIN * lack, *_GROWTH)
             self.goal = min(math.ceil(growth * self.goal), self.limit)
 

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from .._support.arrays import Array, Scalar, pytree
+from .._support.arrays import Array, Scalar, pytree, total
 from .._support.functions import Target
 from ..dynamics._flows import Force, Impulse, Integrable, Phase, Rotation, sandwich
 from ._metropolis import Metropolis
@@ -24,8 +24,8 @@ class _CappedKick(Impulse):
 
     def advance(self, phase: Phase, time: Array) -> Phase:
         # Far out, part of the kick only undoes the rotation's pull, and must be let through.
-        limit = self.cap + time * jnp.linalg.norm(phase.position)
-        share = jnp.minimum(1, limit / (time * jnp.linalg.norm(phase.forces.gradient)))
+        limit = self.cap + time * jnp.sqrt(total(phase.position**2))
+        share = jnp.minimum(1, limit / (time * jnp.sqrt(total(phase.forces.gradient**2))))
         return self.kick.advance(phase, time * share)
 
     def costs(self) -> tuple[Scalar, Scalar]:

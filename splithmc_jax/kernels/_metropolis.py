@@ -22,6 +22,7 @@ from .._support.arrays import (
     pytree,
     ravel,
     select,
+    total,
 )
 from .._support.factors import Factor
 from .._support.functions import Target, evaluate, gradient_cost
@@ -147,13 +148,13 @@ class Metropolis:
 
     def start(self, noise: Noise, chain: Chain) -> End:
         momentum = Layout.of(chain.point).unravel(self._dual(noise).whiten(noise.normal))
-        return End(*chain, momentum, jnp.sum(noise.normal**2) / 2)
+        return End(*chain, momentum, total(noise.normal**2) / 2)
 
     def _follow(self, noise: Noise, start: End, parts: Any) -> End:
         phase, step_size = Phase(start.point, start.momentum, start.forces), self._step_size(noise)
         end = integrate(self.flow, phase, step_size / cast(parts, step_size.dtype), self.num_steps)
         squares = self._dual(noise).color(ravel(end.momentum)) ** 2
-        kinetic = jnp.sum(jnp.where(jnp.isfinite(ravel(end.position)), squares, jnp.nan)) / 2
+        kinetic = total(jnp.where(jnp.isfinite(ravel(end.position)), squares, jnp.nan)) / 2
         point, logdensity, forces = self.chain_at(end.position, end.forces)
         return End(point, once(logdensity), forces, end.momentum, kinetic)
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._support.arrays import Array, PyTree, Scalar, once, ravel, select
+from .._support.arrays import Array, PyTree, Scalar, once, ravel, select, total
 
 MAX_REFINEMENTS = 8  # the last level then takes 6,561 times the steps of the first
 FINER = 3  # times the steps, at each level
@@ -67,7 +67,7 @@ def _will_do(start: End, end: End, beyond: Array) -> tuple[Array, Array]:
     """
     error, point = end.error(start), ravel(end.point)
     outside = jnp.where(jnp.isfinite(end.logdensity), jnp.nan, point)
-    is_wall = jnp.sum((outside - beyond) ** 2 - (_SAME_END * (point - ravel(start.point))) ** 2) < 0
+    is_wall = total((outside - beyond) ** 2 - (_SAME_END * (point - ravel(start.point))) ** 2) < 0
     return (jnp.abs(error) < _TOLERANCE) | is_wall, outside
 
 

@@ -15,8 +15,6 @@ from ..targets._names import Names
 MIN_ESS = 400
 SHORT_CHAIN = 200  # draws; many chains shorter than this are judged by nested R-hat
 
-# `min_ess` stops as soon as R-hat by ranks is under its limit, so R-hat by moments is often over.
-_RHAT_AFTER_A_STOP = 1.02
 _TOLERABLE_TIME = 10  # transitions for each effective draw
 _LEAST_CONTRAST = 2  # short batches understate the variance within a chain, by less than this
 _FALSE_ALARMS = 1e-6  # for each parameter
@@ -44,17 +42,15 @@ def _batches_per_half(num_chains: int, length: int) -> int:
     return max(min(math.ceil(_NUM_BATCHES / 2 / num_chains), length // (2 * _SHORTEST_BATCH)), 1)
 
 
-def _disagree(
-    figures: Screen, num_chains: int, length: int, *, limit: float = MAX_RHAT
-) -> np.ndarray:
+def _disagree(figures: Screen, num_chains: int, length: int) -> np.ndarray:
     """Whether each R-hat is too high, and higher than short chains give by chance.
 
     Chains that agree have R-hat² ≈ 1 + 2τ/length, for an autocorrelation time τ. So under 1,000
     draws, an R-hat a little over 1.01 counts only if the half chains differ more than their own
     batches can explain.
     """
-    is_high = figures.rhat > max(limit, math.sqrt(1 + 2 * _TOLERABLE_TIME / length))
-    is_doubtful = (figures.rhat > limit) & (figures.contrast > _LEAST_CONTRAST) & ~is_high
+    is_high = figures.rhat > max(MAX_RHAT, math.sqrt(1 + 2 * _TOLERABLE_TIME / length))
+    is_doubtful = (figures.rhat > MAX_RHAT) & (figures.contrast > _LEAST_CONTRAST) & ~is_high
     if is_doubtful.any():
         from scipy.special import fdtrc  # it is slow to import, and seldom needed
 
@@ -124,6 +120,11 @@ def screen(draws: PyTree) -> Screen:
     return Screen(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 
+def chains_agree(draws: PyTree, lp: np.ndarray) -> bool:
+    """Whether these draws would pass with no warning about R-hat."""
+    return not any(_disagree(screen(x), *lp.shape).any() for x in (lp, draws))
+
+
 class _Inspection:
     """Each check returns a warning, or None."""
 
@@ -156,11 +157,9 @@ class _Inspection:
         is_faulty = ~np.isfinite(self.figures.mean)
         return f"Some draws of {self._name(is_faulty)} are not finite." if is_faulty.any() else None
 
-    def rhat(self, limit: float) -> str | None:
+    def rhat(self) -> str | None:
         both = self.figures, self.density
-        if not any(
-            _disagree(figures, *self.stats["lp"].shape, limit=limit).any() for figures in both
-        ):
+        if not any(_disagree(figures, *self.stats["lp"].shape).any() for figures in both):
             return None
         own, density = (np.nan_to_num(figures.rhat).max() for figures in both)
         also = f" and {density:.3f} for the log density" if density > own else ""
@@ -225,8 +224,7 @@ def diagnose(
     if (length := stats["lp"].shape[1]) < 4:
         return [f"{length} draws a chain are too few to check R-hat or ESS. Raise num_draws."]
     inspect = _Inspection(draws, stats, names)
-    limit = _RHAT_AFTER_A_STOP if has_min_ess else MAX_RHAT
-    checks = [inspect.divergences, inspect.finiteness, lambda: inspect.rhat(limit)]
+    checks = [inspect.divergences, inspect.finiteness, inspect.rhat]
     checks += [inspect.ess] * (not has_min_ess) + [inspect.sticking]
     checks += [lambda: inspect.tails(scales)] * is_raw
     return [message for check in checks if (message := check())]

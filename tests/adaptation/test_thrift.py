@@ -1,7 +1,5 @@
 """Warm-up compiles no kernel that it would drop at once, or that a short run would not repay."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,6 @@ import pytest
 
 import splithmc_jax as shmc
 from benchmarks.problems import headline
-from splithmc_jax._support.compiled import work_of
 from splithmc_jax.adaptation.methods._gaussian_split import GaussianSplit
 from splithmc_jax.adaptation.methods._thrift import is_brief
 from splithmc_jax.execution._job import Settings, read_job
@@ -42,7 +39,7 @@ def test_a_run_is_brief_only_with_few_cheap_gradients():
     ],
 )
 def test_work_that_cannot_be_counted_is_never_little(function):
-    assert work_of(function, jnp.ones(())) == math.inf
+    assert not is_brief(job(lambda x: function(x[0]), 1000), price=1, num_programs=1)
 
 
 @pytest.mark.slow
@@ -51,6 +48,13 @@ def test_a_clear_funnel_goes_straight_to_the_scale_split(options, monkeypatch):
     monkeypatch.setattr(GaussianSplit, "expect", lambda *_: pytest.fail("It was compiled."))
     tuning = shmc.sample(0, centred_schools, np.zeros(10), **options).tuning
     assert (tuning.method, len(tuning.scales)) == ("scale_split", 1)
+
+
+@pytest.mark.slow
+def test_so_does_one_whose_mass_is_far_from_the_start(monkeypatch, x64):
+    monkeypatch.setattr(GaussianSplit, "expect", lambda *_: pytest.fail("It was compiled."))
+    tuning = sample_quietly(0, *headline.load("doses").posterior()[:2], min_ess=1000).tuning
+    assert {"x[3]", "x[4]", "x[5]"} <= set(tuning.scales)
 
 
 @pytest.mark.slow

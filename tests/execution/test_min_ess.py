@@ -10,9 +10,10 @@ import pytest
 import scipy.stats
 
 import splithmc_jax as shmc
+from splithmc_jax import sampling
 from splithmc_jax.execution import _runner
 from splithmc_jax.execution._stopping import Watch
-from splithmc_jax.results._health import diagnose
+from splithmc_jax.results._health import chains_agree, diagnose
 from splithmc_jax.targets._problem import problem_of
 from tests.runs import arguments
 
@@ -106,15 +107,21 @@ def test_the_bar_shows_the_ess(monkeypatch):
     assert f"ESS {worst(result)[0]:,.0f}" in stream.getvalue()
 
 
-@pytest.mark.parametrize(("shift", "warns"), [(0.16, False), (0.3, True)])
-def test_after_a_stop_only_a_clear_disagreement_warns(shift, warns):
-    rng = np.random.default_rng(0)
-    draws = rng.normal(size=(16, 4000, 1)) + shift * np.tile([-1, 1], 8)[:, None, None]
-    stats = {"lp": rng.normal(size=(16, 4000)), "acceptance_rate": np.ones((16, 4000))}
+def test_it_goes_on_while_the_final_check_would_warn(monkeypatch):
+    monkeypatch.setattr(sampling, "chains_agree", lambda draws, lp: lp.shape[1] > 700)
+    assert 700 < shmc.sample(0, *TARGET, min_ess=500).stats["lp"].shape[1] <= 840
+
+
+@pytest.mark.parametrize(("shift", "warns"), [(0.05, False), (0.16, True)])
+@pytest.mark.parametrize("where", [0, 1])
+def test_it_judges_agreement_as_the_final_check_does(shift, warns, where):
+    series = np.random.default_rng(0).normal(size=(2, 16, 4000))
+    series[where] += shift * np.tile([-1, 1], 8)[:, None]
+    stats = {"lp": series[1], "acceptance_rate": np.ones((16, 4000))}
     stats["diverging"] = np.zeros((16, 4000), bool)
-    arguments = draws, stats, problem_of(jnp.sum).names, True
-    assert any("R-hat" in message for message in diagnose(*arguments))
-    assert any("R-hat" in message for message in diagnose(*arguments, has_min_ess=True)) == warns
+    messages = diagnose(series[0], stats, problem_of(jnp.sum).names, True, has_min_ess=True)
+    assert any("R-hat" in message for message in messages) == warns
+    assert chains_agree(*series) != warns
 
 
 @pytest.mark.parametrize("min_ess", [0, -5, np.nan, "many"])
@@ -131,7 +138,7 @@ def test_a_parameter_that_lags_only_later_is_seen():
     draws[0, 64:, 150] += 3
     watch, length = Watch(1000, 16, 4000), 0
     while length < watch.goal:
-        watch.look([draws[:, : (length := watch.goal)]])
+        watch.look([draws[:, : (length := watch.goal)]], lambda: True)
     assert length == 4000
     assert "150 has an ESS" in watch.complaints(str)[0]
 

@@ -3,13 +3,6 @@
 from ._levels import is_outermost_on_cpu
 from ._programs import bound_eager_programs, compiled
 from ._threads import current_settings
-from ._work import work, work_of
+from ._work import work
 
-__all__ = [
-    "bound_eager_programs",
-    "compiled",
-    "current_settings",
-    "is_outermost_on_cpu",
-    "work",
-    "work_of",
-]
+__all__ = ["bound_eager_programs", "compiled", "current_settings", "is_outermost_on_cpu", "work"]

@@ -1,10 +1,8 @@
 """Roughly how many additions a traced function is worth."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax.extend.core import jaxprs_in_params
 
 _FREE = "broadcast_in_dim dynamic_update_slice optimization_barrier reshape squeeze stop_gradient"
@@ -35,8 +33,3 @@ def work(jaxpr: Any, is_in_loop: bool = False) -> float:
             size = sum(math.prod(getattr(x.aval, "shape", ())) for x in arrays)
             total += _COSTS.get(name, _OTHER_COST) * size
     return total
-
-
-def work_of(function: Callable[..., Any], *args: Any) -> float:
-    """Infinite if it has a loop, or calls out of JAX."""
-    return work(jax.make_jaxpr(function)(*args).jaxpr, is_in_loop=True)

@@ -16,7 +16,7 @@ from ...execution._job import Stream
 from ...gaussian import Gaussian
 from .._approximation import Approximation, as_compiled
 from .._explore import Evidence
-from .._first_gaussian import first_fit, likeliest
+from .._first_gaussian import first_fit, likeliest, near_the_mass
 from .._method import Method
 from .._probes import check_target
 from .._state import Tuning, WarmupState
@@ -34,7 +34,7 @@ _TO_ADOPT, _TO_KEEP = 0.25, 0.6
 _FUNNEL = 4  # with more misfit than this, a Gaussian is not only slower, but may miss a tail
 # A search among a first Gaussian's draws may find nothing, and with many parameters or
 # scales it takes long.
-_FORESIGHT_DRAWS, _FORESIGHT_SIZE, _FEW_SCALES = 256, 100, 2
+_FORESIGHT_DRAWS, _FORESIGHT_SIZE, _FEW_SCALES = 256, 100, 6
 _USUAL_TIME = 4  # transitions for each effective draw, where there is no funnel
 # Levels of the schedule, the short rounds and one long one, and the steps that count as few there.
 # Tuning often adds a step, and the last is the last chance.
@@ -70,9 +70,10 @@ class ScaleLayers(Approximation):
 
     def needs_layer(self, state: WarmupState, left: float, least: float = _LEAST_MISFIT) -> bool:
         """With this misfit left. Short of a funnel, a layer only saves time."""
-        if not least < left < _FUNNEL:
-            return left >= _FUNNEL
-        return not is_brief(self.job, _USUAL_TIME * state.num_steps, num_programs=1)
+        return left >= _FUNNEL or (left > least and not self.is_brief(state))
+
+    def is_brief(self, state: WarmupState) -> bool:
+        return is_brief(self.job, _USUAL_TIME * state.num_steps, num_programs=1)
 
     def fit(self, state: WarmupState[Layers], draws: Sample, most: int = MAX_SCALES) -> Composition:
         """One more layer means compiling again, so scales are sought only while one is missed."""
@@ -160,8 +161,9 @@ class ScaleSplit(Method[Layers]):
         rng, count = self.job.rng(Stream.FORESIGHT), _FORESIGHT_DRAWS
         if not _FUNNEL < misfit(likeliest(self, state, rng, count)) < math.inf:
             return None
-        draws = likeliest(self, state, rng, count, out_of=4 * count)
-        return self._if_better(state, draws, _FEW_SCALES) if misfit(draws) < math.inf else None
+        if (found := near_the_mass(self, state, rng, count)) is None:
+            return None
+        return self._if_better(*found, _FEW_SCALES)
 
     def adopt(self, state: WarmupState, evidence: Evidence | None = None) -> WarmupState | None:
         if evidence is None or state.level not in _SEARCH_LEVELS:
@@ -171,12 +173,13 @@ class ScaleSplit(Method[Layers]):
         is_laboured = state.num_steps > _SEARCH_LEVELS[state.level]
         least = _LEAST_IF_LABOURED if is_laboured else _LEAST_MISFIT
         left = misfit(halves(_thinned(evidence.draws))[1])
-        is_needed = self.approximation.needs_layer(state, left, least)
-        return self._if_better(state, evidence.draws) if is_needed else None
+        if not self.approximation.needs_layer(state, left, least):
+            return None
+        # Many layers take long to fit, and mostly fail. A brief run waits for better draws.
+        can_wait = state.level == 0 and self.approximation.is_brief(state)
+        return self._if_better(state, evidence.draws, _FEW_SCALES if can_wait else MAX_SCALES)
 
-    def _if_better(
-        self, state: WarmupState, draws: Sample, most: int = MAX_SCALES
-    ) -> WarmupState | None:
+    def _if_better(self, state: WarmupState, draws: Sample, most: int) -> WarmupState | None:
         """The chains behind layers that remove most of the misfit, if it finds any."""
         state, test = state._replace(method=self.name, detail=Layers()), halves(_thinned(draws))[1]
         scales = (new := self.approximation.fit(state, draws, most)).scales
