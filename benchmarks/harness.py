@@ -146,10 +146,10 @@ def _environment() -> dict:
 
 
 def _is_current(name: str, problem: str) -> bool:
-    """Whether its record is of the package as it is now, on a machine like this one."""
+    """Whether its record is of the package and the libraries as they are now, on any machine."""
     path, now = RESULTS / f"{name}.json", _environment()
     then = json.loads(path.read_text())["environments"].get(problem) if path.exists() else None
-    if not then or not then["commit"] or then | {"commit": now["commit"]} != now:
+    if not then or not then["commit"] or then["versions"] != now["versions"]:
         return False
     command = ["git", "diff", "--quiet", then["commit"], "--", "splithmc_jax"]
     return subprocess.run(command, cwd=ROOT, capture_output=True).returncode == 0

@@ -64,6 +64,7 @@ NOT_COVERED = {
     "half precision": lambda _, x: x.astype(jnp.bfloat16),
     "random numbers": lambda _, x: x + jax.random.normal(jax.random.key(0)),
     "printing": lambda _, x: jax.debug.print("{}", x),
+    "a large product": lambda _, x: jnp.full((60, 60), x[0, 0]) @ np.eye(60),
     "much work": lambda _, x: jnp.exp(x * np.ones((999, 1, 1))).sum(),
 }
 

@@ -118,8 +118,8 @@ def test_a_nearly_gaussian_posterior_pays_no_gradient_for_the_search():
     assert_trees_equal(chosen.draws, plain.draws)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("size", [10, pytest.param(100, marks=slow), pytest.param(400, marks=slow)])
+@slow
+@pytest.mark.parametrize("size", [10, 100, 400])
 def test_neals_funnel_is_right_with_no_warning(size):
     result = shmc.sample(0, funnel, np.zeros(size))
     assert (result.tuning.method, result.tuning.scales) == ("scale_split", ("x[0]",))
@@ -205,7 +205,7 @@ def test_where_it_cannot_apply_it_says_why():
         shmc.scale_split_hmc(TARGET, START, 1.0, 1)
 
 
-@pytest.mark.slow
+@slow
 def test_a_lost_run_is_named_before_sampling_and_kept_short(monkeypatch):
     def ring(x):
         return -(((jnp.linalg.norm(x) - 1) / 1e-4) ** 2) / 2

@@ -15,6 +15,7 @@ _COSTS = {
     x: cost for cost, kind in ((0, _FREE), (1, _PLAIN), (8, _ELEMENTARY)) for x in kind.split()
 }
 _OTHER_COST = 200  # such as lgamma, or a Cholesky factor
+_PRODUCTS_AT_ONCE = 4
 
 
 def work(jaxpr: Any, is_in_loop: bool = False) -> float:
@@ -29,7 +30,15 @@ def work(jaxpr: Any, is_in_loop: bool = False) -> float:
         if inner and name not in _COSTS:
             total += sum(work(part, is_in_loop or is_loop) for part in inner)
         else:
-            arrays = equation.invars if name.startswith(("reduce", "dot")) else equation.outvars
-            size = sum(math.prod(getattr(x.aval, "shape", ())) for x in arrays)
-            total += _COSTS.get(name, _OTHER_COST) * size
+            total += _COSTS.get(name, _OTHER_COST) * _size(equation)
     return total
+
+
+def _size(equation: Any) -> float:
+    name = equation.primitive.name
+    arrays = equation.invars if name.startswith(("reduce", "dot")) else equation.outvars
+    size = sum(math.prod(getattr(x.aval, "shape", ())) for x in arrays)
+    if name != "dot_general":
+        return size
+    summed = (arrays[0].aval.shape[axis] for axis in equation.params["dimension_numbers"][0][0])
+    return max(size, math.prod(summed) * equation.outvars[0].aval.size / _PRODUCTS_AT_ONCE)

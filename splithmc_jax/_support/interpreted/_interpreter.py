@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..arrays import PyTree
+from ..arrays import PyTree, is_traced
 from ..compiled import compiled, is_outermost_on_cpu, work
 from ._rules import HINTS, RULES
 from ._steps import flatten, is_literal
@@ -30,15 +30,17 @@ class _Plan:
         self._values += [None] * (self._inputs.stop - len(known))
         self._values += [None for step in steps for _ in step.equation.outvars]
 
-        operands = [[*map(self._number, step.inputs)] for step in steps]
-        self._outputs = [*map(self._number, outputs)]
-        last_use = {number: place for place, own in enumerate(operands) for number in own}
-        last_use |= dict.fromkeys(self._outputs, -1)
-        self._steps, first = [], self._inputs.stop
-        for place, (step, own) in enumerate(zip(steps, operands, strict=True)):
-            spent = [number for number in own if last_use[number] == place]
-            results = slice(first, first := first + len(step.equation.outvars))
-            self._steps.append((_rule(step.equation), own, results, spent))
+        end, self._outputs = len(self._values), [*map(self._number, outputs)]
+        needed = set(self._outputs)
+        self._steps: list[tuple[Callable, list[int], slice, set[int]]] = []
+        for equation, inputs in reversed(steps):
+            results = range(end - len(equation.outvars), end)
+            end = results.start
+            if needed.intersection(results) or equation.effects:
+                operands = [*map(self._number, inputs)]
+                spent = set(operands) - needed  # this is their last use
+                self._steps.insert(0, (_rule(equation), operands, slice(end, results.stop), spent))
+                needed |= spent
 
     def _number(self, atom: Any) -> int:
         if not is_literal(atom):
@@ -81,8 +83,9 @@ def _rule(equation: Any) -> Callable[[list[np.ndarray]], list[np.ndarray]]:
 def _traced(function: compiled, args: tuple, static: dict[str, Any], most: int) -> Any:
     """None if it has more work than `most`, or if the arguments are not at hand."""
     leaves = jax.tree.leaves(args)
-    arrays = [x for x in leaves if isinstance(x, jax.Array)]
-    if not is_outermost_on_cpu() or any(len(x.sharding.device_set) > 1 for x in arrays):
+    if not is_outermost_on_cpu() or is_traced(leaves):
+        return None
+    if any(isinstance(x, jax.Array) and len(x.sharding.device_set) > 1 for x in leaves):
         return None
     if max((math.prod(np.shape(x)) for x in leaves), default=0) > most:
         return None
@@ -99,9 +102,11 @@ def for_rows(function: compiled, shared: PyTree, row: PyTree) -> Callable[[PyTre
         return None
     width = _LANES * int(_BLOCK_WORK / _LANES / max(work(traced.jaxpr.jaxpr), 2**10))
     structure, avals = jax.tree.structure(traced.out_info), traced.jaxpr.out_avals
+    dtypes = [x.dtype for x in traced.jaxpr.in_avals[len(jax.tree.leaves(shared)) :]]
 
     def apply(rows: PyTree) -> PyTree:
-        length = len((leaves := jax.tree.leaves(rows))[0])
+        leaves = [*map(np.asarray, jax.tree.leaves(rows), dtypes)]
+        length = len(leaves[0])
         results = [np.empty((length, *x.shape), x.dtype) for x in avals]
         for start in range(0, length, width):
             count = min(width, length - start)
