@@ -14,7 +14,7 @@ from benchmarks.references import reference
 from splithmc_jax.approximate._scales import Sample, find_centring, find_scales, fit_layer
 from splithmc_jax.approximate._warp import fit_bijection, misfit, pulled_back
 from splithmc_jax.dynamics._warped import Warped
-from splithmc_jax.execution._runner import Runner
+from splithmc_jax.execution._draws import Draws
 from tests.references import downloaded
 from tests.support import (
     EFFECTS,
@@ -215,7 +215,7 @@ def test_a_lost_run_is_named_before_sampling_and_kept_short(monkeypatch):
     result = sample_quietly(0, ring, initial_positions=starts, num_draws=50)
     assert "In warm-up the chains barely moved" in " ".join(result.warnings)
     assert result.tuning.num_steps <= 16
-    monkeypatch.delattr(Runner, "emitter")  # here warnings are errors, so sampling never begins
+    monkeypatch.delattr(Draws, "fill")  # here warnings are errors, so sampling never begins
     with pytest.raises(shmc.SamplingWarning):
         shmc.sample(0, ring, initial_positions=starts)
 

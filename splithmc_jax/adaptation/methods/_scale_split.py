@@ -39,6 +39,8 @@ _USUAL_TIME = 4  # transitions for each effective draw, where there is no funnel
 # Levels of the schedule, the short rounds and one long one, and the steps that count as few there.
 # Tuning often adds a step, and the last is the last chance.
 _SEARCH_LEVELS = {0: math.inf, 1: 2, 3: 1}
+_WIDE, _TAILS_SHOW = 0.3, 3  # a scale's sd, and the level at which its draws are enough
+_UNSETTLED = 0.5  # a change after which the rounds go on, and grow
 
 
 class Layers(NamedTuple):
@@ -66,7 +68,9 @@ class ScaleLayers(Approximation):
         best = new if left[0] <= left[1] else old
         if not min(left) < _TO_KEEP * misfit(test, scales):
             best = identity(len(state.mean))
-        return self.behind(best, state, evidence.draws)
+        state, change = self.behind(best, state, evidence.draws)
+        is_early = state.level < _TAILS_SHOW and _lacks_a_tail(best, evidence.draws)
+        return state, max(change, _UNSETTLED * is_early)
 
     def needs_layer(self, state: WarmupState, left: float, least: float = _LEAST_MISFIT) -> bool:
         """With this misfit left. Short of a funnel, a layer only saves time."""
@@ -195,6 +199,12 @@ class ScaleSplit(Method[Layers]):
 
     def check(self, state: WarmupState[Layers]) -> list[str]:
         return check_target(self, state)
+
+
+def _lacks_a_tail(bijection: Composition, draws: Sample) -> bool:
+    """A wide scale mostly has one long tail, which a short round can miss."""
+    scales, skew = bijection.scales, bijection.maps[-1].skew
+    return bool(((draws.vectors[:, scales].std(0) > _WIDE) & (skew[scales] == 0)).any())
 
 
 def _thinned(draws: Sample) -> Sample:
