@@ -7,6 +7,7 @@ import pytest
 
 import splithmc_jax as shmc
 from benchmarks.problems import headline
+from splithmc_jax.adaptation.methods import _transport_split
 from splithmc_jax.adaptation.methods._gaussian_split import GaussianSplit
 from splithmc_jax.adaptation.methods._thrift import is_brief
 from splithmc_jax.execution._job import Settings, read_job
@@ -64,3 +65,15 @@ def test_a_small_model_gets_its_ess_with_no_map(name):
         result = sample_quietly(0, *headline.load(name).posterior()[:2], min_ess=1000)
         assert result.tuning.method == "gaussian_split"
         assert shmc.diagnostics.worst_ess(result.draws) >= 1000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("second_time", "num_maps"), [(5, 0), (40, 1)])
+def test_a_short_run_learns_a_map_only_if_two_trials_are_slow(
+    second_time, num_maps, monkeypatch, x64
+):
+    times, maps = [40, second_time], []
+    monkeypatch.setattr(_transport_split, "mixing_time", lambda *_: times.pop(0))
+    monkeypatch.setattr(_transport_split.TransportSplit, "_passes", lambda *_: maps.append(1) or ())
+    sample_quietly(0, *headline.load("orange").posterior()[:2], min_ess=1000)
+    assert (times, len(maps)) == ([], num_maps)

@@ -145,6 +145,8 @@ class TransportSplit(Method[Learnt]):
         if not has_room or not (self._is_named or self._may_help(state, tuned)):
             return state
         best = _run_trial(tuned, state, self.scaled(_FIRST_TRIAL))
+        if self._is_worth_a_second_look(best):
+            best = _run_trial(tuned, best.state, self.scaled(_TRIAL))
         if self._is_named:
             best = best._replace(price=math.inf)
         elif not self._is_worth_a_map(best):
@@ -176,6 +178,13 @@ class TransportSplit(Method[Learnt]):
         if trial.price < _WORTH_A_MAP or trial.divergence > _AT_A_WALL:
             return False
         return not (trial.time < _MIXES and is_brief(self.job, trial.cost, _NUM_PROGRAMS))
+
+    def _is_worth_a_second_look(self, trial: _Trial) -> bool:
+        """One chain's excursion can make a short trial seem slow. A longer one may be cheap."""
+        if self._is_named or self.job.settings.num_warmup is not None:
+            return False
+        per_draw = trial.cost / trial.time
+        return self._is_worth_a_map(trial) and is_brief(self.job, per_draw, num_programs=1)
 
     def _passes(self, trial: _Trial, tuned: Method) -> Iterator[_Trial]:
         """Each trains the map further, on the draws so far, and tries it. Scale layers stay."""
