@@ -14,6 +14,7 @@ from ._support.functions import Target
 from ._support.progress import Progress
 from .adaptation._driver import Driver
 from .adaptation._state import Tuning
+from .execution._devices import memory_advice
 from .execution._draws import USUAL_DRAWS, Draws
 from .execution._job import Settings, read_job
 from .execution._runner import Runner
@@ -63,7 +64,7 @@ def warmup(
     """
     settings = Settings(num_chains, num_warmup, target_acceptance, batch_size, force_dtype, method)
     job = read_job(key, target, initial_position, initial_positions, gaussian, mesh, settings)
-    with contextlib.closing(Progress(progress)) as bar:
+    with memory_advice("chains"), contextlib.closing(Progress(progress)) as bar:
         driver = Driver(job, Runner(job, bar))
         state = driver.run()
     for note in state.notes:
@@ -137,7 +138,7 @@ def sample(
     job = job._replace(min_ess=draws.watch.min_ess if draws.watch else None)
     state, tuning, notes = None, None, []
     names, observed = job.problem.names, job.problem.observed
-    with contextlib.ExitStack() as stack:
+    with memory_advice("chains"), contextlib.ExitStack() as stack:
         bar = stack.enter_context(contextlib.closing(Progress(progress)))
         runner = Runner(job, bar, draws.output())
         driver, archive = Driver(job, runner), None

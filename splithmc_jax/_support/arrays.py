@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -93,6 +94,13 @@ def with_entry(tree: PyTree, new: PyTree, index: Scalar, axis: int = 0) -> PyTre
     """The same for setting an entry of each leaf."""
     update = functools.partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
     return jax.tree.map(lambda old, x: update(old, x, index, axis), tree, new)
+
+
+def joined(trees: Sequence[PyTree], axis: int = 0) -> PyTree:
+    """Trees of NumPy arrays, laid end to end. A single one is not copied."""
+    if len(trees) == 1:
+        return trees[0]
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis), *trees)
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arrays import Array, PyTree, entry, is_traced, matmul, with_entry
-from .compiled import compiled
+from .compiled import compiled, precise_products
 from .functions import Target
 from .interpreted import for_rows
 from .varying import axes_of, vary, while_loop
@@ -16,16 +16,18 @@ from .varying import axes_of, vary, while_loop
 _BLOCK_ENTRIES, _MAX_WIDTH = 2**16, 32
 _MAX_RESCALINGS = 8
 _MAX_RESCALING = 100.0
+_NO_REVERSE_MODE = "Reverse-mode", "reverse-mode", "ranspos"  # words of JAX's errors
 
 
 def value_and_grad(function: Callable[[PyTree], Array], x: PyTree) -> tuple[Array, PyTree]:
     """By reverse mode or, where there is none, as through `while_loop`, by forward mode."""
-    try:
-        return jax.value_and_grad(lambda x: function(x))(x)
-    except (ValueError, NotImplementedError) as error:
-        if not any(words in str(error) for words in ("Reverse-mode", "reverse-mode", "ranspos")):
-            raise
-    gradient, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
+    with precise_products():  # for custom derivatives, whose rules are traced only now
+        try:
+            return jax.value_and_grad(lambda x: function(x))(x)
+        except (ValueError, NotImplementedError) as error:
+            if not any(words in str(error) for words in _NO_REVERSE_MODE):
+                raise
+        gradient, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
     return value, gradient
 
 

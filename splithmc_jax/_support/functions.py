@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from .arrays import STATIC, Array, Layout, PyTree, Scalar, is_own, pytree
+from .compiled import precise_products
 
 Target: TypeAlias = Callable[[PyTree], Array]
 
@@ -71,7 +72,8 @@ def as_pytree(
 def evaluate(target: Target, position: PyTree) -> Array:
     """The log density, in the position's dtype. The shape check runs when tracing, at no cost."""
     try:
-        value = target(position)
+        with precise_products():
+            value = target(position)
     except UNTRACEABLE as error:
         raise TypeError(TRACING_ADVICE.format("target")) from error
     if not isinstance(value, jax.Array | np.ndarray | np.number | float | int) or np.ndim(value):

@@ -1,6 +1,11 @@
-"""Place chains and rows on a mesh. The compiler works out the communication from the placement."""
+"""Put chains and rows on the devices, and bring draws back.
 
+On a mesh, the compiler works out the communication from the placement.
+"""
+
+import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -8,9 +13,12 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._support import hosts
-from .._support.arrays import Array, PyTree
+from .._support.arrays import Array, PyTree, joined
+from .._support.compiled import compiled
 from ..rows._rows import Rows
 from ..targets._problem import Problem
+
+_PIECES = 64, 8, 1  # rows. Each size is a program to compile, and each piece a copy to start.
 
 
 def check_mesh(mesh: Any, problem: Problem) -> Mesh | None:
@@ -85,3 +93,34 @@ def _shard_rows(rows: Rows, mesh: Mesh, is_local: bool) -> Rows:
 
     placed = jax.tree.map(spread, rows)
     return placed._replace(weights=spread(rows.weights, is_weight=True))
+
+
+@compiled
+def _piece(buffers: PyTree, first: Array, *, size: int) -> PyTree:
+    return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, size), buffers)
+
+
+def fetch_rows(buffers: PyTree, count: int) -> PyTree:
+    """The first `count` rows of each buffer, on the host. No others leave an accelerator."""
+    if jax.default_backend() == "cpu" or count == len(jax.tree.leaves(buffers)[0]):
+        return jax.tree.map(lambda x: x[:count], hosts.fetch(buffers))
+    pieces, first = [], 0
+    while first < count:
+        size = next(size for size in _PIECES if first + size <= count)
+        pieces.append(_piece(buffers, np.int32(first), size=size))
+        first += size
+    return joined(hosts.fetch(pieces))
+
+
+@contextlib.contextmanager
+def memory_advice(unit: str) -> Iterator[None]:
+    """If a device runs out of memory, the error names `batch_size`, which counts this `unit`."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX raises either
+        if not str(error).startswith("RESOURCE_EXHAUSTED"):
+            raise
+        raise type(error)(
+            f"The device ran out of memory. Set batch_size, or lower it, to run fewer {unit} at a "
+            f"time. {error}"
+        ) from error

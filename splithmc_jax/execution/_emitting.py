@@ -10,12 +10,12 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._support import hosts
-from .._support.arrays import Array, PyTree, Scalar, entry, with_entry
+from .._support.arrays import Array, PyTree, Scalar, entry, joined, with_entry
 from .._support.compiled import compiled, is_outermost_on_cpu
 from .._support.interpreted import for_rows
 from ..dynamics._warped import Warped, color_with_jacobian
 from ..gaussian import Gaussian
-from ._devices import place
+from ._devices import fetch_rows, place
 
 _SMALL_FRAME = 2**15  # numbers, as in a dense Gaussian of 128 parameters
 
@@ -89,11 +89,8 @@ class Emitter:
         if self._in_numpy:
             return self._in_numpy(np.asarray(points)[:count])
         program = functools.partial(emit, *self._first or (), points, capacity=self._capacity)
-        parts = [
-            hosts.fetch(program(np.int32(i), np.int32(min(self._capacity, count - i))))
-            for i in range(0, count, self._capacity)
-        ]
-        return jax.tree.map(lambda *x: np.concatenate(x) if len(x) > 1 else x[0], *parts)
+        parts = ((i, min(self._capacity, count - i)) for i in range(0, count, self._capacity))
+        return joined([fetch_rows(program(np.int32(i), np.int32(n)), n) for i, n in parts])
 
 
 def _in_numpy(frame: Frame, transforms: tuple[Callable, ...]) -> Callable[[Array], PyTree] | None:

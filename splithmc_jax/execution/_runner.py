@@ -13,14 +13,14 @@ import jax
 import numpy as np
 
 from .._support import hosts
-from .._support.arrays import Array, PyTree
+from .._support.arrays import Array, PyTree, joined
 from .._support.compiled import current_settings
 from .._support.derivatives import block_width, gradient_blocks, uncompiled_gradients
 from .._support.functions import Target
 from .._support.progress import Progress
 from ..kernels._metropolis import Chain, Metropolis
 from . import _programs
-from ._devices import place
+from ._devices import fetch_rows, place
 from ._emitting import Emitter, Output
 from ._job import Job
 
@@ -42,8 +42,7 @@ class Block(NamedTuple):
 
 def join(blocks: list[Block]) -> Block:
     """Consecutive blocks as one."""
-    parts = (block[1:] for block in blocks)
-    return Block(blocks[-1].chains, *jax.tree.map(lambda *x: np.concatenate(x, axis=1), *parts))
+    return Block(blocks[-1].chains, *joined([block[1:] for block in blocks], axis=1))
 
 
 def empty_stats(num_chains: int, num_draws: int, dtype: np.dtype) -> dict[str, np.ndarray]:
@@ -142,20 +141,20 @@ class Runner:
 
             with ThreadPoolExecutor(self.num_threads) as pool:
                 results = list(pool.map(in_thread, starts))
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:length], *results)
+        return jax.tree.map(lambda x: x[:length], joined(results))
 
     def _advance(
         self, metropolis: Metropolis, chains: Chain, span: _programs.Span, emit: Any = None
     ) -> tuple[Chain, PyTree, np.ndarray]:
+        count = int(span.num_draws)
         span = _programs.Span(np.uint32(span.counter), *map(np.int32, span[1:]))
 
         def advance(batch: tuple[Array, Chain]) -> PyTree:
             after, points, stats = _programs.advance(
                 metropolis, *batch, span, capacity=self.capacity, mesh=self.mesh
             )
-            draws = emit(points, span.num_draws) if emit else points
-            after, *buffers = hosts.fetch((after, draws, stats))
-            return after, *jax.tree.map(lambda x: x[: span.num_draws].swapaxes(0, 1), buffers)
+            rows = (emit or fetch_rows)(points, count), fetch_rows(stats, count)
+            return hosts.fetch(after), *jax.tree.map(lambda x: x.swapaxes(0, 1), rows)
 
         return self._each_batch(advance, (self.seeds[: len(chains.point)], chains))
 

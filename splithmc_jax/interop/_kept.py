@@ -6,7 +6,7 @@ it, and is traced again for either need, once that has been seen to give the sam
 
 import dataclasses
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ import numpy as np
 
 from .._support import checks
 from .._support.arrays import STATIC, Array, Layout, PyTree, cast, default_float, is_traced, pytree
+from .._support.compiled import pinned_precision
 from .._support.varying import axes_of
 from ..targets._fingerprint import digest
 from ..targets._freezing import Snapshotted, snapshot
@@ -52,6 +53,13 @@ class _Origin:
     def trace(self) -> Traced:
         with jax.enable_x64(self.has_x64):
             return snapshot(self.function, self.example, name=self.name)
+
+    def codes_elsewhere(self) -> Iterator[str]:
+        """The hash of its operations on a CPU, and then on an accelerator."""
+        for precision in (None, "highest"):
+            with pinned_precision(precision):
+                code = self.trace().code
+            yield code
 
 
 @pytree
@@ -107,7 +115,7 @@ class Kept(Snapshotted):
 
 def _restore(origin: _Origin, constants: tuple[Array, ...], code: str) -> Kept:
     """With the data that it was pickled with, whatever the function reads now."""
-    if (traced := origin.trace()).code != code:
+    if (traced := origin.trace()).code != code and code not in origin.codes_elsewhere():
         raise ValueError(f"{CHANGED} Another version of JAX or of its library may be the cause.")
     with jax.enable_x64(origin.has_x64):
         constants = jax.device_put(constants)

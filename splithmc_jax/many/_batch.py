@@ -37,7 +37,7 @@ class Batch:
         self._count, self._capacity = len(places), max(length, ROUND)
         self._indexes = cohort.indexes[places := self._filled(places)]
         own = [x[places] for x in cohort.data], seeds[self._indexes]
-        self._data, self._seeds = self._placed(own)
+        self._data, self._seeds = jax.device_put(self._placed(own))  # once, for all its calls
 
     def _filled(self, entries: Any) -> list[Any]:
         return [*entries, *[entries[-1]] * (self._batching.size - len(entries))]

@@ -11,10 +11,11 @@ import numpy as np
 
 from .._support import checks, hosts
 from .._support.arrays import PyTree, is_traced
-from .._support.compiled import current_settings
+from .._support.compiled import current_settings, precise_products
 from .._support.functions import Target, as_pytree
 from .._support.progress import Progress
 from .._support.series import LEAST_DRAWS
+from ..execution._devices import memory_advice
 from ..results.many._result import ManyResult, pack_labels, warned
 from ..results.many._store import Store
 from ..storage._sets import SetsCheckpoint
@@ -84,7 +85,7 @@ def sample_many(
     shape = len(sets.labels), num_chains, 2
     seeds = np.random.default_rng(entropy).integers(2**32, size=shape, dtype=np.uint32)
 
-    with contextlib.ExitStack() as stack:
+    with memory_advice("sets"), precise_products(), contextlib.ExitStack() as stack:
         bar = stack.enter_context(contextlib.closing(Progress(progress)))
         targets = Targets(make_target, sets, initial_position, keep, bar)
         store = Store(targets.example, targets.forms(), num_chains, num_draws)

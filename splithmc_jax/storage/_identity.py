@@ -15,7 +15,7 @@ from ..execution._runner import Runner
 from ..formats._labels import encode_labels
 from ..formats._trees import describe_tree
 from ..kernels._metropolis import Metropolis
-from ..targets._fingerprint import FINGERPRINT_VERSION, digest
+from ..targets._fingerprint import digest, fingerprint_version
 from ..targets._names import Names
 from ..targets._tracing import Traced
 
@@ -85,7 +85,7 @@ def _identify(
         "constants": digest(functions),
         "output": [[function.code for function in outputs], digest(outputs)],
         "log density": [*values.tolist(), *np.abs(gradients).sum(1).tolist()],
-        "versions": versions | {"fingerprint": FINGERPRINT_VERSION},
+        "versions": versions | {"fingerprint": fingerprint_version()},
         "imported": job.problem.is_imported,
     }
     return json.loads(json.dumps(identity))

@@ -9,12 +9,18 @@ import jax
 import numpy as np
 
 from .._support.arrays import PyTree
+from .._support.compiled import product_precision
 from .._support.interpreted import is_literal
 from . import _internals
 
-FINGERPRINT_VERSION = 2  # checkpoints hold these hashes, so raise it with any change to them
+_VERSION = 2  # checkpoints hold these hashes, so raise it with any change to them
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.dtype, enum.Enum)
+
+
+def fingerprint_version() -> int | str:
+    """Hashes can be compared only within one version, and one default precision of products."""
+    return f"{_VERSION}, {precision}" if (precision := product_precision()) else _VERSION
 
 
 def _type_of(aval: Any) -> tuple[Any, ...]:

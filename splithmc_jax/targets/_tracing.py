@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, DropVar, Jaxpr, Var, jaxpr_as_fun
 
 from .._support.arrays import STATIC, Array, PyTree, pytree
-from .._support.compiled import compiled
+from .._support.compiled import compiled, precise_products
 from .._support.interpreted import is_literal, run_once
 from .._support.varying import axes_of, vary
 from . import _internals
@@ -129,7 +129,7 @@ def trace(function: Callable[..., PyTree], args: tuple[PyTree, ...], name: str) 
     """
     _internals.check()
     for _ in range(2):
-        with afresh():
+        with afresh(), precise_products():
             closed, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*args)
         jaxpr, constants = _lift_constants(closed)
         fingerprint, outputs = Fingerprint(jaxpr), jax.tree.structure(shapes)
@@ -163,7 +163,7 @@ def _gradient(program: Program) -> Any:
         return back(outputs)
 
     try:
-        with afresh():
+        with afresh(), precise_products():
             return jax.make_jaxpr(pull_back)(*(variable.aval for variable in program.jaxpr.invars))
     except Exception:  # JAX has many ways to say that there is no gradient
         return object()  # equal to nothing else

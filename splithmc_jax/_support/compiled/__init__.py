@@ -1,8 +1,18 @@
 """Compile functions: each shape once, no harder than pays, and ahead of need."""
 
 from ._levels import is_outermost_on_cpu
+from ._precision import pinned_precision, precise_products, product_precision
 from ._programs import bound_eager_programs, compiled
 from ._threads import current_settings
 from ._work import work
 
-__all__ = ["bound_eager_programs", "compiled", "current_settings", "is_outermost_on_cpu", "work"]
+__all__ = [
+    "bound_eager_programs",
+    "compiled",
+    "current_settings",
+    "is_outermost_on_cpu",
+    "pinned_precision",
+    "precise_products",
+    "product_precision",
+    "work",
+]

@@ -12,6 +12,7 @@ import jax
 
 from ..hosts import same_programs
 from ._levels import LEVEL_OPTION, Level, has_little_work, may_choose_level
+from ._precision import precise_products
 from ._threads import current_settings
 
 # An executable holds up to several hundred memory maps, and Linux allows a process 65,530.
@@ -100,7 +101,8 @@ class compiled:
         key = (self._function, level, structure, types, *static.items())
 
         def flat(*leaves: Any) -> Any:
-            return self._function(*jax.tree.unflatten(structure, leaves), **static)
+            with precise_products():
+                return self._function(*jax.tree.unflatten(structure, leaves), **static)
 
         flat.__name__ = self._function.__name__
         program = _programs.get(key) or _Program(flat, leaves, level)
