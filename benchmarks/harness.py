@@ -50,10 +50,10 @@ def in_fresh_process(
     A long JAX loop over tall data fragments glibc's heap until memory runs out. `is_tall` turns
     off the cache of small blocks that causes this.
     """
-    environment = os.environ | (settings or {})
-    environment |= {"GLIBC_TUNABLES": "glibc.malloc.tcache_count=0"} if is_tall else {}
+    variables = os.environ | (settings or {})
+    variables |= {"GLIBC_TUNABLES": "glibc.malloc.tcache_count=0"} if is_tall else {}
     command = [sys.executable, "-m", f"benchmarks.{module}", "--child", to_json(arguments)]
-    done = subprocess.run(command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, text=True)
+    done = subprocess.run(command, cwd=ROOT, env=variables, stdout=subprocess.PIPE, text=True)
     if done.returncode == _NO_DATA:
         raise Unavailable(json.loads(done.stdout.splitlines()[-1]))
     done.check_returncode()
@@ -85,7 +85,7 @@ def run(
             continue
         text = to_json(record)
         if not parsed.quick:
-            _save(name, problem, json.loads(text), problems)
+            save(RESULTS / f"{name}.json", problem, json.loads(text), problems, environment())
         print(f"{name}: {'ran' if parsed.quick else 'recorded'} {problem}", flush=True)
 
 
@@ -120,7 +120,10 @@ def write_whole(path: Path, text: str) -> None:
 
 
 def _commit() -> str | None:
-    """The last to change the package, with "-dirty" if that differs. None outside a checkout."""
+    """The last to change the package, with "-dirty" if that differs.
+
+    Outside a checkout it is what SPLITHMC_COMMIT says, or None.
+    """
 
     def git(*arguments: str) -> str:
         return subprocess.check_output(["git", *arguments], cwd=ROOT, text=True).strip()
@@ -129,10 +132,15 @@ def _commit() -> str | None:
         is_dirty = bool(git("status", "--porcelain", "splithmc_jax"))
         return git("log", "-1", "--format=%h", "--", "splithmc_jax") + "-dirty" * is_dirty
     except (OSError, subprocess.CalledProcessError):
-        return None
+        return os.environ.get("SPLITHMC_COMMIT")
 
 
-def _environment() -> dict:
+def is_installed(package: str) -> bool:
+    return any(importlib.metadata.distributions(name=package))
+
+
+def environment() -> dict:
+    installed = filter(is_installed, _PACKAGES)
     cpu = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.*)", cpu.read_text()) if cpu.exists() else None
     return {
@@ -141,13 +149,13 @@ def _environment() -> dict:
         "processor": found[1] if found else platform.processor(),
         "cores": os.cpu_count(),
         "python": platform.python_version(),
-        "versions": {name: importlib.metadata.version(name) for name in _PACKAGES},
+        "versions": {name: importlib.metadata.version(name) for name in installed},
     }
 
 
 def _is_current(name: str, problem: str) -> bool:
     """Whether its record is of the package and the libraries as they are now, on any machine."""
-    path, now = RESULTS / f"{name}.json", _environment()
+    path, now = RESULTS / f"{name}.json", environment()
     then = json.loads(path.read_text())["environments"].get(problem) if path.exists() else None
     if not then or not then["commit"] or then["versions"] != now["versions"]:
         return False
@@ -155,12 +163,11 @@ def _is_current(name: str, problem: str) -> bool:
     return subprocess.run(command, cwd=ROOT, capture_output=True).returncode == 0
 
 
-def _save(name: str, problem: str, record: Any, order: Sequence[str]) -> None:
+def save(path: Path, problem: str, record: Any, order: Sequence[str], where: dict) -> None:
     """The other problems' rows stay, each with the commit and the machine that it is from."""
-    path = RESULTS / f"{name}.json"
     earlier = json.loads(path.read_text()) if path.exists() else {}
     whole = {}
-    for part, row in {"environments": _environment(), "results": record}.items():
+    for part, row in {"environments": where, "results": record}.items():
         rows = earlier.get(part, {}) | {problem: row}
         whole[part] = {key: rows[key] for key in order if key in rows}
     write_whole(path, to_json(whole, indent=1))

@@ -7,7 +7,6 @@ import zlib
 from pathlib import Path
 
 import numpy as np
-import pooch
 
 from benchmarks.problems.posterior import Data
 from splithmc_jax import datasets
@@ -31,6 +30,8 @@ class Unavailable(Exception):
 
 
 def cache() -> Path:
+    import pooch
+
     return Path(pooch.os_cache("splithmc_jax"))
 
 
@@ -47,6 +48,8 @@ def read_fields(record: dict) -> Data:
 
 
 def _download(file: str) -> dict:
+    import pooch
+
     downloader = pooch.HTTPDownloader(timeout=30)
     pooch.get_logger().setLevel("WARNING")
     path = pooch.retrieve(POSTERIORDB_URL + file, None, file, cache(), downloader=downloader)

@@ -1,5 +1,6 @@
 """Compile functions: each shape once, no harder than pays, and ahead of need."""
 
+from ._gpu import gpu_options
 from ._levels import is_outermost_on_cpu
 from ._precision import pinned_precision, precise_products, product_precision
 from ._programs import bound_eager_programs, compiled
@@ -10,6 +11,7 @@ __all__ = [
     "bound_eager_programs",
     "compiled",
     "current_settings",
+    "gpu_options",
     "is_outermost_on_cpu",
     "pinned_precision",
     "precise_products",

@@ -30,10 +30,13 @@ def _has_levels() -> bool:
     return hasattr(get_compile_options(1, 1).executable_build_options.debug_options, LEVEL_OPTION)
 
 
-def is_outermost_on_cpu() -> bool:
+def is_outermost() -> bool:
     """Outside all transformations, which is the only place where JAX takes options."""
-    is_outermost = type(find_top_trace(())).__name__ == "EvalTrace"
-    return is_outermost and not jax.config.jax_disable_jit and jax.default_backend() == "cpu"
+    return type(find_top_trace(())).__name__ == "EvalTrace" and not jax.config.jax_disable_jit
+
+
+def is_outermost_on_cpu() -> bool:
+    return is_outermost() and jax.default_backend() == "cpu"
 
 
 def may_choose_level() -> bool:

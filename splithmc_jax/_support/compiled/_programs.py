@@ -11,6 +11,7 @@ from typing import Any
 import jax
 
 from ..hosts import same_programs
+from ._gpu import gpu_options
 from ._levels import LEVEL_OPTION, Level, has_little_work, may_choose_level
 from ._precision import precise_products
 from ._threads import current_settings
@@ -27,8 +28,10 @@ _lock = threading.Lock()
 class _Program:
     """A function of arrays with fixed shapes."""
 
-    def __init__(self, function: Callable[..., Any], leaves: list[Any], level: Level) -> None:
-        self.jitted, self._is_begun = jax.jit(function), False
+    def __init__(
+        self, function: Callable[..., Any], leaves: list[Any], level: Level, options: dict[str, Any]
+    ) -> None:
+        self.jitted, self._is_begun = jax.jit(function, compiler_options=options), False
         self._compiler: threading.Thread | None = None
         if level == "by work":
             level = 0 if has_little_work(self.jitted.trace(*leaves).jaxpr.jaxpr) else 1
@@ -97,15 +100,15 @@ class compiled:
     def _find(self, args: tuple, static: dict[str, Any]) -> tuple[_Program, list[Any]]:
         leaves, structure = jax.tree.flatten(args)
         types = tuple((getattr(x, "shape", None), getattr(x, "dtype", None)) for x in leaves)
-        level = self._level if may_choose_level() else None
-        key = (self._function, level, structure, types, *static.items())
+        level, options = self._level if may_choose_level() else None, gpu_options()
+        key = (self._function, level, *options.items(), structure, types, *static.items())
 
         def flat(*leaves: Any) -> Any:
             with precise_products():
                 return self._function(*jax.tree.unflatten(structure, leaves), **static)
 
         flat.__name__ = self._function.__name__
-        program = _programs.get(key) or _Program(flat, leaves, level)
+        program = _programs.get(key) or _Program(flat, leaves, level, options)
         with _lock:
             program = _programs.setdefault(key, program)
             _programs.move_to_end(key)

@@ -1,0 +1,1 @@
+"""What a GPU or TPU does with the library: whether it is right there, and how fast."""

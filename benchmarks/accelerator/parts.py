@@ -1,0 +1,105 @@
+"""Every part by name, with the most telling first."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+
+from benchmarks import harness
+from benchmarks.accelerator import fast, programs, questions, right
+from benchmarks.accelerator.peers import PEERS
+from benchmarks.accelerator.targets import PAPERS, Context, has_real_data
+
+
+class Part(NamedTuple):
+    measure: Callable[[Context], dict]
+    limit: float  # seconds
+    is_timed: bool = True  # so nothing else may run beside it
+
+
+_METHODS = {
+    "thinned_split": "tall",
+    "gaussian_split": "function",
+    "scale_split": "centred",
+    "transport_split": "banana",
+}
+_RIGHT = {
+    "repeat/regression": partial(right.repeat, name="simulated"),
+    "repeat/scatter": partial(right.repeat, name="hierarchy", is_promised=False),
+    "repeat/deterministic": partial(right.repeat, name="hierarchy", flags=right.DETERMINISTIC),
+    **{x: partial(right.sample, name=x, method="critical_split") for x in reversed(PAPERS)},
+    **{method: partial(right.sample, name=x, method=method) for method, x in _METHODS.items()},
+    "products": partial(right.sample, name="products"),
+    **{x.__name__: x for x in (right.kernels, right.adapt, right.sample_many)},
+}
+
+
+def _ours(name: str, *counts: int) -> dict[str, Part]:
+    return {
+        f"fast/{name}/{n}/ours": Part(partial(fast.ours, name=name, num_chains=n), 45)
+        for n in counts
+    }
+
+
+def _peers(name: str, *counts: int) -> dict[str, Part]:
+    return {
+        f"fast/{name}/{n}/{x}": Part(partial(fast.peer, name=name, num_chains=n, sampler=x), 30)
+        for n in counts
+        for x in PEERS
+    }
+
+
+def _question(name: str, measure: Callable[..., dict], /, **arguments: object) -> dict[str, Part]:
+    return {f"questions/{name}": Part(partial(measure, **arguments), 60)}
+
+
+_TARGETS = "statlog", "tall", "hierarchy", "function", "simulated", "ctg", "chess"
+_REGRESSION = "statlog" if has_real_data() else "simulated"  # which needs no critical rows
+_BLOCK_SIZES = 4096, 16_384, 65_536, 262_144
+
+PARTS: dict[str, Part] = {
+    **{f"right/{name}": Part(measure, 120, is_timed=False) for name, measure in _RIGHT.items()},
+    **_question("loops/regression", questions.loops, name=_REGRESSION),
+    **_question("loops/hierarchy", questions.loops, name="hierarchy"),
+    **_question("loops/tall", questions.loops, name="tall"),
+    **_ours("statlog", 16, 256, 4096),
+    **_peers("statlog", 256),
+    "fast/sets/ours": Part(fast.our_sets, 60),
+    **_question("value_pass", questions.value_pass, name="simulated"),
+    **_question("block", questions.value_pass, name="tall", block_sizes=_BLOCK_SIZES),
+    **_question("batch", questions.batch),
+    "fast/sets/nuts": Part(fast.peer_sets, 45),
+}
+for _count in (256, 4096, 16):
+    for _name in _TARGETS:
+        PARTS |= _ours(_name, _count)
+for _count in (256, 4096, 16):
+    for _name in _TARGETS:
+        PARTS |= _peers(_name, _count)
+
+# Beside all of right/, enough to run each line of the rest.
+QUICK = (
+    "right",
+    "fast/function/16",
+    "fast/sets",
+    "questions/loops/regression",
+    "questions/block",
+    "questions/batch",
+)
+
+
+def device() -> dict:
+    return {"platform": jax.default_backend(), **harness.environment()}
+
+
+def run(name: str, context: Context) -> dict:
+    if name.startswith("right/repeat"):  # its own processes need the device
+        return PARTS[name].measure(context)
+    with programs.on_any_device():
+        return PARTS[name].measure(context)
+
+
+def named(prefixes: tuple[str, ...] | list[str]) -> list[str]:
+    """The parts with one of these names, or in a group of that name."""
+    return [x for x in PARTS if any(f"{x}/".startswith(f"{y.rstrip('/')}/") for y in prefixes)]

@@ -1,0 +1,32 @@
+"""The options with which XLA compiles a program for a GPU."""
+
+import functools
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+from ._levels import is_outermost
+
+# XLA's own choice leaves out WHILE. The host then waits at each turn of a loop to hear if it ends.
+_COMMANDS = "FUSION,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,DYNAMIC_SLICE_FUSION,CONDITIONAL,WHILE"
+OPTIONS = {"xla_gpu_enable_command_buffer": _COMMANDS}
+
+
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    """XLA's options come and go."""
+    try:
+        jax.jit(lambda x: x, compiler_options={name: value}).lower(np.float32(0)).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def gpu_options() -> dict[str, Any]:
+    """None on another device, and none that the user has set in XLA_FLAGS."""
+    if jax.default_backend() != "gpu" or not is_outermost():
+        return {}
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {name: x for name, x in OPTIONS.items() if name not in flags and _is_known(name, x)}
