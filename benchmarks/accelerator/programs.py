@@ -37,7 +37,7 @@ class Log:
 def watched() -> Iterator[Log]:
     log, call = Log(), compiled.__call__
 
-    def watching(program: compiled, *args: Any, **static: Any) -> Any:
+    def watching(program: compiled, /, *args: Any, **static: Any) -> Any:
         began, results = time.perf_counter(), call(program, *args, **static)
         if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(results)):
             jax.block_until_ready(results)
