@@ -120,10 +120,7 @@ def write_whole(path: Path, text: str) -> None:
 
 
 def _commit() -> str | None:
-    """The last to change the package, with "-dirty" if that differs.
-
-    Outside a checkout it is what SPLITHMC_COMMIT says, or None.
-    """
+    """The last to change the package, with "-dirty" if that differs. None outside a checkout."""
 
     def git(*arguments: str) -> str:
         return subprocess.check_output(["git", *arguments], cwd=ROOT, text=True).strip()
@@ -132,7 +129,7 @@ def _commit() -> str | None:
         is_dirty = bool(git("status", "--porcelain", "splithmc_jax"))
         return git("log", "-1", "--format=%h", "--", "splithmc_jax") + "-dirty" * is_dirty
     except (OSError, subprocess.CalledProcessError):
-        return os.environ.get("SPLITHMC_COMMIT")
+        return None
 
 
 def is_installed(package: str) -> bool:
@@ -144,7 +141,7 @@ def environment() -> dict:
     cpu = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.*)", cpu.read_text()) if cpu.exists() else None
     return {
-        "commit": _commit(),
+        "commit": os.environ.get("SPLITHMC_COMMIT") or _commit(),
         "device": jax.devices()[0].device_kind,
         "processor": found[1] if found else platform.processor(),
         "cores": os.cpu_count(),

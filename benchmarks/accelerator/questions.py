@@ -19,8 +19,9 @@ from splithmc_jax._support.compiled import gpu_options
 from splithmc_jax.execution._programs import advance
 from splithmc_jax.kernels import _critical
 from splithmc_jax.kernels._critical import CriticalKick
+from splithmc_jax.rows import _rows
 
-_LENGTH = 20  # transitions or passes in one timed call
+_LENGTH = 50  # transitions or passes in one timed call
 _COMMANDS = "xla_gpu_enable_command_buffer"
 
 
@@ -70,28 +71,25 @@ def loops(context: Context, name: str) -> dict:
         return _transitions(dataclasses.replace(metropolis, num_steps=tuned.num_steps), *rest)
 
     on_host = {option: x for option, x in own.items() if option != _COMMANDS}
-    untuned = own | {"xla_gpu_autotune_level": 0}
     ways = {
         "as shipped": (_transitions, own),
         "loops on the host": (_transitions, on_host),
         "fixed counts": (fixed, own),
         "fixed counts on the host": (fixed, on_host),
-        "no autotuning": (_transitions, untuned),
-        "no autotuning or triton": (_transitions, untuned | {"xla_gpu_enable_triton_gemm": False}),
+        "triton": (_transitions, own | {"xla_gpu_enable_triton_gemm": True}),
         "deterministic": (_transitions, own | {"xla_gpu_deterministic_ops": True}),
     }
     for count in _chain_counts(context):
         args = programs.for_chains(call, count, _LENGTH)
         variants |= {f"{count}, {x}": Variant(f, args, options) for x, (f, options) in ways.items()}
-        for factor in (4, 32) if kick else ():
-            blocks = -(-int(kick.num_blocks) // factor)
-            merged = _with_kick(args[0], block_size=factor * kick.block_size, num_blocks=blocks)
-            variants[f"{count}, {factor} blocks as one"] = Variant(
-                _transitions, (merged, *args[1:]), own
-            )
-    return {"num_steps": tuned.num_steps, "blocks": kick and kick.num_blocks} | _each(
-        programs.race(variants)
-    )
+        if kick and kick.num_blocks:  # the same rows in three times the turns, and all rows in one
+            third = {"block_size": kick.block_size // 3, "num_blocks": 3 * kick.num_blocks}
+            whole = {"block_size": kick.model.rows.length, "num_blocks": 1}
+            for way, changes in (("smaller blocks", third), ("all rows", whole)):
+                changed = _with_kick(args[0], **changes), *args[1:]
+                variants[f"{count}, {way}"] = Variant(_transitions, changed, own)
+    counts = {"num_steps": tuned.num_steps, "num_blocks": kick and kick.num_blocks}
+    return counts | _each(programs.race(variants))
 
 
 def _value_passes(density: Any, points: jax.Array) -> jax.Array:
@@ -107,12 +105,16 @@ def _limits(size: int) -> tuple[float, float]:
     """Operations a second in a large product at full precision, and bytes a second in a copy."""
     matrix = jax.random.normal(jax.random.key(0), (size, size))
     vector = jnp.tile(matrix.ravel(), 4)
+
+    def copies(vector: jax.Array) -> jax.Array:
+        return jax.lax.fori_loop(0, _LENGTH, lambda _, x: 1 - x, vector)
+
     variants = {
-        "product": Variant(lambda x: x @ x, (matrix,), {}),
-        "copy": Variant(lambda x: x + 1, (vector,), {}),
+        "product": Variant(lambda x: x @ x, (matrix,), gpu_options()),
+        "copy": Variant(copies, (vector,), gpu_options()),
     }
     product, copy = (row["seconds"] for row in programs.race(variants).values())
-    return 2 * size**3 / product, 2 * vector.nbytes / copy
+    return 2 * size**3 / product, 2 * vector.nbytes * _LENGTH / copy
 
 
 def value_pass(context: Context, name: str, block_sizes: tuple[int, ...] = ()) -> dict:
@@ -126,10 +128,10 @@ def value_pass(context: Context, name: str, block_sizes: tuple[int, ...] = ()) -
     counts = (16,) if context.is_quick else (16, 256) if block_sizes else (16, 256, 4096)
     for count in counts:
         points = programs.for_chains(call, count, 1)[2].point
-        for size in block_sizes or (_critical.BLOCK_SIZE,):
+        for size in block_sizes or (_critical.BLOCK_SIZE * _rows._LARGER,):
             label = f"{count} chains" + f", {size} rows" * bool(block_sizes)
             variants[label] = Variant(_value_passes, (density, points), gpu_options())
-            with mock.patch.object(_critical, "BLOCK_SIZE", size):
+            with mock.patch.object(_critical, "BLOCK_SIZE", size // _rows._LARGER):
                 lowered[label] = variants[label].lowered()
             floors[label] = max(2 * entries * count / operations, 4 * entries / bandwidth)
     rows = _each(programs.race(variants, lowered))

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._support.arrays import PyTree
@@ -48,6 +49,8 @@ class CriticalBlocks:
         capacity = min(model.rows.length, _MAX_CRITICAL)
         self.num_blocks = math.ceil(capacity / math.ceil(capacity / _NUM_BLOCKS))
         self._block_size = size = math.ceil(capacity / self.num_blocks)
+        # On an accelerator a turn of the loop costs more than its rows, so it takes several blocks.
+        self._at_once = 1 if jax.default_backend() == "cpu" else _STAND_IN_BLOCKS
 
         fit = linearize(model, centre)
         self.rounding = float(fetch(fit.rounding))
@@ -56,8 +59,8 @@ class CriticalBlocks:
         if is_whole and count and num_rows >= FEW_ROWS and fit.lines.hermite_terms is not None:
             fit = self._choose_stand_ins(model, centre, fit, count)
         self.scores = fit.lines.score  # the kernel takes rows in their order, highest first
-        options = {"num_critical": capacity, "block_size": size, "force_dtype": force_dtype}
-        split = critical_split(model, centre, fit, **options)
+        options = {"num_critical": capacity, "force_dtype": force_dtype}
+        split = critical_split(model, centre, fit, block_size=self._at_once * size, **options)
         if is_whole and GroupedRows.suit(model):
             grouped = GroupedRows.of(fetch(split.density.model.rows), centre.root)
             split = split._replace(density=dataclasses.replace(split.density, grouped=grouped))
@@ -80,11 +83,15 @@ class CriticalBlocks:
         self._section = section(*self._cubic)
         return fit._replace(lines=fit.lines._replace(score=score))
 
+    def visited(self, num_blocks: int) -> int:
+        """The blocks that a kernel visits if it is asked for this many."""
+        return min(math.ceil(num_blocks / self._at_once) * self._at_once, self.num_blocks)
+
     def fraction(self, num_blocks: int) -> float:
-        return min(num_blocks * self._block_size / self.num_rows, 1.0)
+        return min(self.visited(num_blocks) * self._block_size / self.num_rows, 1.0)
 
     def kernel(self, num_blocks: int, cap: float) -> Metropolis:
-        if num_blocks not in self._kicks:
+        if (num_blocks := self.visited(num_blocks)) not in self._kicks:
             self._kicks[num_blocks] = self._kick(num_blocks)
         split = self._split
         return rotate_kick_rotate(split.density, self._kicks[num_blocks], cap, split.baseline)
@@ -103,5 +110,5 @@ class CriticalBlocks:
             rows = rows._replace(weights=self._place(weights))
             kick = dataclasses.replace(kick, skew=self._place(Skew.of(direction, rest)))
         model = dataclasses.replace(kick.model, rows=rows)
-        cost = self.fraction(num_blocks)
-        return dataclasses.replace(kick, model=model, num_blocks=num_blocks, cost=cost)
+        turns, cost = math.ceil(num_blocks / self._at_once), self.fraction(num_blocks)
+        return dataclasses.replace(kick, model=model, num_blocks=turns, cost=cost)

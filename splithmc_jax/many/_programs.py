@@ -27,7 +27,8 @@ SPECS = Spec("sets"), Spec(None, None, None, "sets")  # on a mesh, as `by_axis` 
 _LEVELS = 3  # of refinement
 _LANES = 16  # sets at a time on a CPU: with more, their arrays leave its cache
 _WIDEST_IN_LANES = 2**14  # entries; a set with larger arrays fills the vector instructions itself
-_ENTRIES, _MOST_SETS = 2**27, 4096  # in a batch on an accelerator
+# In a batch on an accelerator. With more sets, the host has too few batches to check side by side.
+_ENTRIES, _MOST_SETS = 2**27, 1024
 _PROBE_DISTANCES = (0.0, 0.3, 1.0)
 
 

@@ -1,6 +1,7 @@
 """Checks on finished draws. They use batch moments alone, so they cost little beside sampling."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
@@ -22,7 +23,7 @@ _MAX_KURTOSIS = 9  # an exponential tail gives at most 6
 _NUM_BATCHES, _SHORTEST_BATCH = 256, 10  # over all chains, which gives an ESS to about 10%
 _EXTREME_SHARE, _EXTREME_DRAWS = 0.005, 50  # as far out as an acceptance rate can be measured
 _STICKING = 0.25  # an acceptance rate at which visits to a tail become too rare and too long
-_BLOCK_ENTRIES = 2**22
+_BLOCK_ENTRIES, _MOST_THREADS = 2**22, 8  # each thread holds a few copies of a block
 
 _REPARAMETERISE = "reparameterise, or use NUTS"
 
@@ -93,6 +94,7 @@ def _screen_columns(draws: np.ndarray) -> Screen:
     return Screen(rhat, contrast, ess, centre + shift, np.sqrt(np.abs(square - shift**2)), kurtosis)
 
 
+@np.errstate(all="ignore")
 def _screen_robustly(draws: np.ndarray) -> Screen:
     """A few huge values can make moments disagree. Their ranks then have the last word."""
     figures = _screen_columns(draws)
@@ -110,13 +112,14 @@ def _screen_robustly(draws: np.ndarray) -> Screen:
 
 def screen(draws: PyTree) -> Screen:
     """Split R-hat and batch-means ESS for every entry of every leaf."""
-    parts = []
+    blocks = []
     for leaf in jax.tree.leaves(draws):
         table = leaf.reshape(*leaf.shape[:2], math.prod(leaf.shape[2:]))
         step = max(_BLOCK_ENTRIES // math.prod(leaf.shape[:2]), 1)
-        with np.errstate(all="ignore"):
-            starts = range(0, table.shape[2], step)
-            parts += [_screen_robustly(table[..., i : i + step]) for i in starts]
+        blocks += [table[..., i : i + step] for i in range(0, table.shape[2], step)]
+    with ThreadPoolExecutor(_MOST_THREADS) as pool:
+        is_large = sum(block.size for block in blocks) > _BLOCK_ENTRIES
+        parts = [*(pool.map if is_large else map)(_screen_robustly, blocks)]
     return Screen(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 

@@ -12,6 +12,7 @@ from .._support.arrays import Array, PyTree, Scalar, matmul
 from .._support.varying import axes_of, vary
 
 _LEAST_PADDED, _MOST_PADDED = 32, 2048  # rows
+_LARGER = 4  # times the rows in a block of a whole pass, on an accelerator
 
 
 class Rows(NamedTuple):
@@ -69,10 +70,14 @@ def scan_rows(
 ) -> tuple[PyTree, PyTree]:
     """Apply `function(block) -> (sums, per_row)` to all rows, or to `num_blocks` blocks.
 
-    Those are the first, or every `stride`th. Memory holds one block at a time. Shards meet only to
-    add their sums: one reduction a pass.
+    Those are the first, or every `stride`th, and have exactly `block_size` rows. Memory holds one
+    block at a time. Shards meet only to add their sums: one reduction a pass.
     """
-    size = even_blocks(rows.length, block_size)
+    size = max(min(block_size, rows.length), 1)
+    if num_blocks is None:
+        size = even_blocks(
+            rows.length, block_size * (1 if jax.default_backend() == "cpu" else _LARGER)
+        )
 
     def scan(shard: Rows) -> tuple[PyTree, PyTree]:
         if num_blocks is None and shard.length <= size:

@@ -11,7 +11,12 @@ from ._levels import is_outermost
 
 # XLA's own choice leaves out WHILE. The host then waits at each turn of a loop to hear if it ends.
 _COMMANDS = "FUSION,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,DYNAMIC_SLICE_FUSION,CONDITIONAL,WHILE"
-OPTIONS = {"xla_gpu_enable_command_buffer": _COMMANDS}
+OPTIONS = {
+    "xla_gpu_enable_command_buffer": _COMMANDS,
+    # Autotuning takes seconds. It chooses kernels by the clock, so two processes may round apart.
+    "xla_gpu_autotune_level": 0,
+    "xla_gpu_enable_triton_gemm": False,  # untuned, its large products are slower than cuBLAS's
+}
 
 
 @functools.cache

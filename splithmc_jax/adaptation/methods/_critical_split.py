@@ -150,7 +150,7 @@ class _Search:
         return self._method.remaining(self.state) < self.length
 
     def chosen(self, choice: _Choice) -> WarmupState:
-        detail = CriticalRows(min(_BLOCKS[choice.blocks], self._blocks.num_blocks))
+        detail = CriticalRows(self._blocks.visited(_BLOCKS[choice.blocks]))
         return with_steps(self.state, STEPS[choice.steps])._replace(detail=detail)
 
     def acceptance(self, choice: _Choice) -> float:
