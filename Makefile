@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # Two workers fill two cores, and NumPy's own threads would only wait for each other.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
 
-.PHONY: demo test test-slow test-long lint notebooks docs floors benchmarks benchmarks-quick
+.PHONY: demo test test-slow test-long test-gpu-compile lint notebooks docs floors benchmarks benchmarks-quick
 
 demo: $(VENV)/.base
 	$(BIN)/python -m splithmc_jax
@@ -18,6 +18,11 @@ test-slow: $(VENV)/.dev
 
 test-long: $(VENV)/.dev
 	$(PYTEST) -m long
+
+# It has an environment of its own, since JAX complains of a CUDA plugin wherever there is no GPU.
+test-gpu-compile: $(VENV)-gpu/.ready
+	JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 OPENBLAS_NUM_THREADS=1 \
+		$(VENV)-gpu/bin/python -m pytest -q -n 2 --noconftest tests/gpu
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -39,6 +44,7 @@ floors: $(VENV)/.dev
 
 benchmarks-quick: $(VENV)/.dev
 	$(BIN)/python -m benchmarks --quick
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.accelerator --quick
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -47,4 +53,12 @@ $(VENV)/.base: pyproject.toml
 
 $(VENV)/.dev: $(VENV)/.base
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+# The plugin works only with the JAX of its own version, which may not be the latest.
+$(VENV)-gpu/.ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable ".[gpu-compile]"
+	$(@D)/bin/python -m pip install --quiet \
+		$$($(@D)/bin/python -m pip freeze | sed -n 's/^jax.cuda13.plugin==\(.*\)/jax==\1 jaxlib==\1/p')
 	touch $@

@@ -60,6 +60,7 @@ def main() -> None:
     os.environ["JAX_ENABLE_X64"] = "false"
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"  # or no call would be a first one
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the checks share the device
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "2")  # and the cores
     where = processes.in_process(parts.device, 120)
     if "platform" not in where:
         sys.exit(f"JAX found no device: {where}")

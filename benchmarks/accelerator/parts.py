@@ -18,6 +18,7 @@ class Part(NamedTuple):
     is_timed: bool = True  # so nothing else may run beside it
 
 
+_REGRESSION = "statlog" if has_real_data() else "simulated"  # the second needs no critical rows
 _METHODS = {
     "thinned_split": "tall",
     "gaussian_split": "function",
@@ -25,7 +26,7 @@ _METHODS = {
     "transport_split": "banana",
 }
 _RIGHT = {
-    "repeat/regression": partial(right.repeat, name="simulated"),
+    "repeat/regression": partial(right.repeat, name=_REGRESSION),
     "repeat/scatter": partial(right.repeat, name="hierarchy", is_promised=False),
     "repeat/deterministic": partial(right.repeat, name="hierarchy", flags=right.DETERMINISTIC),
     **{x: partial(right.sample, name=x, method="critical_split") for x in reversed(PAPERS)},
@@ -54,29 +55,32 @@ def _question(name: str, measure: Callable[..., dict], /, **arguments: object) -
     return {f"questions/{name}": Part(partial(measure, **arguments), 60)}
 
 
-_TARGETS = "statlog", "tall", "hierarchy", "function", "simulated", "ctg", "chess"
-_REGRESSION = "statlog" if has_real_data() else "simulated"  # which needs no critical rows
-_BLOCK_SIZES = 4096, 16_384, 65_536, 262_144
+def _cells(names: tuple[str, ...], count: int, *makers: Callable) -> dict[str, Part]:
+    return {x: part for name in names for make in makers for x, part in make(name, count).items()}
+
+
+_OTHERS = "tall", "hierarchy", "function", "simulated", "ctg", "chess"
+_BLOCK_SIZES = 16_384, 65_536, 262_144
 
 PARTS: dict[str, Part] = {
     **{f"right/{name}": Part(measure, 120, is_timed=False) for name, measure in _RIGHT.items()},
-    **_question("loops/regression", questions.loops, name=_REGRESSION),
-    **_question("loops/hierarchy", questions.loops, name="hierarchy"),
-    **_question("loops/tall", questions.loops, name="tall"),
     **_ours("statlog", 16, 256, 4096),
-    **_peers("statlog", 256),
+    **_peers("statlog", 16, 256, 4096),
+    **_question("loops/regression", questions.loops, name=_REGRESSION),
+    **_cells(_OTHERS, 256, _ours, _peers),
     "fast/sets/ours": Part(fast.our_sets, 60),
+    "fast/sets/nuts": Part(fast.peer_sets, 45),
+    **_cells(_OTHERS, 4096, _ours),
     **_question("value_pass", questions.value_pass, name="simulated"),
     **_question("block", questions.value_pass, name="tall", block_sizes=_BLOCK_SIZES),
+    **_question("autotuned", questions.autotuned, name=_REGRESSION),
+    **_question("loops/hierarchy", questions.loops, name="hierarchy"),
     **_question("batch", questions.batch),
-    "fast/sets/nuts": Part(fast.peer_sets, 45),
+    **_cells(_OTHERS, 16, _ours),
+    **_question("loops/tall", questions.loops, name="tall"),
+    **_cells((*_OTHERS[1:], "tall"), 4096, _peers),
+    **_cells(_OTHERS, 16, _peers),
 }
-for _count in (256, 4096, 16):
-    for _name in _TARGETS:
-        PARTS |= _ours(_name, _count)
-for _count in (256, 4096, 16):
-    for _name in _TARGETS:
-        PARTS |= _peers(_name, _count)
 
 # Beside all of right/, enough to run each line of the rest.
 QUICK = (
@@ -85,6 +89,7 @@ QUICK = (
     "fast/sets",
     "questions/loops/regression",
     "questions/block",
+    "questions/autotuned",
     "questions/batch",
 )
 

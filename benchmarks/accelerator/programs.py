@@ -22,7 +22,7 @@ class Call(NamedTuple):
 
 class Log:
     def __init__(self) -> None:
-        self.latest: dict[str, Call] = {}  # by the program's name
+        self.latest: dict[str, Call] = {}  # by the name of the program, or of its task
         self.spells: list[tuple[float, float]] = []  # from each call until its results were ready
 
     def busy_seconds(self) -> float:
@@ -42,7 +42,7 @@ def watched() -> Iterator[Log]:
         if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(results)):
             jax.block_until_ready(results)
             log.spells.append((began, time.perf_counter()))
-            log.latest[program.__name__] = Call(program, args, static)
+            log.latest[static.get("task", program).__name__] = Call(program, args, static)
         return results
 
     with mock.patch.object(compiled, "__call__", watching):

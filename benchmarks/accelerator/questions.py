@@ -11,11 +11,11 @@ import jax.numpy as jnp
 
 import splithmc_jax as shmc
 from benchmarks import harness
-from benchmarks.accelerator import programs
+from benchmarks.accelerator import fast, programs
 from benchmarks.accelerator.programs import Variant
 from benchmarks.accelerator.targets import Context
 from benchmarks.problems.many import stores
-from splithmc_jax._support.compiled import gpu_options
+from splithmc_jax._support.compiled import _gpu, gpu_options
 from splithmc_jax.execution._programs import advance
 from splithmc_jax.kernels import _critical
 from splithmc_jax.kernels._critical import CriticalKick
@@ -90,6 +90,13 @@ def loops(context: Context, name: str) -> dict:
                 variants[f"{count}, {way}"] = Variant(_transitions, changed, own)
     counts = {"num_steps": tuned.num_steps, "num_blocks": kick and kick.num_blocks}
     return counts | _each(programs.race(variants))
+
+
+def autotuned(context: Context, name: str) -> dict:
+    """A row of fast/, but with XLA free to time its kernels and choose among them."""
+    usual = {"xla_gpu_autotune_level": 4, "xla_gpu_enable_triton_gemm": True}
+    with mock.patch.dict(_gpu.OPTIONS, usual):
+        return {"chains": (count := _chain_counts(context)[-1])} | fast.ours(context, name, count)
 
 
 def _value_passes(density: Any, points: jax.Array) -> jax.Array:
