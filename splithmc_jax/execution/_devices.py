@@ -18,7 +18,7 @@ from .._support.compiled import compiled
 from ..rows._rows import Rows
 from ..targets._problem import Problem
 
-_PIECES = 64, 8, 1  # rows. Each size is a program to compile, and each piece a copy to start.
+_PIECES = 64, 8, 1  # entries. Each size is a program to compile, and each piece a copy to start.
 
 
 def check_mesh(mesh: Any, problem: Problem) -> Mesh | None:
@@ -96,20 +96,20 @@ def _shard_rows(rows: Rows, mesh: Mesh, is_local: bool) -> Rows:
 
 
 @compiled
-def _piece(buffers: PyTree, first: Array, *, size: int) -> PyTree:
-    return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, size), buffers)
+def _piece(buffers: PyTree, first: Array, *, size: int, axis: int) -> PyTree:
+    return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, size, axis), buffers)
 
 
-def fetch_rows(buffers: PyTree, count: int) -> PyTree:
-    """The first `count` rows of each buffer, on the host. No others leave an accelerator."""
-    if jax.default_backend() == "cpu" or count == len(jax.tree.leaves(buffers)[0]):
-        return jax.tree.map(lambda x: x[:count], hosts.fetch(buffers))
+def fetch_first(buffers: PyTree, count: int, axis: int = 0) -> PyTree:
+    """Each buffer's first `count` entries along an axis. No others leave an accelerator."""
+    if jax.default_backend() == "cpu" or count == jax.tree.leaves(buffers)[0].shape[axis]:
+        return jax.tree.map(lambda x: x[*[slice(None)] * axis, :count], hosts.fetch(buffers))
     pieces, first = [], 0
     while first < count:
         size = next(size for size in _PIECES if first + size <= count)
-        pieces.append(_piece(buffers, np.int32(first), size=size))
+        pieces.append(_piece(buffers, np.int32(first), size=size, axis=axis))
         first += size
-    return joined(hosts.fetch(pieces))
+    return joined(hosts.fetch(pieces), axis)
 
 
 @contextlib.contextmanager

@@ -15,7 +15,7 @@ from .._support.compiled import compiled, is_outermost_on_cpu
 from .._support.interpreted import for_rows
 from ..dynamics._warped import Warped, color_with_jacobian
 from ..gaussian import Gaussian
-from ._devices import fetch_rows, place
+from ._devices import fetch_first, place
 
 _SMALL_FRAME = 2**15  # numbers, as in a dense Gaussian of 128 parameters
 
@@ -90,7 +90,7 @@ class Emitter:
             return self._in_numpy(np.asarray(points)[:count])
         program = functools.partial(emit, *self._first or (), points, capacity=self._capacity)
         parts = ((i, min(self._capacity, count - i)) for i in range(0, count, self._capacity))
-        return joined([fetch_rows(program(np.int32(i), np.int32(n)), n) for i, n in parts])
+        return joined([fetch_first(program(np.int32(i), np.int32(n)), n) for i, n in parts])
 
 
 def _in_numpy(frame: Frame, transforms: tuple[Callable, ...]) -> Callable[[Array], PyTree] | None:

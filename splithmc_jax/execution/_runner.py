@@ -20,7 +20,7 @@ from .._support.functions import Target
 from .._support.progress import Progress
 from ..kernels._metropolis import Chain, Metropolis
 from . import _programs
-from ._devices import fetch_rows, place
+from ._devices import fetch_first, place
 from ._emitting import Emitter, Output
 from ._job import Job
 
@@ -153,7 +153,7 @@ class Runner:
             after, points, stats = _programs.advance(
                 metropolis, *batch, span, capacity=self.capacity, mesh=self.mesh
             )
-            rows = (emit or fetch_rows)(points, count), fetch_rows(stats, count)
+            rows = (emit or fetch_first)(points, count), fetch_first(stats, count)
             return hosts.fetch(after), *jax.tree.map(lambda x: x.swapaxes(0, 1), rows)
 
         return self._each_batch(advance, (self.seeds[: len(chains.point)], chains))
@@ -237,8 +237,10 @@ class Runner:
         block = np.zeros((rows, width, size), self.dtype)
         block[:, :count] = np.resize(vectors, (rows, count, size))
         program = functools.partial(gradient_blocks, density)
-        results = self._each_batch(lambda x: hosts.fetch(program(x, np.int32(count))), block)
-        return [x[:, :count].reshape(-1, *x.shape[2:])[:length] for x in results]
+        results = self._each_batch(
+            lambda x: fetch_first(program(x, np.int32(count)), count, 1), block
+        )
+        return [x.reshape(-1, *x.shape[2:])[:length] for x in results]
 
     def hessian_products(self, density: Target, at: np.ndarray, rows: np.ndarray) -> np.ndarray:
         self.gradient_cost += 2 * len(rows)
