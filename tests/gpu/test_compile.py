@@ -72,7 +72,9 @@ CALLS = {
         *targets.banana().target(), method="transport_split", num_warmup=100
     ),
     "an import with constraints": lambda: sample(imported()),
-    "a function with a scan": lambda: sample(series, np.zeros(8), method="gaussian_split"),
+    "a function with a scan": lambda: sample(
+        series, np.zeros(8), method="gaussian_split", keep=jnp.exp
+    ),
     "group effects": lambda: sample(groups()),
     "run_chains": paper_kernel,
 }

@@ -13,6 +13,7 @@ from ._levels import is_outermost
 _COMMANDS = "FUSION,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,DYNAMIC_SLICE_FUSION,CONDITIONAL,WHILE"
 OPTIONS = {
     "xla_gpu_enable_command_buffer": _COMMANDS,
+    "xla_gpu_graph_min_graph_size": 2,  # a loop counts as one step, and five are the usual least
     # This pass leaves the offsets of a loop's slices to the host, and so the whole loop.
     "xla_disable_hlo_passes": "dynamic-slice-annotator",
     # Autotuning takes seconds. It chooses kernels by the clock, so two processes may round apart.
