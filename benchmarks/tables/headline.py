@@ -40,7 +40,7 @@ def _machines(name: str) -> str:
 def hardware() -> str:
     """One sentence, unless the records are of several machines or versions of the code."""
     sentences: dict[str, list[str]] = {}
-    for path in sorted(RESULTS.glob("*.json")):
+    for path in sorted(set(RESULTS.glob("*.json")) - {RESULTS / "accelerator.json"}):
         rows: dict[str, list[str]] = {}
         for problem, found in record(path.stem)["environments"].items():
             versions = ", ".join(f"{name} {version}" for name, version in found["versions"].items())
