@@ -36,8 +36,9 @@ class Batch:
         self._cohort, self._batching, self._length = cohort, batching, length
         self._count, self._capacity = len(places), max(length, ROUND)
         self._indexes = cohort.indexes[places := self._filled(places)]
-        own = [x[places] for x in cohort.data], seeds[self._indexes]
-        self._data, self._seeds = jax.device_put(self._placed(own))  # once, for all its calls
+        own = self._placed(([x[places] for x in cohort.data], seeds[self._indexes]))
+        # An accelerator gets them once, for all calls. A CPU is quicker with NumPy's arrays.
+        self._data, self._seeds = own if jax.default_backend() == "cpu" else jax.device_put(own)
 
     def _filled(self, entries: Any) -> list[Any]:
         return [*entries, *[entries[-1]] * (self._batching.size - len(entries))]
