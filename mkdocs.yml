@@ -18,6 +18,7 @@ nav:
   - The method:
       - how-it-works.md
       - performance.md
+      - gpu.md
       - scaling.md
       - paper.md
   - API:
