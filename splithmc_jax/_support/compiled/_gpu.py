@@ -33,7 +33,7 @@ def _is_known(name: str, value: Any) -> bool:
 
 
 def gpu_options() -> dict[str, Any]:
-    """None on another device, and none that the user has set in XLA_FLAGS."""
+    """The `OPTIONS` that XLA knows and the user has not set in XLA_FLAGS, if this is a GPU."""
     if jax.default_backend() != "gpu" or not is_outermost():
         return {}
     flags = os.environ.get("XLA_FLAGS", "")

@@ -92,7 +92,8 @@ class ThinnedSplit(Method[Guide]):
             guided = with_steps(state, max(state.num_steps, 2))
             guided = guided._replace(detail=Guide(_STAND_INS))
             guided, better = self._add_steps(*run_pilot(self, guided, PILOT))
-            if better.acceptance > pilot.acceptance + NOISE:
+            # Stand-ins help most in the far tails, which a pilot hardly sees, so they win a tie.
+            if better.acceptance > pilot.acceptance - NOISE:
                 state, pilot = guided, better
             else:
                 state = state._replace(num_transitions=guided.num_transitions)
