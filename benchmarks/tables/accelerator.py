@@ -46,8 +46,8 @@ def accelerator_hardware() -> str:
 @table
 def accelerator_headline() -> Iterable[list]:
     yield ["Problem", *_SPEEDS]
-    yield from ([f"statlog, {n:,} chains", *_speeds(f"statlog/{n}")] for n in (16, 256, 4096))
-    yield from ([f"{name}, 256 chains", *_speeds(f"{name}/256")] for name in ("tall", "hierarchy"))
+    for name, count in (*(("statlog", n) for n in (16, 256, 4096)), ("tall", 256)):
+        yield [f"{name}, {count:,} chains", *_speeds(f"{name}/{count}")]
     yield ["10,000 data sets", *_speeds("sets")]
 
 
