@@ -95,13 +95,3 @@ def accelerator_limits() -> str:
 def accelerator_batch() -> str:
     rows = {x: row for x, row in _rows("questions/")["batch"].items() if isinstance(row, dict)}
     return ", ".join(f"{number(row['seconds'])} s with {size}" for size, row in rows.items())
-
-
-@block
-def accelerator_autotuned() -> str:
-    tuned, plain = _rows("questions/")["autotuned"], _rows("fast/statlog/4096/")["ours"]
-    first, again = (
-        f"{number(tuned[f'{x}_seconds'])} s against {number(plain[f'{x}_seconds'])} s"
-        for x in _CALLS
-    )
-    return f"a first call takes {first}, and a compiled one {again}"
