@@ -10,7 +10,6 @@ import numpy as np
 from .arrays import Array, PyTree, entry, is_traced, matmul, with_entry
 from .compiled import compiled, precise_products
 from .functions import Target
-from .interpreted import for_rows
 from .varying import axes_of, vary, while_loop
 
 _BLOCK_ENTRIES, _MAX_WIDTH = 2**16, 32
@@ -55,20 +54,8 @@ def gradient_blocks(density: Target, block: Array, count: Array) -> tuple[Array,
     return jax.lax.fori_loop(jnp.int32(0), count, fill, empty)
 
 
-@compiled
-def _at_one_point(density: Target, vector: Array) -> tuple[Array, Array]:
-    return value_and_grad(density, vector)
-
-
-def uncompiled_gradients(density: Target, like: Array) -> Callable[[Array], Any] | None:
-    """A function from rows to values and gradients, if the density is small enough for NumPy."""
-    return for_rows(_at_one_point, density, like)
-
-
 def gradients(density: Target, vectors: Array) -> tuple[Array, Array]:
     """At each of a few rows, on the host."""
-    if in_numpy := uncompiled_gradients(density, vectors[0]):
-        return in_numpy(np.asarray(vectors))
     block = np.repeat(np.asarray(vectors)[:, None], block_width(*vectors.shape), axis=1)
     results = gradient_blocks(density, block, np.int32(1))
     results = results if is_traced(results) else jax.device_get(results)

@@ -1,4 +1,4 @@
-"""Turn whitened points into what is kept of them: in NumPy if that is little work."""
+"""Turn whitened points into what is kept of them."""
 
 import functools
 from collections.abc import Callable
@@ -12,7 +12,6 @@ from jax.sharding import Mesh
 from .._support import hosts
 from .._support.arrays import Array, PyTree, Scalar, entry, joined, with_entry
 from .._support.compiled import compiled, is_outermost_on_cpu
-from .._support.interpreted import for_rows
 from ..dynamics._warped import Warped, color_with_jacobian
 from ..gaussian import Gaussian
 from ._devices import fetch_first, place
@@ -31,9 +30,6 @@ class Output(NamedTuple):
 
 def _transformed(transforms: tuple[Callable, ...], position: PyTree) -> PyTree:
     return functools.reduce(lambda value, apply: apply(value), transforms, position)
-
-
-_transform_one = compiled(_transformed)
 
 
 @compiled.at_level("by work")
@@ -71,43 +67,33 @@ def emit(
 class Emitter:
     """From the first `count` rows of a buffer of points to their values and log Jacobians.
 
-    Compiled, it makes `capacity` rows at a time.
+    It makes `capacity` rows at a time. On a CPU, a small frame with nothing after it is not worth
+    compiling.
     """
 
     def __init__(self, frame: Frame, output: Output, capacity: int, mesh: Mesh | None) -> None:
-        self._capacity, self._in_numpy = capacity, None
-        if mesh is None and is_outermost_on_cpu():
-            self._in_numpy = _in_numpy(frame, output.transforms)
-        self._first = None if self._in_numpy else place((frame, output.transforms), mesh)
+        is_small = sum(np.size(x) for x in jax.tree.leaves(frame)) <= _SMALL_FRAME
+        self._on_host = is_small and not output.transforms and not mesh and is_outermost_on_cpu()
+        self._capacity, self._transforms = capacity, place(output.transforms, mesh)
+        self._frame = hosts.fetch(frame) if self._on_host else place(frame, mesh)
 
     def expect(self, points: np.ndarray) -> None:
         """Begin to compile for a buffer like this, if there is any need."""
-        if self._first:
-            emit.ahead(*self._first, points, np.int32(1), np.int32(1), capacity=self._capacity)
+        if not self._on_host:
+            given = self._frame, self._transforms, points, np.int32(1), np.int32(1)
+            emit.ahead(*given, capacity=self._capacity)
 
     def __call__(self, points: Array, count: int) -> PyTree:
-        if self._in_numpy:
-            return self._in_numpy(np.asarray(points)[:count])
-        program = functools.partial(emit, *self._first or (), points, capacity=self._capacity)
+        if self._on_host:
+            return _colored(self._frame, np.asarray(points)[:count])
+        given = self._frame, self._transforms, points
+        program = functools.partial(emit, *given, capacity=self._capacity)
         parts = ((i, min(self._capacity, count - i)) for i in range(0, count, self._capacity))
         return joined([fetch_first(program(np.int32(i), np.int32(n)), n) for i, n in parts])
 
 
-def _in_numpy(frame: Frame, transforms: tuple[Callable, ...]) -> Callable[[Array], PyTree] | None:
+@np.errstate(all="ignore")
+def _colored(frame: Frame, points: np.ndarray) -> PyTree:
     """NumPy multiplies the chains of each draw apart, so no digit depends on where a chunk ends."""
-    if sum(np.size(x) for x in jax.tree.leaves(frame)) > _SMALL_FRAME:
-        return None
-    frame = hosts.fetch(frame)
-    transform = for_rows(_transform_one, transforms, frame.mean) if transforms else lambda x: x
-    if transform is None:
-        return None
-
-    def kept(points: Array) -> PyTree:
-        lead, count = points.shape[:2], points.shape[0] * points.shape[1]
-        with np.errstate(all="ignore"):
-            positions, log_jacobian = color_with_jacobian(frame, points)
-        values = transform(jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), positions))
-        values = jax.tree.map(lambda x: x.reshape(*lead, *x.shape[1:]), values)
-        return values, np.full(lead, log_jacobian, points.dtype)
-
-    return kept
+    positions, log_jacobian = color_with_jacobian(frame, points)
+    return positions, np.full(points.shape[:2], log_jacobian, points.dtype)

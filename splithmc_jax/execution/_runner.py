@@ -15,7 +15,7 @@ import numpy as np
 from .._support import hosts
 from .._support.arrays import Array, PyTree, joined
 from .._support.compiled import current_settings
-from .._support.derivatives import block_width, gradient_blocks, uncompiled_gradients
+from .._support.derivatives import block_width, gradient_blocks
 from .._support.functions import Target
 from .._support.progress import Progress
 from ..kernels._metropolis import Chain, Metropolis
@@ -78,19 +78,12 @@ class Runner:
         per_draw = self.batch_size * (size + len(_programs.STATS))
         self.capacity = min(max(entries // per_draw, 8 if per_draw < 2**20 else 1), _MAX_CAPACITY)
         self.gradient_cost = 0.0
-        self._uncompiled: tuple[Target | None, Callable | None] = None, None
         self._seconds_per_step, self._chunk_seconds = math.inf, _CHUNK_SECONDS
-
-    def _in_numpy(self, density: Target) -> Callable[[Array], PyTree] | None:
-        if self._uncompiled[0] is not density and self.mesh is None:
-            like = np.zeros(self._size, self.dtype)
-            self._uncompiled = density, uncompiled_gradients(density, like)
-        return self._uncompiled[1]
 
     def expect_gradients(self, density: Target) -> bool:
         """Begin to compile what `gradients` will need. Returns whether there was any to do."""
         # Threads would disturb the order of a mesh's collectives.
-        if self.mesh is not None or self._in_numpy(density):
+        if self.mesh is not None:
             return False
         shape = self.batch_size, block_width(self.batch_size, self._size), self._size
         return gradient_blocks.ahead(density, np.zeros(shape, self.dtype), np.int32(1))
@@ -222,13 +215,6 @@ class Runner:
         self.gradient_cost += len(vectors)
         if not len(vectors):
             return np.zeros(0), np.asarray(vectors)
-        if in_numpy := self._in_numpy(density):
-            values, slopes = in_numpy(np.asarray(vectors, self.dtype))
-        else:
-            values, slopes = self._compiled_gradients(density, vectors)
-        return values.astype(np.float64), slopes.astype(np.float64)
-
-    def _compiled_gradients(self, density: Target, vectors: Array) -> list[np.ndarray]:
         (length, size), rows = vectors.shape, self.batch_size
         width = block_width(rows, size)
         for_threads = min(self.num_threads, math.ceil(length / rows))
@@ -240,7 +226,8 @@ class Runner:
         results = self._each_batch(
             lambda x: fetch_first(program(x, np.int32(count)), count, 1), block
         )
-        return [x.reshape(-1, *x.shape[2:])[:length] for x in results]
+        values, slopes = (x.reshape(-1, *x.shape[2:])[:length].astype(np.float64) for x in results)
+        return values, slopes
 
     def hessian_products(self, density: Target, at: np.ndarray, rows: np.ndarray) -> np.ndarray:
         self.gradient_cost += 2 * len(rows)

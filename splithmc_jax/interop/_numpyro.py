@@ -17,7 +17,6 @@ from .._support.arrays import Array, Layout, PyTree, default_float, is_traced
 from .._support.compiled import bound_eager_programs, compiled
 from .._support.extras import require
 from .._support.functions import as_pytree
-from .._support.interpreted import run_once
 from ..targets._fingerprint import digest
 from ..targets._freezing import snapshot
 from ..targets._tracing import Traced, afresh, trace
@@ -247,7 +246,7 @@ def _import(bound: Model, at_home: Callable[[PyTree], Array]) -> ImportedModel:
     found: dict[str, Any] = {}
     survey = Partial(lambda bound, spread: _survey(bound, found, spread), bound)
     spread = np.asarray(_SPREAD, default_float())
-    example, computed = results = run_once(_run, snapshot(survey, spread, name="model"), spread)
+    example, computed = results = _run(snapshot(survey, spread, name="model"), spread)
     layout, is_in_jit = Layout.of(example), is_traced(results)
     typical = np.zeros(layout.size) if is_in_jit else layout.ravel(jax.device_get(example))
 

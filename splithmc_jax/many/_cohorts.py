@@ -10,7 +10,7 @@ import numpy as np
 
 from .._support import checks
 from .._support.arrays import Array, pytree
-from .._support.interpreted import flatten
+from .._support.jaxprs import flatten
 from ..adaptation._modes import MOST_PARAMETERS
 from ..targets._tracing import Traced, trace
 from ._kinds import Kind, Parts, row_of

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._support.arrays import PyTree
 from .._support.compiled import product_precision
-from .._support.interpreted import is_literal
+from .._support.jaxprs import is_literal
 from . import _internals
 
 _VERSION = 2  # checkpoints hold these hashes, so raise it with any change to them

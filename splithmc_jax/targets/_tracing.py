@@ -15,7 +15,7 @@ from jax.extend.core import ClosedJaxpr, DropVar, Jaxpr, Var, jaxpr_as_fun
 
 from .._support.arrays import STATIC, Array, PyTree, pytree
 from .._support.compiled import compiled, precise_products
-from .._support.interpreted import is_literal, run_once
+from .._support.jaxprs import is_literal
 from .._support.varying import axes_of, vary
 from . import _internals
 from ._fingerprint import Fingerprint
@@ -111,7 +111,7 @@ class Traced:
         """The same function, with its work on the data alone, such as log y!, done once."""
         if (stages := self.program.stages) is None:
             return self
-        constants = run_once(_on_constants, self.constants, program=stages[0])
+        constants = _on_constants(self.constants, program=stages[0])
         return Traced(tuple(constants), stages[1], self.name)
 
 

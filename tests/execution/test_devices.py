@@ -14,7 +14,6 @@ import numpy as np
 import pytest
 
 import splithmc_jax as shmc
-from splithmc_jax._support.interpreted import _interpreter
 from splithmc_jax.adaptation import _first_gaussian
 from splithmc_jax.approximate import _tall, _transport, _variational
 from splithmc_jax.execution import _emitting, _programs, _runner
@@ -199,8 +198,7 @@ def test_every_kernel_lowers_for_accelerators_at_full_precision(name):
 def test_every_program_of_sample_lowers_for_accelerators(kind, monkeypatch):
     programs = [(_programs, name) for name in ("advance", "hessian_products")]
     programs += [(_emitting, "emit"), (_runner, "gradient_blocks")]
-    for module in (_emitting, _interpreter):  # only a CPU leaves work to NumPy
-        monkeypatch.setattr(module, "is_outermost_on_cpu", lambda: False)
+    monkeypatch.setattr(_emitting, "is_outermost_on_cpu", lambda: False)
     programs += [(_first_gaussian, "climb"), (_transport, "_train")]
     programs += [(_tall, "expand"), (_thinned, "rank_rows"), (_thinned, "_divide")]
     calls = record(monkeypatch, *programs, (_variational, "linearize"), (_critical, "_gather"))

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._support.arrays import Array, PyTree
-from ..._support.interpreted import CALLS, is_literal
+from ..._support.jaxprs import CALLS, is_literal
 from . import _gamma
 from ._operations import ELEMENTWISE, bind
 

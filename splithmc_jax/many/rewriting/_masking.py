@@ -14,7 +14,7 @@ from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
 from ..._support.arrays import Array, select
-from ..._support.interpreted import Step
+from ..._support.jaxprs import Step
 from ._operations import ELEMENTWISE, bind
 
 SIZES = ("shape", "new_sizes", "start_indices", "limit_indices", "slice_sizes", "length")

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._support.arrays import Array
-from ..._support.interpreted import Step, flatten, is_literal
+from ..._support.jaxprs import Step, flatten, is_literal
 from ...targets._fingerprint import Fingerprint
 from ...targets._tracing import Program
 from ._masking import SIZES, Operation, ragged_axes

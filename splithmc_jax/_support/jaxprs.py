@@ -28,30 +28,26 @@ class Step(NamedTuple):
 
 
 def flatten(
-    jaxpr: Any,
-    keep_whole: Callable[[Any], bool] = lambda equation: False,
-    constants: Sequence[Any] | None = None,
+    jaxpr: Any, keep_whole: Callable[[Any], bool] = lambda equation: False
 ) -> tuple[list[Step], list[Any]]:
     """The steps, with calls written out, and the outputs. Values are numbered as they arise.
 
-    Given the jaxpr's `constants`, those and its calls' become literals. Otherwise a call that has
-    any stays whole.
+    A call that has constants of its own stays whole.
     """
     steps: list[Step] = []
     counter = itertools.count(len(jaxpr.invars))
 
-    def visit(jaxpr: Any, held: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
+    def visit(jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
         known = dict(zip(jaxpr.invars, inputs, strict=True))
-        known |= {x: Literal(value, x.aval) for x, value in zip(jaxpr.constvars, held, strict=True)}
         for equation in jaxpr.eqns:
             own = [x if is_literal(x) else known[x] for x in equation.invars]
             body = equation.params.get(CALLS.get(equation.primitive.name))
-            if body is None or (body.consts and constants is None) or keep_whole(equation):
+            if body is None or body.consts or keep_whole(equation):
                 steps.append(Step(equation, own))
                 results = [next(counter) for _ in equation.outvars]
             else:
-                results = visit(body.jaxpr, body.consts, own)
+                results = visit(body.jaxpr, own)
             known.update(zip(equation.outvars, results, strict=True))
         return [x if is_literal(x) else known[x] for x in jaxpr.outvars]
 
-    return steps, visit(jaxpr, constants or (), range(len(jaxpr.invars)))
+    return steps, visit(jaxpr, range(len(jaxpr.invars)))
