@@ -23,7 +23,7 @@ from .models import random_subsets, split_data
 from .results.many._result import ManyResult
 from .sampling import Result, load, sample, warmup
 
-_pickles.name_classes(__name__)
+_pickles.register(__name__)
 
 __all__ = [
     "Gaussian",

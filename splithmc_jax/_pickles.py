@@ -1,34 +1,30 @@
-"""The names under which classes are pickled, so that a pickle outlasts a move of their files.
+"""Pickle the classes of a result by their bare names, so that a pickle outlasts a move of files.
 
-A public class goes by its public name. A private one that a `Result` holds goes by this module's.
+Each class keeps its true `__module__`, where `inspect` looks for its source.
 """
 
+import copyreg
 import sys
 import types
+from typing import Any
 
-from ._support.checks import SamplingWarning
 from ._support.factors import Dense, Diagonal, Leading, Product, Stretch
 from .adaptation._state import Tuning
 from .dynamics._bijections import BIJECTIONS
 from .dynamics._learnt import LEARNT
 from .dynamics._warped import Warped
 from .gaussian import Gaussian
-from .kernels import Kernel
-from .models import Regression
 from .results._result import Cost, Result
 from .results.many._result import ManyResult
 from .rows._basis import Basis
 from .targets._names import Names
 
 _FACTORS = (Dense, Diagonal, Leading, Product, Stretch)
-_HOMES: dict[str, tuple[type, ...]] = {
-    "": (Gaussian, Kernel, ManyResult, Result, SamplingWarning),
-    ".models": (Regression,),
-    "._pickles": (*_FACTORS, *BIJECTIONS, *LEARNT, Basis, Cost, Names, Tuning, Warped),
-}
-# Where the pickles of each release look for them.
+_PARTS = (*_FACTORS, *BIJECTIONS, *LEARNT, Basis, Cost, Names, Tuning, Warped)
+_CLASSES: dict[str, Any] = {cls.__name__: cls for cls in (*_PARTS, Gaussian, ManyResult, Result)}
+# Where the pickles of each release look for them, if not under a public name.
 _EARLIER_HOMES: dict[str, tuple[type, ...]] = {
-    # both
+    # 1f257a8 and c819e1c
     ".models._basis": (Basis,),
     # 1f257a8
     "._factors": _FACTORS,
@@ -42,13 +38,25 @@ _EARLIER_HOMES: dict[str, tuple[type, ...]] = {
     ".dynamics._warped": (Warped,),
     ".results._names": (Names,),
     ".results._result": (Cost, Result),
+    # 47fc98b
+    "._pickles": _PARTS,
 }
 
 
-def name_classes(package: str) -> None:
-    for home, classes in _HOMES.items():
-        for cls in classes:
-            cls.__module__ = package + home
-    for home, classes in (_HOMES | _EARLIER_HOMES).items():
+def new(name: str, *args: Any) -> Any:
+    """An instance that is yet to be given its state. Pickles call this function by its name."""
+    cls = _CLASSES[name]
+    return cls.__new__(cls, *args)
+
+
+def _reduce(value: Any) -> Any:
+    _, (cls, *args), *state = value.__reduce_ex__(2)
+    return new, (cls.__name__, *args), *state
+
+
+def register(package: str) -> None:
+    for cls in _CLASSES.values():
+        copyreg.pickle(cls, _reduce)
+    for home, classes in _EARLIER_HOMES.items():
         module = sys.modules.setdefault(package + home, types.ModuleType(package + home))
         vars(module).update({cls.__name__: cls for cls in classes})

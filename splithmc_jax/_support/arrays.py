@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -196,8 +196,25 @@ def ravel(tree: PyTree) -> Array:
     return Layout.of(tree).ravel(tree)
 
 
+def distinct(names: Sequence[str], taken: Iterable[str] = ()) -> list[str]:
+    """The names, each with underscores added if it is taken or an earlier one has it."""
+    used, wanted, result = set(taken), set(names), []
+    for given in names:
+        name = given
+        while name in used or (name != given and name in wanted):
+            name += "_"
+        used.add(name)
+        result.append(name)
+    return result
+
+
 def leaf_names(tree: PyTree) -> list[str]:
-    """A dotted name for each leaf. A bare array is `x`, and the items of a tuple `x.0`, `x.1`."""
+    """A dotted name for each leaf, and no two alike.
+
+    A bare array is `x`, and the items of a tuple `x.0`, `x.1`.
+    """
     paths = [path for path, _ in jax.tree_util.tree_leaves_with_path(tree)]
     names = [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
-    return [f"x.{name}" if name.partition(".")[0].isdigit() else name or "x" for name in names]
+    names = [f"x.{name}" if name.partition(".")[0].isdigit() else name for name in names]
+    unnamed = iter(distinct(["x"] * names.count(""), names))
+    return distinct([name or next(unnamed) for name in names])

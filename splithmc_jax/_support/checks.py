@@ -122,6 +122,11 @@ def position(tree: PyTree, name: str = "position") -> PyTree:
             dtype = jax.dtypes.canonicalize_dtype(array.dtype if array.itemsize >= 4 else "f4")
         elif array.dtype.kind in "iub":
             dtype = default_float()
+        elif array.dtype.kind == "c":
+            raise TypeError(
+                f"{name} must hold real numbers only, but it holds complex ones. Make the real and "
+                "imaginary parts two parameters, and join them in the target."
+            )
         else:
             raise TypeError(f"{name} must hold real numbers only, but it holds {leaf!r}.")
         return namespace(array).asarray(array, dtype)

@@ -7,7 +7,19 @@ import jax
 import numpy as np
 
 from . import checks
-from .arrays import STATIC, Array, cast, is_traced, matmul, namespace, on_host, pytree, rescale
+from .arrays import (
+    STATIC,
+    Array,
+    Layout,
+    PyTree,
+    cast,
+    is_traced,
+    matmul,
+    namespace,
+    on_host,
+    pytree,
+    rescale,
+)
 
 
 class Factor(Protocol):
@@ -24,7 +36,7 @@ class Factor(Protocol):
 
 @pytree
 class Diagonal:
-    scale: Any  # an array, or one number for all  # (d,), or () for a multiple of the identity
+    scale: Any  # (d,), or () for a multiple of the identity
 
     def color(self, vectors: Array) -> Array:
         return rescale(vectors, self.scale)
@@ -37,6 +49,13 @@ class Diagonal:
 
     def log_determinant(self) -> Array:
         return namespace(self).log(self.scale).sum()
+
+
+@pytree
+class _ShapedDiagonal(Diagonal):
+    """A diagonal that was given in the shape of a position, and suits no other."""
+
+    layout: Layout = dataclasses.field(metadata=STATIC)
 
 
 @pytree
@@ -139,11 +158,26 @@ def densify(factor: Any, size: int, dtype: Any) -> Dense:
     return Dense(factor.color(identity).T, factor.whiten(identity).T)
 
 
+def _shape(value: Any) -> tuple[int, ...] | None:
+    """Of an array, or of lists and tuples that stack into one. Any other pytree has none."""
+    if type(value) not in (list, tuple):
+        return np.shape(value) if jax.tree_util.all_leaves([value]) else None
+    shape, *others = {*map(_shape, value)} or {None}
+    return None if others or shape is None else (len(value), *shape)
+
+
+def _is_square(shape: tuple[int, ...]) -> bool:
+    """Whether it is the shape of a square matrix, of a diagonal, or of one number."""
+    return len(shape) <= 2 and len(set(shape)) <= 1
+
+
 def factorize(matrix: Any, name: str, *, invert: bool = False) -> Diagonal | Dense:
     """A square root of a positive definite matrix, or of its inverse. A vector is a diagonal."""
-    shape = np.shape(matrix)
-    if len(shape) > 2 or len(set(shape)) > 1:
-        raise ValueError(f"{name} must be a square matrix or its diagonal, not shape {shape}.")
+    if (shape := _shape(matrix)) is None or not _is_square(shape):
+        found = jax.tree.map(np.shape, checks.position(matrix, name))
+        raise ValueError(f"{name} must be a square matrix or its diagonal, not shape {found}.")
+    if any(map(np.iscomplexobj, jax.tree.leaves(matrix))):
+        raise TypeError(f"{name} must hold real numbers only, but it holds complex ones.")
     if len(shape) == 2:
         check_dense_fits(shape[0], f"Pass the diagonal of {name} alone.")
     if is_traced(matrix):
@@ -191,9 +225,22 @@ def check_size(factor: Any, size: int, name: str) -> None:
 
 
 def inverse_mass_factor(inverse_mass_matrix: Any) -> Factor:
+    """What reads as a square matrix or a vector is that. The rest is shaped like a position."""
+    name = "inverse_mass_matrix"
     if inverse_mass_matrix is None:
         return Diagonal(on_host(1.0))
-    return factorize(inverse_mass_matrix, "inverse_mass_matrix")
+    if (shape := _shape(inverse_mass_matrix)) is not None and _is_square(shape):
+        return factorize(inverse_mass_matrix, name)
+    tree = checks.position(inverse_mass_matrix, name)
+    layout = Layout.of(tree)
+    return _ShapedDiagonal(factorize(layout.ravel(tree), name).scale, layout)
+
+
+def check_mass(factor: Factor, position: PyTree) -> None:
+    name = "inverse_mass_matrix"
+    if isinstance(factor, _ShapedDiagonal):
+        checks.same_shapes(factor.layout.unravel(factor.scale), name, position, "the position")
+    check_size(factor, Layout.of(position).size, name)
 
 
 def fitted(factor: Factor, vector: Array, name: str = "inverse_mass_matrix") -> Factor:

@@ -1,15 +1,23 @@
-"""Checks on the target itself, at the end of warm-up, for faults that draws would not reveal."""
+"""Checks on the target itself, at the end of warm-up, for faults that draws would not reveal.
+
+The rules take NumPy or traced arrays, so `pure/_checks.py` applies them too.
+"""
+
+import math
+from typing import Any
 
 import numpy as np
 
+from .._support.arrays import Array, namespace, rescale
+from .._support.factors import Factor
 from ..execution._job import Stream
 from ._method import Method
 from ._modes import check_modes
 from ._state import WarmupState
 
-_MAX_ROUNDING = 0.05  # of an energy, or of a position in standard deviations
-_NUM_RAYS = 16
-_FAR = 30.0  # standard deviations
+MAX_ROUNDING = 0.05  # of an energy, or of a position in standard deviations
+FAR = 30.0  # standard deviations
+_NUM_RAYS, _NUM_SIGNS = 16, 8
 _HEAVY_DROP = 18  # in the log density at that distance, where a Gaussian's is 450
 _HEAVY_POWER = 5.5  # a density that falls like a lower power has about no fourth moment
 
@@ -19,9 +27,36 @@ HEAVY = (
 )
 
 
+def rounding_errors(
+    epsilon: float, usual: Any, mean: Array, factor: Factor, rng: np.random.Generator
+) -> tuple[Any, Any]:
+    """Of a log density that is about `usual`, and of a position near `mean`, in its sds."""
+    signs = rng.choice([-1.0, 1.0], size=(_NUM_SIGNS, len(mean))).astype(mean.dtype)
+    errors = factor.whiten(rescale(signs, epsilon / 2 * mean))
+    return epsilon * abs(usual), abs(errors).max()
+
+
+def rays_along(factor: Factor, indices: Array, like: Array) -> Array:
+    """Whitened unit vectors. Each moves one coordinate, and the others as they follow it."""
+    xp = namespace(factor, indices)
+    axes = (indices[:, None] == np.arange(like.shape[-1])[None]).astype(like.dtype)
+    rays = factor.transpose().color(xp.asarray(axes))
+    return rays / xp.linalg.norm(rays, axis=1, keepdims=True)
+
+
+def is_high(usual: Any, near: Any) -> Any:
+    """Whether the log density at `FAR` standard deviations is little below its usual value."""
+    return near > usual - _HEAVY_DROP
+
+
+def is_heavy(usual: Any, near: Any, far: Any) -> Any:
+    """Whether it also falls like a low power from there to twice as far."""
+    return is_high(usual, near) & (far > near - _HEAVY_POWER * math.log(2))
+
+
 def rounding_warnings(dtype: np.dtype, energy: float, position: float = 0.0) -> list[str]:
     """Warn if rounding is large beside the accept step's scale of 1."""
-    if max(energy, position) < _MAX_ROUNDING:
+    if max(energy, position) < MAX_ROUNDING:
         return []
     fault = (
         f"the log density by about {energy:.2g}"
@@ -43,10 +78,9 @@ def check_target(method: Method, state: WarmupState) -> list[str]:
 
 def check_precision(method: Method, state: WarmupState) -> list[str]:
     epsilon = float(np.finfo(method.runner.dtype).eps)
-    energy = epsilon * float(np.median(np.abs(state.logdensity)))
+    usual, rng = float(np.median(np.abs(state.logdensity))), method.job.rng(Stream.ROUNDING)
+    energy, position = rounding_errors(epsilon, usual, state.mean, state.factor, rng)
     energy = max(energy, method.job.problem.rounding)
-    signs = method.job.rng(Stream.ROUNDING).choice([-1.0, 1.0], size=(8, len(state.mean)))
-    position = np.abs(state.factor.whiten(epsilon / 2 * state.mean * signs)).max()
     return rounding_warnings(method.runner.dtype, energy, position)
 
 
@@ -58,17 +92,13 @@ def _check_tails(method: Method, state: WarmupState) -> list[str]:
     runner, coordinates, metropolis = method.runner, method.job.coordinates, method.tuned(state)
     reach = np.abs(state.points).max(0)
     indices = np.resize(np.argsort(-reach)[:_NUM_RAYS], runner.num_chains)
-    axes = np.zeros((len(indices), coordinates.layout.size))
-    axes[np.arange(len(indices)), indices] = 1
-    rays = state.factor.transpose().color(axes)
-    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
-    lowest = np.median(state.logdensity) - _HEAVY_DROP
+    rays, usual = rays_along(state.factor, indices, state.mean), np.median(state.logdensity)
     for side in (rays, -rays):
-        near = runner.chains_at(metropolis, _FAR * side).logdensity
-        if not (near > lowest).any():
+        near = runner.chains_at(metropolis, FAR * side).logdensity
+        if not is_high(usual, near).any():
             continue
-        far = runner.chains_at(metropolis, 2 * _FAR * side).logdensity
-        for ray in np.flatnonzero((near > lowest) & (near - far < _HEAVY_POWER * np.log(2)))[:1]:
+        far = runner.chains_at(metropolis, 2 * FAR * side).logdensity
+        for ray in np.flatnonzero(is_heavy(usual, near, far))[:1]:
             offset = state.factor.color(side[ray : ray + 1])
             index = coordinates.furthest(offset) if method.job.model else indices[ray]
             return [HEAVY.format(name=coordinates.name(index))]

@@ -23,7 +23,11 @@ def _ess_and_rhat(leaves: list[np.ndarray], entries: np.ndarray) -> np.ndarray:
         step = max(_BLOCK_ENTRIES // math.prod(leaf.shape[:2]), 1)
         for start in range(0, len(own), step):
             draws = np.moveaxis(table[..., own[start : start + step]], 2, 0)
-            figures.append(in_blocks(_figures, draws))
+            found = in_blocks(_figures, draws.real)
+            if np.iscomplexobj(draws):  # its worse part counts
+                ess, rhat = in_blocks(_figures, draws.imag)
+                found = np.stack([np.fmin(found[0], ess), np.fmax(found[1], rhat)])
+            figures.append(found)
         first += table.shape[2]
     return np.concatenate(figures, 1)
 

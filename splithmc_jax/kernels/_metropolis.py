@@ -206,8 +206,7 @@ def _init(metropolis: Metropolis, position: PyTree, key: Array | None = None) ->
         checks.same_shapes(position, "The position", frame.mean, "the Gaussian's mean")
         point = frame.whiten(position)
     elif metropolis.inverse_mass is not None:
-        size = Layout.of(position).size
-        factors.check_size(metropolis.inverse_mass, size, "inverse_mass_matrix")
+        factors.check_mass(metropolis.inverse_mass, position)
     chain = metropolis.chain_at(point, metropolis.flow.forces(point))
     return _state(metropolis, position, chain)
 

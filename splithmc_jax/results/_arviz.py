@@ -1,11 +1,19 @@
 """Named arrays as ArviZ holds them: an `InferenceData` under 0.23, and a `DataTree` under 1."""
 
+import re
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
 
+from .._support.arrays import distinct
 from .._support.extras import require
 from ..targets._names import Names
+from ._complex import parts_of
+
+_LEAD = ("chain", "draw")
+# A tree and its file read a name as a path, and the file ends it at a null.
+_ILLEGAL = re.compile(r"[/\0]|\A\.{0,2}\Z")
 
 
 def to_arviz(
@@ -26,25 +34,60 @@ def to_arviz(
     if predicted := groups.get("posterior_predictive"):
         by_row |= {"posterior_predictive", "observed_data"}
         observed = {name: _like(x, predicted.get(name, x)) for name, x in observed.items()}
-    for group, arrays in (groups | ({"observed_data": observed} if observed else {})).items():
-        lead = [] if group == "observed_data" else ["chain", "draw"]
-        shapes = {name: np.shape(values)[len(lead) :] for name, values in arrays.items()}
+    groups = groups | ({"observed_data": observed} if observed else {})
+    # A variable has one name in all the groups, by which ArviZ pairs them.
+    legal = _legal_names([name for arrays in groups.values() for name in arrays], _LEAD)
+    for group, arrays in groups.items():
         own = stat_names or Names({}, {}) if group == "sample_stats" else names
-        fitting = own.fitting(_with_event_axes(shapes, names))
-        variables = {}
-        for name, values in arrays.items():
-            default = [f"{name}_dim_{axis}" for axis in range(len(shapes[name]))]
-            variables[name] = (lead + fitting.dims.get(name, default)[: len(default)], values)
-        dataset = xarray.Dataset(variables, attrs={"inference_library": "splithmc_jax"})
-        for axis, size in dataset.sizes.items():
-            labels = fitting.coords.get(axis, range(size))
-            dataset = dataset.assign_coords(_coordinates(xarray, axis, labels))
+        dataset = _dataset(xarray, arrays, () if group == "observed_data" else _LEAD, own, legal)
         for name, mask in excluded.items() if group in by_row else ():
-            dataset = _without_rows(dataset, name, mask) if mask.any() else dataset
-        datasets[group] = dataset
+            dataset = _without_rows(dataset, legal[name], mask) if mask.any() else dataset
+        datasets[group] = _without_complex(dataset)
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**datasets)
     return xarray.DataTree.from_dict(datasets)
+
+
+def _legal_names(names: Iterable[Any], taken: Collection[str]) -> dict[Any, str]:
+    """A name that ArviZ can hold for each. Those that are legal as they stand choose first."""
+    mended = {name: _ILLEGAL.sub("_", str(name)) for name in names}
+    order = sorted(mended, key=lambda name: mended[name] != name)
+    return dict(zip(order, distinct([mended[name] for name in order], taken), strict=True))
+
+
+def _dataset(
+    xarray: Any,
+    arrays: dict[str, np.ndarray],
+    lead: tuple[str, ...],
+    names: Names,
+    legal: dict[Any, str],
+) -> Any:
+    """One group. No two axes share a name by accident, and none has a variable's."""
+    shapes = {name: np.shape(values)[len(lead) :] for name, values in arrays.items()}
+    fitting = names.fitting(_with_event_axes(shapes, names))
+    taken = [*_LEAD, *(legal[name] for name in arrays)]
+    axes = _legal_names((axis for own in fitting.dims.values() for axis in own), taken)
+    taken += axes.values()
+    variables = {}
+    for name, shape in shapes.items():
+        if name in fitting.dims:
+            own = [axes[axis] for axis in fitting.dims[name][: len(shape)]]
+        else:
+            own = distinct([f"{legal[name]}_dim_{axis}" for axis in range(len(shape))], taken)
+        variables[legal[name]] = ((*lead, *own), arrays[name])
+    dataset = xarray.Dataset(variables, attrs={"inference_library": "splithmc_jax"})
+    labels = {axes[axis]: own for axis, own in fitting.coords.items()}
+    for axis, size in dataset.sizes.items():
+        dataset = dataset.assign_coords(_coordinates(xarray, axis, labels.get(axis, range(size))))
+    return dataset
+
+
+def _without_complex(dataset: Any) -> Any:
+    """ArviZ's statistics refuse complex numbers, and so does netCDF."""
+    for name, values in dataset.data_vars.items():
+        if np.iscomplexobj(values):
+            dataset = dataset.drop_vars(name).assign(parts_of(name, values, dataset.variables))
+    return dataset
 
 
 def _like(observed: np.ndarray, predicted: np.ndarray) -> np.ndarray:
@@ -55,7 +98,7 @@ def _like(observed: np.ndarray, predicted: np.ndarray) -> np.ndarray:
 
 def _without_rows(dataset: Any, name: str, mask: np.ndarray) -> Any:
     """A masked row is no observation, and `loo` fails on its constant log likelihood."""
-    values, axis = dataset[name], f"{name}_row"
+    values, (axis,) = dataset[name], distinct([f"{name}_row"], dataset.variables)
     lead = 2 * ("draw" in values.dims)
     if values.shape[lead : lead + mask.ndim] != mask.shape:  # one value is observed in every row
         return dataset

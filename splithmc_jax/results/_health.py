@@ -12,6 +12,7 @@ from .._support.series import MAX_RHAT
 from ..adaptation._pilots import extreme_acceptance, extremes
 from ..approximate._conditioners import heavy_tailed
 from ..targets._names import Names
+from ._complex import real_parts
 
 MIN_ESS = 400
 SHORT_CHAIN = 200  # draws; many chains shorter than this are judged by nested R-hat
@@ -125,6 +126,7 @@ def screen(draws: PyTree) -> Screen:
 
 def chains_agree(draws: PyTree, lp: np.ndarray) -> bool:
     """Whether these draws would pass with no warning about R-hat."""
+    draws, _ = real_parts(draws, Names({}, {}))
     return not any(_disagree(screen(x), *lp.shape).any() for x in (lp, draws))
 
 
@@ -132,8 +134,8 @@ class _Inspection:
     """Each check returns a warning, or None."""
 
     def __init__(self, draws: PyTree, stats: dict[str, np.ndarray], names: Names) -> None:
-        self.draws, self.stats, self.names = draws, stats, names
-        self.figures, self.density = screen(draws), screen(stats["lp"])
+        (self.draws, self.names), self.stats = real_parts(draws, names), stats
+        self.figures, self.density = screen(self.draws), screen(stats["lp"])
 
     def _name(self, scores: np.ndarray) -> str:
         return self.names.entries(self.draws)[np.nan_to_num(scores).argmax()]

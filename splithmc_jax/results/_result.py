@@ -10,22 +10,31 @@ import jax
 import numpy as np
 
 from .._support import checks
-from .._support.arrays import PyTree, leaf_names
+from .._support.arrays import Array, PyTree, leaf_names
 from ..adaptation._state import Tuning
 from ..targets._names import Names
 from ..targets._origins import record_origin
-from ..targets._problem import Arrays, Problem
+from ..targets._problem import Arrays, Pointwise, Problem
 from . import _saved
 from ._arviz import to_arviz
 from ._health import SHORT_CHAIN, diagnose
 from ._summary import Summary
 
-_NO_OUTCOMES = (
-    "{} needs a regression, NumPyro or PyMC model, sampled without `keep`. Otherwise call {}."
-)
+# Why a result cannot give a value for each row. Pickles hold these keys.
+_CAUSES = {
+    "function": "needs a regression, NumPyro or PyMC model, and the target was a plain function. "
+    "Sample such a model",
+    "keep": "needs every parameter, and `keep` stored only a function of each draw. Sample "
+    "without `keep`",
+    "load": "needs the model, which a loaded result does not hold. Call to_arviz on the result "
+    "that sample returns",
+    "pickle": "needs the model, which is left out when a result is pickled or copied. Call "
+    "to_arviz on the result that sample returns",
+    "set": "needs the model, which sample_many does not hold for its sets. Fit this set with sample",
+}
 _POINTWISE = (
-    ("The log likelihood", "model.log_likelihood(result.draws)"),
-    ("posterior_predictive", "model.predict(result.draws, data, key=0)"),
+    ("The log likelihood", "model.log_likelihood(draws)"),
+    ("posterior_predictive", "model.predict(draws, data, key=0) on a regression"),
 )
 
 
@@ -57,18 +66,19 @@ class Result:
     _names: Names
     _superchains: np.ndarray | None
     _observed: dict[str, np.ndarray]
-    _problem: Problem | None = None  # None where the draws are not the target's own parameters
+    _problem: Problem | str = "set"  # or else the key in `_CAUSES` of why it has none
 
     def __post_init__(self) -> None:
         record_origin(self.draws, self._names.labels, self._names.groups)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_observed": {}} | state)  # the first release had none
+        """The first release's pickles have no `_observed`, and none before `_CAUSES` has a key."""
+        vars(self).update({"_observed": {}} | state, _problem=state.get("_problem") or "pickle")
         self.__post_init__()
 
     def __getstate__(self) -> dict[str, Any]:
         """A target may hold a lambda or a large data set, so a pickle leaves it out."""
-        return vars(self) | {"_problem": None}
+        return vars(self) | ({} if isinstance(self._problem, str) else {"_problem": "pickle"})
 
     def __repr__(self) -> str:
         num_chains, length = self.stats["lp"].shape
@@ -109,6 +119,9 @@ class Result:
         model's `classes`. The two options need a regression or an imported model, and leave out
         the rows that are masked or have no weight.
 
+        A slash in a name becomes an underscore, and a name that is taken, such as "draw", gains
+        one at its end. A complex variable `z` becomes `z.real` and `z.imag`.
+
         Args:
             log_likelihood: Add each row's log likelihood at each draw, for `loo` and `compare`.
             posterior_predictive: Add a new outcome for each fitted row at each draw, for
@@ -120,11 +133,18 @@ class Result:
         excluded: Arrays = {}
         if log_likelihood or posterior_predictive:
             key = checks.key(key) if posterior_predictive else None
-            if not (found := self._problem and self._problem.pointwise(self.draws, key)):
-                raise ValueError(_NO_OUTCOMES.format(*_POINTWISE[bool(posterior_predictive)]))
+            found = self._pointwise(key)
             groups |= {"posterior_predictive": found.predictive} if posterior_predictive else {}
             groups["log_likelihood"], excluded = found.log_likelihood, found.is_excluded
         return to_arviz(groups, self._observed, self._names, excluded)
+
+    def _pointwise(self, key: Array | None) -> Pointwise:
+        problem = self._problem
+        if isinstance(problem, Problem) and (found := problem.pointwise(self.draws, key)):
+            return found
+        cause = _CAUSES[problem if isinstance(problem, str) else "function"]
+        what, call = _POINTWISE[key is not None]
+        raise ValueError(f"{what} {cause}. Otherwise call {call}, with draws of every parameter.")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to one file, which `load` opens with its names and without the model.
@@ -140,7 +160,7 @@ def reopen(fields: dict[str, Any]) -> Result:
     for note in fields["warnings"]:
         checks.warn(note)
     costs = {phase: Cost(*cost) for phase, cost in fields["costs"].items()}
-    return dataclasses.replace(Result(**fields), costs=costs)
+    return dataclasses.replace(Result(**fields), costs=costs, _problem="load")
 
 
 def report(
@@ -156,7 +176,7 @@ def report(
     names: Names,
     superchains: np.ndarray | None,
     observed: dict[str, np.ndarray],
-    problem: Problem | None = None,
+    problem: Problem | str | None = "load",
     num_raised: int = 0,
     has_min_ess: bool = False,
 ) -> Result:
@@ -164,6 +184,7 @@ def report(
 
     `costs` are warm-up's, and `seconds` is the time that sampling took. The first `num_raised`
     of the `notes` have been raised already. With a `min_ess`, the ESS has been judged already.
+    `problem` is None if `keep` made the draws. A checkpoint that is loaded gives no `problem`.
     """
     began = time.perf_counter()
     scales = tuning.scales if tuning else ()
@@ -174,6 +195,5 @@ def report(
     spent["checks"] = Cost(time.perf_counter() - began, 0.0)
     for note in notes[num_raised:]:
         checks.warn(note)
-    return Result(
-        draws, stats, tuning, spent, complete, tuple(notes), names, superchains, observed, problem
-    )
+    public = draws, stats, tuning, spent, complete, tuple(notes)
+    return Result(*public, names, superchains, observed, problem or "keep")

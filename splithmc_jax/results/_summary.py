@@ -11,6 +11,7 @@ import numpy as np
 from .._support.arrays import PyTree
 from .._support.extras import require
 from ..targets._names import Names
+from ._complex import real_parts
 from ._figures import Figures
 
 _MAX_ROWS = 60  # a longer table prints only its main rows and its worst
@@ -24,7 +25,8 @@ class Summary(Mapping[str, np.ndarray]):
     """A table with a row for each parameter. It maps each column's name to its values.
 
     With over 60 parameters it prints the main ones and the worst of the rest, and says what it
-    left out. The columns and `to_frame` always hold them all.
+    left out. The columns and `to_frame` always hold them all. A complex variable `z` has rows for
+    `z.real` and for `z.imag`.
 
     Attributes:
         names: The parameters, such as `coef[age]`, in the order of each column's values.
@@ -33,6 +35,7 @@ class Summary(Mapping[str, np.ndarray]):
     def __init__(
         self, draws: PyTree, names: Names, prob: float, superchains: np.ndarray | None, footer: str
     ) -> None:
+        draws, names = real_parts(draws, names)
         self._figures, self._footer = Figures(draws, names, prob, superchains), footer
         self.names = self._figures.names
         variables, rows = self._figures.variables, np.arange(len(self.names))

@@ -129,7 +129,7 @@ def mismatches(chunk: Chunk, runner: Runner, metropolis: Metropolis, emit: Any) 
     if [x.shape[1:] for x in outputs] != [x.shape[2:] for x in chunk.leaves]:
         return [_OTHER_KEEP]
     for output, saved in zip(outputs, chunk.leaves, strict=True):
-        last = saved[:, -1].astype(np.float64)
+        last = saved[:, -1].astype(complex if np.iscomplexobj(saved) else float)
         spread = np.abs(np.nan_to_num(last, posinf=0, neginf=0)).max(0, initial=0)
         if not np.isclose(output, last, rtol=0, atol=epsilon**0.4 * spread, equal_nan=True).all():
             return [_OTHER_KEEP]

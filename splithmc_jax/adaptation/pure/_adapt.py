@@ -18,7 +18,9 @@ from ...gaussian import Gaussian, factor_of
 from ...kernels._metropolis import Kernel, Metropolis
 from ...targets._freezing import freeze, thaw
 from ...targets._problem import problem_of
+from .._probes import MAX_ROUNDING
 from .._state import FEW_LEVELS, MAX_STEPS
+from ._checks import inspect, is_sound
 from ._stages import ACCEPTANCE, ROUND, Aims, Standing, begin, first_guess, kernel_of, learn, run
 
 _LEAST_ACCEPTANCE = 0.5
@@ -85,6 +87,7 @@ def adapt(
     rounds = max(round(num_warmup / ROUND), 1)
     given = coordinates.density, vary(start, axes_of(seeds)), widths, seeds, aims
     standing, kernel, ok = _adapt(*given, num_rounds=rounds, length=num_warmup // rounds)
+    ok &= problem.rounding < MAX_ROUNDING
     fit = standing.gaussian
     gaussian = coordinates.to_gaussian(fit.mean, factor_of(fit))
     kernel = dataclasses.replace(kernel, frame=gaussian)
@@ -120,4 +123,5 @@ def _adapt(
     is_hard = (jnp.isnan(standing.peak) & (widths is None)) | (kernel.step_size < _SHORT_STEP)
     kernel = dataclasses.replace(kernel, max_refinements=jnp.int32(FEW_LEVELS) * is_hard)
     ok = (standing.trust > 0) & (standing.acceptance > _LEAST_ACCEPTANCE)
-    return standing, kernel, ok & (standing.disagreement < _MAX_DISAGREEMENT)
+    ok &= standing.disagreement < _MAX_DISAGREEMENT
+    return standing, kernel, ok & is_sound(inspect(density, standing))
