@@ -1,11 +1,15 @@
 """Checks of arguments at the boundary. Concrete values are checked; tracers pass."""
 
+import contextlib
+import contextvars
 import inspect
 import math
 import numbers
 import os
 import sys
+import threading
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +19,7 @@ import numpy as np
 from .arrays import Array, Layout, PyTree, Scalar, default_float, is_traced, namespace
 
 _GENERATORS: dict[Any, str] = {(2,): "threefry2x32", (4,): "rbg"}  # by the shape of a raw key
+_collector = contextvars.ContextVar[list[str] | None]("collector", default=None)
 
 
 class SamplingWarning(UserWarning):
@@ -23,10 +28,45 @@ class SamplingWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Raise a `SamplingWarning` that points at the user's own line."""
+    if (messages := _collector.get()) is not None:
+        messages.append(message)
+        return
     package, frame, level = __name__.partition(".")[0], inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == package:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SamplingWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """What this thread gives to `warn` goes to a list instead."""
+    token = _collector.set(messages := list[str]())
+    try:
+        yield messages
+    finally:
+        _collector.reset(token)
+
+
+class _InThread:
+    """A pattern for a warning filter, which matches only in the thread that made it."""
+
+    def __init__(self, start: str) -> None:
+        self._start, self._thread = start, threading.get_ident()
+
+    def match(self, text: str) -> bool:
+        return threading.get_ident() == self._thread and text.startswith(self._start)
+
+
+@contextlib.contextmanager
+def muted_warnings(start: str = "") -> Iterator[None]:
+    """Ignore this thread's warnings that begin so. `catch_warnings` would disturb all threads."""
+    filters: Any = warnings.filters
+    filters.insert(0, entry := ("ignore", _InThread(start), Warning, None, 0))
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ValueError):  # the filters may have been reset meanwhile
+            filters.remove(entry)
 
 
 def _number(name: str, value: Any) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 from .._support import checks
 from ..execution._job import Job
 from ..execution._runner import Runner
+from ..targets._indexes import index_warnings
 from ._explore import explore
 from ._method import Method
 from ._state import Tuning, WarmupState
@@ -86,6 +87,8 @@ class Driver:
                     return adopted
             job = self._job
             own = job.problem.check(job.model, job.coordinates, state.mean, state.factor)
+            vector = method.approximation.vectors(state, state.points)[0]
+            own += index_warnings(job.snapshot, job.coordinates.to_position(vector))
             return state.with_notes(*method.check(state), *own)._replace(stage="improve")
         for rival in method.rivals:
             state = rival.improve(state, self.method(state))

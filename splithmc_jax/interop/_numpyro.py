@@ -4,7 +4,6 @@ import contextlib
 import functools
 import sys
 import threading
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -226,8 +225,7 @@ def from_numpyro(
     _bind_submodules()
     if not callable(model):
         raise TypeError(f"model must be a NumPyro model function, not a {type(model).__name__}.")
-    with _one_at_a_time, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Out-of-support")  # as some of the trial starts will be
+    with _one_at_a_time, checks.muted_warnings("Out-of-support"):  # as some trial starts will be
         given = model, tuple(model_args), dict(model_kwargs or {})
         return _import(Partial(_call, *given), functools.partial(_at_home, *given))
 

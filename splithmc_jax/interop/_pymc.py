@@ -4,7 +4,6 @@ import functools
 import importlib
 import itertools
 import os
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -47,8 +46,8 @@ def to_jax(inputs: list[Any], outputs: dict[str, Any]) -> Callable[[Values], Val
     function = _backend().get_jaxified_graph(inputs, [*outputs.values()]) if outputs else None
 
     def apply(values: Values) -> Values:
-        with warnings.catch_warnings():  # its graphs ask for float64 even where JAX has none
-            warnings.filterwarnings("ignore", "Explicitly requested dtype")
+        # Its graphs ask for float64 even where JAX has none.
+        with checks.muted_warnings("Explicitly requested dtype"):
             results = function(*(values[variable.name] for variable in inputs)) if function else ()
         return dict(zip(outputs, map(jax.numpy.asarray, results), strict=True))
 

@@ -46,8 +46,7 @@ class Batch:
     def _placed(self, tree: PyTree) -> PyTree:
         if (mesh := self._batching.mesh) is None:
             return tree
-        shardings = (NamedSharding(mesh, spec) for spec in _programs.SPECS)
-        return jax.device_put(tree, _programs.by_axis(tree, *shardings))
+        return jax.device_put(tree, NamedSharding(mesh, _programs.SPEC))
 
     def _stacked(self, trees: Sequence[PyTree]) -> PyTree:
         return self._placed(jax.tree.map(lambda *leaves: np.array(leaves), *self._filled(trees)))
@@ -89,7 +88,7 @@ class Batch:
         vector, num_chains, standing = self._cohort.vector, self._seeds.shape[1], self._blank
         stint = self._stint([Aims(0.5, 1, 1)], 0, 1, True)
         shapes = (
-            (self._capacity, num_chains, n, self._batching.size) for n in (vector.size, len(STATS))
+            (self._batching.size, self._capacity, num_chains, n) for n in (vector.size, len(STATS))
         )
         buffers = self._placed(Buffers(*(np.zeros(shape, vector.dtype) for shape in shapes)))
         return [

@@ -14,8 +14,8 @@ from .._support.jaxprs import flatten
 from ..adaptation._modes import MOST_PARAMETERS
 from ..targets._tracing import Traced, trace
 from ._kinds import Kind, Parts, row_of
-from .rewriting._masking import CannotPad, stretched
-from .rewriting._ragged import Outline, Padded, rung
+from .padding._masking import CannotPad, stretched
+from .padding._ragged import Outline, Padded, rung
 
 _FEW_PROGRAMS = 12
 

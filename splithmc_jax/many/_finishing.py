@@ -1,12 +1,11 @@
 """Put finished sets in the store, and give those that the passes could not do to `sample`."""
 
-import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
-from .._support.checks import SamplingWarning
+from .._support.checks import collected_warnings
 from .._support.progress import Progress
 from ..adaptation._state import Tuning
 from ..execution._programs import STATS
@@ -96,8 +95,7 @@ class Finisher:
     def _result(self, index: int, thin: int) -> Result:
         targets, (_, num_chains, num_draws) = self._targets, self._standard
         options: Any = {"num_chains": num_chains, "num_draws": num_draws, "thin": thin}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SamplingWarning)
+        with collected_warnings():  # the result holds them too
             target, key = targets.make(targets.sets.get(index)), self._seeds[index, 0]
             return sample(key, target, targets.start, **options, keep=targets.keep, progress=False)
 

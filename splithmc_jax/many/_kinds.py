@@ -3,7 +3,6 @@
 import collections
 import functools
 import itertools
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -23,7 +22,7 @@ from ..targets._names import Names
 from ..targets._problem import Problem, problem_of
 from ..targets._tracing import Traced, trace
 from ._data import DataSets, Stack
-from .rewriting._ragged import rung
+from .padding._ragged import rung
 
 _NO_ROWS = "It has no rows."
 _NUM_CHECKED = 16  # sets of a stack, for values that 32 bits cannot tell apart
@@ -125,17 +124,13 @@ class Targets:
             raise ValueError("No set has any rows.")
 
     def _made(self, data: Any) -> _Made:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", checks.SamplingWarning)
+        with checks.collected_warnings() as notes:
             if not callable(target := self.make(data)):
                 raise TypeError(f"make_target must return a target, not a {type(target).__name__}.")
             problem = problem_of(target)
             position = problem.conformed(checks.start(target, self.start))
             density, constrain = snapshots((problem.density, problem.constrain), position)
-        for other in (x for x in caught if x.category is not checks.SamplingWarning):
-            warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
-        notes = tuple(str(x.message) for x in caught if x.category is checks.SamplingWarning)
-        return _Made(problem, position, density, constrain, notes)
+        return _Made(problem, position, density, constrain, tuple(notes))
 
     def _kind(self, indexes: list[int], build: Callable[[Any], _Model], data: list[Any]) -> Kind:
         """`build` makes a model from one row of `data`."""

@@ -21,12 +21,12 @@ from ..execution._programs import STATS, at_own_pace
 from ..gaussian import factor_of
 from ..targets._tracing import Traced
 from ._cohorts import Cohort, Functions
-from .rewriting._lanes import AXIS, in_lanes
 
-SPECS = Spec("sets"), Spec(None, None, None, "sets")  # on a mesh, as `by_axis` takes them
+SPEC = Spec("sets")  # on a mesh
+_AXIS = "batch"  # of `vmap`
 _LEVELS = 3  # of refinement
-_LANES = 16  # sets at a time on a CPU: with more, their arrays leave its cache
-_WIDEST_IN_LANES = 2**14  # entries; a set with larger arrays fills the vector instructions itself
+_CPU_SETS = 16  # at a time: with more, their arrays leave its cache
+_WIDEST_IN_BATCHES = 2**14  # entries; a set with larger arrays keeps a core busy by itself
 # In a batch on an accelerator. With more sets, the host has too few batches to check side by side.
 _ENTRIES, _MOST_SETS = 2**27, 1024
 _PROBE_DISTANCES = (0.0, 0.3, 1.0)
@@ -38,7 +38,6 @@ def _is_cpu() -> bool:
 
 class Batching(NamedTuple):
     size: int  # sets in one call
-    has_lanes: bool
     mesh: Mesh | None  # with one axis
 
     @classmethod
@@ -46,31 +45,19 @@ class Batching(NamedTuple):
         """`num_draws` counts all the chains of a set."""
         size, num_devices = cohort.vector.size, mesh.size if mesh else 1
         widest = max(cohort.widest, min(size, _stages.MAX_DENSE) * size)
-        has_lanes = _is_cpu() and widest <= _WIDEST_IN_LANES
         if batch_size is not None:
             each = -(-batch_size // num_devices)
         elif _is_cpu():
-            each = _LANES if has_lanes else 1
+            each = _CPU_SETS if widest <= _WIDEST_IN_BATCHES else 1
         else:
             fitting = _ENTRIES // (100 * widest + num_draws * (size + len(STATS)))
             each = int(np.clip(min(fitting, -(-len(cohort.indexes) // num_devices)), 1, _MOST_SETS))
-        return cls(each * num_devices, has_lanes, mesh)
+        return cls(each * num_devices, mesh)
 
 
 class Buffers(NamedTuple):
-    """Unlike all else, these have the sets on their last axis, since turning them is slow."""
-
     draws: Array  # whitened, as (draw, chain, parameter)
     stats: Array
-
-
-def by_axis(tree: PyTree, first: Any, last: Any) -> PyTree:
-    """One thing for each array that has the sets first, and another for `Buffers`."""
-
-    def is_buffers(node: Any) -> bool:
-        return isinstance(node, Buffers)
-
-    return jax.tree.map(lambda x: last if is_buffers(x) else first, tree, is_leaf=is_buffers)
 
 
 @compiled
@@ -78,21 +65,13 @@ def over_sets(
     functions: Functions, batch: tuple, *, task: Callable, batching: Batching, **static: Any
 ) -> PyTree:
     """`task(functions, *row)` for each set of the batch."""
-    outputs = (0, Buffers(*[np.zeros(0)] * 2)) if task is advance else 0
-
-    def one(functions: Functions, row: tuple) -> PyTree:
-        return task(functions, *row, **static)
 
     def run(functions: Functions, batch: tuple) -> PyTree:
-        if batching.has_lanes and task is advance:  # the others are too brief to repay compiling
-            standing, buffers = in_lanes(one, functions, batch)
-            return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), standing), buffers
-        axes = (None, by_axis(batch, 0, -1)), by_axis(outputs, 0, -1)
-        return jax.vmap(one, *axes, axis_name=AXIS)(functions, batch)
+        return jax.vmap(lambda row: task(functions, *row, **static), axis_name=_AXIS)(batch)
 
     if batching.mesh is None:
         return run(functions, batch)
-    specs = {"in_specs": (Spec(), by_axis(batch, *SPECS)), "out_specs": by_axis(outputs, *SPECS)}
+    specs = {"in_specs": (Spec(), SPEC), "out_specs": SPEC}
     return jax.shard_map(run, mesh=batching.mesh, **specs, check_vma=False)(functions, batch)
 
 
@@ -138,7 +117,7 @@ def advance(
     is_capped = ~stint.is_warmup | (standing.trust > 0)
     kernel = _stages.kernel_of(density, standing, stint.aims, is_capped)
     kernel = dataclasses.replace(kernel, max_refinements=np.int32(_LEVELS) * ~stint.is_warmup)
-    runner = functools.partial(at_own_pace, capacity=capacity, axis=AXIS)
+    runner = functools.partial(at_own_pace, capacity=capacity, axis=_AXIS)
     standing, *buffers = _stages.run(runner, kernel, seeds, standing, stint.num_draws, stint.thin)
     return standing, Buffers(*buffers)
 

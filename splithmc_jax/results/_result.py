@@ -30,7 +30,7 @@ _CAUSES = {
     "that sample returns",
     "pickle": "needs the model, which is left out when a result is pickled or copied. Call "
     "to_arviz on the result that sample returns",
-    "set": "needs the model, which sample_many does not hold for its sets. Fit this set with sample",
+    "set": "needs the model, which sample_many does not hold. Fit this set with sample",
 }
 _POINTWISE = (
     ("The log likelihood", "model.log_likelihood(draws)"),

@@ -86,7 +86,7 @@ class Fingerprint:
         elif hasattr(value, "eqns"):
             self.add(list(getattr(value, "consts", ())))
             self._add_equations(getattr(value, "jaxpr", value))
-        elif hasattr(value, "__array__") and not isinstance(value, jax.core.Tracer):
+        elif hasattr(value, "__array__") and not isinstance(value, jax.core.Tracer | type):
             self.arrays.append(value)
             self._write(np.shape(value), str(value.dtype), digest(value))
         else:

@@ -226,7 +226,7 @@ def test_the_programs_for_an_accelerator_are_right_and_lower(monkeypatch):
     assert_uniform(counts.shares_below(fit().draws))
     assert len(calls) == 4
     for args, static in calls.values():
-        assert static["batching"] == (COUNT, False, None)
+        assert static["batching"] == (COUNT, None)
         assert all(lowered(lambda *x, static=static: program(*x, **static), *args))
 
 

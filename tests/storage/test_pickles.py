@@ -46,7 +46,7 @@ def test_a_new_pickle_names_no_file_that_may_move():
             return super().find_class(module, name)
 
     Watcher(io.BytesIO(pickle.dumps(pickled_by("c819e1c")))).load()
-    assert {x for x in modules if "numpy" not in x} == {"splithmc_jax", "splithmc_jax._pickles"}
+    assert {x for x in modules if "numpy" not in x} == {"splithmc_jax._pickles"}
     for home in (shmc, shmc.models):
         classes = filter(inspect.isclass, (getattr(home, name) for name in home.__all__))
         assert {cls.__module__ for cls in classes} == {home.__name__}

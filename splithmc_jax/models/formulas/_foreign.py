@@ -5,12 +5,12 @@ value for a row depend on the other rows?
 """
 
 import contextlib
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from ..._support.checks import muted_warnings
 from ._functions import State, kind_of
 
 _NUM_TRIED = 32
@@ -42,7 +42,7 @@ class Call:
 
     def _tried(self, rows: Any, floats: bool) -> np.ndarray | None:
         """None if it fails on these rows, as it may: one row has no spread."""
-        with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
+        with contextlib.suppress(Exception), muted_warnings():
             return np.asarray(self(rows, floats=floats))
         return None
 

@@ -1,6 +1,7 @@
 """Each operation's rule for padded arrays. It must leave the true entries as they would have been.
 
-An operation that has no rule, or a case that its rule does not know, cannot be padded.
+The padding always holds copies of the last true entry, so that no derivative there is infinite. An
+operation that has no rule, or a case that its rule does not know, cannot be padded.
 """
 
 import math
@@ -63,6 +64,15 @@ class Operation:
             array = jnp.where(is_true, array, np.asarray(fill, array.dtype))
         return array
 
+    def edged(self, array: Array, place: int, axes: Sequence[int]) -> Array:
+        """With copies of the last true entry in its padding, where that has come to hold others."""
+        for axis in (axis for axis in self.ragged[place] if axis in axes):
+            size = self.size(place, axis)
+            last = lax.dynamic_index_in_dim(array, jnp.maximum(size - 1, 0), axis)
+            is_true = lax.broadcasted_iota(np.int32, array.shape, axis) < size
+            array = jnp.where(is_true, array, jnp.broadcast_to(last, array.shape))
+        return array
+
     def bind(self, *arrays: Array, **changes: Any) -> list[Array]:
         result = self.equation.primitive.bind(*arrays, **self.params | changes)
         return result if self.equation.primitive.multiple_results else [result]
@@ -100,15 +110,18 @@ class Operation:
         return self.bind(*arrays) if is_safe else None
 
     def _rule_cumsum(self, array: Array) -> list[Array]:
-        return self.bind(self.masked(array, 0, [self.params["axis"]]))
+        axes = [self.params["axis"]]
+        return [self.edged(self.bind(self.masked(array, 0, axes))[0], -1, axes)]
 
     def _rule_concatenate(self, *arrays: Array) -> list[Array] | None:
         """Only the last part may vary in length, as when a series is given a first value."""
         axis = self.params["dimension"]
         if any(axis in axes for axes in self.ragged[: len(arrays) - 1]):
             return None
-        whole = self.bind(*arrays)[0]
-        return [lax.slice_in_dim(whole, 0, self.padded(self.shapes[-1])[axis], axis=axis)]
+        whole = lax.slice_in_dim(
+            self.bind(*arrays)[0], 0, self.padded(self.shapes[-1])[axis], 1, axis
+        )
+        return [self.edged(whole, -1, [axis])]
 
     def _rule_broadcast_in_dim(self, array: Array) -> list[Array] | None:
         if not self.carries_over(0, self.params["broadcast_dimensions"]):
@@ -132,7 +145,10 @@ class Operation:
         if set(strides) != {1}:
             return None
         longer = stretched(array, self.ragged[1], max(array.shape) + self.length, jnp)
-        return [lax.dynamic_slice(longer, starts, self.padded(self.shapes[1]))]
+        part = lax.dynamic_slice(longer, starts, self.padded(self.shapes[1]))
+        return [
+            self.edged(part, 1, [x for x in self.ragged[1] if self.sizes(0, x) != self.sizes(1, x)])
+        ]
 
     def _rule_dynamic_slice(self, array: Array, *starts: Array) -> list[Array] | None:
         if any(self.sizes(0, axis) != self.sizes(-1, axis) for axis in self.ragged[-1]):
@@ -146,12 +162,18 @@ class Operation:
         return self.bind(array, *starts, slice_sizes=sizes)
 
     def _rule_gather(self, array: Array, indexes: Array) -> list[Array] | None:
-        if set(self.params["dimension_numbers"].start_index_map) & set(self.ragged[0]):
+        """An axis that varies must be taken whole, and no other may be taken in varying parts."""
+        sizes, indexed = self.each("slice_sizes"), self.params["dimension_numbers"].start_index_map
+        if set(indexed) & set(self.ragged[0]) or any(
+            [own[axis] for own in sizes] != self.sizes(0, axis) for axis in ragged_axes(sizes)
+        ):
             return None
-        return self.bind(array, indexes, slice_sizes=self.padded(self.each("slice_sizes")))
+        return self.bind(array, indexes, slice_sizes=self.padded(sizes))
 
     def _rule_scatter_add(self, array: Array, indexes: Array, updates: Array) -> list[Array] | None:
-        if self.ragged[0]:
+        """The number of updates may vary, but not their window."""
+        window = self.params["dimension_numbers"].update_window_dims
+        if self.ragged[0] or set(window) & set(self.ragged[2]):
             return None
         updates = self.masked(updates, 2, self.ragged[2])
         return self.bind(array, indexes, updates, unique_indices=False)
@@ -192,4 +214,5 @@ class Operation:
         is_true = jnp.arange(self.length) < self.number(self.each("length"))
         inputs = is_true, *arrays[cut:]
         last, history = lax.scan(step, first, inputs, reverse=self.params["reverse"])
-        return [*last, *history]
+        places = range(len(arrays) + num_carried, len(self.shapes))
+        return [*last, *(self.edged(x, i, [0]) for x, i in zip(history, places, strict=True))]

@@ -1,0 +1,1 @@
+"""One program for sets of unequal sizes."""

@@ -1,1 +1,0 @@
-"""Traced functions, rewritten to run fast in a batch, or on sets of other sizes."""
