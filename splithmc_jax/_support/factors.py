@@ -233,7 +233,8 @@ def inverse_mass_factor(inverse_mass_matrix: Any) -> Factor:
         return factorize(inverse_mass_matrix, name)
     tree = checks.position(inverse_mass_matrix, name)
     layout = Layout.of(tree)
-    return _ShapedDiagonal(factorize(layout.ravel(tree), name).scale, layout)
+    diagonal: Any = factorize(layout.ravel(tree), name)
+    return _ShapedDiagonal(diagonal.scale, layout)
 
 
 def check_mass(factor: Factor, position: PyTree) -> None:

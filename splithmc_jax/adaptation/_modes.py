@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ _COORDINATES = 256  # over all starts: each costs a gradient in every step
 MOST_PARAMETERS = _COORDINATES // 4
 _RADII, _SDS = (0.3, 3), 5  # of the probes, in units that are at least this many sds
 _SAME = 1  # squared sds between two ascents' ends
+_REPEATS, _LEVEL = (0, 1, 2, -1), 0.01  # at so many turns, the log density must be this level
 _REAL, _BETTER = math.log(0.01), math.log(10)  # a mode's mass against another's
 _MOST_MODES, _TRIAL = 4, 30  # transitions
 _APART = 0.8  # the share of their time by which chains from a mode must favour it
@@ -42,12 +43,25 @@ def scatter_units(start: Any, mode: Any, sds: Any, converged: Any) -> Any:
     return xp.maximum(xp.maximum(_SDS * sds * converged, abs(mode - start)), 1)
 
 
-def real_peaks(first: Peak, others: Iterable[Peak]) -> list[Peak]:
+def _is_same(old: Peak, new: Peak, evaluate: Callable[[np.ndarray], np.ndarray]) -> bool:
+    """Or a copy, where angles are whole turns away and the density repeats itself."""
+    offset = new.position - old.position
+    if np.sum(old.root.whiten(offset) ** 2) <= _SAME:
+        return True
+    turns = math.tau * np.round(offset / math.tau)
+    if not turns.any() or np.sum(old.root.whiten(offset - turns) ** 2) > _SAME:
+        return False
+    values = evaluate(old.position + np.outer(_REPEATS, turns))
+    return bool(np.ptp(values) < _LEVEL + 32 * np.finfo(values.dtype).eps * abs(values[0]))
+
+
+def real_peaks(
+    first: Peak, others: Iterable[Peak], evaluate: Callable[[np.ndarray], np.ndarray]
+) -> list[Peak]:
     """The one to begin at, and then any others with real mass. It is `first`, if that will do."""
     peaks = [first] * first.converged
     for peak in others:
-        distances = [np.sum(old.root.whiten(peak.position - old.position) ** 2) for old in peaks]
-        if peak.converged and min(distances, default=math.inf) > _SAME:
+        if peak.converged and not any(_is_same(old, peak, evaluate) for old in peaks):
             peaks.append(peak)
     peaks.sort(key=lambda peak: -peak.log_mass - _BETTER * (peak is first))
     if not peaks or not (first.converged or peaks[0].logdensity > first.logdensity + _BETTER):
@@ -77,8 +91,9 @@ def _other_starts(job: Job, runner: Runner, first: Peak) -> list[np.ndarray]:
 def find_modes(job: Job, runner: Runner, first: Peak) -> list[Peak]:
     if job.problem.num_rows or len(job.start) > MOST_PARAMETERS:
         return [first]
+    others = climb_from(job, runner, _other_starts(job, runner, first), _MOST_STEPS)
     return real_peaks(
-        first, climb_from(job, runner, _other_starts(job, runner, first), _MOST_STEPS)
+        first, others, lambda x: runner.gradients(job.density, x)[0].astype(runner.dtype)
     )
 
 

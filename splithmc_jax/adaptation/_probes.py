@@ -33,7 +33,7 @@ def rounding_errors(
     """Of a log density that is about `usual`, and of a position near `mean`, in its sds."""
     signs = rng.choice([-1.0, 1.0], size=(_NUM_SIGNS, len(mean))).astype(mean.dtype)
     errors = factor.whiten(rescale(signs, epsilon / 2 * mean))
-    return epsilon * abs(usual), abs(errors).max()
+    return epsilon * abs(usual), namespace(errors).abs(errors).max()
 
 
 def rays_along(factor: Factor, indices: Array, like: Array) -> Array:

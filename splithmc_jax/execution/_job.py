@@ -111,12 +111,15 @@ def _read_starts(
     return checks.start(target, first, "Each of initial_positions"), positions
 
 
-def _check_size(settings: Settings, model: Posterior | None, size: int) -> None:
-    num_chains = settings.num_chains
+def check_chains(num_chains: int, size: int) -> None:
     if num_chains > MAX_CHAINS:
         raise ValueError(f"num_chains is {num_chains:,}, over the limit of {MAX_CHAINS:,}.")
     what = f"Warming up {num_chains:,} chains of {size:,} parameters"
     checks.fits_in_memory(what, _WARMUP_BYTES * num_chains * (size + 8), "Use fewer chains.")
+
+
+def _check_size(settings: Settings, model: Posterior | None, size: int) -> None:
+    check_chains(num_chains := settings.num_chains, size)
     if model is not None and (num_classes := model.basis.num_classes) > 1:
         at_once = min(num_chains, settings.batch_size or num_chains)
         entries = at_once * num_classes * min(model.rows.length, BLOCK_SIZE)

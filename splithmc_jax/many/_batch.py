@@ -9,11 +9,14 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 from .._support.arrays import PyTree
+from .._support.derivatives import gradients
+from ..adaptation.pure._checks import num_evaluations
 from ..adaptation.pure._stages import ROUND, Aims, Standing, first_standing
 from ..execution._programs import STATS
+from ..kernels._metropolis import VALUE_COST
 from . import _programs
-from ._cohorts import Cohort
-from ._programs import Batching, Buffers, Stint
+from ._programs import Batching, Buffers, Emitted, Stint
+from .making._cohorts import Cohort
 
 
 def _rows(batch: PyTree, count: int) -> Iterator[PyTree]:
@@ -35,7 +38,8 @@ class Batch:
         """`seeds` has a row for every set, in any cohort. `length` is the draws of a chain."""
         self._cohort, self._batching, self._length = cohort, batching, length
         self._count, self._capacity = len(places), max(length, ROUND)
-        self._indexes = cohort.indexes[places := self._filled(places)]
+        self._places = places = self._filled(places)
+        self._indexes, self.cost = cohort.indexes[places], 0.0  # in gradients, for all its rows
         own = self._placed(([x[places] for x in cohort.data], seeds[self._indexes]))
         # An accelerator gets them once, for all calls. A CPU is quicker with NumPy's arrays.
         self._data, self._seeds = own if jax.default_backend() == "cpu" else jax.device_put(own)
@@ -65,7 +69,16 @@ class Batch:
         return self._placed(Stint(own, lengths[0], lengths[1], flags))
 
     def _advance(self, standing: Standing, stint: Stint) -> tuple[Standing, Buffers]:
-        return self._call(_programs.advance, self._seeds, standing, stint, capacity=self._capacity)
+        given = self._seeds, standing, stint
+        standing, buffers = self._call(_programs.advance, *given, capacity=self._capacity)
+        self._spend(standing.cost)
+        return standing, buffers
+
+    def _spend(self, costs: Any) -> None:
+        """The sets on one device all wait for the one that takes the most."""
+        size, mesh = self._batching
+        shares = np.broadcast_to(costs, size).reshape(mesh.size if mesh else 1, -1)
+        self.cost += float(shares.max(1).mean()) * size
 
     @functools.cached_property
     def _blank(self) -> Standing:
@@ -75,7 +88,16 @@ class Batch:
     def _begin(self, earlier: Standing | None = None, offset: Any = 0) -> Standing:
         vector = self._cohort.vector
         offsets = self._placed(np.full((self._batching.size, *vector.shape), offset, vector.dtype))
-        return self._call(_programs.begin, self._seeds, earlier or self._blank, offsets)
+        standing = self._call(_programs.begin, self._seeds, earlier or self._blank, offsets)
+        self._spend(standing.cost)
+        return standing
+
+    def values(self, row: int, vectors: np.ndarray) -> np.ndarray:
+        """Of one set's log density."""
+        data = [x[self._places[row]] for x in self._cohort.data]
+        self.cost += len(vectors)
+        density = self._cohort.functions.logdensity.given(data)
+        return np.asarray(gradients(density, vectors.astype(self._cohort.vector.dtype))[0])
 
     def beginnings(self, offsets: np.ndarray) -> Iterator[tuple[Standing, ...]]:
         """From each set's own start, and then from that moved by each offset."""
@@ -115,20 +137,22 @@ class Batch:
                 break
             stint = self._stint(aims, ROUND * goes_on[: self._count], 1, True)
             standing = self._call(_programs.learn, stint, *self._advance(standing, stint))
+            self._spend(ROUND * self._seeds.shape[1])
         return _rows(standing, self._count)
 
     def draw(
         self, standings: Sequence[Standing], aims: Sequence[Aims], counts: Any, thins: Any
-    ) -> Iterator[tuple[Standing, list[np.ndarray], np.ndarray]]:
-        """With the output's leaves and the `STATS`, of which the first `count` draws are filled."""
+    ) -> Iterator[tuple[Standing, Emitted]]:
+        """Each set's first `count` draws are filled."""
         stint = self._stint(aims, counts, thins, False)
         standing, buffers = self._advance(self._stacked(standings), stint)
-        found = _rows((standing, *self._call(_programs.emit, standing, buffers)), self._count)
-        for index, (standing, leaves, stats) in zip(self._indexes, found, strict=False):
-            shapes = self._cohort.shapes.get(index, [()] * len(leaves))
-            pairs = zip(leaves, shapes, strict=True)
+        found = _rows((standing, self._call(_programs.emit, standing, buffers)), self._count)
+        self._spend(VALUE_COST * num_evaluations(self._cohort.vector.size))
+        for index, (standing, emitted) in zip(self._indexes, found, strict=False):
+            shapes = self._cohort.shapes.get(index, [()] * len(emitted.leaves))
+            pairs = zip(emitted.leaves, shapes, strict=True)
             leaves = [x[:, : self._length, *map(slice, shape)] for x, shape in pairs]
-            yield standing, leaves, stats[:, : self._length]
+            yield standing, emitted._replace(leaves=leaves, stats=emitted.stats[:, : self._length])
 
-    def signatures(self) -> Iterator[np.ndarray]:
-        return _rows(self._call(_programs.signature), self._count)
+    def signatures(self, vectors: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
+        return _rows(self._call(_programs.signature, self._stacked(vectors)), self._count)

@@ -10,12 +10,13 @@ from .._support.progress import Progress
 from ..adaptation._state import Tuning
 from ..execution._programs import STATS
 from ..gaussian import Gaussian, factor_of
-from ..results.many._store import MEAN_STATS, SetFit, Store
+from ..results.many._store import COSTS, MEAN_STATS, SetFit, Store
 from ..sampling import Result, sample
 from ..storage._sets import SetsCheckpoint
-from ._kinds import Targets, explain
+from ._doubts import Doubts
 from ._passes import Run
 from ._verdict import Standard, Verdict, judge
+from .making._kinds import Targets, explain
 
 _THINS = (4, 16)  # for `sample` to try
 _PATIENCE = 8  # it stops when it has failed on this many more sets than it has done
@@ -26,6 +27,8 @@ _MODES = (
     "labels or signs, add a constraint that fixes them."
 )
 _NO_START = "Its log density is not finite at the start."
+
+Costs = dict[str, np.ndarray]  # seconds and gradients, for each phase
 
 
 class Finisher:
@@ -40,22 +43,33 @@ class Finisher:
     ) -> None:
         self._targets, self._store, self._standard, self._seeds = targets, store, standard, seeds
         self._archive, self._progress = archive, progress
-        self._hard: list[int] = []
+        self._doubts, self._hard = Doubts(targets), list[int]()
+        self._runs: dict[int, tuple[np.ndarray, Costs]] = {}  # what is left of an unfinished one
 
     def _done(self, index: int, failure: str | None = None) -> None:
         if failure is not None:
             self._store.notes[index] = (failure, *self._store.notes.get(index, ()))
+        vectors, _ = self._runs.pop(index, (None, None))
         if self._archive:
-            self._archive.add(index)
+            self._archive.add(index, vectors)
         self._progress.tick()
 
-    def _fit(
-        self, index: int, draws: Any, stats: Any, verdict: Verdict, tuning: Tuning, seconds: float
-    ) -> SetFit:
-        faults = tuple(filter(None, [self._standard.fault(verdict)]))
-        figures = {"ess": verdict.ess, "rhat": verdict.rhat, "ok": not faults, "seconds": seconds}
+    def _put(
+        self,
+        index: int,
+        draws: Any,
+        stats: Any,
+        verdict: Verdict,
+        tuning: Tuning,
+        doubts: list[str],
+    ) -> None:
+        faults = tuple(filter(None, [*doubts, self._standard.fault(verdict)]))
+        figures = {"ess": verdict.ess, "rhat": verdict.rhat, "ok": not faults}
         figures |= {name: stats[name].mean() for name in MEAN_STATS}
-        return SetFit(draws, stats, figures, tuning, faults + self._targets.about[index].notes)
+        for phase, cost in self._runs[index][1].items():
+            figures |= dict(zip(COSTS[phase], cost, strict=True))
+        notes = faults + self._targets.about[index].notes
+        self._store.put(index, SetFit(draws, stats, figures, tuning, notes))
 
     def fail(self, indexes: list[int]) -> None:
         """Those of these sets that have no target."""
@@ -63,6 +77,8 @@ class Finisher:
             self._done(index, self._targets.failures[index])
 
     def take(self, index: int, run: Run) -> None:
+        costs = dict.fromkeys(COSTS, np.zeros(2)) | run.costs
+        self._runs[index] = run.standing.gaussian.color(run.standing.points), costs
         if run.verdict is None:
             has_nan = self._targets.sets.has_nan(index)
             return self._done(index, _NAN) if has_nan else self._hard.append(index)
@@ -75,21 +91,30 @@ class Finisher:
         tuning = Tuning("gaussian_split", *steps, None, run.num_warmup, gaussian)
         stats = dict(zip(STATS, np.moveaxis(run.stats, 2, 0), strict=True))
         draws = run.leaves[: len(self._store.form.shapes)]
-        fit = self._fit(index, draws, stats, run.verdict, tuning, run.seconds)
-        is_hard = self._standard.shortfall(run.verdict) >= 1
-        if is_hard and len(run.modes) > 1:  # `sample` might see only one of them
-            fit, is_hard = fit._replace(notes=(_MODES, *fit.notes)), False
-        self._store.put(index, fit)
+        tree = jax.tree.unflatten(jax.tree.structure(self._store.draws), draws)
+        doubts = self._doubts.of_target(index, run)
+        falls_short = self._standard.shortfall(run.verdict) >= 1
+        if falls_short and len(run.modes) > 1:  # `sample` might see only one of them
+            doubts.insert(0, _MODES)
+        tails = self._doubts.of_tails(index, run, tree, stats) if not falls_short else []
+        self._put(index, draws, stats, run.verdict, tuning, doubts + tails)
+        is_hard = not doubts and (falls_short or tails)
         return self._hard.append(index) if is_hard else self._done(index)
 
     def retry(self) -> None:
         """One call for each set is slow, so it goes on only while it does some good."""
-        credit = _PATIENCE
+        num_misses = self._archive.num_misses if self._archive else 0
         for index in sorted(self._hard):
             failure = None if index in self._store.tunings else _NO_START
-            if credit:
-                failure = self._sample(index)
-                credit += 1 if self._store.figures["ok"][index] else -1
+            if num_misses < _PATIENCE:
+                try:
+                    self._sample(index)
+                    failure = None
+                except Exception as error:
+                    failure = explain(error)
+                num_misses += -1 if self._store.figures["ok"][index] else 1
+            if self._archive:
+                self._archive.num_misses = num_misses
             self._done(index, failure)
 
     def _result(self, index: int, thin: int) -> Result:
@@ -99,23 +124,18 @@ class Finisher:
             target, key = targets.make(targets.sets.get(index)), self._seeds[index, 0]
             return sample(key, target, targets.start, **options, keep=targets.keep, progress=False)
 
-    def _sample(self, index: int) -> str | None:
-        """What went wrong, if it raised an error."""
+    def _sample(self, index: int) -> None:
+        costs = self._runs[index][1]
         for thin in _THINS:
-            try:
-                result = self._result(index, thin)
-            except ValueError as error:
-                return explain(error)
+            result = self._result(index, thin)
             if not result.complete or result.tuning is None:
                 raise KeyboardInterrupt
-            draws, seconds = jax.tree.leaves(result.draws), result.costs["sampling"].seconds
+            for phase, cost in result.costs.items():
+                own = phase if phase == "sampling" else "warmup"
+                costs[own] = costs[own] + cost
+            draws = jax.tree.leaves(result.draws)
             (verdict,) = judge([draws], [result.stats["diverging"]])
-            fit = self._fit(index, draws, result.stats, verdict, result.tuning, seconds)
-            shortfall = self._standard.shortfall(verdict)
-            doubts = tuple(x for x in result.warnings if not x.startswith(_OWN_FIGURES))
-            if doubts:
-                fit = fit._replace(figures=fit.figures | {"ok": False}, notes=doubts + fit.notes)
-            self._store.put(index, fit)
-            if not 1 <= shortfall < _THINS[-1] / thin:
+            doubts = [x for x in result.warnings if not x.startswith(_OWN_FIGURES)]
+            self._put(index, draws, result.stats, verdict, result.tuning, doubts)
+            if not 1 <= self._standard.shortfall(verdict) < _THINS[-1] / thin:
                 break
-        return None

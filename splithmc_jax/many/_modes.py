@@ -1,5 +1,6 @@
 """Look for other modes of each set, and put a chain in each, so that R-hat can see them."""
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -20,15 +21,15 @@ def _peak(standing: Standing) -> Peak:
     )
 
 
-def search(batch: Batch, size: int) -> Iterator[tuple[Standing, list[np.ndarray], bool]]:
-    """For each set: the best beginning, the modes with real mass, and whether any is new."""
+def search(batch: Batch, size: int) -> Iterator[tuple[Standing, list[np.ndarray]]]:
+    """For each set: the best beginning, and the modes with real mass."""
     directions = np.random.default_rng(0).normal(size=(len(_RADII) // 2, size))
     offsets = _RADII[:, None] * np.stack([directions, -directions], 1).reshape(-1, size)
-    for standings in batch.beginnings(offsets):
+    for row, standings in enumerate(batch.beginnings(offsets)):
         first, *others = peaks = [*map(_peak, standings)]
-        best, *rest = real = real_peaks(first, others)
-        place = [peak is best for peak in peaks].index(True)
-        yield standings[place], [peak.position for peak in real], bool(place or rest)
+        real = real_peaks(first, others, functools.partial(batch.values, row))
+        place = [peak is real[0] for peak in peaks].index(True)
+        yield standings[place], [peak.position for peak in real]
 
 
 def spread_over(standing: Standing, modes: list[np.ndarray]) -> Standing:

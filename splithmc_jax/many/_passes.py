@@ -20,10 +20,10 @@ from ..adaptation._state import MAX_STEPS
 from ..adaptation.pure._stages import ACCEPTANCE, Aims, Standing, trajectory
 from ..execution._programs import STATS
 from ._batch import Batch
-from ._cohorts import Cohort
 from ._modes import search, spread_over
-from ._programs import Batching
+from ._programs import Batching, Emitted
 from ._verdict import Standard, Verdict, judge
+from .making._cohorts import Cohort
 
 
 class _Attempt(NamedTuple):
@@ -39,7 +39,6 @@ _SECOND = _Attempt(Aims(0.95, 2, 2 * MAX_STEPS), 8.0, 24, 4, 32)
 _MARGIN = 1.2  # on a shortfall, since the figures are noisy
 _MOST_AT_ONCE = 4  # times the length, in one pass
 _BATCHES_IN_A_WAVE = 64
-_SCOUTS = 32  # sets
 
 
 @dataclasses.dataclass
@@ -53,17 +52,20 @@ class Run:
     steps: tuple[Any, ...] = ()  # as `trajectory` gives them
     thin: int = 1
     num_warmup: int = 0
-    seconds: float = 0.0
+    costs: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # seconds, gradients
     leaves: Sequence[np.ndarray] = ()  # of the output, as (chain, draw, ...)
     stats: Any = None  # (chain, draw, `STATS`)
+    findings: Any = None
+    is_in_range: bool = True
     verdict: Verdict | None = None  # None if it has no finite density to start from
     stride: int = 0  # the next pass keeps one in this many of the draws that it has
 
     def num_kept(self) -> int:
         return self.stats.shape[1] // self.stride if self.stride else 0
 
-    def extend(self, standing: Standing, leaves: list[np.ndarray], stats: np.ndarray) -> None:
+    def extend(self, standing: Standing, emitted: Emitted) -> None:
         """A longer run keeps its start, so that a spell in a difficult place is not thrown away."""
+        leaves, stats, self.findings, self.is_in_range = emitted
         if count := self.num_kept():
             old = [*self.leaves, _summed(self.stats, self.stride)]
             pairs = zip(old, [*leaves, stats], strict=True)
@@ -101,30 +103,26 @@ class Passes:
             Batch, cohort, batching, seeds=seeds, length=standard.num_draws
         )
 
-    def _each(self, job: Callable[[Batch, list[Run]], Iterable], runs: list[Run]) -> Iterator[Any]:
-        """A batch at a time on each of the pool's threads."""
+    def _each(
+        self, job: Callable[[Batch, list[Run]], Iterable], runs: list[Run], phase: str = "warmup"
+    ) -> Iterator[Any]:
+        """A batch at a time on each of the pool's threads. Its sets share its cost equally."""
         settings = current_settings()
 
         def call(start: int) -> list[Any]:
-            own = runs[start : start + self._size]
+            own, began = runs[start : start + self._size], time.perf_counter()
             with settings():
-                return list(job(self._batch([run.place for run in own]), own))
+                found = list(job(batch := self._batch([run.place for run in own]), own))
+            share = np.array([time.perf_counter() - began, batch.cost]) / len(own)
+            for run in own:
+                run.costs[phase] = run.costs.get(phase, 0) + share
+            return found
 
         return itertools.chain.from_iterable(self._pool.map(call, range(0, len(runs), self._size)))
 
-    def _has_other_modes(self) -> bool:
-        """That is mostly a matter of the model, and looking is slow. A few sets speak for all."""
-        if not self.cohort.may_have_modes:
-            return False
-        count = min(_SCOUTS, 2 * self._size, len(self.cohort.indexes))
-        found = self._each(
-            lambda batch, _: search(batch, self.cohort.vector.size), _fresh(range(count))
-        )
-        return any(is_new for *_, is_new in found)
-
     def _search(self, batch: Batch, runs: list[Run]) -> Iterator[Run]:
         for run, found in zip(runs, search(batch, self.cohort.vector.size), strict=True):
-            run.standing, run.modes, _ = found
+            run.standing, run.modes = found
             yield run
 
     def _warm_up(self, batch: Batch, runs: list[Run]) -> Iterator[Run]:
@@ -139,14 +137,13 @@ class Passes:
             yield run
 
     def _sample(self, batch: Batch, runs: list[Run]) -> Iterator[Run]:
-        began, length = time.perf_counter(), self._standard.num_draws
+        length = self._standard.num_draws
         needs = [(x.standing, x.plan.aims, length - x.num_kept(), x.thin) for x in runs]
         for run, found in zip(runs, batch.draw(*zip(*needs, strict=True)), strict=True):
             run.extend(*found)
         diverging = [run.stats[..., STATS.index("diverging")] > 0 for run in runs]
         for run, verdict in zip(runs, judge([run.leaves for run in runs], diverging), strict=True):
             run.verdict = verdict
-            run.seconds += (time.perf_counter() - began) / len(runs)
             yield run
 
     def _work(self, run: Run) -> tuple[int, float]:
@@ -162,7 +159,7 @@ class Passes:
         runs = [run for run in runs if not np.isnan(run.standing.acceptance)]
         while runs:
             ordered, runs = sorted(runs, key=self._work, reverse=True), []
-            for run in self._each(self._sample, ordered):
+            for run in self._each(self._sample, ordered, "sampling"):
                 room = run.plan.most_thin // run.thin
                 if 1 <= (shortfall := self._standard.shortfall(run.verdict)) < room:
                     run.stride = min(math.ceil(_MARGIN * shortfall), _MOST_AT_ONCE, room)
@@ -173,12 +170,12 @@ class Passes:
 
     def run(self, places: Sequence[int]) -> Iterator[Run]:
         """Each set, once it is done. Waves bound the draws that are held for a further pass."""
-        step, has_other_modes = _BATCHES_IN_A_WAVE * self._size, self._has_other_modes()
+        step = _BATCHES_IN_A_WAVE * self._size
         for start in range(0, len(places), step):
             runs, again = _fresh(places[start : start + step]), []
-            for run in self._attempt(
-                list(self._each(self._search, runs)) if has_other_modes else runs
-            ):
+            if self.cohort.may_have_modes:
+                runs = list(self._each(self._search, runs))
+            for run in self._attempt(runs):
                 if run.verdict and self._standard.shortfall(run.verdict) >= 1:
                     again.append(dataclasses.replace(run, plan=_SECOND))
                 else:
@@ -188,6 +185,12 @@ class Passes:
     def rehearsals(self) -> list[Callable[[], Any]]:
         return self._batch([0]).rehearsals()
 
-    def signatures(self) -> np.ndarray:
-        runs = _fresh(range(len(self.cohort.indexes)))
-        return np.stack([*self._each(lambda batch, _: batch.signatures(), runs)])
+    def beginnings(self, places: list[int]) -> list[Standing]:
+        found = self._each(lambda batch, _: batch.beginnings(np.zeros(0)), _fresh(places))
+        return [first for (first,) in found]
+
+    def signatures(self, vectors: dict[int, np.ndarray]) -> Iterator[np.ndarray]:
+        """Of the sets at these places. It does not wait for the pool, which may be sampling."""
+        waiting = iter(vectors)
+        while places := [*itertools.islice(waiting, self._size)]:
+            yield from self._batch(places).signatures([vectors[place] for place in places])

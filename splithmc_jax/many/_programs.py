@@ -11,16 +11,19 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as Spec
 
+from .._support import checks
 from .._support.arrays import Array, PyTree, select
 from .._support.compiled import compiled
 from .._support.factors import Dense
 from ..adaptation._modes import scatter_units
 from ..adaptation.pure import _stages
+from ..adaptation.pure._checks import Findings, inspect
 from ..adaptation.pure._stages import ROUND, Aims, Standing
 from ..execution._programs import STATS, at_own_pace
 from ..gaussian import factor_of
+from ..kernels._metropolis import VALUE_COST
 from ..targets._tracing import Traced
-from ._cohorts import Cohort, Functions
+from .making._cohorts import Cohort, Functions
 
 SPEC = Spec("sets")  # on a mesh
 _AXIS = "batch"  # of `vmap`
@@ -29,7 +32,7 @@ _CPU_SETS = 16  # at a time: with more, their arrays leave its cache
 _WIDEST_IN_BATCHES = 2**14  # entries; a set with larger arrays keeps a core busy by itself
 # In a batch on an accelerator. With more sets, the host has too few batches to check side by side.
 _ENTRIES, _MOST_SETS = 2**27, 1024
-_PROBE_DISTANCES = (0.0, 0.3, 1.0)
+PROBE_DISTANCES = (0.0, 0.3, 1.0)
 
 
 def _is_cpu() -> bool:
@@ -52,6 +55,8 @@ class Batching(NamedTuple):
         else:
             fitting = _ENTRIES // (100 * widest + num_draws * (size + len(STATS)))
             each = int(np.clip(min(fitting, -(-len(cohort.indexes) // num_devices)), 1, _MOST_SETS))
+        num_bytes = each * num_draws * (size + len(STATS)) * cohort.vector.dtype.itemsize
+        checks.fits_in_memory("A batch", num_bytes * _is_cpu(), "Lower batch_size or num_draws.")
         return cls(each * num_devices, mesh)
 
 
@@ -71,7 +76,7 @@ def over_sets(
 
     if batching.mesh is None:
         return run(functions, batch)
-    specs = {"in_specs": (Spec(), SPEC), "out_specs": SPEC}
+    specs: Any = {"in_specs": (Spec(), SPEC), "out_specs": SPEC}
     return jax.shard_map(run, mesh=batching.mesh, **specs, check_vma=False)(functions, batch)
 
 
@@ -119,7 +124,10 @@ def advance(
     kernel = dataclasses.replace(kernel, max_refinements=np.int32(_LEVELS) * ~stint.is_warmup)
     runner = functools.partial(at_own_pace, capacity=capacity, axis=_AXIS)
     standing, *buffers = _stages.run(runner, kernel, seeds, standing, stint.num_draws, stint.thin)
-    return standing, Buffers(*buffers)
+    draws, stats = buffers
+    num_legs = stats[..., STATS.index("n_steps")].sum(0).max() / kernel.num_steps
+    cost = jax.lax.pmax(num_legs, _AXIS) * jax.lax.pmax(kernel.cost(), _AXIS) + VALUE_COST
+    return standing._replace(cost=cost.astype(draws.dtype) * len(seeds)), Buffers(draws, stats)
 
 
 def learn(
@@ -131,22 +139,29 @@ def learn(
     )
 
 
-def emit(
-    functions: Functions, data: list[Array], standing: Standing, buffers: Buffers
-) -> tuple[list[Array], Array]:
-    """The leaves of the output, and the `STATS`. Each has the leading axes (chain, draw)."""
+class Emitted(NamedTuple):
+    leaves: list[Any]  # of the output, as (chain, draw, ...)
+    stats: Any  # (chain, draw, `STATS`)
+    findings: Findings
+    is_in_range: Any  # every index
+
+
+def emit(functions: Functions, data: list[Array], standing: Standing, buffers: Buffers) -> Emitted:
     output, vectors = _of_set(functions.output, data), standing.gaussian.color(buffers.draws)
-    return jax.tree.leaves(jax.vmap(jax.vmap(output), 1)(vectors)), buffers.stats.swapaxes(0, 1)
+    leaves = jax.tree.leaves(jax.vmap(jax.vmap(output), 1)(vectors))
+    is_in_range = jnp.isfinite(functions.spoilt(data, vectors[0, 0]) if functions.spoilt else 0)
+    findings = inspect(_of_set(functions.logdensity, data), standing)
+    return Emitted(leaves, buffers.stats.swapaxes(0, 1), findings, is_in_range)
 
 
-def signature(functions: Functions, data: list[Array]) -> Array:
-    """Numbers that tell one target and its data from another, whatever the version of JAX."""
+def signature(functions: Functions, data: list[Array], vectors: Array) -> Array:
+    """The log density and the size of the draw, at some fixed points and then at these."""
     start, _ = _guess(functions, data)
-    offsets = np.outer(_PROBE_DISTANCES, np.sin(np.arange(1, len(start) + 1))).astype(start.dtype)
+    offsets = np.outer(PROBE_DISTANCES, np.sin(np.arange(1, len(start) + 1))).astype(start.dtype)
 
     def probe(vector: Array) -> Array:
         leaves = jax.tree.leaves(functions.output(data, vector)[0])
-        size = sum(jnp.abs(x.astype(start.dtype)).sum() for x in leaves)
+        size = sum(jnp.abs(x * np.ones((), start.dtype)).sum() for x in leaves)
         return jnp.stack([functions.logdensity(data, vector), size])
 
-    return jax.vmap(probe)(start[None] + offsets).ravel()
+    return jax.vmap(probe)(jnp.concatenate([start[None] + offsets, vectors]))

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import os
 from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -16,17 +17,20 @@ from .._support.functions import Target, as_pytree
 from .._support.progress import Progress
 from .._support.series import LEAST_DRAWS
 from ..execution._devices import memory_advice
+from ..execution._job import check_chains
 from ..results.many._result import ManyResult, pack_labels, warned
 from ..results.many._store import Store
 from ..storage._sets import SetsCheckpoint
-from ._cohorts import gather
-from ._data import read_sets
 from ._finishing import Finisher
-from ._kinds import Targets
+from ._identity import Identities
 from ._passes import Passes
 from ._programs import Batching
 from ._sharing import exchange, local_mesh, own_share
 from ._verdict import Standard
+from ._witnesses import checked_cohorts
+from .making._cohorts import Cohort, warn_of_programs
+from .making._data import read_sets
+from .making._kinds import Targets
 
 _MOST_THREADS = 16
 
@@ -82,21 +86,37 @@ def sample_many(
     )
     batch_size = batch_size if batch_size is None else checks.count("batch_size", batch_size)
     keep, devices, sets = keep and as_pytree(keep, "keep"), local_mesh(mesh), read_sets(data)
+    check_chains(num_chains, 0)
     shape = len(sets.labels), num_chains, 2
+    checks.fits_in_memory(
+        "The draws", math.prod(shape) * num_draws, "Use fewer chains, draws or sets."
+    )
     seeds = np.random.default_rng(entropy).integers(2**32, size=shape, dtype=np.uint32)
+    pool, archive = ThreadPoolExecutor(_num_threads()), None
+
+    def passes_of(cohort: Cohort) -> Passes:
+        check_chains(num_chains, cohort.vector.size)
+        batching = Batching.of(cohort, batch_size, num_chains * num_draws, devices)
+        return Passes(cohort, batching, seeds, standard, pool)
 
     with memory_advice("sets"), precise_products(), contextlib.ExitStack() as stack:
-        bar = stack.enter_context(contextlib.closing(Progress(progress)))
-        targets = Targets(make_target, sets, initial_position, keep, bar)
-        store = Store(targets.example, targets.forms(), num_chains, num_draws)
-        pool, archive, cohorts = ThreadPoolExecutor(_num_threads()), None, []
         stack.callback(pool.shutdown, cancel_futures=True)
-        for cohort in gather(targets.kinds, len(store)):
-            batching = Batching.of(cohort, batch_size, num_chains * num_draws, devices)
-            cohorts.append(Passes(cohort, batching, seeds, standard, pool))
+        bar = stack.enter_context(contextlib.closing(Progress(progress)))
+        for stand_ins in (True, False):
+            targets = Targets(make_target, sets, initial_position, keep, bar, stand_ins=stand_ins)
+            store = Store(targets.example, targets.forms(), num_chains, num_draws)
+            if found := checked_cohorts(targets, lambda x, at: passes_of(x).beginnings(at)):
+                break
+        warn_of_programs(found)
+        cohorts = [*map(passes_of, found)]
         if checkpoint is not None:
             identity = {"key": entropy, **standard._asdict(), "labels": pack_labels(sets.labels)}
-            archive = _resume(checkpoint, identity, store, cohorts, hosts.are_involved(mesh))
+            identity["dtype"] = found[0].vector.dtype.name
+            identity, marks = (
+                json.loads(json.dumps(identity, default=str)),
+                Identities(targets, cohorts),
+            )
+            archive = SetsCheckpoint(checkpoint, identity, store, marks, hosts.are_involved(mesh))
             stack.callback(archive.close)
             stack.callback(archive.flush)
         own = own_share([index for index in range(len(store)) if index not in store.notes], mesh)
@@ -108,17 +128,6 @@ def sample_many(
     exchange(store, own, mesh)
     is_complete = all(hosts.gather(is_complete, hosts.are_involved(mesh)))
     return warned(ManyResult(store, sets.labels, is_complete))
-
-
-def _resume(
-    folder: Any, identity: dict[str, Any], store: Store, cohorts: list[Passes], is_shared: bool
-) -> SetsCheckpoint:
-    found = [passes.signatures() for passes in cohorts]
-    signatures = np.full((len(store), found[0].shape[1]), np.nan)
-    for passes, own in zip(cohorts, found, strict=True):
-        signatures[passes.cohort.indexes] = own
-    identity = json.loads(json.dumps(identity | {"dtype": found[0].dtype.name}, default=str))
-    return SetsCheckpoint(folder, identity, store, signatures, is_shared)
 
 
 def _sample(indexes: list[int], cohorts: list[Passes], finisher: Finisher, pool: Executor) -> None:

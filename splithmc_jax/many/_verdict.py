@@ -4,9 +4,12 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from .._support.series import MAX_RHAT, in_blocks
+from ..results._complex import real_parts
+from ..targets._names import Names
 
 _REACHABLE, _PLENTY = 0.75, 0.4  # shares of the draws: independent ones have an ESS over the first
 _CHANCE = 4  # R-hat² − 1 of independent draws is seldom more, over the length of a half chain
@@ -21,6 +24,7 @@ class Verdict(NamedTuple):
 
 def judge(leaves: Sequence[Sequence[np.ndarray]], diverging: Sequence[np.ndarray]) -> list[Verdict]:
     """For several sets at once. A set's leaves have the leading axes (chain, draw)."""
+    leaves = [jax.tree.leaves(real_parts(list(own), Names({}, {}))[0]) for own in leaves]
     tables = [[np.moveaxis(x.reshape(*x.shape[:2], -1), 2, 0) for x in own] for own in leaves]
     *cuts, count = np.cumsum([sum(map(len, own)) for own in tables])
     series = np.empty((count, *diverging[0].shape))

@@ -16,6 +16,11 @@ from ..targets._problem import Arrays, Place, Pointwise, Problem, problem_of
 from . import _predict
 from ._prior_check import check_default_prior
 from ._regression import Regression
+from .inputs._text import listed
+
+_OTHER_CLASSES = (
+    "Its outcome has the classes {}, unlike other sets, so its parameters mean something else."
+)
 
 
 @problem_of.register(Regression)
@@ -56,6 +61,12 @@ class RegressionProblem(Problem):
     def observed(self) -> Arrays:
         about = self._about
         return {} if about.observed is None else {about.outcome_name: np.array(about.observed)}
+
+    @property
+    def meanings(self) -> dict[str, str]:
+        about = self._about
+        own = {_OTHER_CLASSES: listed(about.labels.classes)} if about.labels.classes else {}
+        return own | (about.recipe.formula.meanings() if about.recipe else {})
 
     def conformed(self, position: PyTree) -> PyTree:
         layout = (self._joint or self._posterior).layout

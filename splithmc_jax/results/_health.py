@@ -1,5 +1,6 @@
 """Checks on finished draws. They use batch moments alone, so they cost little beside sampling."""
 
+import functools
 import math
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -135,7 +136,10 @@ class _Inspection:
 
     def __init__(self, draws: PyTree, stats: dict[str, np.ndarray], names: Names) -> None:
         (self.draws, self.names), self.stats = real_parts(draws, names), stats
-        self.figures, self.density = screen(self.draws), screen(stats["lp"])
+
+    @functools.cached_property
+    def figures(self) -> Screen:
+        return screen(self.draws)
 
     def _name(self, scores: np.ndarray) -> str:
         return self.names.entries(self.draws)[np.nan_to_num(scores).argmax()]
@@ -163,7 +167,7 @@ class _Inspection:
         return f"Some draws of {self._name(is_faulty)} are not finite." if is_faulty.any() else None
 
     def rhat(self) -> str | None:
-        both = self.figures, self.density
+        both = self.figures, screen(self.stats["lp"])
         if not any(_disagree(figures, *self.stats["lp"].shape).any() for figures in both):
             return None
         own, density = (np.nan_to_num(figures.rhat).max() for figures in both)
@@ -215,6 +219,14 @@ class _Inspection:
             "The draws may cut off their far ends, so trust quantiles over the mean and sd. "
             "Sample it on a scale with lighter tails, or use NUTS."
         )
+
+
+def doubts_of_tails(
+    draws: PyTree, stats: dict[str, np.ndarray], names: Names, is_raw: bool
+) -> list[str]:
+    """Those of `diagnose`'s warnings that R-hat, the ESS and divergences do not give."""
+    inspect = _Inspection(draws, stats, names)
+    return [*filter(None, [inspect.sticking(), inspect.tails(()) if is_raw else None])]
 
 
 def diagnose(

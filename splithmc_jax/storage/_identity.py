@@ -40,6 +40,18 @@ def _functions(tree: Any) -> tuple[list[Traced], list[Any]]:
     return functions, [x for x in nodes if not isinstance(x, Traced)]
 
 
+def library_versions() -> dict[str, Any]:
+    """Under other versions, the same code may trace to another program."""
+    loaded = {name: sys.modules.get(name) for name in _TRACING_LIBRARIES}
+    versions = {name: module.__version__ for name, module in loaded.items() if module}
+    return versions | {"fingerprint": fingerprint_version()}
+
+
+def is_same_density(now: Any, saved: Any, epsilon: Any) -> bool:
+    """Other hardware rounds otherwise. An error this small would not change the posterior."""
+    return np.allclose(now, saved, 32 * epsilon, 10 * epsilon**0.5, equal_nan=True)
+
+
 def describe_run(
     job: Job, runner: Runner, draws: Draws, names: Names, observed: dict[str, np.ndarray]
 ) -> dict[str, Any]:
@@ -69,8 +81,6 @@ def _identify(
     functions, arrays = _functions(target)
     outputs = _functions(transforms)[0]
     together = hosts.are_involved(job.mesh)
-    loaded = {name: sys.modules.get(name) for name in _TRACING_LIBRARIES}
-    versions = {name: module.__version__ for name, module in loaded.items() if module}
     identity = {
         "key": job.entropy,
         **job.settings._asdict(),
@@ -85,7 +95,7 @@ def _identify(
         "constants": digest(functions),
         "output": [[function.code for function in outputs], digest(outputs)],
         "log density": [*values.tolist(), *np.abs(gradients).sum(1).tolist()],
-        "versions": versions | {"fingerprint": fingerprint_version()},
+        "versions": library_versions(),
         "imported": job.problem.is_imported,
     }
     return json.loads(json.dumps(identity))
@@ -122,8 +132,7 @@ def mismatches(chunk: Chunk, runner: Runner, metropolis: Metropolis, emit: Any) 
     draws, log_jacobian = runner.output_at(chunk.points, emit)
     lp = now + float(hosts.fetch(metropolis.baseline)) - log_jacobian
     pairs = (now, chunk.logdensity), (lp, chunk.stats["lp"][:, -1])
-    # Other hardware rounds otherwise. An error this small would not change the posterior.
-    if not all(np.allclose(a, b, 32 * epsilon, 10 * epsilon**0.5) for a, b in pairs):
+    if not all(is_same_density(a, b, epsilon) for a, b in pairs):
         return [f"different data or {_OTHER_TARGET}"]
     outputs = jax.tree.leaves(draws)
     if [x.shape[1:] for x in outputs] != [x.shape[2:] for x in chunk.leaves]:

@@ -4,7 +4,7 @@ import os
 import re
 import time
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -13,8 +13,9 @@ from ..formats._files import DamagedFile, Format
 from ..results._saved import understood
 from ..results.many import _store
 from ..results.many._result import ManyResult, unpack_labels, warned
-from ..results.many._store import Store
+from ..results.many._store import SetFit, Store
 from ._folder import ADVICE, Folder
+from ._identity import is_same_density
 
 RUN = "sets.npz"
 RUN_FORMAT = Format("checkpoint file", "sets_run_version", 1, ADVICE)
@@ -23,6 +24,19 @@ PART_FORMAT = _store.FORMAT._replace(
 )
 _PATIENCE = 2.0  # seconds between files
 _MOST_SETS = 512  # in one file
+_NUM_POINTS = 3  # of a set's chains, in its signature
+
+
+class Marks(Protocol):
+    """What tells each set's target from another. All goes by the set's number."""
+
+    hashes: dict[int, list[str]]  # of the way that it was traced, and of its program and data
+
+    def has_raw_draws(self, index: int) -> bool:
+        """Whether a draw's leaves, put end to end, are a vector."""
+
+    def signatures(self, vectors: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+        """The log density and the size of the draw, at three fixed points and then at these."""
 
 
 def _read_run(folder: Path) -> dict[str, Any]:
@@ -35,6 +49,9 @@ def _read_run(folder: Path) -> dict[str, Any]:
 class _Part(NamedTuple):
     indexes: list[int]  # of the sets in `store`
     signatures: np.ndarray
+    vectors: Any  # these two are None in version 1
+    hashes: Any
+    num_misses: int
     store: Any  # None if there are no such sets
     failures: dict[int, tuple[str, ...]]  # the notes of sets that have no draws
 
@@ -46,7 +63,17 @@ def _read_part(path: Path, run_id: str) -> _Part:
     with understood(PART_FORMAT, path):
         store = Store.unpacked(header, arrays, path) if header["indexes"] else None
         failures = {index: tuple(notes) for index, notes in header["failures"]}
-        return _Part(header["indexes"], arrays["signatures"], store, failures)
+        marks = arrays["signatures"], arrays.get("vectors"), header.get("hashes")
+        return _Part(header["indexes"], *marks, header.get("num_misses", 0), store, failures)
+
+
+def _texts(labels: Any) -> Any:
+    """Version 1 kept only the text of some labels."""
+    return [*map(_texts, labels)] if isinstance(labels, list | tuple | range) else str(labels)
+
+
+def _last_draws(fit: SetFit) -> np.ndarray:
+    return np.hstack([x[0, -_NUM_POINTS:].reshape(_NUM_POINTS, -1).real for x in fit.leaves])
 
 
 def _paths(folder: Path) -> dict[Path, int]:
@@ -58,26 +85,29 @@ def _paths(folder: Path) -> dict[Path, int]:
 class SetsCheckpoint(Folder):
     """Fills a store from the folder, and then saves its sets as they finish. Every process writes.
 
-    A set's signature holds its log density and its output at a few fixed points. A set that is
-    not ok may change its signature, so that its data can be mended before resuming.
+    A set that is not ok may change, so that its data can be mended before resuming.
     """
 
     run_file = RUN
+    num_misses = 0  # the sets that `sample` has failed on, less those that it has done
 
     def __init__(
         self,
         folder: str | os.PathLike[str],
         identity: dict[str, Any],
         store: Store,
-        signatures: np.ndarray,
+        marks: Marks,
         is_shared: bool,
     ) -> None:
-        self._store, self._signatures, self._saved_at = store, signatures, -np.inf
-        self._waiting: list[int] = []
+        self._store, self._marks, self._saved_at = store, marks, -np.inf
+        self._waiting: dict[int, Any] = {}
         super().__init__(folder, {"identity": identity}, is_shared)
 
     def _differences(self, identity: dict[str, Any]) -> list[str]:
-        saved = _read_run(self.folder)["identity"]
+        saved, identity = (
+            x | {"labels": _texts(unpack_labels(x["labels"]))}
+            for x in (_read_run(self.folder)["identity"], identity)
+        )
         return [
             "other sets" if name == "labels" else f"{name} {saved.get(name)}, not {value}"
             for name, value in identity.items()
@@ -97,19 +127,37 @@ class SetsCheckpoint(Folder):
                 path.unlink(missing_ok=True)
 
     def _restore(self, part: _Part, identity: dict[str, Any]) -> None:
-        tolerance = 1e-5 if identity["dtype"] == "float32" else 1e-10
-        now = self._signatures[part.indexes]
-        is_close = np.isclose(part.signatures, now, tolerance, tolerance, equal_nan=True).all(1)
-        for place, index in enumerate(part.indexes):
-            form, fit = self._store.form_of(index), part.store.get(place)
-            if is_close[place] and form and form.shapes == part.store.form_of(place).shapes:
+        self.num_misses = part.num_misses
+        fits = {index: part.store.get(place) for place, index in enumerate(part.indexes)}
+        vectors = map(_last_draws, fits.values()) if part.vectors is None else part.vectors
+        pairs = zip(fits, vectors, strict=True)
+        now = self._marks.signatures({i: x for i, x in pairs if self._store.form_of(i)})
+        for place, (index, fit) in enumerate(fits.items()):
+            if index in now and self._is_unchanged(part, place, fit, now[index]):
                 self._store.put(index, fit)
             elif fit.figures["ok"]:
                 label = unpack_labels(identity["labels"])[index]
                 self._refuse([f"different data, target or keep for the set {label!r}"])
 
-    def add(self, index: int) -> None:
-        self._waiting.append(index)
+    def _is_unchanged(self, part: _Part, place: int, fit: SetFit, now: np.ndarray) -> bool:
+        index, saved = part.indexes[place], part.signatures[place].reshape(-1, 2)
+        form, tolerance = self._store.form_of(index), 1e-5 if now.dtype == np.float32 else 1e-10
+        if not form or form.shapes != part.store.form_of(place).shapes:
+            return False
+        (fixed, own), (old, old_own) = (np.split(x, [len(now) - _NUM_POINTS]) for x in (now, saved))
+        if not np.allclose(old, fixed, tolerance, tolerance, equal_nan=True):
+            return False
+        if part.hashes is None:
+            lp = fit.stats["lp"][0, -_NUM_POINTS:]
+            is_known = self._marks.has_raw_draws(index)
+            return not is_known or is_same_density(own[:, 0], lp, np.finfo(lp.dtype).eps)
+        (way, content), (old_way, old_content) = self._marks.hashes[index], part.hashes[place]
+        is_alike = is_same_density(own, old_own, np.finfo(now.dtype).eps)
+        return is_alike and (way != old_way or content == old_content)
+
+    def add(self, index: int, vectors: np.ndarray | None) -> None:
+        """`vectors` are where its chains stand, if it has any."""
+        self._waiting[index] = vectors
         if time.monotonic() > self._saved_at + _PATIENCE or len(self._waiting) >= _MOST_SETS:
             self.flush()
 
@@ -121,9 +169,23 @@ class SetsCheckpoint(Folder):
         failures = [[i, store.notes[i]] for i in self._waiting if i not in store.tunings]
         header, arrays = store.part(indexes).packed() if indexes else ({}, {})
         header |= {"run": self._run, "indexes": indexes, "failures": failures}
+        header |= {
+            "hashes": [self._marks.hashes[i] for i in indexes],
+            "num_misses": self.num_misses,
+        }
         path = self.folder / f"sets-{self._number:09d}-{jax.process_index()}.npz"
-        PART_FORMAT.write(path, header, arrays | {"signatures": self._signatures[indexes]})
-        self._waiting, self._saved_at = [], time.monotonic()
+        PART_FORMAT.write(path, header, arrays | self._signed(indexes))
+        self._waiting, self._saved_at = {}, time.monotonic()
+
+    def _signed(self, indexes: list[int]) -> dict[str, np.ndarray]:
+        """A vector that is shorter than others repeats itself."""
+        size = max((self._waiting[index].shape[1] for index in indexes), default=0)
+        rows = (
+            np.resize(self._waiting[i], (_NUM_POINTS, self._waiting[i].shape[1])) for i in indexes
+        )
+        vectors = np.array([[np.resize(x, size) for x in own] for own in rows])
+        found = self._marks.signatures(dict(zip(indexes, vectors, strict=True)))
+        return {"vectors": vectors, "signatures": np.array([found[i].ravel() for i in indexes])}
 
 
 def load_sets(folder: Path) -> ManyResult:

@@ -41,7 +41,7 @@ _MILD = _StandIn(0.37, 0), _StandIn(0.73, 1)  # valid as a scale, a rate or a pr
 
 
 class Indexes:
-    """Those of a function that gives one number."""
+    """Those of a function whose first output is a log density."""
 
     def __init__(self, function: Traced) -> None:
         self._function, self._sites = function, [*_sites(function.program.jaxpr)]
@@ -100,8 +100,8 @@ def _may_stray(equation: Any) -> bool:
         is_slice = not equation.params["dimension_numbers"].collapsed_slice_dims
         return mode == Mode.PROMISE_IN_BOUNDS or (mode == Mode.CLIP and is_slice)
     # JAX's own `repeat` and `nonzero` drop whole numbers on purpose.
-    is_scatter = name.startswith("scatter") and mode != Mode.CLIP
-    return is_scatter and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.inexact)
+    is_scatter = name.startswith("scatter") and mode != Mode.CLIP and equation.invars[1].aval.size
+    return bool(is_scatter) and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.inexact)
 
 
 def _is_meant(equation: Any) -> bool:
@@ -153,8 +153,8 @@ def _spoilt(equation: Any, value: _StandIn) -> Any:
 
         if name == "dynamic_slice":
             room = np.subtract(array.shape, params["slice_sizes"])
-            is_inside = jnp.array([(x >= 0) & (x <= n) for x, n in zip(rest, room, strict=True)])
-            return jnp.where(is_inside.all(), bind(array), stand_in)
+            fits = jnp.array([(x >= 0) & (x <= n) for x, n in zip(rest, room, strict=True)])
+            return jnp.where(fits.all(), bind(array), stand_in)
         if name == "gather":
             is_inside = bind(jnp.ones(array.shape, bool), mode=Mode.FILL_OR_DROP, fill_value=False)
             return jnp.where(is_inside, bind(array), stand_in)

@@ -48,6 +48,14 @@ class Problem:
     def observed(self) -> Arrays:
         return {}
 
+    @property
+    def meanings(self) -> dict[str, str]:
+        """What its data have decided about the meaning of its parameters.
+
+        Each key is the warning for a set that differs from the rest, with `{}` for its value.
+        """
+        return {}
+
     def conformed(self, position: PyTree) -> PyTree:
         """In the precision that it samples in."""
         return position

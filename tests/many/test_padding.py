@@ -7,9 +7,9 @@ import pytest
 from jax import lax
 
 from splithmc_jax._support.progress import Progress
-from splithmc_jax.many._cohorts import gather
-from splithmc_jax.many._data import read_sets
-from splithmc_jax.many._kinds import Targets
+from splithmc_jax.many.making._cohorts import gather
+from splithmc_jax.many.making._data import read_sets
+from splithmc_jax.many.making._kinds import Targets
 
 pytestmark = pytest.mark.usefixtures("x64")
 rng = np.random.default_rng(0)

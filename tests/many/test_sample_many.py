@@ -264,7 +264,7 @@ def test_the_truth_has_uniform_ranks(name, x64):
         ({"make_target": lambda data: jnp.sin}, TypeError, "scalar log density"),
         ({"keep": lambda x: None}, ValueError, "at least one value"),
         ({"num_draws": 3}, ValueError, "num_draws"),
-        ({"num_draws": 10**10}, ValueError, "Use keep="),
+        ({"num_draws": 10**10}, ValueError, "The draws would take"),
         ({"min_ess": -1}, ValueError, "min_ess"),
         ({"mesh": 2}, TypeError, "make_mesh"),
     ],

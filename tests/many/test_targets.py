@@ -10,9 +10,9 @@ import pytest
 import splithmc_jax as shmc
 from benchmarks.problems.many import shops
 from splithmc_jax._support.progress import Progress
-from splithmc_jax.many._cohorts import gather
-from splithmc_jax.many._data import read_sets
-from splithmc_jax.many._kinds import Targets
+from splithmc_jax.many.making._cohorts import gather
+from splithmc_jax.many.making._data import read_sets
+from splithmc_jax.many.making._kinds import Targets
 from splithmc_jax.results.many._alignment import Form, align
 from splithmc_jax.targets._names import Names
 from tests.support import assert_agrees, assert_same_posterior, exact

@@ -8,9 +8,8 @@ from jax import lax
 from jax.experimental import sparse
 
 import splithmc_jax as shmc
-from splithmc_jax.targets._freezing import snapshot, snapshots
+from splithmc_jax.targets._freezing import snapshot
 from splithmc_jax.targets._indexes import index_warnings
-from splithmc_jax.targets._problem import problem_of
 from tests.support import no_compilation
 
 START, Y = np.float32([0.1, 0.2, 0.3]), np.array([1.0, -2.0, 3.0, 0.5])

@@ -3,7 +3,6 @@
 They read only the Gaussian and the chains' points, however those were found.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,12 +14,10 @@ from ..._support.functions import Target
 from ...gaussian import Whitened, factor_of
 from .._probes import (
     FAR,
-    HEAVY,
     MAX_ROUNDING,
     is_heavy,
     rays_along,
     rounding_errors,
-    rounding_warnings,
 )
 from ._stages import Standing
 
@@ -64,12 +61,3 @@ def is_sound(findings: Findings) -> Array:
         findings.position_rounding >= MAX_ROUNDING
     )
     return (findings.heavy < 0) & ~is_coarse
-
-
-def warnings_of(findings: Findings, dtype: np.dtype, name: Callable[[int], str]) -> list[str]:
-    """The sentences that `sample` gives, for one target. `name` names a coordinate."""
-    rounding = np.nan_to_num([findings.energy_rounding, findings.position_rounding])
-    warnings = rounding_warnings(np.dtype(dtype), *map(float, rounding))
-    if findings.heavy >= 0:
-        warnings.append(HEAVY.format(name=name(int(findings.heavy))))
-    return warnings

@@ -31,6 +31,7 @@ class Summit(NamedTuple):
     logdensity: Array
     root: Any  # of the inverse curvature
     converged: Any
+    cost: Any = 0  # gradients
 
 
 class _Ascent(NamedTuple):
@@ -46,7 +47,7 @@ def _newton(density: Target, start: Array) -> Summit:
     reach = epsilon**0.2  # of a difference, in sds
 
     def advance(state: _Ascent) -> _Ascent:
-        (position, value, old, _), step, decrement, share, number = state
+        (position, value, old, *_), step, decrement, share, number = state
         trial = position + share * step
         points = trial[None] + reach * jnp.concatenate([0 * unit[:1], old.matrix.T])
         values, gradients = jax.vmap(lambda x: value_and_grad(density, x))(points)
@@ -73,7 +74,8 @@ def _newton(density: Target, start: Array) -> Summit:
 
     widths, zero = jnp.maximum(jnp.abs(start), 1), jnp.zeros((), start.dtype)
     first = Summit(start, zero - jnp.inf, Dense(jnp.diag(widths), jnp.diag(1 / widths)), False)
-    return while_loop(goes_on, advance, _Ascent(first, 0 * start, zero, zero + 1, 0)).best
+    last = while_loop(goes_on, advance, _Ascent(first, 0 * start, zero, zero + 1, 0))
+    return last.best._replace(cost=last.number * (len(start) + 1))
 
 
 def summit(density: Target, start: Array) -> Summit:
@@ -84,4 +86,6 @@ def summit(density: Target, start: Array) -> Summit:
     signs = np.random.default_rng(0).choice([-1, 1], (_NUM_SIGNS, len(start)))
     rows = hessian_times(density, mode.position, signs.astype(start.dtype))
     root = Diagonal(jnp.mean(rows**2, 0) ** -0.25)
-    return Summit(mode.position, mode.logdensity, root, mode.converged)
+    return Summit(
+        mode.position, mode.logdensity, root, mode.converged, mode.num_steps + 2 * _NUM_SIGNS
+    )

@@ -19,7 +19,7 @@ from ...approximate._refit import MAX_DENSE, refit_whitened
 from ...execution._programs import STATS, Span
 from ...gaussian import Gaussian, Whitened, factor_of
 from ...kernels._gaussian_split import split_whitened
-from ...kernels._metropolis import Metropolis
+from ...kernels._metropolis import VALUE_COST, Metropolis
 from ...targets._coordinates import Coordinates
 from ...targets._problem import Problem
 from .._explore import step_ratio
@@ -51,6 +51,7 @@ class Standing(NamedTuple):
     trust: Array  # the Gaussian's worth, in rounds
     acceptance: Any  # in the last round; NaN if the density is not finite at the start
     disagreement: Array  # between the chains' halves in that round, as an R-hat
+    cost: Array  # the gradients that its last stage evaluated
 
 
 class Aims(NamedTuple):
@@ -90,7 +91,7 @@ def first_standing(mean: Array, widths: Array, num_chains: int) -> Standing:
     if len(mean) <= MAX_DENSE:
         factor = Dense(xp.diag(widths), xp.diag(1 / widths))
     gaussian, points = Gaussian(mean, factor), np.zeros((num_chains, len(mean)), mean.dtype)
-    return Standing(gaussian, points, zero + _FIRST_STEP, np.uint32(1), zero + np.nan, *[zero] * 3)
+    return Standing(gaussian, points, zero + _FIRST_STEP, np.uint32(1), zero + np.nan, *[zero] * 4)
 
 
 def begin(density: Target, start: Array, widths: Array | None, seeds: Array) -> Standing:
@@ -98,13 +99,14 @@ def begin(density: Target, start: Array, widths: Array | None, seeds: Array) -> 
     size, dtype = len(start), start.dtype
     standing = first_standing(start, jnp.ones_like(start) if widths is None else widths, len(seeds))
     if widths is None:
-        position, value, root, converged = summit(density, start)
+        position, value, root, converged, cost = summit(density, start)
         found = Gaussian(position, root)
         probes = np.random.default_rng(0).normal(size=(_NUM_PROBES, size)).astype(dtype)
         values = jax.vmap(Whitened(density, found))(probes)
         is_useful = converged | fits(probes, values, value, position - start)
         gaussian = select(is_useful, found, standing.gaussian)
         standing = standing._replace(gaussian=gaussian, peak=jnp.where(converged, value, jnp.nan))
+        standing = standing._replace(cost=jnp.asarray(cost + VALUE_COST * _NUM_PROBES, dtype))
 
     def pull_in(state: tuple[Array, Any, Any]) -> tuple[Array, Array, Array]:
         """The first point is the mean."""
@@ -121,7 +123,8 @@ def begin(density: Target, start: Array, widths: Array | None, seeds: Array) -> 
     first = jnp.concatenate([0 * points[:1], points]), standing.trust, jnp.int32(20)
     points, at_mean, _ = while_loop(lambda state: state[2] > 0, pull_in, first)
     acceptance = jnp.where(jnp.isfinite(at_mean), 1, jnp.nan).astype(dtype)
-    return standing._replace(points=points[1:], acceptance=acceptance)
+    cost = standing.cost + VALUE_COST * len(points)
+    return standing._replace(points=points[1:], acceptance=acceptance, cost=cost)
 
 
 def run(

@@ -82,7 +82,10 @@ class Operation:
         if is_same and not any(self.ragged):
             return bind(self.equation, arrays)
         rule = getattr(self, f"_rule_{self.name.replace('-', '_')}", self._rule_others)
-        found, wanted = rule(*arrays), map(self.padded, self.shapes[len(arrays) :])
+        try:
+            found, wanted = rule(*arrays), map(self.padded, self.shapes[len(arrays) :])
+        except (TypeError, ValueError) as error:  # JAX refuses the padded shapes
+            raise CannotPad(self.name) from error
         if found is None or [x.shape for x in found] != [*wanted]:
             raise CannotPad(self.name)
         return found

@@ -121,6 +121,10 @@ class Design:
             for labels in itertools.product(*(variables[key].labels(x) for key, x in block))
         )
 
+    def has_every_level(self, key: str) -> bool:
+        """Whether a factor has a column for each level, and so no baseline."""
+        return {x for block in self._blocks for own, x in block if own == key} == {False}
+
     def table(self, values: Mapping[str, np.ndarray], num_rows: int, name: str) -> Table:
         """`values` holds what each variable has read."""
         checks.fits_in_memory("The columns", 8 * num_rows * len(self.names), "Use fewer rows.")

@@ -3,6 +3,7 @@
 import copy
 import difflib
 import functools
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -15,6 +16,7 @@ from ._syntax import Node, refuse
 
 _ABSENT = object()
 _MODULES = {"np": np, "pi": np.pi}
+_DECIMAL = re.compile(r"-?\d+\.\d*(e[-+]\d+)?")
 
 
 def _look_up(name: str, scope: Mapping[str, Any]) -> Any:
@@ -91,6 +93,14 @@ class Expression:
             return []
         own = [self._columns[node.place]] if node.place in self._columns else []
         return own + [name for part in node.parts for name in self.columns(part)]
+
+    def learnt(self) -> str:
+        """What it took from the fitted rows as a whole, to six digits. Most take nothing."""
+        nodes = (x for x in self.node.walk() if any(y.place in self._columns for y in x.walk()))
+        learnt = [self._constants[x.place] for x in nodes if x.place in self._constants]
+        learnt += [*filter(None, self._states.values()), *[id(self)] * self.depends_on_other_rows]
+        text = repr(learnt) if learnt else ""
+        return _DECIMAL.sub(lambda x: f"{round(float(x[0]), 12) + 0:.6g}", text)
 
     def compute(self, frame: Any, node: Node | None = None, *, is_fit: bool = False) -> Any:
         """The value of the whole, or of a part."""

@@ -20,6 +20,15 @@ from ._syntax import parse
 from ._terms import Bar, RightSide, Term
 from ._variables import Variable
 
+_OWN_SCALE = (
+    "It computes {} from its own rows, so its coefficients are not in the units of other sets. "
+    "Make that a column of the whole frame first."
+)
+_OWN_BASELINE = (
+    "Its baseline is {} for the levels of NAME, unlike that of other sets, so its coefficients "
+    "mean something else."
+)
+
 
 class Encoded(NamedTuple):
     table: Table
@@ -60,6 +69,15 @@ class Formula:
         """Those on the right."""
         groups = [part for grouping in self.groupings for part in grouping.parts]
         return [*(x.expression for x in self.variables.values()), *self._offsets, *groups]
+
+    def meanings(self) -> dict[str, str]:
+        """As `Problem.meanings`, once it is fitted."""
+        expressions = *self.expressions, self.outcome.expression
+        found = {_OWN_SCALE.format(x.name): x.learnt() for x in expressions}
+        for key, variable in self.variables.items():
+            if variable.levels is not None and not self._design.has_every_level(key):
+                found[_OWN_BASELINE.replace("NAME", variable.name)] = variable.baseline()
+        return {message: meaning for message, meaning in found.items() if meaning}
 
     def fit(self, frame: Any) -> tuple[Encoded, dict[str, np.ndarray]]:
         """The rows as a model takes them, and what each variable gave."""

@@ -110,6 +110,12 @@ class Variable:
         """The number of its columns. A reduced factor leaves out what an intercept gives."""
         return self.width if self.levels is None else len(self.levels) - is_reduced
 
+    def baseline(self) -> str:
+        """What a factor's levels are compared with."""
+        levels = self.levels or []
+        is_sum = isinstance(self._contrast, Sum)
+        return f"the mean over {levels}" if is_sum else repr(composed(levels[self._left_out]))
+
     def _kept(self, is_reduced: bool) -> list[int | None]:
         """The level of each column, or None for a column of ones."""
         places: list[int | None] = list(range(self.size(False)))

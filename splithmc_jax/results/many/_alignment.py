@@ -1,5 +1,6 @@
 """Sets need not have the same parameters. Their draws are lined up by label in one array."""
 
+import collections
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -7,13 +8,16 @@ import numpy as np
 
 from ...targets._names import Names
 
-_MOST_SPARE = 2  # labels in all, over those of the largest set. Beyond it they are each set's own.
+# An axis has room for this many times the labels of the largest set, or else for this many.
+_MOST_SPARE, _MOST_LABELS = 2, 256
+
+Shapes = dict[str, tuple[int, ...]]  # of one draw, by the name of the leaf
 
 
 class Form(NamedTuple):
     """Of one set's draws."""
 
-    shapes: dict[str, tuple[int, ...]]  # of one draw, by the name of the leaf
+    shapes: Shapes
     names: Names
 
     def labels(self, leaf: str) -> list[Sequence[Any]]:
@@ -23,32 +27,53 @@ class Form(NamedTuple):
         return [names.coords.get(a, range(n)) for a, n in zip(axes, shape, strict=True)]
 
 
-def _merged(lists: list[Sequence[Any]]) -> Sequence[Any]:
-    longest = max(lists, key=len)
-    labels = [*dict.fromkeys(label for x in (longest, *lists) for label in x)]
-    is_usable = len(set(longest)) == len(longest) and len(labels) <= _MOST_SPARE * len(longest)
-    return labels if is_usable and not isinstance(longest, range) else range(len(longest))
+class Alignment(NamedTuple):
+    form: Form  # with room for all
+    places: list[list[Any]]  # for each form, the index of each leaf within that
+    unaligned: list[str]  # the leaves whose labels had to be dropped
 
 
-def align(forms: list[Form]) -> tuple[Form, list[list[Any]]]:
-    """A form with room for all these, and for each of them the index of each leaf within it."""
+class _Axis:
+    """The labels of all sets along it."""
+
+    def __init__(self, name: str, lists: Sequence[Sequence[Any]]) -> None:
+        self.longest = longest = max(lists, key=len)
+        counts = collections.Counter(label for x in lists for label in x)
+        self.labels = [*dict.fromkeys([*longest, *counts])]
+        self.has_labels = all(not isinstance(x, range) and len(set(x)) == len(x) for x in lists)
+        # Otherwise each set has levels of its own, such as a school's pupils.
+        self.is_shared = name == "covariate" or max(counts.values(), default=0) > 1
+
+    def merged(self, stored: int | None) -> Sequence[Any]:
+        room = max(_MOST_SPARE * len(self.longest), _MOST_LABELS * self.is_shared)
+        fits = len(self.labels) <= room if stored is None else len(self.labels) == stored
+        return self.labels if self.has_labels and fits else range(len(self.longest))
+
+
+def align(forms: list[Form], stored: Shapes | None = None) -> Alignment:
+    """`stored` has the shapes of arrays that are lined up already, perhaps by an earlier rule."""
     if len(forms) == 1:
-        return forms[0], [[(...,)] * len(forms[0].shapes)]
+        return Alignment(forms[0], [[(...,)] * len(forms[0].shapes)], [])
     first = forms[0].names.fitting(forms[0].shapes)
-    shapes = {}
+    shapes, unaligned = {}, []
     coords: dict[str, list[Any]] = {}
     places: list[list[Any]] = [[] for _ in forms]
-    for leaf in forms[0].shapes:
-        own = [form.labels(leaf) for form in forms]
-        whole = [_merged(list(lists)) for lists in zip(*own, strict=True)]
+    for leaf, shape in forms[0].shapes.items():
+        own, dims = [form.labels(leaf) for form in forms], first.dims.get(leaf, [""] * len(shape))
+        axes = [*map(_Axis, dims, zip(*own, strict=True))]
+        whole = [*map(_Axis.merged, axes, stored[leaf] if stored else [None] * len(axes))]
         shapes[leaf] = tuple(map(len, whole))
-        pairs = zip(first.dims.get(leaf, ()), whole, strict=False)
-        coords |= {axis: labels for axis, labels in pairs if isinstance(labels, list)}
+        for name, axis, labels in zip(dims, axes, whole, strict=True):
+            if isinstance(labels, list):
+                coords[name] = labels
+            elif axis.has_labels and axis.is_shared:
+                unaligned.append(leaf)
         for found, lists in zip(places, own, strict=True):
             found.append((..., *np.ix_(*map(_places, lists, whole))))
     classes = [form.names.classes for form in forms]
     is_shared = all(x == classes[0] for x in classes)
-    return Form(shapes, Names(first.dims, coords, classes[0] if is_shared else None)), places
+    names = Names(first.dims, coords, classes[0] if is_shared else None)
+    return Alignment(Form(shapes, names), places, [*dict.fromkeys(unaligned)])
 
 
 def _places(labels: Sequence[Any], among: Sequence[Any]) -> np.ndarray:

@@ -1,6 +1,7 @@
 """What `sample_many` returns, and its one warning."""
 
 import collections
+import functools
 import json
 import numbers
 import os
@@ -19,7 +20,8 @@ from ...targets._names import Names
 from .. import _saved
 from .._arviz import to_arviz
 from .._result import Cost, Result
-from ._store import FORMAT, MEAN_STATS, Store
+from ._keys import Keys
+from ._store import COSTS, FORMAT, MEAN_STATS, Store
 from ._summary import ManySummary
 
 _MOST_NAMED, _MOST_CAUSES = 8, 6
@@ -60,7 +62,7 @@ class ManyResult:
 
     @property
     def ok(self) -> np.ndarray:
-        """Whether each set has an ESS of `min_ess`, an R-hat under 1.01, and no divergence."""
+        """Whether each set has an ESS of `min_ess`, an R-hat under 1.01, and no other fault."""
         return self._store.figures["ok"]
 
     def __len__(self) -> int:
@@ -70,19 +72,20 @@ class ManyResult:
         return map(self._result, range(len(self)))
 
     def __contains__(self, label: Any) -> bool:
-        return label in self.labels
+        return self._keys.find(label) is not None
+
+    @functools.cached_property
+    def _keys(self) -> Keys:
+        return Keys(self.labels)
 
     def __getitem__(self, key: Any) -> Result:
-        has_numbers = not isinstance(self.labels, range) and isinstance(
-            self.labels[0], numbers.Real
-        )
-        if isinstance(key, numbers.Integral) and not has_numbers:
+        if isinstance(key, numbers.Integral) and not self._keys.has_numbers:
             if not -len(self) <= int(key) < len(self):
                 raise IndexError(f"There is no set {key}: there are {len(self):,} sets.")
             return self._result(int(key) % len(self))
-        if (np.ndim(key) and not isinstance(key, tuple)) or key not in self.labels:
+        if (index := self._keys.find(key)) is None:
             raise KeyError(f"No set has the key {key!r}. They are {self._named(range(len(self)))}.")
-        return self._result(self.labels.index(key))
+        return self._result(index)
 
     def _result(self, index: int) -> Result:
         store = self._store
@@ -93,8 +96,8 @@ class ManyResult:
             stats = {name: x[index, :, :0] for name, x in store.stats.items()}
         else:
             leaves, stats, figures, *_ = store.get(index)
-            gradients = figures["gradient_cost"] * stats["lp"].size
-            costs["sampling"] = Cost(float(figures["seconds"]), float(gradients))
+            costs = {phase: Cost(*(float(figures[x]) for x in own)) for phase, own in COSTS.items()}
+            costs = {phase: cost for phase, cost in costs.items() if not np.isnan(cost.gradients)}
         stats |= {x: np.full(stats["lp"].shape, store.figures[x][index]) for x in MEAN_STATS}
         draws = jax.tree.unflatten(jax.tree.structure(store.draws), leaves)
         return Result(draws, stats, tuning, costs, tuning is not None, notes, form.names, None, {})
@@ -120,9 +123,11 @@ class ManyResult:
         if others := [index for group in list(causes.values())[_MOST_CAUSES:] for index in group]:
             yield f"See also the `warnings` of the sets {self._named(others)}."
         if lacking := [i for i in sorted(store.tunings) if store.lacks_labels(i)]:
+            yield f"Some parameters are absent, and NaN, in the sets {self._named(lacking)}."
+        for leaf in store.unaligned:
             yield (
-                f"Some parameters are absent, and NaN, in the sets {self._named(lacking)}. Where a "
-                "factor lacks its first level, the others are compared with another baseline."
+                f"The sets have too many different levels in {leaf} to line them up, so one place "
+                "in its draws means another level in each set. Each set's own result has its names."
             )
 
     def __repr__(self) -> str:
@@ -135,11 +140,11 @@ class ManyResult:
     def summary(self, prob: float = 0.9) -> ManySummary:
         """The figures of `Result.summary`, for each set and parameter. Call its `to_frame`."""
         prob = checks.proportion("prob", prob, zero=False, one=False)
-        return ManySummary(self._store, self.labels, prob, repr(self))
+        return ManySummary(self._store, self._keys.hashable, prob, repr(self))
 
     def to_arviz(self) -> Any:
         """As `Result.to_arviz`, with a dimension "set" after the chains and the draws."""
-        store, sets = self._store, {"set": list(self.labels)}
+        store, sets = self._store, {"set": self._keys.hashable}
         shapes, names = store.form.shapes, store.form.names.fitting(store.form.shapes)
         dims = {
             leaf: ["set", *names.dims.get(leaf, (f"{leaf}_dim_{i}" for i in range(len(shape))))]

@@ -18,11 +18,12 @@ from ...targets._names import Names
 from .. import _saved
 from ._alignment import Form, align
 
-FORMAT = Format("saved result", "sets_version", 1, _saved.FORMAT.advice)
+FORMAT = Format("saved result", "sets_version", 2, _saved.FORMAT.advice)
 # In full, the statistics of a small model would take more memory than its draws.
 DRAW_STATS = {"lp": "f4", "diverging": "?"}
 MEAN_STATS = ("acceptance_rate", "n_steps", "gradient_cost", "step_size")  # one number for a set
-_FIGURES = ("ess", "rhat", "ok", "seconds", *MEAN_STATS)
+COSTS = {"warmup": ("warmup_seconds", "warmup_gradients"), "sampling": ("seconds", "gradients")}
+_FIGURES = ("ess", "rhat", "ok", *COSTS["warmup"], *COSTS["sampling"], *MEAN_STATS)
 
 
 class SetFit(NamedTuple):
@@ -40,6 +41,12 @@ def _blank(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return np.full(shape, np.nan, dtype) if is_real else np.zeros(shape, dtype)
 
 
+def _costs_of_version_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """It knew only the draws' own work."""
+    own = arrays["figures.gradient_cost"] * math.prod(arrays["stats.lp"].shape[1:])
+    return {"figures.gradients": own} | {f"figures.{x}": own * np.nan for x in COSTS["warmup"]}
+
+
 class Store:
     """Arrays with a leading axis of sets. What has no draws is NaN, or zero if it is not real."""
 
@@ -51,7 +58,7 @@ class Store:
         distinct = {text: form for text, form in zip(texts, forms, strict=True) if form}
         numbers = {text: number for number, text in enumerate(distinct)}
         self.forms, self.numbers = [*distinct.values()], [numbers.get(x, -1) for x in texts]
-        self.form, self._places = align(self.forms)
+        self.form, self._places, self.unaligned = align(self.forms)
         lead = len(forms), num_chains, num_draws
         dtypes = [x.dtype for x in jax.tree.leaves(example)]
         pairs = [*zip(self.form.shapes.values(), dtypes, strict=True)]
@@ -125,8 +132,10 @@ class Store:
                 Form({k: tuple(x) for k, x in shapes.items()}, Names(**decode_labels(names)))
                 for shapes, names in header["forms"]
             ]
-            self.numbers, (self.form, self._places) = header["numbers"], align(self.forms)
             leaves = [arrays[f"draws.{i}"].view(x) for i, x in enumerate(header["dtypes"])]
+            stored = dict(zip(self.forms[0].shapes, (x.shape[3:] for x in leaves), strict=False))
+            self.form, self._places, self.unaligned = align(self.forms, stored)
+            self.numbers, arrays = header["numbers"], _costs_of_version_1(arrays) | arrays
             self.draws = build_tree(header["tree"], leaves)
             self.stats = {name: arrays[f"stats.{name}"] for name in DRAW_STATS}
             self.figures = {name: arrays[f"figures.{name}"] for name in _FIGURES}

@@ -8,7 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..._support.arrays import leaf_names
 from ..._support.extras import require
+from .._complex import real_parts
 from .._figures import column_names, figures_of, is_parameter
 from .._summary import aligned, cells
 from ._store import Store
@@ -26,9 +28,11 @@ class ManySummary(Mapping[str, np.ndarray]):
 
     def __init__(self, store: Store, labels: Sequence[Any], prob: float, footer: str) -> None:
         self._labels, self._prob, self._footer = labels, prob, footer
-        self._tables = [x.reshape(*x.shape[:3], -1) for x in jax.tree.leaves(store.draws)]
+        draws, names = real_parts(store.draws, store.form.names)
+        leaves = jax.tree.leaves(draws)
+        shapes = {name: x.shape[3:] for name, x in zip(leaf_names(draws), leaves, strict=True)}
+        self._tables = [x.reshape(*x.shape[:3], -1) for x in leaves]
         self._has_draws = np.isin(np.arange(len(store)), [*store.tunings])
-        shapes, names = store.form
         firsts = (table[self._has_draws.argmax()] for table in self._tables)
         self._is_kept = np.concatenate(
             [*map(is_parameter, firsts, map(names.is_correlation, shapes))]

@@ -2,22 +2,25 @@
 
 import collections
 import functools
+import statistics
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .._support import checks
-from .._support.arrays import Array, pytree
-from .._support.jaxprs import flatten
-from ..adaptation._modes import MOST_PARAMETERS
-from ..targets._tracing import Traced, trace
+from ..._support import checks
+from ..._support.arrays import Array, pytree
+from ..._support.jaxprs import flatten
+from ...adaptation._modes import MOST_PARAMETERS
+from ...targets._indexes import Indexes
+from ...targets._tracing import Traced, trace
+from ..padding._masking import CannotPad, stretched
+from ..padding._ragged import Outline, Padded, rung
 from ._kinds import Kind, Parts, row_of
-from .padding._masking import CannotPad, stretched
-from .padding._ragged import Outline, Padded, rung
 
 _FEW_PROGRAMS = 12
+_UNLIKE = "Their targets differ in their operations, or in their number of parameters."
 
 
 @pytree
@@ -27,15 +30,27 @@ class Functions:
     logdensity: Traced
     guess: Traced
     output: Traced
+    spoilt: Traced | None  # the log density, but NaN if an index is out of range
 
 
 class Cohort(NamedTuple):
+    kinds: Sequence[Kind]
     indexes: np.ndarray
+    whole: Traced  # as a kind's function
     functions: Functions
     data: list[np.ndarray]  # with a row for each set
     vector: Any  # its shape and dtype
     shapes: dict[int, list[tuple[int, ...]]]  # of each set's output, if that is padded
-    may_have_modes: bool  # that a search could find
+    cause: str  # why other sets have other programs
+
+    @property
+    def is_padded(self) -> bool:
+        return bool(self.shapes)
+
+    @property
+    def may_have_modes(self) -> bool:
+        """That a search could find."""
+        return self.vector.size <= MOST_PARAMETERS and not self.kinds[0].is_regression
 
     @property
     def widest(self) -> int:
@@ -45,16 +60,28 @@ class Cohort(NamedTuple):
 
 
 def _cohort(
-    indexes: Sequence[int], function: Callable[..., Parts], data: list[Any], like: Kind, shapes: Any
+    kinds: Sequence[Kind], function: Callable[..., Parts], data: list[Any], shapes: Any, cause: str
 ) -> Cohort:
     data = [np.asarray(x, jax.numpy.result_type(x)) for x in data]
-    aval = like.function.program.jaxpr.invars[-1].aval
-    vector = jax.ShapeDtypeStruct(aval.shape, aval.dtype)
-    row = row_of(data)
+    row, vector = row_of(data), kinds[0].vector
     whole = trace(function, (row, vector), "target")
-    parts = (trace(lambda *x, i=i: whole(*x)[i], (row, vector), "target") for i in range(3))
-    may_have_modes = vector.size <= MOST_PARAMETERS and not like.is_regression
-    return Cohort(np.array(indexes), Functions(*parts), data, vector, shapes, may_have_modes)
+    parts = [trace(lambda *x, i=i: whole(*x)[i], (row, vector), "target") for i in range(3)]
+    spoilt = None if kinds[0].is_regression else Indexes(parts[0]).spoilt()
+    indexes = np.concatenate([kind.indexes for kind in kinds])
+    return Cohort(
+        kinds,
+        indexes,
+        whole,
+        Functions(parts[0], parts[1], parts[2], spoilt),
+        data,
+        vector,
+        shapes,
+        cause,
+    )
+
+
+def unpadded(kinds: Sequence[Kind], cause: str) -> list[Cohort]:
+    return [_cohort([kind], kind.function, kind.data, {}, cause) for kind in kinds]
 
 
 class _Merger:
@@ -96,7 +123,7 @@ class _Merger:
         numbers = [column[owners] for column in self._padded.numbers()]
         outputs = ([x.shape for x in jax.tree.leaves(kind.output)] for kind in kinds)
         shapes = {i: own for kind, own in zip(kinds, outputs, strict=True) for i in kind.indexes}
-        return _cohort(list(shapes), function, data + numbers, kinds[0], shapes)
+        return _cohort(kinds, function, data + numbers, shapes, _UNLIKE)
 
     def cohorts(self, num_sets: int) -> list[Cohort]:
         by_length, lengths = collections.defaultdict(list), self._padded.lengths.tolist()
@@ -111,17 +138,21 @@ def gather(kinds: list[Kind], num_sets: int) -> list[Cohort]:
         outline = Outline.of(kind.function.program) if len(kinds) > 1 else None
         alike[outline and outline.key].append((kind, outline))
     cohorts: list[Cohort] = []
-    cause = "Their targets differ in their operations, or in their number of parameters."
     for members in alike.values():
-        (own, outlines), merged = zip(*members, strict=True), []
+        own, outlines = zip(*members, strict=True)
         try:
-            merged = _Merger(own, outlines).cohorts(num_sets) if len(own) > 1 else []
+            merger = len(own) > 1 and _Merger(own, outlines)
+            cohorts += merger.cohorts(num_sets) if merger else unpadded(own, _UNLIKE)
         except CannotPad as error:
             cause = f"The operation {error} is applied along an axis whose length varies."
-        cohorts += merged or [_cohort(x.indexes, x.function, x.data, x, {}) for x in own]
+            cohorts += unpadded(own, cause)
+    return cohorts
+
+
+def warn_of_programs(cohorts: list[Cohort]) -> None:
     if len(cohorts) > _FEW_PROGRAMS:
+        cause = statistics.mode(cohort.cause for cohort in cohorts)
         checks.warn(
             f"The sets need {len(cohorts)} programs, and each takes seconds to compile. {cause} "
             "Pad the sets to one size, and mask the padding in the log density."
         )
-    return cohorts

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._support.arrays import PyTree, is_traced, leaf_names
+from ..._support.arrays import PyTree, is_traced, leaf_names
 
 _FORMS = "arrays with a leading axis of sets, a list of sets, or a pandas or polars groupby"
 

@@ -1,6 +1,7 @@
 """Make each set's target, and gather those that are one program with other data."""
 
 import collections
+import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Iterator
@@ -9,20 +10,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._support import checks
-from .._support.arrays import Array, Layout, PyTree, default_float, leaf_names, pytree
-from .._support.functions import Target
-from .._support.progress import Progress
-from ..adaptation.pure._stages import first_guess
-from ..results.many._alignment import Form
-from ..rows._rows import lengthened
-from ..targets._coordinates import Coordinates
-from ..targets._freezing import loses_precision, snapshot, snapshots
-from ..targets._names import Names
-from ..targets._problem import Problem, problem_of
-from ..targets._tracing import Traced, trace
+from ..._support import checks
+from ..._support.arrays import Array, Layout, PyTree, default_float, leaf_names, pytree
+from ..._support.factors import Factor
+from ..._support.functions import Target
+from ..._support.progress import Progress
+from ...adaptation.pure._stages import first_guess
+from ...results.many._alignment import Form
+from ...rows._rows import lengthened
+from ...targets._coordinates import Coordinates
+from ...targets._freezing import loses_precision, snapshot, snapshots
+from ...targets._names import Names
+from ...targets._problem import Problem, problem_of
+from ...targets._tracing import Traced, trace
+from ..padding._ragged import rung
 from ._data import DataSets, Stack
-from .padding._ragged import rung
 
 _NO_ROWS = "It has no rows."
 _NUM_CHECKED = 16  # sets of a stack, for values that 32 bits cannot tell apart
@@ -61,6 +63,12 @@ class Kind(NamedTuple):
     function: Traced
     data: list[np.ndarray]
     is_regression: bool = False
+    has_stand_ins: bool = False  # `make_target` was given tracers, and not the sets' own arrays
+
+    @property
+    def vector(self) -> Any:
+        aval = self.function.program.jaxpr.invars[-1].aval
+        return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
 
     @property
     def output(self) -> tuple[PyTree, list[Any]]:
@@ -76,6 +84,10 @@ class About(NamedTuple):
     coordinates: Coordinates  # without its density
     names: Names
     notes: tuple[str, ...]  # the warnings that making it gave
+    meanings: dict[str, str]  # these three are the `Problem`'s
+    rounding: float
+    check: Callable[[Array, Factor], list[str]] | None
+    is_raw: bool  # its draws are its positions
 
 
 class _Made(NamedTuple):
@@ -96,7 +108,9 @@ class _Made(NamedTuple):
         guess = first_guess(problem, coordinates, position)
         model = _Model(coordinates.density, coordinates.basis, position, guess, constrain)
         unused: Any = {"density": None, "prior": None}
-        return model, About(coordinates._replace(**unused), problem.names, notes)
+        check = functools.partial(problem.check, density, coordinates) if problem.rows else None
+        facts = problem.names, notes, problem.meanings, problem.rounding, check
+        return model, About(coordinates._replace(**unused), *facts, constrain is None)
 
 
 class Targets:
@@ -109,19 +123,23 @@ class Targets:
         start: PyTree,
         keep: Callable[[PyTree], PyTree] | None,
         progress: Progress,
+        *,
+        stand_ins: bool = True,
     ) -> None:
         self.make, self.sets, self.start, self.keep = make_target, sets, start, keep
         self.about: dict[int, About] = {}
         self.failures = dict.fromkeys(sets.empty, _NO_ROWS)
         self.kinds: list[Kind] = []
+        self._first_error: Exception | None = None
         progress.begin("set-up", len(sets.labels), "sets")
-        for kind in itertools.takewhile(bool, map(self._traced, sets.stacks)):
+        for kind in itertools.takewhile(bool, map(self._traced, sets.stacks * stand_ins)):
             self.kinds.append(kind)
             progress.tick(len(kind.indexes))
         others = [index for stack in sets.stacks[len(self.kinds) :] for index in stack.indexes]
         self.kinds += self._gathered(self._one_by_one(sorted(others), progress))
         if not self.kinds:
-            raise ValueError("No set has any rows.")
+            raise self._first_error or ValueError("No set has any rows.")
+        self._compare_meanings()
 
     def _made(self, data: Any) -> _Made:
         with checks.collected_warnings() as notes:
@@ -161,34 +179,67 @@ class Targets:
                 jax.eval_shape(jax.grad(lambda *x: kind.function(*x).logdensity, 1), row, vector)
         except Exception:  # a true fault shows again when the targets are made one by one
             return None
-        return kind
+        return kind._replace(has_stand_ins=True)
+
+    def plain(self, index: int, traced: Traced) -> Traced | None:
+        """What `traced` stands for: the `Parts` of a set, from its own arrays. None if it fails."""
+
+        def parts(vector: Array) -> Parts:
+            return self._made(self.sets.get(index)).model()[0].parts(vector, self.keep)
+
+        try:
+            return trace(parts, (traced.program.jaxpr.invars[-1].aval,), "target")
+        except (AttributeError, TypeError):  # it needs JAX's arrays
+            return traced
+        except Exception:
+            return None
+
+    @contextlib.contextmanager
+    def _failing_alone(self, indexes: list[int]) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self._first_error = self._first_error or error
+            self.failures |= dict.fromkeys(indexes, explain(error))
 
     def _one_by_one(self, indexes: list[int], progress: Progress) -> dict[int, _Made]:
-        made, errors = {}, []
+        made = {}
         for index in indexes:
-            try:
+            with self._failing_alone([index]):
                 made[index] = self._made(self.sets.get(index))
-            except Exception as error:
-                errors.append(error)
-                self.failures[index] = explain(error)
             progress.tick()
-        if errors and not (made or self.kinds):
-            raise errors[0]
         return made
 
-    def _gathered(self, made: dict[int, _Made]) -> Iterator[Kind]:
+    def _gathered(self, made: dict[int, _Made]) -> list[Kind]:
         alike: dict[Any, dict[int, list[np.ndarray]]] = collections.defaultdict(dict)
         longest = max((x.problem.num_rows for x in made.values()), default=0)
         for index, own in made.items():
             length = rung(own.problem.num_rows, longest, len(self.sets.labels))
-            model, self.about[index] = own.model(longest if self.sets.is_stacked else length)
-            leaves, structure = jax.tree.flatten(model)
-            leaves = [np.asarray(x) for x in leaves]
-            alike[structure, *((x.shape, x.dtype) for x in leaves)][index] = leaves
+            with self._failing_alone([index]):
+                model, self.about[index] = own.model(longest if self.sets.is_stacked else length)
+                leaves, structure = jax.tree.flatten(model)
+                leaves = [np.asarray(x) for x in leaves]
+                alike[structure, *((x.shape, x.dtype) for x in leaves)][index] = leaves
+        kinds = []
         for (structure, *_), rows in alike.items():
             data = [np.stack(column) for column in zip(*rows.values(), strict=True)]
-            kind = self._kind(list(rows), structure.unflatten, data)
-            yield kind._replace(is_regression=made[kind.indexes[0]].problem.checks_data)
+            with self._failing_alone(indexes := list(rows)):
+                kind = self._kind(indexes, structure.unflatten, data)
+                kinds.append(kind._replace(is_regression=made[indexes[0]].problem.checks_data))
+        return kinds
+
+    def _compare_meanings(self) -> None:
+        """A set is told if it differs from the most, and every set if no two are alike."""
+        by_topic: dict[str, dict[int, str]] = collections.defaultdict(dict)
+        for index, about in self.about.items():
+            for message, meaning in about.meanings.items():
+                by_topic[message][index] = meaning
+        for message, meanings in by_topic.items():
+            ((usual, count),) = collections.Counter(meanings.values()).most_common(1)
+            for index, own in meanings.items():
+                if own != usual or count == 1 < len(meanings):
+                    about, note = self.about[index], message.replace("{}", own, 1)
+                    self.about[index] = about._replace(notes=(*about.notes, note))
 
     @functools.cached_property
     def example(self) -> PyTree:
