@@ -66,7 +66,8 @@ def real_peaks(
     peaks.sort(key=lambda peak: -peak.log_mass - _BETTER * (peak is first))
     if not peaks or not (first.converged or peaks[0].logdensity > first.logdensity + _BETTER):
         return [first]
-    return [peak for peak in peaks if peak.log_mass > peaks[0].log_mass + _REAL][:_MOST_MODES]
+    best, *rest = peaks
+    return [best, *(peak for peak in rest if peak.log_mass - best.log_mass > _REAL)][:_MOST_MODES]
 
 
 def _other_starts(job: Job, runner: Runner, first: Peak) -> list[np.ndarray]:

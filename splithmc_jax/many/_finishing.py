@@ -79,9 +79,15 @@ class Finisher:
     def take(self, index: int, run: Run) -> None:
         costs = dict.fromkeys(COSTS, np.zeros(2)) | run.costs
         self._runs[index] = run.standing.gaussian.color(run.standing.points), costs
-        if run.verdict is None:
-            has_nan = self._targets.sets.has_nan(index)
-            return self._done(index, _NAN) if has_nan else self._hard.append(index)
+        failure = _NAN if run.verdict is None and self._targets.sets.has_nan(index) else None
+        try:
+            is_hard = self._keep(index, run, run.verdict) if run.verdict else not failure
+        except Exception as error:
+            is_hard, failure = False, explain(error)
+        return self._hard.append(index) if is_hard else self._done(index, failure)
+
+    def _keep(self, index: int, run: Run, verdict: Verdict) -> bool:
+        """Store its draws, and say whether `sample` might do better."""
         own, (step_size, num_steps, jitter) = run.standing.gaussian, run.steps
         if (coordinates := self._targets.about[index].coordinates).has_basis:
             gaussian = coordinates.to_gaussian(own.mean, factor_of(own))
@@ -93,13 +99,12 @@ class Finisher:
         draws = run.leaves[: len(self._store.form.shapes)]
         tree = jax.tree.unflatten(jax.tree.structure(self._store.draws), draws)
         doubts = self._doubts.of_target(index, run)
-        falls_short = self._standard.shortfall(run.verdict) >= 1
+        falls_short = self._standard.shortfall(verdict) >= 1
         if falls_short and len(run.modes) > 1:  # `sample` might see only one of them
             doubts.insert(0, _MODES)
         tails = self._doubts.of_tails(index, run, tree, stats) if not falls_short else []
-        self._put(index, draws, stats, run.verdict, tuning, doubts + tails)
-        is_hard = not doubts and (falls_short or tails)
-        return self._hard.append(index) if is_hard else self._done(index)
+        self._put(index, draws, stats, verdict, tuning, doubts + tails)
+        return not doubts and (falls_short or bool(tails))
 
     def retry(self) -> None:
         """One call for each set is slow, so it goes on only while it does some good."""
