@@ -21,6 +21,7 @@ MOST_PARAMETERS = _COORDINATES // 4
 _RADII, _SDS = (0.3, 3), 5  # of the probes, in units that are at least this many sds
 _SAME = 1  # squared sds between two ascents' ends
 _REPEATS, _LEVEL = (0, 1, 2, -1), 0.01  # at so many turns, the log density must be this level
+_NUM_NEAR, _NEAR, _SPIKE = 16, 0.3, 2.0  # points, their distance in sds, and a change too large
 _REAL, _BETTER = math.log(0.01), math.log(10)  # a mode's mass against another's
 _MOST_MODES, _TRIAL = 4, 30  # transitions
 _APART = 0.8  # the share of their time by which chains from a mode must favour it
@@ -55,13 +56,22 @@ def _is_same(old: Peak, new: Peak, evaluate: Callable[[np.ndarray], np.ndarray])
     return bool(np.ptp(values) < _LEVEL + 32 * np.finfo(values.dtype).eps * abs(values[0]))
 
 
+def _is_smooth(peak: Peak, evaluate: Callable[[np.ndarray], np.ndarray]) -> bool:
+    """Far out, rounding makes spikes that are no modes."""
+    steps = np.random.default_rng(0).normal(size=(_NUM_NEAR, len(peak.position)))
+    steps *= _NEAR / np.linalg.norm(steps, axis=1, keepdims=True)
+    changes = evaluate(peak.position + peak.root.color(steps)) - peak.logdensity
+    return not (np.abs(changes[np.isfinite(changes)]) > _SPIKE).any()
+
+
 def real_peaks(
     first: Peak, others: Iterable[Peak], evaluate: Callable[[np.ndarray], np.ndarray]
 ) -> list[Peak]:
     """The one to begin at, and then any others with real mass. It is `first`, if that will do."""
     peaks = [first] * first.converged
     for peak in others:
-        if peak.converged and not any(_is_same(old, peak, evaluate) for old in peaks):
+        is_new = peak.converged and not any(_is_same(old, peak, evaluate) for old in peaks)
+        if is_new and _is_smooth(peak, evaluate):
             peaks.append(peak)
     peaks.sort(key=lambda peak: -peak.log_mass - _BETTER * (peak is first))
     if not peaks or not (first.converged or peaks[0].logdensity > first.logdensity + _BETTER):

@@ -226,7 +226,18 @@ def doubts_of_tails(
 ) -> list[str]:
     """Those of `diagnose`'s warnings that R-hat, the ESS and divergences do not give."""
     inspect = _Inspection(draws, stats, names)
-    return [*filter(None, [inspect.sticking(), inspect.tails(()) if is_raw else None])]
+    is_suspect = is_raw and any(map(_may_be_heavy, jax.tree.leaves(inspect.draws)))
+    return [*filter(None, [inspect.sticking(), inspect.tails(()) if is_suspect else None])]
+
+
+@np.errstate(all="ignore")
+def _may_be_heavy(leaf: np.ndarray) -> bool:
+    """For small draws this is far quicker than `screen`, whose kurtosis is nearly the same."""
+    columns = np.ascontiguousarray(leaf.reshape(math.prod(leaf.shape[:2]), -1).T, float)
+    squares = (columns - columns.mean(1, keepdims=True)) ** 2
+    return bool(
+        (np.vecdot(squares, squares) * squares.shape[1] > _MAX_KURTOSIS * squares.sum(1) ** 2).any()
+    )
 
 
 def diagnose(
