@@ -97,7 +97,10 @@ def _many(_: argparse.Namespace) -> None:
 
 def _report(name: str, run: Any, seconds: float) -> None:
     ess, stats = shmc.diagnostics.worst_ess(run.draws), run.stats
-    per_gradient, acceptance = ess / stats["gradient_cost"].sum(), stats["acceptance_rate"].mean()
+    spent = (
+        run.costs["sampling"].gradients if hasattr(run, "costs") else stats["gradient_cost"].sum()
+    )
+    per_gradient, acceptance = ess / spent, stats["acceptance_rate"].mean()
     print(f"{name:<22}{acceptance:>11.2f}{ess:>11.0f}{per_gradient:>14.4f}{ess / seconds:>12.0f}")
 
 

@@ -164,8 +164,7 @@ def sample(
     return report(
         *draws.filled(),
         tuning=tuning,
-        costs=state.costs if state else {},
-        seconds=draws.seconds,
+        costs={**(state.costs if state else {}), "sampling": (draws.seconds, draws.gradients)},
         complete=draws.length == draws.num_draws,
         notes=notes,
         num_raised=len(state.notes) if tuning and state else 0,

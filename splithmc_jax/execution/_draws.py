@@ -38,6 +38,7 @@ class Chunk(NamedTuple):
     points: Array
     logdensity: Array
     seconds: float
+    gradients: float  # all that were evaluated
     num_wanted: int  # the draws that the call was aiming for
 
 
@@ -76,7 +77,7 @@ class Draws:
         is_open = min_ess is not None and isinstance(num_draws, _Unspecified)
         num_draws = checks.count("num_draws", num_draws)
         self.thin = thin = checks.count("thin", thin)
-        self.length, self.seconds = 0, 0.0
+        self.length, self.seconds, self.gradients = 0, 0.0, 0.0
         self.example = job.coordinates.to_position(job.start)
         self.transforms: tuple[Any, ...] = ()  # as they stand now
         for transform in transforms:
@@ -125,6 +126,7 @@ class Draws:
     def _append(self, chunk: Chunk, runner: Runner) -> None:
         """A saved chunk may reach past the next look, and past the end."""
         self.seconds, first = self.seconds + chunk.seconds, self.length
+        self.gradients += chunk.gradients
         while (end := min(first + chunk.stats["lp"].shape[1], self.num_draws)) > self.length:
             pairs = [*zip(self._leaves, chunk.leaves, strict=True)]
             for whole, part in pairs + [(self._stats[name], x) for name, x in chunk.stats.items()]:
@@ -163,9 +165,13 @@ class Draws:
                 self._append(chunk, runner)
             else:
                 later = [start for start in archive.paths if start > self.length] if archive else []
-                chains = chains or runner.chains_at(metropolis, points)
+                before, chains = (
+                    runner.gradient_cost,
+                    chains or runner.chains_at(metropolis, points),
+                )
                 end = min([self.num_draws, *later])
                 chunk = self._compute(runner, metropolis, chains, emit, end)
+                chunk = chunk._replace(gradients=runner.gradient_cost - before)
                 start = self.length
                 self._append(chunk, runner)
                 if archive:
@@ -180,4 +186,4 @@ class Draws:
         after, (draws, log_jacobian), stats = runner.chunk(metropolis, chains, span, emit)
         stats["lp"] = stats["lp"] - log_jacobian
         seconds, leaves = time.perf_counter() - began, jax.tree.leaves(draws)
-        return Chunk(leaves, stats, after.point, after.logdensity, seconds, self.num_draws)
+        return Chunk(leaves, stats, after.point, after.logdensity, seconds, 0.0, self.num_draws)

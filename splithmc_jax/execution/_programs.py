@@ -48,6 +48,10 @@ def _tally(metropolis: Metropolis, sums: Array, chain: Chain, info: Info, thin: 
     return jnp.concatenate([sums[..., :4] + new, rest], -1)
 
 
+def is_by_chains(mesh: Mesh) -> bool:
+    return mesh.shape.get("chains") == mesh.size
+
+
 @compiled
 def advance(
     metropolis: Metropolis,
@@ -62,7 +66,7 @@ def advance(
     if metropolis.max_refinements is None:
         return in_step(metropolis, seeds, chains, span, capacity)
     run = functools.partial(at_own_pace, capacity=capacity)
-    if mesh and mesh.shape.get("chains") == mesh.size:  # or the devices would confer at each leg
+    if mesh and is_by_chains(mesh):  # or the devices would confer at each leg
         whole, first, second = Spec(), Spec("chains"), Spec(None, "chains")
         inputs, outputs = (whole, first, first, whole), (first, second, second)
         run = jax.shard_map(run, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)

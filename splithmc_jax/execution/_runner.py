@@ -147,9 +147,21 @@ class Runner:
                 metropolis, *batch, span, capacity=self.capacity, mesh=self.mesh
             )
             rows = (emit or fetch_first)(points, count), fetch_first(stats, count)
+            costs.append(self._cost(metropolis, rows[1]))
             return hosts.fetch(after), *jax.tree.map(lambda x: x.swapaxes(0, 1), rows)
 
-        return self._each_batch(advance, (self.seeds[: len(chains.point)], chains))
+        costs: list[float] = []
+        found = self._each_batch(advance, (self.seeds[: len(chains.point)], chains))
+        self.gradient_cost += math.fsum(costs)
+        return found
+
+    def _cost(self, metropolis: Metropolis, table: np.ndarray) -> float:
+        """Of a batch. A chain that waits for another is evaluated all the same."""
+        costs = table[..., _programs.STATS.index("gradient_cost")].astype(np.float64)
+        if metropolis.max_refinements is None:
+            return float(costs.max(1).sum()) * self.batch_size
+        groups = self.mesh.size if self.mesh and _programs.is_by_chains(self.mesh) else 1
+        return float(costs.sum(0).reshape(groups, -1).max(1).mean()) * self.batch_size
 
     def output_at(self, points: Array, emit: Any) -> PyTree:
         """What would be kept of one point from each chain."""
@@ -171,8 +183,7 @@ class Runner:
         chains = Chain(points.astype(self.dtype), np.full(len(points), lowest, self.dtype), forces)
         levels = None if metropolis.max_refinements is None else 0
         still = dataclasses.replace(metropolis, num_steps=0, max_refinements=levels)
-        chains, _, table = self._advance(still, chains, _programs.Span(0, 1, 1))
-        self.gradient_cost += float(table[..., _programs.STATS.index("gradient_cost")].sum())
+        chains, *_ = self._advance(still, chains, _programs.Span(0, 1, 1))
         is_finite = chains.logdensity > lowest
         return chains._replace(logdensity=np.where(is_finite, chains.logdensity, -np.inf))
 
@@ -197,7 +208,6 @@ class Runner:
         stats["n_steps"] = stats["n_steps"].astype(np.int32)
         is_uneven = np.ptp(stats["n_steps"]) > 0
         self._chunk_seconds = _UNEVEN_SECONDS if is_uneven else _CHUNK_SECONDS
-        self.gradient_cost += float(stats["gradient_cost"].sum(dtype=np.float64))
         self.progress.update(stats)
         return Block(chains, draws, stats)
 
@@ -212,7 +222,6 @@ class Runner:
 
     def gradients(self, density: Target, vectors: Array) -> tuple[np.ndarray, np.ndarray]:
         """The log density and its gradient at each row, in float64."""
-        self.gradient_cost += len(vectors)
         if not len(vectors):
             return np.zeros(0), np.asarray(vectors)
         (length, size), rows = vectors.shape, self.batch_size
@@ -220,6 +229,7 @@ class Runner:
         for_threads = min(self.num_threads, math.ceil(length / rows))
         rows *= max(math.ceil(length / (rows * width)), for_threads)
         count = math.ceil(length / rows)
+        self.gradient_cost += rows * count
         block = np.zeros((rows, width, size), self.dtype)
         block[:, :count] = np.resize(vectors, (rows, count, size))
         program = functools.partial(gradient_blocks, density)
@@ -230,7 +240,7 @@ class Runner:
         return values, slopes
 
     def hessian_products(self, density: Target, at: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        self.gradient_cost += 2 * len(rows)
+        self.gradient_cost += 2 * self.batch_size * math.ceil(len(rows) / self.batch_size)
         at = at.astype(self.dtype)
         return self._each_batch(
             lambda batch: hosts.fetch(_programs.hessian_products(density, at, batch)),

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -52,7 +52,8 @@ class Result:
         stats: (chain, draw) arrays: `acceptance_rate`, `diverging`, `energy`, `lp`, `n_steps`,
             `step_size` and `gradient_cost`.
         tuning: What warm-up chose, or None if it did not finish.
-        costs: The `seconds` and `gradients` of "setup", "warmup", "sampling" and "checks".
+        costs: The `seconds` and `gradients` of "setup", "warmup", "sampling" and "checks". They
+            count every evaluation, even of a chain that was only waiting for the others.
         complete: False if the run stopped before all its draws were made.
         warnings: The text of each `SamplingWarning`.
     """
@@ -168,8 +169,7 @@ def report(
     stats: dict[str, np.ndarray],
     *,
     tuning: Tuning | None,
-    costs: Mapping[str, list[float]],
-    seconds: float,
+    costs: Mapping[str, Sequence[float]],
     complete: bool,
     notes: list[str],
     is_raw: bool,
@@ -182,16 +182,14 @@ def report(
 ) -> Result:
     """Check the draws, warn of all that is wrong, and put the result together.
 
-    `costs` are warm-up's, and `seconds` is the time that sampling took. The first `num_raised`
-    of the `notes` have been raised already. With a `min_ess`, the ESS has been judged already.
-    `problem` is None if `keep` made the draws. A checkpoint that is loaded gives no `problem`.
+    The first `num_raised` of the `notes` have been raised already. With a `min_ess`, the ESS has
+    been judged already. `problem` is None if `keep` made the draws.
     """
     began = time.perf_counter()
     scales = tuning.scales if tuning else ()
     if stats["lp"].size:
         notes = notes + diagnose(draws, stats, names, is_raw, scales, has_min_ess)
     spent = {phase: Cost(*cost) for phase, cost in costs.items()}
-    spent["sampling"] = Cost(seconds, float(stats["gradient_cost"].sum(dtype=np.float64)))
     spent["checks"] = Cost(time.perf_counter() - began, 0.0)
     for note in notes[num_raised:]:
         checks.warn(note)

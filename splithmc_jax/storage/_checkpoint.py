@@ -58,9 +58,10 @@ def read_chunk(path: Path, run_id: str, start: int) -> Chunk:
         leaves = [arrays[f"draws.{index}"] for index in range(header["num_leaves"])]
         stats = {name: arrays[f"stats.{name}"] for name in header["stats"]}
         state = arrays["points"], arrays["logdensity"]
+        gradients = header.get("gradients") or float(stats["gradient_cost"].sum(dtype=float))
     except KeyError as error:
         raise FORMAT.damaged(path, f"it lacks the array {error}") from None
-    return Chunk(leaves, stats, *state, header["seconds"], header["num_wanted"])
+    return Chunk(leaves, stats, *state, header["seconds"], gradients, header["num_wanted"])
 
 
 class Checkpoint(Folder):
@@ -115,6 +116,7 @@ class Checkpoint(Folder):
 
     def save_chunk(self, start: int, chunk: Chunk) -> None:
         header = {"run": self._run, "start": start, "seconds": chunk.seconds}
+        header["gradients"] = chunk.gradients
         header |= {"num_wanted": chunk.num_wanted, "num_leaves": len(chunk.leaves)}
         arrays: Any = {f"draws.{index}": leaf for index, leaf in enumerate(chunk.leaves)}
         arrays |= {f"stats.{name}": values for name, values in chunk.stats.items()}

@@ -11,7 +11,7 @@ from ..execution._runner import empty_stats
 from ..formats._labels import decode_labels
 from ..formats._trees import build_tree
 from ..results import _saved
-from ..results._result import Result, reopen, report
+from ..results._result import Cost, Result, reopen, report
 from ..results.many import _result, _store
 from ..targets._names import Names
 from . import _checkpoint, _sets
@@ -46,7 +46,7 @@ def load(checkpoint: str | os.PathLike[str]) -> Any:
 
 def _load_folder(folder: Path) -> Result:
     run, paths = _checkpoint.read_run(folder), _checkpoint.chunk_paths(folder)
-    costs: Mapping[str, list[float]] = {}
+    costs: Mapping[str, Any] = {}
     notes, tuning = [], None
     if paths or (folder / _checkpoint.WARMUP).exists():
         state, tuning = _checkpoint.read_warmup(folder, run["run"])
@@ -55,7 +55,7 @@ def _load_folder(folder: Path) -> Result:
     num_chains = run["identity"]["num_chains"]
     leaves = [[np.empty((num_chains, 0, *shape), dtype)] for shape, dtype in run["leaves"]]
     stats = [empty_stats(num_chains, 0, np.dtype(run["identity"]["dtype"]))]
-    length, seconds, wanted = 0, 0.0, run["num_draws"]
+    length, cost, wanted = 0, Cost(0.0, 0.0), run["num_draws"]
     for start, path in paths.items():
         if start != length:
             raise ValueError(
@@ -67,7 +67,8 @@ def _load_folder(folder: Path) -> Result:
             parts.append(leaf)
         stats.append(chunk.stats)
         length += chunk.stats["lp"].shape[1]
-        seconds, wanted = seconds + chunk.seconds, chunk.num_wanted
+        cost = Cost(cost.seconds + chunk.seconds, cost.gradients + chunk.gradients)
+        wanted = chunk.num_wanted
 
     draws = build_tree(run["tree"], [np.concatenate(parts, axis=1) for parts in leaves])
     joined = {name: np.concatenate([part[name] for part in stats], axis=1) for name in stats[0]}
@@ -77,8 +78,7 @@ def _load_folder(folder: Path) -> Result:
         draws,
         joined,
         tuning=tuning,
-        costs=costs,
-        seconds=seconds,
+        costs={**costs, "sampling": cost},
         complete=length >= wanted,
         notes=notes,
         is_raw=run["is_raw"],

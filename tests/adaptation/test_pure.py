@@ -14,6 +14,7 @@ from tests.support import (
     START,
     TARGET,
     assert_agrees,
+    centred_schools,
     exact,
     funnel,
     log_gamma,
@@ -122,12 +123,35 @@ def test_awkward_targets_get_a_working_kernel(target, start, moments):
     assert_agrees(draws, moments)
 
 
+MANY_KEYS = jax.random.split(jax.random.key(0), 200)
+
+
+def each_ok(target, start, **options):
+    return jax.jit(jax.vmap(lambda key: shmc.adapt(key, target, start, **options).ok))(MANY_KEYS)
+
+
 @pytest.mark.slow
-@pytest.mark.long
-def test_a_funnel_gets_a_working_kernel_or_is_not_ok():
-    for ok, draws in zip(*jax.vmap(lambda key: fit(key, funnel, np.ones(10)))(KEYS), strict=True):
-        if ok:
-            assert_agrees(draws[..., 0], exact(0, 3))
+@pytest.mark.parametrize(
+    ("target", "start", "options"),
+    [
+        (funnel, np.ones(10), {}),
+        (funnel, np.ones(10), {"num_warmup": 400}),
+        (centred_schools, np.ones(10), {}),
+        (lambda x: -jnp.log1p(x**2), 0.1, {}),
+        (lambda x: 1e7 - x**2 / 2, 0.1, {}),
+    ],
+    ids=["funnel", "long warm-up", "schools", "Cauchy", "rounding"],
+)
+def test_a_target_that_one_gaussian_gets_wrong_is_not_ok(target, start, options):
+    assert each_ok(target, start, **options).sum() <= 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "target", [Partial(log_gamma, 0.7), lambda x: -4.5 * jnp.log1p(x**2 / 8).sum()]
+)
+def test_a_skewed_or_somewhat_heavy_target_is_ok(target):
+    assert each_ok(target, START).sum() >= 190
 
 
 def test_bad_arguments_are_named():

@@ -20,7 +20,7 @@ from ...targets._freezing import freeze, thaw
 from ...targets._problem import problem_of
 from .._probes import MAX_ROUNDING
 from .._state import FEW_LEVELS, MAX_STEPS
-from ._checks import inspect, is_sound
+from ._checks import has_neck, inspect, is_sound
 from ._stages import ACCEPTANCE, ROUND, Aims, Standing, begin, first_guess, kernel_of, learn, run
 
 _LEAST_ACCEPTANCE = 0.5
@@ -61,8 +61,8 @@ def adapt(
     Returns:
         A pytree of arrays. It holds the `kernel` and the chains' `positions`, for `run_chains`,
         and the kernel's `gaussian`, `step_size` and `num_steps`. `acceptance_rate` is that of the
-        last round. `ok` is false if the Gaussian was still changing, or if the chains were stuck
-        or far apart.
+        last round. `ok` is false if the Gaussian was still changing, if the chains were stuck or
+        far apart, or if the target has a funnel, a heavy tail or too much rounding.
 
     >>> def fit(key, centre):
     ...     first, second = jax.random.split(key)
@@ -124,4 +124,4 @@ def _adapt(
     kernel = dataclasses.replace(kernel, max_refinements=jnp.int32(FEW_LEVELS) * is_hard)
     ok = (standing.trust > 0) & (standing.acceptance > _LEAST_ACCEPTANCE)
     ok &= standing.disagreement < _MAX_DISAGREEMENT
-    return standing, kernel, ok & is_sound(inspect(density, standing))
+    return standing, kernel, ok & ~has_neck(standing) & is_sound(inspect(density, standing))

@@ -23,6 +23,8 @@ from ._stages import Standing
 
 _MOST_AXES = 64  # with more parameters, it looks along those on which the chains are furthest out
 _NUM_USUAL = 4  # of the chains' points, which give the usual log density
+_NOISE = 4  # standard deviations
+_LEAST_BFMI = 0.3  # the share of the energy's variance that a new momentum supplies, times two
 
 
 class Findings(NamedTuple):
@@ -53,6 +55,16 @@ def inspect(density: Target, standing: Standing) -> Findings:
     epsilon, rng = float(jnp.finfo(points.dtype).eps), np.random.default_rng(0)
     rounding = rounding_errors(epsilon, usual, gaussian.mean, factor, rng)
     return Findings(jnp.where(heavy, indices, -1).max(), *rounding)
+
+
+def has_neck(standing: Standing) -> Array:
+    """Whether the log density ranges further than the chains can follow, as in a funnel.
+
+    A Gaussian's lies d/2 below its top, with a variance of d/2. With exponential tails both are d.
+    """
+    size = standing.points.shape[1]
+    is_far_below = standing.highest - standing.level > size + _NOISE * size**0.5
+    return is_far_below | (size / (size / 2 + standing.spread) < _LEAST_BFMI)
 
 
 def is_sound(findings: Findings) -> Array:

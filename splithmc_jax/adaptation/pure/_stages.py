@@ -48,9 +48,12 @@ class Standing(NamedTuple):
     step_size: Array  # the longest that is accepted often enough
     counter: Any  # numbers the next transition's noise
     peak: Any  # the log density at the mode that it began from, or NaN if it found none
+    highest: Any  # the log density where the search for that mode ended, or NaN with no search
     trust: Array  # the Gaussian's worth, in rounds
     acceptance: Any  # in the last round; NaN if the density is not finite at the start
     disagreement: Array  # between the chains' halves in that round, as an R-hat
+    level: Array  # the mean of the log density in that round
+    spread: Array  # and its variance
     cost: Array  # the gradients that its last stage evaluated
 
 
@@ -91,7 +94,8 @@ def first_standing(mean: Array, widths: Array, num_chains: int) -> Standing:
     if len(mean) <= MAX_DENSE:
         factor = Dense(xp.diag(widths), xp.diag(1 / widths))
     gaussian, points = Gaussian(mean, factor), np.zeros((num_chains, len(mean)), mean.dtype)
-    return Standing(gaussian, points, zero + _FIRST_STEP, np.uint32(1), zero + np.nan, *[zero] * 4)
+    figures = [zero + np.nan] * 2 + [zero] * 6
+    return Standing(gaussian, points, zero + _FIRST_STEP, np.uint32(1), *figures)
 
 
 def begin(density: Target, start: Array, widths: Array | None, seeds: Array) -> Standing:
@@ -106,7 +110,9 @@ def begin(density: Target, start: Array, widths: Array | None, seeds: Array) -> 
         is_useful = converged | fits(probes, values, value, position - start)
         gaussian = select(is_useful, found, standing.gaussian)
         standing = standing._replace(gaussian=gaussian, peak=jnp.where(converged, value, jnp.nan))
-        standing = standing._replace(cost=jnp.asarray(cost + VALUE_COST * _NUM_PROBES, dtype))
+        standing = standing._replace(
+            highest=value, cost=jnp.asarray(cost + VALUE_COST * _NUM_PROBES, dtype)
+        )
 
     def pull_in(state: tuple[Array, Any, Any]) -> tuple[Array, Array, Array]:
         """The first point is the mean."""
@@ -171,5 +177,7 @@ def learn(density: Target, standing: Standing, aims: Aims, draws: Array, stats: 
     standing = standing._replace(
         step_size=step_size * change, acceptance=rates.mean(), disagreement=_disagreement(draws)
     )
+    lp = stats[..., STATS.index("lp")]
+    standing = standing._replace(level=lp.mean(), spread=lp.var())
     is_stuck = (rates < _STUCK * rates.max())[None, :, None]
     return _refit(density, standing, jnp.where(is_stuck, draws[:, rates.argmax(), None], draws))
