@@ -39,7 +39,8 @@ def run_chains(key: Any, kernel: Kernel, initial_positions: PyTree, num_draws: i
     Args:
         key: A key of either style, or an integer seed.
         kernel: Any kernel. A new one of the same kind and shapes compiles nothing.
-        initial_positions: A position with a leading axis of chains.
+        initial_positions: A position with a leading axis of chains. Whole numbers stay whole if
+            the kernel keeps them so, as a Gibbs sweep does.
         num_draws: Transitions in each chain.
 
     Returns:
@@ -58,9 +59,27 @@ def run_chains(key: Any, kernel: Kernel, initial_positions: PyTree, num_draws: i
     num_bytes = num_draws * sum(np.size(x) * x.dtype.itemsize for x in jax.tree.leaves(positions))
     checks.fits_in_memory("The draws", num_bytes, "Lower num_draws, or use sample's thin or keep.")
     key = checks.key(key)
+    given = checks.position(initial_positions, as_floats=False)
+    if any(x.dtype.kind in "iub" for x in jax.tree.leaves(given)):
+        positions = _with_whole_leaves(key, kernel, given, positions)
     positions = vary(positions, axes_of(key, kernel, positions))
     kernel = freeze_kernel(kernel, jax.eval_shape(_one_chain, positions), key)
     return _run(key, kernel, positions, num_draws=num_draws)
+
+
+def _with_whole_leaves(key: Array, kernel: Kernel, given: PyTree, floats: PyTree) -> PyTree:
+    def moved(positions: PyTree) -> PyTree:
+        return kernel.step(key, kernel.init(_one_chain(positions), key))[0].position
+
+    def choose(own: Array, as_float: Array, after: Any) -> Array:
+        return (
+            as_float if jax.numpy.issubdtype(after.dtype, np.inexact) else own.astype(after.dtype)
+        )
+
+    try:
+        return jax.tree.map(choose, given, floats, jax.eval_shape(moved, given))
+    except (TypeError, ValueError):  # as from `jax.grad`; any other fault will show again
+        return floats
 
 
 def _one_chain(positions: PyTree) -> PyTree:

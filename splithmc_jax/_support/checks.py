@@ -153,15 +153,15 @@ def _is_numbers(node: Any) -> bool:
     )
 
 
-def position(tree: PyTree, name: str = "position") -> PyTree:
-    """A pytree of float arrays. Integers become floats, and a list of numbers one array."""
+def position(tree: PyTree, name: str = "position", *, as_floats: bool = True) -> PyTree:
+    """A pytree of arrays, in which a list of numbers is one array."""
 
     def as_float(leaf: Any) -> Array:
         array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
         if jax.numpy.issubdtype(array.dtype, np.floating):
             dtype = jax.dtypes.canonicalize_dtype(array.dtype if array.itemsize >= 4 else "f4")
         elif array.dtype.kind in "iub":
-            dtype = default_float()
+            dtype = default_float() if as_floats else jax.dtypes.canonicalize_dtype(array.dtype)
         elif array.dtype.kind == "c":
             raise TypeError(
                 f"{name} must hold real numbers only, but it holds complex ones. Make the real and "

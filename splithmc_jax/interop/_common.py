@@ -1,19 +1,27 @@
 """What every import does: find a start, keep the model as it is now, and check it against home."""
 
+import contextlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._support.arrays import Array, Layout, PyTree, is_traced
-from .._support.derivatives import gradients
+from .._support.derivatives import gradients, value_and_grad
 from .._support.functions import Flat
+from ..targets._freezing import snapshot
 from ..targets._tracing import Traced
 
 _BATCH = 16  # as many as `sample` has chains, so that the two share a program
 _RADII = (2, 2, 2, 2, 2, 2, 0.1, 8, 30)  # NumPyro tries 100 points within 2 of zero
 _CHECK_DISTANCES = (0.0, 0.1, 0.5)
 _TOLERANCE = 0.05  # in the log density, as for rounding in the accept step
+
+NO_GRADIENT = (
+    "JAX cannot compute the log density of {name!r}, or its gradient. Give it another distribution, "
+    "or write its log density with plain arithmetic in a {factor}."
+)
 
 
 def refuse_unsuitable(latent: Iterable[str], discrete: list[str]) -> None:
@@ -24,6 +32,28 @@ def refuse_unsuitable(latent: Iterable[str], discrete: list[str]) -> None:
         )
     if not latent:
         raise ValueError("The model has no latent variables to sample.")
+
+
+@contextlib.contextmanager
+def naming_the_cause(
+    trials: Callable[[], Iterator[tuple[str, Callable[[], Any]]]],
+) -> Iterator[None]:
+    """After an error, try the model's parts one by one. Each comes with a message to refuse by."""
+    try:
+        yield
+    except (NotImplementedError, TypeError, ValueError):
+        for message, trial in trials():
+            try:
+                trial()
+            except Exception as error:
+                raise ValueError(f"{message} The cause: {error}") from error
+        raise
+
+
+def try_gradient(term: Callable[[PyTree], Array], position: PyTree) -> None:
+    """A snapshot keeps only what this term needs."""
+    traced = snapshot(lambda x: term(x).sum() * 1.0, position)
+    jax.eval_shape(lambda x: value_and_grad(traced, x), position)
 
 
 def scattered(centre: np.ndarray) -> Iterator[np.ndarray]:

@@ -31,6 +31,14 @@ class Contents:
     coords: tuple[tuple[str, tuple[Any, ...]], ...] = dataclasses.field(metadata=STATIC)
     # For messages: the variable behind each entry of a position that has another name.
     aliases: tuple[tuple[str, str], ...] = dataclasses.field(default=(), metadata=STATIC)
+    # The terms that are added straight to the log density, as the user would look for them.
+    factors: tuple[str, ...] = dataclasses.field(default=(), metadata=STATIC)
+
+    def warn_of_factors(self, what: str, advice: str) -> None:
+        if self.factors:
+            checks.warn(
+                f"{what} only the observed variables, and not {', '.join(self.factors)}. {advice}"
+            )
 
 
 @pytree
@@ -54,6 +62,8 @@ class ImportedModel:
     def log_likelihood(self, draws: dict[str, Array]) -> dict[str, np.ndarray]:
         """For each observed variable, its pointwise log likelihood at constrained draws."""
         lead, flat = _flatten(self._contents, draws)
+        advice = "If that holds data, write it as the distribution of an observed variable."
+        self._contents.warn_of_factors("The log likelihood has", advice)
         values = for_each_draw(self._contents.pointwise, flat, "The pointwise log likelihood")
         return _unflatten(lead, values)
 
@@ -121,6 +131,8 @@ class ImportedProblem(Problem):
         contents, new = self._contents, None
         if key is not None:
             lead, flat = _flatten(contents, draws)
+            advice = "If that changes the outcomes, as a truncation does, the draws are wrong."
+            contents.warn_of_factors("The predictive draws follow", advice)
             new = _unflatten(lead, contents.replicate(contents.pointwise, key, flat))
         values = self._model.log_likelihood(draws)
         return Pointwise(values, new, {name: ~x.any((0, 1)) for name, x in values.items()})

@@ -25,6 +25,15 @@ from ._kept import CHANGED, Aside, Kept
 
 _NUM_PRIOR_DRAWS = 16
 _SPREAD = 0.3  # in prior sds: enough to break a symmetry
+_MOST_NAMED = 6
+_NO_MAP = (
+    "The site {0!r} lies on {1}, which NumPyro cannot map to the real line. Reparameterise it with "
+    "numpyro.handlers.reparam, as by config={{{0!r}: ProjectedNormalReparam()}} for a direction."
+)
+_FIXED = (
+    "These have no prior, so they are held at their first values and are not in the draws: {}. "
+    "Use numpyro.sample in place of numpyro.param, and give a prior to every weight of a module."
+)
 
 _one_at_a_time = threading.RLock()  # all threads share NumPyro's stack of handlers
 
@@ -73,19 +82,42 @@ def _outcomes(model: Model, draw: dict[str, Array]) -> dict[str, dict[str, Any]]
     return _observed(_sites(_seeded(model), data=draw))
 
 
-def _observed(sites: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
-    """Without the terms that `numpyro.factor` adds."""
+def _is_factor(distribution: Any) -> bool:
     from numpyro.distributions import Unit
 
-    def is_factor(distribution: Any) -> bool:
-        inner = getattr(distribution, "base_dist", None)
-        return isinstance(distribution, Unit) or (inner is not None and is_factor(inner))
+    inner = getattr(distribution, "base_dist", None)
+    return isinstance(distribution, Unit) or (inner is not None and _is_factor(inner))
 
+
+def _observed(sites: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    """Without the terms that `numpyro.factor` adds."""
     return {
         name: site
         for name, site in sites.items()
-        if site["type"] == "sample" and site["is_observed"] and not is_factor(site["fn"])
+        if site["type"] == "sample" and site["is_observed"] and not _is_factor(site["fn"])
     }
+
+
+def _factors(sites: dict[str, dict[str, Any]]) -> tuple[str, ...]:
+    """Without those in which a reparameterisation puts a site's prior."""
+    priors = {f"{name}_factor" for name, site in sites.items() if site["type"] == "deterministic"}
+    names = (x for x, site in sites.items() if site["type"] == "sample" and _is_factor(site["fn"]))
+    return tuple(f"the factor {name!r}" for name in names if name not in priors)
+
+
+def _held_fixed(sites: dict[str, dict[str, Any]]) -> list[str]:
+    """A module's weights that have been given a prior are no longer among its leaves."""
+    return [
+        f"{name}.{jax.tree_util.keystr(path, simple=True, separator='.')}" if path else name
+        for name, site in sites.items()
+        if site["type"] == "param"
+        for path, _ in jax.tree_util.tree_leaves_with_path(site["value"])
+    ]
+
+
+def _term(model: Model, name: str, position: PyTree) -> Array:
+    site = _sites(_seeded(model), data=_constrain(model, position))[name]
+    return site["fn"].log_prob(site["value"])
 
 
 def _pointwise(model: Model, draw: dict[str, Array]) -> dict[str, Array]:
@@ -145,7 +177,10 @@ def _survey(model: Model, found: dict[str, Any], spread: Array) -> tuple[PyTree,
     def typical(site: dict[str, Any]) -> Array | None:
         if not _is_latent(site) or site["fn"].support.is_discrete:
             return None
-        return _typical.value(site["fn"], site["kwargs"].get("sample_shape", ()), spread, rng)
+        try:
+            return _typical.value(site["fn"], site["kwargs"].get("sample_shape", ()), spread, rng)
+        except NotImplementedError as error:
+            raise ValueError(_NO_MAP.format(site["name"], site["fn"].support)) from error
 
     sites = _sites(_seeded(model), substitute_fn=typical)
     latent = {name: site["fn"] for name, site in sites.items() if _is_latent(site)}
@@ -158,6 +193,8 @@ def _survey(model: Model, found: dict[str, Any], spread: Array) -> tuple[PyTree,
             raise ValueError(
                 f"The site {name!r} has a Delta distribution: use numpyro.deterministic."
             )
+    found["factors"], found["fixed"] = _factors(sites), _held_fixed(sites)
+    found["terms"] = [name for name, site in sites.items() if site["type"] == "sample"]
     found["imputed"] = _idle.imputed_sites(sites)
     found["dims"] = tuple((n, axes) for n, site in sites.items() if (axes := _dims(n, site)))
     found["observed"] = {name: site["value"] for name, site in _observed(sites).items()}
@@ -248,8 +285,19 @@ def _import(bound: Model, at_home: Callable[[PyTree], Array]) -> ImportedModel:
     layout, is_in_jit = Layout.of(example), is_traced(results)
     typical = np.zeros(layout.size) if is_in_jit else layout.ravel(jax.device_get(example))
 
+    if fixed := found["fixed"]:
+        more = f" and {len(fixed) - _MOST_NAMED} more" * (len(fixed) > _MOST_NAMED)
+        checks.warn(_FIXED.format(", ".join(map(repr, fixed[:_MOST_NAMED])) + more))
+
+    def trials() -> Iterator[tuple[str, Callable[[], Any]]]:
+        for name in found["terms"]:
+            message = _common.NO_GRADIENT.format(name=name, factor="numpyro.factor")
+            term = functools.partial(_term, bound, name)
+            yield message, functools.partial(_common.try_gradient, term, example)
+
     own = logdensity = Kept.of(Partial(_logdensity, bound, {}), example, "model")
-    start = _common.find_start(own.traced, layout, _starts(bound, layout, typical))
+    with _common.naming_the_cause(trials):
+        start = _common.find_start(own.traced, layout, _starts(bound, layout, typical))
     if idle := _idle.find(own.traced, start, found["imputed"]):
         logdensity = Kept.of(Partial(_logdensity, bound, idle), example, "model")
         start = _common.find_start(logdensity.traced, layout, _starts(bound, layout, typical))
@@ -261,8 +309,8 @@ def _import(bound: Model, at_home: Callable[[PyTree], Array]) -> ImportedModel:
     if not is_in_jit:
         _check_at_home(at_home, own.traced, start)
         observed = {name: np.array(computed.get(name, x)) for name, x in found["observed"].items()}
-    replicate, dims = _Replicate(bound), found["dims"]
-    contents = Contents(logdensity, pointwise, observed, replicate, tuple(draw), dims, ())
+    parts = logdensity, pointwise, observed, _Replicate(bound), tuple(draw)
+    contents = Contents(*parts, found["dims"], (), factors=found["factors"])
     return ImportedModel(start, constrain, contents)
 
 

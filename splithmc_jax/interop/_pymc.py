@@ -4,7 +4,7 @@ import functools
 import importlib
 import itertools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +20,10 @@ from ._kept import Kept
 
 Values = dict[str, Array]
 BAMBI_ROWS = "__obs__"  # Bambi's name for the axis of rows
+_NO_OUTPUT = (
+    "JAX cannot compute the Deterministic {!r} from a draw, as when it draws random numbers of its "
+    "own. Leave it out of the model, and compute it from the draws afterwards."
+)
 
 
 class Report(NamedTuple):
@@ -131,18 +135,40 @@ def _at_home(model: Any) -> Callable[[PyTree], Any]:
     return logdensity
 
 
-def import_model(model: Any, report: Report) -> ImportedModel:
-    from pymc.backends.arviz import find_observations
+def _trials(model: Any, report: Report, start: Values) -> Iterator[tuple[str, Callable[[], Any]]]:
+    def term(variable: Any) -> None:
+        function = to_jax(model.value_vars, {"": model.logp([variable])})
+        _common.try_gradient(lambda x: function(x)[""], start)
 
+    def output(variable: Any) -> None:
+        (value,) = model.replace_rvs_by_values([variable])
+        jax.eval_shape(to_jax(model.value_vars, {"": value}), start)
+
+    for variable in (x for x in report.variables if x not in model.free_RVs):
+        yield _NO_OUTPUT.format(variable.name), functools.partial(output, variable)
+    for variable in [*model.basic_RVs, *model.potentials]:
+        message = _common.NO_GRADIENT.format(name=variable.name, factor="pm.Potential")
+        yield message, functools.partial(term, variable)
+
+
+def import_model(model: Any, report: Report) -> ImportedModel:
     discrete = [model.values_to_rvs[value].name for value in model.discrete_value_vars]
     _common.refuse_unsuitable(model.free_RVs, discrete)
+    _backend()  # which may turn on float64
+    own = {name: np.asarray(x, default_float()) for name, x in model.initial_point(0).items()}
+    with _common.naming_the_cause(functools.partial(_trials, model, report, own)):
+        return _import(model, report, own)
+
+
+def _import(model: Any, report: Report, own: Values) -> ImportedModel:
+    from pymc.backends.arviz import find_observations
+
     values = model.replace_rvs_by_values(report.variables)
     names = [variable.name for variable in report.variables]
     variables = to_jax(model.value_vars, dict(zip(names, values, strict=True)))
     logp = to_jax(model.value_vars, {"logp": _with_checks(model, [model.logp()])[0]})
     terms = _pointwise(model)
 
-    own = {name: np.asarray(x, default_float()) for name, x in model.initial_point(0).items()}
     layout = Layout.of(own)
     logdensity = Kept.of(lambda x: logp(x)["logp"], own, "model")
     constrain = Kept.of(lambda x: report.forward(variables(x)), own, "model's constrain")
@@ -164,11 +190,9 @@ def import_model(model: Any, report: Report) -> ImportedModel:
     aliases = tuple((value.name, model.values_to_rvs[value].name) for value in model.value_vars)
     observed = {name: np.array(x) for name, x in find_observations(model).items()}
     replicate = functools.partial(_replicate, *_outcome_graph(model), report.backward)
-    return ImportedModel(
-        start,
-        constrain,
-        Contents(logdensity, pointwise, observed, replicate, tuple(draw), dims, coords, aliases),
-    )
+    factors = tuple(f"the Potential {potential.name!r}" for potential in model.potentials)
+    parts = logdensity, pointwise, observed, replicate, tuple(draw)
+    return ImportedModel(start, constrain, Contents(*parts, dims, coords, aliases, factors))
 
 
 def from_pymc(model: Any = None) -> ImportedModel:

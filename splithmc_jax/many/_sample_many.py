@@ -21,6 +21,7 @@ from ..execution._job import check_chains
 from ..results.many._result import ManyResult, pack_labels, warned
 from ..results.many._store import Store
 from ..storage._sets import SetsCheckpoint
+from ..targets._internals import one_moment
 from ._finishing import Finisher
 from ._identity import Identities
 from ._passes import Passes
@@ -101,6 +102,7 @@ def sample_many(
 
     with memory_advice("sets"), precise_products(), contextlib.ExitStack() as stack:
         stack.callback(pool.shutdown, cancel_futures=True)
+        stack.enter_context(one_moment())
         bar = stack.enter_context(contextlib.closing(Progress(progress)))
         for stand_ins in (True, False):
             targets = Targets(make_target, sets, initial_position, keep, bar, stand_ins=stand_ins)

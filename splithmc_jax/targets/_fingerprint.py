@@ -109,10 +109,11 @@ class Fingerprint:
         for equation in jaxpr.eqns:
             name, params = equation.primitive.name, equation.params
             if name in _internals.CUSTOM_DERIVATIVES:
-                names, are_jaxs_own = _internals.authors(equation)
+                is_known = _internals.are_known()
+                names, are_jaxs_own = _internals.authors(equation) if is_known else ([], False)
                 self.has_custom_derivatives |= not are_jaxs_own
                 # Their names stand for a function and for rules of JAX's own.
-                params = {"body": params["call_jaxpr"], "functions": names}
+                params = {"body": params.get("call_jaxpr", object()), "functions": names}
             self._write(name)
             self.add([x for x in sorted(params.items()) if (name, x[0]) != ("jit", "name")])
             add_variables(equation.invars)

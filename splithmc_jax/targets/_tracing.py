@@ -127,21 +127,24 @@ def trace(function: Callable[..., PyTree], args: tuple[PyTree, ...], name: str) 
     tells whether a function of the user's ran inside those, so it is never used. The other holds
     NumPy arrays rounded to 32 bits. Where a try shows any, there is a second one without them.
     """
-    _internals.check()
+    token = _internals.token()
+    forget_rounding = (lambda _: False) if token else _internals.forget_rounding
     for _ in range(2):
         with afresh(), precise_products():
             closed, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*args)
         jaxpr, constants = _lift_constants(closed)
         fingerprint, outputs = Fingerprint(jaxpr), jax.tree.structure(shapes)
-        if not _internals.forget_rounding([*closed.consts, *constants, *fingerprint.arrays]):
+        if not forget_rounding([*closed.consts, *constants, *fingerprint.arrays]):
             break
     program = Program(jaxpr, jax.tree.structure(args), outputs, fingerprint)
     if fingerprint.has_custom_derivatives:
         gradient = _gradient(program)
-        if _internals.forget_rounding(Fingerprint(gradient).arrays):
+        if forget_rounding(Fingerprint(gradient).arrays):
             gradient = _gradient(program)
         fingerprint.add(gradient)
-        _internals.forget_rounding(fingerprint.arrays)
+        forget_rounding(fingerprint.arrays)
+    if token:
+        fingerprint.objects.append(token)
     return Traced(_copies(constants), program, name)
 
 

@@ -1,6 +1,7 @@
 """A call answers the question as it stands now, and compiles only what is new."""
 
 import dataclasses
+import functools
 import types
 
 import jax
@@ -206,11 +207,19 @@ def test_raw_keys_of_every_generator_are_accepted(generator):
         assert checks.key(np.array([0, 7], np.uint32)) == jax.random.key(7, impl="threefry2x32")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "broken"), [("forget_rounding", bool), ("authors", lambda _: ([], True))]
+    ("name", "broken"),
+    [("forget_rounding", bool), ("authors", lambda _: ([], True)), ("authors", None)],
 )
-def test_a_change_in_jaxs_internals_fails_loudly(monkeypatch, name, broken):
-    _internals.check.__wrapped__()
+def test_a_change_in_jaxs_internals_costs_only_time(monkeypatch, name, broken):
+    assert _internals.are_known()
     monkeypatch.setattr(_internals, name, broken)
-    with pytest.raises(RuntimeError, match="a changed model could go unnoticed"):
-        _internals.check.__wrapped__()
+    monkeypatch.setattr(_internals, "are_known", functools.cache(_internals.are_known.__wrapped__))
+    with pytest.warns(shmc.SamplingWarning, match="compile afresh") as seen:
+        [*map(test_a_compiled_program_sees_what_has_changed, TARGETS)]
+    assert len(seen) == 1
+    test_a_change_in_place_is_seen_though_jax_holds_an_old_copy("f8")
+    if broken is None:
+        many = shmc.sample_many(0, lambda y: lambda x: near(x, float(y)), np.arange(20.0), 0.0)
+        np.testing.assert_allclose(many.draws.mean((1, 2)), np.arange(20), atol=0.2)

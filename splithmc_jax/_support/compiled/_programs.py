@@ -117,6 +117,13 @@ class compiled:
         return program, leaves
 
 
+def forget_programs() -> None:
+    """Ours and JAX's, with all its other caches."""
+    with _lock:
+        _programs.clear()
+    jax.clear_caches()
+
+
 def _count_maps() -> int:
     maps = Path("/proc/self/maps")
     return maps.read_bytes().count(b"\n") if maps.exists() else 0

@@ -145,11 +145,11 @@ class Expression:
             key = part.label if part.kind == "keyword" else len(arguments)
             arguments[key] = value
             columns += [key] * (bool(self.columns(part)) and _foreign.is_per_row(value, len(frame)))
+        _functions.check_arguments(node.label, function, arguments)
         if any(function is own for own in STATEFUL):
             return _foreign.Call(function, arguments | {"_state": state}, columns)()
         call = _foreign.Call(function, arguments, columns)
-        home = getattr(getattr(function, "func", function), "__module__", "")
-        if not columns or home == _functions.__name__:
+        if not columns or _functions.is_own(function):
             return call()
         if _foreign.cuts_by_the_data(call):
             return _foreign.cut(call, state)

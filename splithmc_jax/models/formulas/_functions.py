@@ -1,6 +1,7 @@
 """The operators and functions that a formula knows without being told."""
 
 import functools
+import inspect
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -238,6 +239,57 @@ def _sd(x: Any) -> Any:
     return np.std(_floats(x), ddof=1)
 
 
+def _factor(x: Any, levels: Any = None, contrast: Any = None) -> Categories:
+    """As in R, the levels come second. A contrast may stand there too."""
+    if isinstance(levels, Treatment | Sum | type):
+        return _categories(x, levels, contrast)
+    return _categories(x, contrast, levels)
+
+
+def _log(x: Any, base: Any = None) -> Any:
+    return _on_floats(np.log, x) / (1 if base is None else _on_floats(np.log, base))
+
+
+def _round(x: Any, digits: Any = 0, *, decimals: Any = None) -> Any:
+    return np.round(x, digits if decimals is None else decimals)
+
+
+def _ifelse(test: Any, yes: Any, no: Any) -> Any:
+    return np.where(test, yes, no)
+
+
+def _of_one(function: Callable[..., Any], x: Any) -> Any:
+    return function(x)
+
+
+def _of_all(function: Callable[..., Any], x: Any, *others: Any) -> Any:
+    return function([*map(function, (x, *others))])
+
+
+def _row_by_row(function: Callable[..., Any], x: Any, *others: Any) -> Any:
+    return functools.reduce(function, others, x)
+
+
+def check_arguments(name: str, function: Any, arguments: dict[Any, Any]) -> None:
+    """NumPy would take an extra one as the place for its result."""
+    keywords = {key: x for key, x in arguments.items() if isinstance(key, str)}
+    count = len(arguments) - len(keywords)
+    if isinstance(function, np.ufunc) and (count != function.nin or "out" in keywords):
+        raise TypeError(f"{name} takes {function.nin} argument{'s' * (function.nin > 1)}.")
+    if is_own(function):
+        signature = inspect.signature(function)
+        taken = [x for x in signature.parameters.values() if x.name != "_state"]
+        try:
+            signature.replace(parameters=taken).bind(*range(count), **keywords)
+        except TypeError:
+            words = ("…" if x.kind == x.VAR_POSITIONAL else x.name for x in taken)
+            raise TypeError(f"Here {name} takes ({', '.join(words)}).") from None
+
+
+def is_own(function: Any) -> bool:
+    return getattr(getattr(function, "func", function), "__module__", "") == __name__
+
+
 def _on_floats(function: Callable[..., Any], x: Any) -> Any:
     return function(_numbers(x) * 1.0)
 
@@ -251,14 +303,15 @@ RESERVED: dict[str, Any] = {
     **{"center": _center, "scale": _scale, "standardize": _scale, "poly": _poly, "bs": _spline},
     **dict.fromkeys(PROPORTIONS, Counted),
 }
-_ELEMENTARY = ("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "sin", "cos", "tan", "tanh")
+_ELEMENTARY = ("log2", "log10", "log1p", "exp", "expm1", "sqrt", "sin", "cos", "tan", "tanh")
 USUAL: dict[str, Any] = {
     **{name: functools.partial(_on_floats, getattr(np, name)) for name in _ELEMENTARY},
-    **{
-        name: getattr(np, name)
-        for name in ("abs", "floor", "round", "mean", "median", "min", "max")
-    },
-    **{"ceiling": np.ceil, "pmin": np.minimum, "pmax": np.maximum, "ifelse": np.where, "sd": _sd},
-    **{"factor": _categories, "as.factor": _categories, "as.numeric": _as_numeric},
+    **{name: functools.partial(_of_one, getattr(np, name)) for name in ("mean", "median")},
+    **{name: functools.partial(_of_all, getattr(np, name)) for name in ("min", "max")},
+    "pmin": functools.partial(_row_by_row, np.minimum),
+    "pmax": functools.partial(_row_by_row, np.maximum),
+    **{"abs": np.abs, "floor": np.floor, "ceiling": np.ceil, "round": _round, "log": _log},
+    **{"factor": _factor, "as.factor": _factor, "as.numeric": _as_numeric},
+    **{"ifelse": _ifelse, "sd": _sd},
     **{"cbind": _cbind, "c": _list},
 }
