@@ -19,8 +19,8 @@ _CHECK_DISTANCES = (0.0, 0.1, 0.5)
 _TOLERANCE = 0.05  # in the log density, as for rounding in the accept step
 
 NO_GRADIENT = (
-    "JAX cannot compute the log density of {name!r}, or its gradient. Give it another distribution, "
-    "or write its log density with plain arithmetic in a {factor}."
+    "JAX cannot compute the log density of {name!r}, or its gradient. Give it another "
+    "distribution, or write its log density with plain arithmetic in a {factor}."
 )
 
 

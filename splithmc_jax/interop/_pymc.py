@@ -155,7 +155,9 @@ def import_model(model: Any, report: Report) -> ImportedModel:
     discrete = [model.values_to_rvs[value].name for value in model.discrete_value_vars]
     _common.refuse_unsuitable(model.free_RVs, discrete)
     _backend()  # which may turn on float64
-    own = {name: np.asarray(x, default_float()) for name, x in model.initial_point(0).items()}
+    own: Values = {
+        name: np.asarray(x, default_float()) for name, x in model.initial_point(0).items()
+    }
     with _common.naming_the_cause(functools.partial(_trials, model, report, own)):
         return _import(model, report, own)
 

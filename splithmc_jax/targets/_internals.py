@@ -65,8 +65,8 @@ def are_known() -> bool:
         if _behave():
             return True
     checks.warn(
-        f"JAX {jax.__version__} traces in a way that splithmc_jax does not know, so every call will "
-        "compile afresh. For the usual speed, upgrade splithmc_jax or install an earlier JAX."
+        f"JAX {jax.__version__} traces in a way that splithmc_jax does not know, so every call "
+        "will compile afresh. For more speed, upgrade splithmc_jax or install an earlier JAX."
     )
     return False
 

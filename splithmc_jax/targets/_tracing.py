@@ -145,6 +145,7 @@ def trace(function: Callable[..., PyTree], args: tuple[PyTree, ...], name: str) 
         forget_rounding(fingerprint.arrays)
     if token:
         fingerprint.objects.append(token)
+        fingerprint.arrays.clear()  # JAX reuses a rounded copy for as long as it lives
     return Traced(_copies(constants), program, name)
 
 

@@ -5,6 +5,7 @@ import warnings
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import scipy.special
 
 import splithmc_jax as shmc
@@ -35,6 +36,16 @@ def with_bad_sets():
     y, prior = DATA["y"].copy(), DATA["prior"].copy()
     y[3, 1, 0], y[7], prior[7] = np.nan, 0, 0
     return {"y": y, "prior": prior}
+
+
+def stores(*levels):
+    """A frame for each string of levels. Level a has the effect 0, b 10, and so on."""
+    rng, frames = np.random.default_rng(0), {}
+    for number, own in enumerate(levels):
+        f, x = np.resize([*own], 60), rng.normal(size=60)
+        y = [10 * (ord(level) - ord("a")) for level in f] + 2 * x + rng.normal(size=60)
+        frames[number] = pd.DataFrame({"f": f, "x": x, "y": y, "day": rng.permutation(60) / 7})
+    return frames
 
 
 def fit(data=DATA, key=0, **options):

@@ -15,6 +15,7 @@ import splithmc_jax as shmc
 from benchmarks import many as benchmark
 from splithmc_jax.many import _passes, _programs
 from splithmc_jax.many._finishing import Finisher
+from splithmc_jax.many._verdict import Standard
 from tests.execution.test_devices import free_port, lowered, record, run_together
 from tests.many import counts
 from tests.many.counts import COUNT, DATA, fit, fit_quietly, usual
@@ -180,6 +181,41 @@ def test_a_checkpoint_takes_a_mended_set_and_refuses_another_run(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "change",
+    [lambda x: -((x / 10) ** 2) / 2, lambda x: jnp.where(x > 530, -jnp.inf, 0)],
+    ids=["where the draws are", "only in a tail"],
+)
+def test_a_checkpoint_refuses_another_prior(tmp_path, change):
+    def run(prior):
+        def make(y):
+            return lambda x: -((x - y) ** 2) / 2 + prior(x) * (x > 9)
+
+        return shmc.sample_many(0, make, np.array([500.0, 510]), 0.0, checkpoint=tmp_path)
+
+    run(jnp.zeros_like)
+    with pytest.raises(ValueError, match="was made with different data, target"):
+        run(change)
+
+
+@pytest.mark.slow
+def test_a_resumed_run_gives_up_on_sample_where_the_whole_one_did(tmp_path, monkeypatch):
+    tried = []
+
+    def failing(self, index):
+        tried.append(index)
+        if len(tried) == 4:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Finisher, "_sample", failing)
+    monkeypatch.setattr(Standard, "shortfall", lambda *_: np.inf)
+    monkeypatch.setattr(Standard, "fault", lambda *_: "Poor.")
+    for _ in range(2):
+        fit_quietly(checkpoint=tmp_path)
+    assert tried == [0, 1, 2, 3, 3, 4, 5, 6, 7]
+
+
+@pytest.mark.slow
 def test_a_killed_run_resumes(tmp_path):
     command = [sys.executable, "-m", "tests.runs", "killed_many", tmp_path]
     assert subprocess.run(command, cwd=ROOT, timeout=300).returncode == -signal.SIGKILL
@@ -265,6 +301,8 @@ def test_the_truth_has_uniform_ranks(name, x64):
         ({"keep": lambda x: None}, ValueError, "at least one value"),
         ({"num_draws": 3}, ValueError, "num_draws"),
         ({"num_draws": 10**10}, ValueError, "The draws would take"),
+        ({"num_chains": 10**9}, ValueError, "over the limit"),
+        ({"batch_size": 10**9}, ValueError, "Lower batch_size"),
         ({"min_ess": -1}, ValueError, "min_ess"),
         ({"mesh": 2}, TypeError, "make_mesh"),
     ],

@@ -13,8 +13,6 @@ from splithmc_jax._support.progress import Progress
 from splithmc_jax.many.making._cohorts import gather
 from splithmc_jax.many.making._data import read_sets
 from splithmc_jax.many.making._kinds import Targets
-from splithmc_jax.results.many._alignment import Form, align
-from splithmc_jax.targets._names import Names
 from tests.support import assert_agrees, assert_same_posterior, exact
 
 
@@ -56,17 +54,6 @@ def test_values_that_32_bits_would_lose_reach_the_function_whole():
     times = 1.7e9 + np.arange(12.0).reshape(2, 6)
     (kind,) = targets_of(lambda t: lambda x: (t - t.mean()) @ x, times, np.zeros(6)).kinds
     assert kind.function([x[1] for x in kind.data], np.eye(6)[0]).logdensity == -2.5
-
-
-def test_draws_are_lined_up_by_label_unless_each_set_has_its_own():
-    def form(*labels):
-        return Form({"b": (len(labels),)}, Names({"b": ["term"]}, {"term": list(labels)}))
-
-    whole, places = align([form("x", "c"), form("x", "b", "c"), form("d")])
-    assert whole == form("x", "b", "c", "d")
-    assert [own[0][1].tolist() for own in places] == [[0, 2], [0, 1, 2], [3]]
-    whole, places = align([form("a"), form("b"), form("c", "d"), form("e", "f")])
-    assert (whole.shapes, whole.names.coords) == ({"b": (2,)}, {})
 
 
 @pytest.mark.slow

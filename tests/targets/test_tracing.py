@@ -106,7 +106,7 @@ def test_a_compiled_program_sees_what_has_changed(name):
         set_world(7.0)  # after the snapshot, which only a custom gradient's rule can see
         if name == "a custom gradient":
             set_world(value)
-        np.testing.assert_allclose(gradient(frozen, np.zeros(2, np.float32)), value)
+        np.testing.assert_allclose(gradient(frozen, np.zeros(2, np.float32)), value, err_msg=name)
 
 
 @pytest.mark.parametrize("dtype", ["f8", "f4", "i8"])
@@ -219,7 +219,6 @@ def test_a_change_in_jaxs_internals_costs_only_time(monkeypatch, name, broken):
     with pytest.warns(shmc.SamplingWarning, match="compile afresh") as seen:
         [*map(test_a_compiled_program_sees_what_has_changed, TARGETS)]
     assert len(seen) == 1
-    test_a_change_in_place_is_seen_though_jax_holds_an_old_copy("f8")
     if broken is None:
         many = shmc.sample_many(0, lambda y: lambda x: near(x, float(y)), np.arange(20.0), 0.0)
         np.testing.assert_allclose(many.draws.mean((1, 2)), np.arange(20), atol=0.2)

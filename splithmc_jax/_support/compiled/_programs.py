@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import functools
+import gc
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -122,6 +123,7 @@ def forget_programs() -> None:
     with _lock:
         _programs.clear()
     jax.clear_caches()
+    gc.collect()
 
 
 def _count_maps() -> int:

@@ -52,8 +52,8 @@ class Standing(NamedTuple):
     trust: Array  # the Gaussian's worth, in rounds
     acceptance: Any  # in the last round; NaN if the density is not finite at the start
     disagreement: Array  # between the chains' halves in that round, as an R-hat
-    level: Array  # the mean of the log density in that round
-    spread: Array  # and its variance
+    level: Any  # the mean of the log density in that round
+    spread: Any  # and its variance
     cost: Array  # the gradients that its last stage evaluated
 
 
