@@ -161,10 +161,11 @@ def sample(
                 f"Sampling was interrupted: the result is incomplete, with {draws.length} of "
                 f"{draws.num_draws} draws a chain."
             )
+    costs = {"sampling": (draws.seconds, draws.gradients), "checks": (0.0, runner.gradient_cost)}
     return report(
         *draws.filled(),
         tuning=tuning,
-        costs={**(state.costs if state else {}), "sampling": (draws.seconds, draws.gradients)},
+        costs={**(state.costs if state else {}), **costs},
         complete=draws.length == draws.num_draws,
         notes=notes,
         num_raised=len(state.notes) if tuning and state else 0,

@@ -1,3 +1,5 @@
+from typing import NamedTuple
+
 import equinox
 import jax
 import jax.numpy as jnp
@@ -106,3 +108,35 @@ def test_the_parameters_of_a_network_are_a_position():
     assert "layers.0.weight[2, 0]" in result.summary().names
     first = jax.tree.map(lambda leaf: leaf[0, 0], result.draws)
     assert logdensity(first) == pytest.approx(result.stats["lp"][0, 0], rel=1e-4)
+
+
+class Swept(NamedTuple):
+    position: dict
+    logdensity: jax.Array
+
+
+def test_a_gibbs_sweep_keeps_its_whole_numbers():
+    centres = jnp.array([0.0, 1.0])
+
+    def step(key, state):
+        first, second = jax.random.split(key)
+        z = jax.random.categorical(first, -((state.position["x"] - centres) ** 2) / 2)
+        kernel = shmc.hmc(Partial(located, centres[z]), 0.5, 3)
+        moved, info = kernel.step(second, kernel.init(state.position["x"]))
+        return Swept({"x": moved.position, "z": z}, moved.logdensity), info
+
+    sweep = shmc.Kernel(lambda position, key: Swept(position, jnp.zeros(())), step)
+    draws = shmc.run_chains(0, sweep, {"x": np.zeros(8, int), "z": np.zeros(8, int)}, 1000).draws
+    assert (draws["x"].dtype, draws["z"].dtype) == (np.float32, np.int32)
+    assert_agrees(draws["x"], exact(0.5, 1.25**0.5))
+
+
+def test_a_mass_may_be_shaped_like_the_position():
+    def draws(mass):
+        kernel = shmc.hmc(lambda x: located(0, x["a"]) + located(1, x["b"]), 0.3, 3, **mass)
+        return shmc.run_chains(0, kernel, {"a": np.zeros((2, 2)), "b": np.zeros(2, int)}, 5).draws
+
+    flat, shaped = np.array([1.0, 2, 3]), {"a": np.array([1.0, 2]), "b": 3.0}
+    assert_trees_equal(*(draws({"inverse_mass_matrix": x}) for x in (flat, shaped)))
+    with pytest.raises(ValueError, match="inverse_mass_matrix has shape"):
+        draws({"inverse_mass_matrix": {"a": flat}})

@@ -16,6 +16,7 @@ from tests.support import (
     START,
     TARGET,
     TRUTH,
+    Counter,
     assert_agrees,
     assert_same_posterior,
     assert_trees_equal,
@@ -284,3 +285,39 @@ def test_short_well_behaved_fits_seldom_warn(num_fits):
         return sample_quietly(seed, *target, num_draws=300)
 
     assert sum(bool(fit(seed).warnings) for seed in range(num_fits)) <= num_fits // 100
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"batch_size": 5}])
+def test_costs_count_the_chains_that_wait_and_a_checkpoint_keeps_them(options, tmp_path):
+    def banana(x):
+        x = counter.tap(x)
+        return -(x[0] ** 2) / 2 - ((x[1] - x[0] ** 2) / 0.1) ** 2 / 2
+
+    counter, lengths = Counter(), {"num_warmup": 60, "num_draws": 60}
+    options = options | lengths | {"method": "gaussian_split", "checkpoint": tmp_path}
+    result = sample_quietly(0, banana, np.zeros(2), **options)
+    told = sum(cost.gradients for cost in result.costs.values())
+    np.testing.assert_allclose(told, counter.gradients, 0.01)
+    assert result.costs["sampling"].gradients > 1.05 * result.stats["gradient_cost"].sum()
+    resumed = sample_quietly(0, banana, np.zeros(2), **options)
+    assert resumed.costs["sampling"].gradients == result.costs["sampling"].gradients
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["a whole slice", "weights that underflow"])
+def test_a_small_density_is_computed_as_jax_computes_it(name):
+    def density(x):
+        if name == "a whole slice":
+            return -jnp.sum((jnp.zeros(1).at[:].add(x) - 1) ** 2) / 2
+        weights = jnp.exp(-(jnp.arange(15.0) ** 2) / 2)
+        rates = jnp.where(weights > 0, weights * jnp.exp(x), 1)
+        return jnp.sum(weights * (jnp.log(rates) - rates)) - x**2 / 2
+
+    grid = jnp.linspace(-8, 8, 2001)
+    shares = jax.nn.softmax(jax.vmap(density)(grid))
+    mean = float(shares @ grid)
+    assert_agrees(
+        sample_quietly(0, density, 0.0).draws,
+        exact(mean, float(shares @ (grid - mean) ** 2) ** 0.5),
+    )

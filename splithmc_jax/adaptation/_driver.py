@@ -62,7 +62,7 @@ class Driver:
         # Far starts overflow, and every stage looks for that itself.
         with np.errstate(all="ignore"):
             state = stage(*args)
-        spent = (time.perf_counter() - seconds, self._runner.gradient_cost - gradients)
+        spent = (time.perf_counter() - seconds, self._runner.book(gradients))
         total = np.add(state.costs.get(phase, 0.0), spent).tolist()
         return state._replace(costs={**state.costs, phase: total})
 

@@ -165,13 +165,9 @@ class Draws:
                 self._append(chunk, runner)
             else:
                 later = [start for start in archive.paths if start > self.length] if archive else []
-                before, chains = (
-                    runner.gradient_cost,
-                    chains or runner.chains_at(metropolis, points),
-                )
+                chains = chains or runner.chains_at(metropolis, points)
                 end = min([self.num_draws, *later])
                 chunk = self._compute(runner, metropolis, chains, emit, end)
-                chunk = chunk._replace(gradients=runner.gradient_cost - before)
                 start = self.length
                 self._append(chunk, runner)
                 if archive:
@@ -182,8 +178,8 @@ class Draws:
         self, runner: Runner, metropolis: Metropolis, chains: Chain, emit: Any, end: int
     ) -> Chunk:
         began, counter = time.perf_counter(), _FIRST_COUNTER + self.length * self.thin
-        span = _programs.Span(counter, end - self.length, self.thin)
+        span, before = _programs.Span(counter, end - self.length, self.thin), runner.gradient_cost
         after, (draws, log_jacobian), stats = runner.chunk(metropolis, chains, span, emit)
         stats["lp"] = stats["lp"] - log_jacobian
-        seconds, leaves = time.perf_counter() - began, jax.tree.leaves(draws)
-        return Chunk(leaves, stats, after.point, after.logdensity, seconds, 0.0, self.num_draws)
+        cost, leaves = (time.perf_counter() - began, runner.book(before)), jax.tree.leaves(draws)
+        return Chunk(leaves, stats, after.point, after.logdensity, *cost, self.num_draws)

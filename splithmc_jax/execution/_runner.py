@@ -80,6 +80,11 @@ class Runner:
         self.gradient_cost = 0.0
         self._seconds_per_step, self._chunk_seconds = math.inf, _CHUNK_SECONDS
 
+    def book(self, since: float) -> float:
+        """Take off what was spent since an earlier `gradient_cost`. The rest went on checks."""
+        spent, self.gradient_cost = self.gradient_cost - since, since
+        return spent
+
     def expect_gradients(self, density: Target) -> bool:
         """Begin to compile what `gradients` will need. Returns whether there was any to do."""
         # Threads would disturb the order of a mesh's collectives.

@@ -105,14 +105,23 @@ def _factors(sites: dict[str, dict[str, Any]]) -> tuple[str, ...]:
     return tuple(f"the factor {name!r}" for name in names if name not in priors)
 
 
-def _held_fixed(sites: dict[str, dict[str, Any]]) -> list[str]:
-    """A module's weights that have been given a prior are no longer among its leaves."""
-    return [
-        f"{name}.{jax.tree_util.keystr(path, simple=True, separator='.')}" if path else name
-        for name, site in sites.items()
-        if site["type"] == "param"
-        for path, _ in jax.tree_util.tree_leaves_with_path(site["value"])
+def _warn_of_fixed(model: Model, params: dict[str, PyTree], position: PyTree) -> None:
+    """Only of those that the density reads: a prior takes the place of a module's own weight."""
+    from numpyro.handlers import substitute
+
+    def logdensity(params: dict[str, PyTree], position: PyTree) -> Array:
+        return _logdensity(substitute(model, params), {}, position)
+
+    traced = snapshot(logdensity, params, position, name="model")
+    jaxpr, paths = traced.program.jaxpr, jax.tree_util.tree_leaves_with_path(params)
+    read = {id(x) for equation in jaxpr.eqns for x in equation.invars}
+    pairs = zip(paths, jaxpr.invars[len(traced.constants) :], strict=False)
+    fixed = [
+        jax.tree_util.keystr(x, simple=True, separator=".") for (x, _), y in pairs if id(y) in read
     ]
+    if fixed:
+        more = f" and {len(fixed) - _MOST_NAMED} more" * (len(fixed) > _MOST_NAMED)
+        checks.warn(_FIXED.format(", ".join(map(repr, fixed[:_MOST_NAMED])) + more))
 
 
 def _term(model: Model, name: str, position: PyTree) -> Array:
@@ -193,7 +202,8 @@ def _survey(model: Model, found: dict[str, Any], spread: Array) -> tuple[PyTree,
             raise ValueError(
                 f"The site {name!r} has a Delta distribution: use numpyro.deterministic."
             )
-    found["factors"], found["fixed"] = _factors(sites), _held_fixed(sites)
+    params = {name: site["value"] for name, site in sites.items() if site["type"] == "param"}
+    found["factors"], found["params"] = _factors(sites), jax.eval_shape(lambda: params)
     found["terms"] = [name for name, site in sites.items() if site["type"] == "sample"]
     found["imputed"] = _idle.imputed_sites(sites)
     found["dims"] = tuple((n, axes) for n, site in sites.items() if (axes := _dims(n, site)))
@@ -285,9 +295,8 @@ def _import(bound: Model, at_home: Callable[[PyTree], Array]) -> ImportedModel:
     layout, is_in_jit = Layout.of(example), is_traced(results)
     typical = np.zeros(layout.size) if is_in_jit else layout.ravel(jax.device_get(example))
 
-    if fixed := found["fixed"]:
-        more = f" and {len(fixed) - _MOST_NAMED} more" * (len(fixed) > _MOST_NAMED)
-        checks.warn(_FIXED.format(", ".join(map(repr, fixed[:_MOST_NAMED])) + more))
+    if found["params"]:
+        _warn_of_fixed(bound, found["params"], example)
 
     def trials() -> Iterator[tuple[str, Callable[[], Any]]]:
         for name in found["terms"]:

@@ -190,7 +190,7 @@ def report(
     if stats["lp"].size:
         notes = notes + diagnose(draws, stats, names, is_raw, scales, has_min_ess)
     spent = {phase: Cost(*cost) for phase, cost in costs.items()}
-    spent["checks"] = Cost(time.perf_counter() - began, 0.0)
+    spent["checks"] = Cost(time.perf_counter() - began, costs.get("checks", (0, 0.0))[1])
     for note in notes[num_raised:]:
         checks.warn(note)
     public = draws, stats, tuning, spent, complete, tuple(notes)

@@ -18,7 +18,7 @@ from ._folder import ADVICE, Folder
 from ._identity import is_same_density
 
 RUN = "sets.npz"
-RUN_FORMAT = Format("checkpoint file", "sets_run_version", 1, ADVICE)
+RUN_FORMAT = Format("checkpoint file", "sets_run_version", 2, ADVICE)
 PART_FORMAT = _store.FORMAT._replace(
     noun="checkpoint file", version_name="sets_part_version", advice=ADVICE
 )

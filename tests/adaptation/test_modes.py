@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 import splithmc_jax as shmc
-from splithmc_jax.approximate._ascent import ascend, together
+from splithmc_jax._support.factors import Dense
+from splithmc_jax.adaptation._modes import real_peaks
+from splithmc_jax.approximate._ascent import Peak, ascend, together
 from tests.support import assert_agrees, exact
 
 
@@ -43,3 +45,16 @@ def test_another_mode_is_named_if_it_holds_real_mass():
 def test_modes_that_the_chains_cross_between_need_no_warning():
     result = shmc.sample(0, mixture(0.0, 2.5), np.zeros(2))
     assert_agrees(result.draws, exact(1.25, (1 + 1.25**2) ** 0.5))
+
+
+def test_copies_and_spikes_are_not_other_modes():
+    def found(density, *places):
+        root = Dense(np.eye(1) / 2, 2 * np.eye(1))
+        first, *others = (Peak(np.array([x]), density(x), root, True) for x in places)
+        return len(real_peaks(first, others, lambda x: density(x[:, 0])))
+
+    assert found(lambda x: 4 * np.cos(x), 0, 2 * np.pi, -4 * np.pi) == 1
+    assert found(lambda x: np.cos(2 * x), 0, np.pi, 3 * np.pi) == 2
+    assert found(lambda x: -2 * (abs(x) - np.pi) ** 2, -np.pi, np.pi) == 2
+    assert found(lambda x: np.where(x == 50, 9, -2 * x**2), 0, 50) == 1
+    assert found(lambda x: np.float32(2e9) - 2 * np.float32(x) ** 2, 0) == 1

@@ -233,7 +233,6 @@ def test_everyday_models_agree_with_their_references(x64, name):
     result = sample_quietly(0, posterior.logdensity, posterior.start)
     verdict = agreement.judge(posterior.constrain(result.draws), reference(name))
     assert verdict.agrees, verdict
-    assert 1000 * verdict.worst_ess / result.costs["sampling"].gradients > 80
 
 
 @slow

@@ -217,3 +217,28 @@ def test_a_function_meets_the_whole_column_once():
     assert sizes.count(len(DATA)) == 1
     np.testing.assert_allclose(columns(formula("y ~ counted(n)", DATA), DATA)[:, 0], DATA.n**2)
     assert model.coef_names[0] == "counted(n)"
+
+
+@pytest.mark.parametrize(
+    ("call", "right"),
+    [
+        ("pmax(0, x, z)", DATA[["x", "z"]].max(axis=1).clip(lower=0)),
+        ("pmin(x, z, w, 0.5)", DATA[["x", "z", "w"]].min(axis=1).clip(upper=0.5)),
+        ("log(w, 2)", np.log2(DATA.w)),
+        ("log(w, base=10)", np.log10(DATA.w)),
+        ("round(x, digits=1)", DATA.x.round(1)),
+        ("I(x / max(z, 0, w))", DATA.x / DATA.w.max()),
+        ("ifelse(test=f, yes=x, no=0)", DATA.x * DATA.f),
+        ("factor(b, c('v', 'u'))", DATA.b == "u"),
+    ],
+)
+def test_a_function_takes_the_arguments_of_r(call, right):
+    np.testing.assert_allclose(encoded(f"y ~ {call}")[1].table.values[:, 0], right * 1.0)
+
+
+@pytest.mark.parametrize(
+    "call", ["abs(x, z)", "exp(x, z)", "mean(x, 0)", "scale(x, 1, 2)", "np.maximum(0, x, z)"]
+)
+def test_or_it_refuses_them_by_its_own_name(call):
+    with pytest.raises(TypeError, match=f" {call.partition('(')[0]} takes "):
+        encoded(f"y ~ {call}")

@@ -121,7 +121,7 @@ def test_the_sets_costs_add_up_to_what_ran():
     counter = Counter()
 
     def make(y):
-        return lambda x: jnp.sum(y * counter.tap(x) - jnp.exp(x))
+        return lambda x: jnp.sum(y * (z := counter.tap(x)) - jnp.exp(z))
 
     many = shmc.sample_many(0, make, 1 + DATA["y"][:20, 0], np.zeros(2))
     told = sum(cost.gradients for result in many for cost in result.costs.values())

@@ -52,7 +52,7 @@ def test_sets_that_fall_short_get_more_work_and_new_data_compile_nothing():
     assert (many.ess >= least).all()
     assert_uniform(counts.shares_below(many.draws, {"y": DATA["y"][:25]}))
     before, after = (
-        np.array([x[i].costs["sampling"].gradients for i in range(25)]) for x in (first, many)
+        np.array([x[i].stats["gradient_cost"].sum() for i in range(25)]) for x in (first, many)
     )
     is_same = (many.draws == first.draws[:25]).all((1, 2, 3))
     assert 5 < is_same.sum() < 13

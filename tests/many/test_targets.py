@@ -34,6 +34,7 @@ def test_groups_go_by_their_keys_in_a_fixed_order():
     assert read_sets(polars.group_by("g", maintain_order=True)).labels == [3, 10, 2]
     assert read_sets(polars.group_by("g", "h")).labels[0] == (2, "a")
     assert read_sets({"first": frame, "none": frame[:0]}).empty == [1]
+    assert read_sets({None: frame, 2: frame}).labels == [None, 2]
     with pytest.raises(TypeError, match=r"frame\.groupby"):
         read_sets(frame)
 

@@ -19,7 +19,7 @@ def pickled_by(release):
     return pickle.loads(gzip.decompress((FIXTURES / f"results-{release}.pickle.gz").read_bytes()))
 
 
-@pytest.mark.parametrize("release", ["1f257a8", "c819e1c"])
+@pytest.mark.parametrize("release", ["1f257a8", "c819e1c", "47fc98b"])
 def test_the_results_of_a_release_load_whole(release, tmp_path):
     for name, (result, right) in pickled_by(release).items():
         assert_trees_equal(result.draws, right["draws"])
@@ -47,6 +47,9 @@ def test_a_new_pickle_names_no_file_that_may_move():
 
     Watcher(io.BytesIO(pickle.dumps(pickled_by("c819e1c")))).load()
     assert {x for x in modules if "numpy" not in x} == {"splithmc_jax._pickles"}
-    for home in (shmc, shmc.models):
-        classes = filter(inspect.isclass, (getattr(home, name) for name in home.__all__))
-        assert {cls.__module__ for cls in classes} == {home.__name__}
+
+
+@pytest.mark.parametrize("home", [shmc, shmc.models])
+def test_a_public_class_shows_its_source(home):
+    for cls in filter(inspect.isclass, (getattr(home, name) for name in home.__all__)):
+        assert f"class {cls.__name__}" in inspect.getsource(cls)

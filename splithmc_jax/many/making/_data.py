@@ -104,7 +104,7 @@ def _from_list(labels: Sequence[Any], sets: list[Any]) -> DataSets:
 
 
 def read_sets(data: Any) -> DataSets:
-    if is_traced(data):
+    if is_traced([*data.values()] if isinstance(data, dict) else data):  # keys may have no order
         raise TypeError("sample_many runs on the host. Inside jit or vmap, use adapt.")
     if isinstance(data, dict) and data and all(map(_is_frame, data.values())):
         sets = _from_list(list(data), list(data.values()))
