@@ -78,9 +78,12 @@ def values_of(functions: list[Traced], args: tuple[PyTree, ...]) -> Array:
 
 
 def index_warnings(function: Any, position: PyTree) -> list[str]:
-    """For a target's snapshot. A regression checks its own data."""
-    if not isinstance(function, Traced):
+    """For a target's snapshot, which may be a regression that holds functions of the user's."""
+    parts = jax.tree.leaves(function, is_leaf=lambda x: isinstance(x, Traced))
+    if not any([*_sites(x.program.jaxpr)] for x in parts if isinstance(x, Traced)):
         return []
+    if not isinstance(function, Traced):
+        function = trace(function, (position,), "model")
     spoilt = (indexes := Indexes(function)).spoilt()
     if spoilt is None or np.isfinite(values_of([spoilt], (position,))):
         return []

@@ -30,18 +30,20 @@ def sorted_in_place(y):
 
 
 OVERFLOWING = rng.integers(100, size=(60, 50))
-OVERFLOWING[37] = 10_000
+OVERFLOWING[37] = 10**8
+PAIRS = np.ones((9, 2, 5), int)
+PAIRS[3, 0], PAIRS[5] = 10**6, 60_000
 
 
 @pytest.mark.parametrize(
     ("statistic", "data"),
     [
-        (lambda y: (y**2).sum() / 1e9, OVERFLOWING),
-        (lambda y: (y**2).sum() / 1e9, [y[: 45 + i % 3] for i, y in enumerate(OVERFLOWING)]),
+        (lambda y: (y[0] * y[1]).sum() / 1e9, PAIRS),
+        (lambda y: y.sum() / 1e9, [y[: 45 + i % 3] for i, y in enumerate(OVERFLOWING)]),
         (lambda y: (y**2).sum() - y.sum() ** 2 / len(y), rng.normal(2000, 1, (9, 20))),
         (sorted_in_place, rng.normal(size=(9, 20))),
     ],
-    ids=["overflow in one set", "the same, padded", "cancelling", "in place"],
+    ids=["a product overflows", "a sum does, padded", "cancelling", "in place"],
 )
 def test_make_target_computes_what_numpy_would(statistic, data):
     found = means(lambda y: around(statistic(y)), data)

@@ -137,3 +137,12 @@ def test_sample_and_warmup_warn_once():
     assert len(result.warnings) == 1
     with pytest.warns(shmc.SamplingWarning, match=TOLD):
         shmc.warmup(0, target, START)
+
+
+@pytest.mark.slow
+def test_a_regressions_own_likelihood_is_checked():
+    def log_likelihood(eta, y):
+        return -((eta - jnp.arange(3.0)[y.astype(int)]) ** 2)
+
+    with pytest.warns(shmc.SamplingWarning, match=TOLD):
+        shmc.sample(0, shmc.models.regression(Y[:, None], FROM_ONE, log_likelihood))

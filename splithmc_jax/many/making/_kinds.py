@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from ..._support import checks
-from ..._support.arrays import Array, Layout, PyTree, default_float, leaf_names, pytree
+from ..._support.arrays import Array, Layout, PyTree, leaf_names, pytree
 from ..._support.factors import Factor
 from ..._support.functions import Target
 from ..._support.progress import Progress
@@ -19,15 +19,15 @@ from ...adaptation.pure._stages import first_guess
 from ...results.many._alignment import Form
 from ...rows._rows import lengthened
 from ...targets._coordinates import Coordinates
-from ...targets._freezing import loses_precision, snapshot, snapshots
+from ...targets._freezing import snapshot, snapshots
 from ...targets._names import Names
 from ...targets._problem import Problem, problem_of
 from ...targets._tracing import Traced, trace
 from ..padding._ragged import rung
 from ._data import DataSets, Stack
+from ._narrowing import blurs, may_overflow
 
 _NO_ROWS = "It has no rows."
-_NUM_CHECKED = 16  # sets of a stack, for values that 32 bits cannot tell apart
 
 
 class Parts(NamedTuple):
@@ -159,10 +159,7 @@ class Targets:
     def _traced(self, stack: Stack) -> Any:
         """The kind of all its targets, made at once, or None if that would lose a check."""
         data, structure = jax.tree.flatten(stack.arrays)
-        some = (row for x in data for row in x[:: max(len(x) // _NUM_CHECKED, 1)])
-        if not data or (
-            default_float() != np.float64 and any(map(loses_precision, (*data, *some)))
-        ):
+        if not data or blurs(data):
             return None
 
         def build(row: list[Array]) -> _Model:
@@ -179,7 +176,7 @@ class Targets:
                 jax.eval_shape(jax.grad(lambda *x: kind.function(*x).logdensity, 1), row, vector)
         except Exception:  # a true fault shows again when the targets are made one by one
             return None
-        return kind._replace(has_stand_ins=True)
+        return None if may_overflow(kind.function) else kind._replace(has_stand_ins=True)
 
     def plain(self, index: int, traced: Traced) -> Traced | None:
         """What `traced` stands for: the `Parts` of a set, from its own arrays. None if it fails."""
