@@ -1,4 +1,4 @@
-"""Fail if ESS for each gradient falls under its floor on any of eight models. It needs no clock."""
+"""Fail if ESS for each gradient falls under its floor on any of nine models. It needs no clock."""
 
 import sys
 import warnings
@@ -43,6 +43,7 @@ FLOORS: dict[str, tuple[Callable[[], tuple[Any, ...]], float]] = {
     ),
     "seeds": (lambda: _written("seeds, centred"), 75),
     "nile": (lambda: _written("nile, centred"), 65),
+    "sleep": (lambda: _written("sleep, non-centred"), 42),
     "oxygen": (lambda: _imported("oxygen"), 120),
     "doses": (lambda: _imported("doses"), 70),
 }

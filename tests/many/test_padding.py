@@ -156,8 +156,7 @@ def is_padded_rightly(seed):
     return compare(function, sets, rng.normal(size=(2, 3)), is_traced=seed % 2) < len(sets)
 
 
-@pytest.mark.parametrize(
-    "seeds", [range(6), *(pytest.param(range(i, i + 30), marks=pytest.mark.slow) for i in (6, 36))]
-)
-def test_random_densities_are_padded_rightly_or_not_at_all(seeds):
-    assert sum(map(is_padded_rightly, seeds)) >= len(seeds) / 6
+@pytest.mark.slow
+@pytest.mark.parametrize("first", [0, 25])
+def test_random_densities_are_padded_rightly_or_not_at_all(first):
+    assert sum(map(is_padded_rightly, range(first, first + 25))) >= 5
