@@ -15,8 +15,7 @@ from .._support.derivatives import gradients
 from .._support.functions import Flat
 from ..targets._tracing import Traced
 from ._common import scattered
-
-Sites = dict[str, dict[str, Any]]
+from ._sites import Sites
 
 
 def imputed_sites(sites: Sites) -> dict[str, int]:

@@ -22,17 +22,13 @@ from ..targets._tracing import Traced, afresh, trace
 from . import _common, _idle, _typical
 from ._imported import Contents, ImportedModel, for_each_draw
 from ._kept import CHANGED, Aside, Kept
+from ._sites import dims_of, factor_names, is_latent, observed_sites, unconstrained, warn_of_fixed
 
 _NUM_PRIOR_DRAWS = 16
 _SPREAD = 0.3  # in prior sds: enough to break a symmetry
-_MOST_NAMED = 6
 _NO_MAP = (
     "The site {0!r} lies on {1}, which NumPyro cannot map to the real line. Reparameterise it with "
     "numpyro.handlers.reparam, as by config={{{0!r}: ProjectedNormalReparam()}} for a direction."
-)
-_FIXED = (
-    "These have no prior, so they are held at their first values and are not in the draws: {}. "
-    "Use numpyro.sample in place of numpyro.param, and give a prior to every weight of a module."
 )
 
 _one_at_a_time = threading.RLock()  # all threads share NumPyro's stack of handlers
@@ -74,54 +70,14 @@ def _sites(model: Model, **values: Any) -> dict[str, dict[str, Any]]:
         return trace(substitute(model, **values)).get_trace()
 
 
-def _is_latent(site: dict[str, Any]) -> bool:
-    return site["type"] == "sample" and not site["is_observed"]
-
-
 def _outcomes(model: Model, draw: dict[str, Array]) -> dict[str, dict[str, Any]]:
-    return _observed(_sites(_seeded(model), data=draw))
+    return observed_sites(_sites(_seeded(model), data=draw))
 
 
-def _is_factor(distribution: Any) -> bool:
-    from numpyro.distributions import Unit
-
-    inner = getattr(distribution, "base_dist", None)
-    return isinstance(distribution, Unit) or (inner is not None and _is_factor(inner))
-
-
-def _observed(sites: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
-    """Without the terms that `numpyro.factor` adds."""
-    return {
-        name: site
-        for name, site in sites.items()
-        if site["type"] == "sample" and site["is_observed"] and not _is_factor(site["fn"])
-    }
-
-
-def _factors(sites: dict[str, dict[str, Any]]) -> tuple[str, ...]:
-    """Without those in which a reparameterisation puts a site's prior."""
-    priors = {f"{name}_factor" for name, site in sites.items() if site["type"] == "deterministic"}
-    names = (x for x, site in sites.items() if site["type"] == "sample" and _is_factor(site["fn"]))
-    return tuple(f"the factor {name!r}" for name in names if name not in priors)
-
-
-def _warn_of_fixed(model: Model, params: dict[str, PyTree], position: PyTree) -> None:
-    """Only of those that the density reads: a prior takes the place of a module's own weight."""
+def _given_params(model: Model, params: dict[str, PyTree], position: PyTree) -> Array:
     from numpyro.handlers import substitute
 
-    def logdensity(params: dict[str, PyTree], position: PyTree) -> Array:
-        return _logdensity(substitute(model, params), {}, position)
-
-    traced = snapshot(logdensity, params, position, name="model")
-    jaxpr, paths = traced.program.jaxpr, jax.tree_util.tree_leaves_with_path(params)
-    read = {id(x) for equation in jaxpr.eqns for x in equation.invars}
-    pairs = zip(paths, jaxpr.invars[len(traced.constants) :], strict=False)
-    fixed = [
-        jax.tree_util.keystr(x, simple=True, separator=".") for (x, _), y in pairs if id(y) in read
-    ]
-    if fixed:
-        more = f" and {len(fixed) - _MOST_NAMED} more" * (len(fixed) > _MOST_NAMED)
-        checks.warn(_FIXED.format(", ".join(map(repr, fixed[:_MOST_NAMED])) + more))
+    return _logdensity(substitute(model, params), {}, position)
 
 
 def _term(model: Model, name: str, position: PyTree) -> Array:
@@ -167,13 +123,6 @@ class _Replicate(Aside):
         return for_each_draw(simulate, numbered, "The predictive draws")
 
 
-def _unconstrained(sites: dict[str, dict[str, Any]]) -> dict[str, Array]:
-    from numpyro.distributions import biject_to
-
-    latent = {name: site for name, site in sites.items() if _is_latent(site)}
-    return {name: biject_to(s["fn"].support).inv(s["value"]) for name, s in latent.items()}
-
-
 def _survey(model: Model, found: dict[str, Any], spread: Array) -> tuple[PyTree, PyTree]:
     """Note the sites' shapes and plates. It gives a typical position, and the outcomes it computes.
 
@@ -184,7 +133,7 @@ def _survey(model: Model, found: dict[str, Any], spread: Array) -> tuple[PyTree,
     rng = np.random.default_rng(0)
 
     def typical(site: dict[str, Any]) -> Array | None:
-        if not _is_latent(site) or site["fn"].support.is_discrete:
+        if not is_latent(site) or site["fn"].support.is_discrete:
             return None
         try:
             return _typical.value(site["fn"], site["kwargs"].get("sample_shape", ()), spread, rng)
@@ -192,7 +141,7 @@ def _survey(model: Model, found: dict[str, Any], spread: Array) -> tuple[PyTree,
             raise ValueError(_NO_MAP.format(site["name"], site["fn"].support)) from error
 
     sites = _sites(_seeded(model), substitute_fn=typical)
-    latent = {name: site["fn"] for name, site in sites.items() if _is_latent(site)}
+    latent = {name: site["fn"] for name, site in sites.items() if is_latent(site)}
     discrete = [name for name, fn in latent.items() if fn.support.is_discrete]
     _common.refuse_unsuitable(latent, discrete)
     for name, site in sites.items():
@@ -203,33 +152,17 @@ def _survey(model: Model, found: dict[str, Any], spread: Array) -> tuple[PyTree,
                 f"The site {name!r} has a Delta distribution: use numpyro.deterministic."
             )
     params = {name: site["value"] for name, site in sites.items() if site["type"] == "param"}
-    found["factors"], found["params"] = _factors(sites), jax.eval_shape(lambda: params)
+    found["factors"], found["params"] = factor_names(sites), jax.eval_shape(lambda: params)
     found["terms"] = [name for name, site in sites.items() if site["type"] == "sample"]
     found["imputed"] = _idle.imputed_sites(sites)
-    found["dims"] = tuple((n, axes) for n, site in sites.items() if (axes := _dims(n, site)))
-    found["observed"] = {name: site["value"] for name, site in _observed(sites).items()}
-    return _unconstrained(sites), {n: x for n, x in found["observed"].items() if is_traced(x)}
+    found["dims"] = tuple((n, axes) for n, site in sites.items() if (axes := dims_of(n, site)))
+    found["observed"] = {name: site["value"] for name, site in observed_sites(sites).items()}
+    return unconstrained(sites), {n: x for n, x in found["observed"].items() if is_traced(x)}
 
 
 @compiled.at_level("by work")
 def _run(function: Callable[[Array], PyTree], argument: Array) -> PyTree:
     return function(argument)
-
-
-def _dims(name: str, site: dict[str, Any]) -> tuple[str, ...]:
-    """Plates name the axes that they cover. A deterministic need not match its plates."""
-    plates = site.get("cond_indep_stack", ())
-    if not plates or site["type"] not in ("sample", "deterministic"):
-        return ()
-    if not hasattr(value := site["value"], "shape"):
-        return ()
-    num_batch = value.ndim - (site["fn"].event_dim if site["type"] == "sample" else 0)
-    axes = [f"{name}_dim_{axis}" for axis in range(value.ndim)]
-    for plate in plates:
-        if -plate.dim > num_batch or value.shape[num_batch + plate.dim] != plate.size:
-            return ()
-        axes[num_batch + plate.dim] = plate.name
-    return tuple(axes)
 
 
 def _from_prior(model: Model, layout: Layout, seed: int) -> Array:
@@ -238,7 +171,7 @@ def _from_prior(model: Model, layout: Layout, seed: int) -> Array:
 
     bound_eager_programs()
     with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JAXTypeError):
-        position = _unconstrained(_sites(_seeded(model, seed), substitute_fn=init_to_sample))
+        position = unconstrained(_sites(_seeded(model, seed), substitute_fn=init_to_sample))
         return layout.ravel(jax.tree.map(np.asarray, position))
     return np.full(layout.size, np.nan)
 
@@ -296,7 +229,7 @@ def _import(bound: Model, at_home: Callable[[PyTree], Array]) -> ImportedModel:
     typical = np.zeros(layout.size) if is_in_jit else layout.ravel(jax.device_get(example))
 
     if found["params"]:
-        _warn_of_fixed(bound, found["params"], example)
+        warn_of_fixed(functools.partial(_given_params, bound), found["params"], example)
 
     def trials() -> Iterator[tuple[str, Callable[[], Any]]]:
         for name in found["terms"]:

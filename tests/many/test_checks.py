@@ -51,8 +51,8 @@ def test_make_target_computes_what_numpy_would(statistic, data):
 
 
 def test_a_function_that_needs_jaxs_arrays_still_gets_them():
-    found = means(lambda y: around(y.at[0].set(0).sum()), np.arange(6.0).reshape(3, 2))
-    np.testing.assert_allclose(found, [1, 3, 5], atol=0.02)
+    found = means(lambda y: around(y.at[0].set(0) @ y), np.arange(6).reshape(3, 2))
+    np.testing.assert_allclose(found, [1, 9, 25], atol=0.02)
 
 
 @pytest.mark.parametrize("convert", [lambda y: y, np.asarray])

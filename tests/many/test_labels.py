@@ -82,6 +82,7 @@ def test_draws_are_lined_up_by_name_or_not_at_all():
     assert whole == form("x", "b", "c", "d")
     assert [own[0][1].tolist() for own in places] == [[0, 2], [0, 1, 2], [3]]
     assert align([*map(form, "abcde")]).form == form(*"abcde")
+    assert align([form("x"), Form({"b": (0,)}, Names({"b": ["covariate"]}, {}))]).form == form("x")
     nested = align([form(x, axis="pupil") for x in "abcde"])
     assert (nested.form.shapes, nested.form.names.coords, nested.unaligned) == ({"b": (1,)}, {}, [])
     crowded = align([form("x", number) for number in range(300)])

@@ -17,7 +17,8 @@ from ...targets._indexes import Indexes
 from ...targets._tracing import Traced, trace
 from ..padding._masking import CannotPad, stretched
 from ..padding._ragged import Outline, Padded, rung
-from ._kinds import Kind, Parts, row_of
+from ._kinds import Kind, row_of
+from ._made import Parts
 
 _FEW_PROGRAMS = 12
 _UNLIKE = "Their targets differ in their operations, or in their number of parameters."

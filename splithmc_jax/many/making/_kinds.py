@@ -11,49 +11,19 @@ import jax
 import numpy as np
 
 from ..._support import checks
-from ..._support.arrays import Array, Layout, PyTree, leaf_names, pytree
-from ..._support.factors import Factor
+from ..._support.arrays import Array, PyTree, leaf_names
 from ..._support.functions import Target
 from ..._support.progress import Progress
-from ...adaptation.pure._stages import first_guess
 from ...results.many._alignment import Form
-from ...rows._rows import lengthened
-from ...targets._coordinates import Coordinates
-from ...targets._freezing import snapshot, snapshots
-from ...targets._names import Names
-from ...targets._problem import Problem, problem_of
+from ...targets._freezing import snapshots
+from ...targets._problem import problem_of
 from ...targets._tracing import Traced, trace
 from ..padding._ragged import rung
 from ._data import DataSets, Stack
+from ._made import About, Made, Model, Parts, with_meanings_compared
 from ._narrowing import blurs, may_overflow
 
 _NO_ROWS = "It has no rows."
-
-
-class Parts(NamedTuple):
-    """What the sampler needs of a set's target, at one vector."""
-
-    logdensity: Array
-    guess: tuple[Array, Array | None]  # a start, and its widths if they are known
-    output: tuple[PyTree, list[Array]]  # the draw to keep, and what else to check
-
-
-@pytree
-class _Model:
-    density: Target
-    basis: Any
-    position: PyTree
-    guess: tuple[Array, Array | None]
-    constrain: Callable[[PyTree], PyTree] | None
-
-    def parts(self, vector: Array, keep: Callable[[PyTree], PyTree] | None) -> Parts:
-        coordinates = Coordinates(self.density, self.basis, Layout.of(self.position))
-        position = coordinates.to_position(vector)
-        draw = position if self.constrain is None else self.constrain(position)
-        if keep is None:
-            return Parts(self.density(vector), self.guess, (draw, []))
-        kept = snapshot(keep, draw, name="keep")(draw)
-        return Parts(self.density(vector), self.guess, (kept, jax.tree.leaves(position)))
 
 
 class Kind(NamedTuple):
@@ -76,41 +46,6 @@ class Kind(NamedTuple):
         program = self.function.program
         shapes = (jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in program.jaxpr.outvars)
         return program.outputs.unflatten(shapes).output
-
-
-class About(NamedTuple):
-    """What is known of a set's target on the host."""
-
-    coordinates: Coordinates  # without its density
-    names: Names
-    notes: tuple[str, ...]  # the warnings that making it gave
-    meanings: dict[str, str]  # these three are the `Problem`'s
-    rounding: float
-    check: Callable[[Array, Factor], list[str]] | None
-    is_raw: bool  # its draws are its positions
-
-
-class _Made(NamedTuple):
-    """A target as it stood when it was made."""
-
-    problem: Problem
-    position: PyTree
-    density: Any
-    constrain: Callable[[PyTree], PyTree] | None
-    notes: tuple[str, ...]
-
-    def model(self, num_rows: int = 0) -> tuple[_Model, About]:
-        """Padded to this many rows, if it is a sum over rows."""
-        problem, position, density, constrain, notes = self
-        if problem.num_rows and num_rows:
-            density = problem.placed(density, lambda x: x, lambda rows: lengthened(rows, num_rows))
-        coordinates = problem.coordinates(density, position)
-        guess = first_guess(problem, coordinates, position)
-        model = _Model(coordinates.density, coordinates.basis, position, guess, constrain)
-        unused: Any = {"density": None, "prior": None}
-        check = functools.partial(problem.check, density, coordinates) if problem.rows else None
-        facts = problem.names, notes, problem.meanings, problem.rounding, check
-        return model, About(coordinates._replace(**unused), *facts, constrain is None)
 
 
 class Targets:
@@ -139,18 +74,18 @@ class Targets:
         self.kinds += self._gathered(self._one_by_one(sorted(others), progress))
         if not self.kinds:
             raise self._first_error or ValueError("No set has any rows.")
-        self._compare_meanings()
+        self.about = with_meanings_compared(self.about)
 
-    def _made(self, data: Any) -> _Made:
+    def _made(self, data: Any) -> Made:
         with checks.collected_warnings() as notes:
             if not callable(target := self.make(data)):
                 raise TypeError(f"make_target must return a target, not a {type(target).__name__}.")
             problem = problem_of(target)
             position = problem.conformed(checks.start(target, self.start))
             density, constrain = snapshots((problem.density, problem.constrain), position)
-        return _Made(problem, position, density, constrain, tuple(notes))
+        return Made(problem, position, density, constrain, tuple(notes))
 
-    def _kind(self, indexes: list[int], build: Callable[[Any], _Model], data: list[Any]) -> Kind:
+    def _kind(self, indexes: list[int], build: Callable[[Any], Model], data: list[Any]) -> Kind:
         """`build` makes a model from one row of `data`."""
         vector = jax.eval_shape(lambda row: build(row).guess[0], row := row_of(data))
         function = trace(lambda row, x: build(row).parts(x, self.keep), (row, vector), "target")
@@ -162,7 +97,7 @@ class Targets:
         if not data or blurs(data):
             return None
 
-        def build(row: list[Array]) -> _Model:
+        def build(row: list[Array]) -> Model:
             if (made := self._made(jax.tree.unflatten(structure, row))).problem.checks_data:
                 raise TypeError("Its data must be concrete.")
             model, about = made.model()
@@ -172,21 +107,28 @@ class Targets:
         try:
             kind = self._kind(stack.indexes, trace(build, (row := row_of(data),), "target"), data)
             if kind.function.program.fingerprint.has_custom_derivatives:  # which may hold the data
-                vector = kind.function.program.jaxpr.invars[-1].aval
-                jax.eval_shape(jax.grad(lambda *x: kind.function(*x).logdensity, 1), row, vector)
+                jax.eval_shape(
+                    jax.grad(lambda *x: kind.function(*x).logdensity, 1), row, kind.vector
+                )
         except Exception:  # a true fault shows again when the targets are made one by one
             return None
-        return None if may_overflow(kind.function) else kind._replace(has_stand_ins=True)
+        function = kind.function
+        if may_overflow(function) and self.plain(stack.indexes[0], function) is not function:
+            return None
+        return kind._replace(has_stand_ins=True)
 
     def plain(self, index: int, traced: Traced) -> Traced | None:
-        """What `traced` stands for: the `Parts` of a set, from its own arrays. None if it fails."""
+        """What `traced` stands for: the `Parts` of a set, from its own arrays.
+
+        It is `traced` itself if they must be JAX's arrays, and None if it fails otherwise.
+        """
 
         def parts(vector: Array) -> Parts:
             return self._made(self.sets.get(index)).model()[0].parts(vector, self.keep)
 
         try:
             return trace(parts, (traced.program.jaxpr.invars[-1].aval,), "target")
-        except (AttributeError, TypeError):  # it needs JAX's arrays
+        except (AttributeError, TypeError):
             return traced
         except Exception:
             return None
@@ -199,7 +141,7 @@ class Targets:
             self._first_error = self._first_error or error
             self.failures |= dict.fromkeys(indexes, explain(error))
 
-    def _one_by_one(self, indexes: list[int], progress: Progress) -> dict[int, _Made]:
+    def _one_by_one(self, indexes: list[int], progress: Progress) -> dict[int, Made]:
         made = {}
         for index in indexes:
             with self._failing_alone([index]):
@@ -207,7 +149,7 @@ class Targets:
             progress.tick()
         return made
 
-    def _gathered(self, made: dict[int, _Made]) -> list[Kind]:
+    def _gathered(self, made: dict[int, Made]) -> list[Kind]:
         alike: dict[Any, dict[int, list[np.ndarray]]] = collections.defaultdict(dict)
         longest = max((x.problem.num_rows for x in made.values()), default=0)
         for index, own in made.items():
@@ -224,19 +166,6 @@ class Targets:
                 kind = self._kind(indexes, structure.unflatten, data)
                 kinds.append(kind._replace(is_regression=made[indexes[0]].problem.checks_data))
         return kinds
-
-    def _compare_meanings(self) -> None:
-        """A set is told if it differs from the most, and every set if no two are alike."""
-        by_topic: dict[str, dict[int, str]] = collections.defaultdict(dict)
-        for index, about in self.about.items():
-            for message, meaning in about.meanings.items():
-                by_topic[message][index] = meaning
-        for message, meanings in by_topic.items():
-            ((usual, count),) = collections.Counter(meanings.values()).most_common(1)
-            for index, own in meanings.items():
-                if own != usual or count == 1 < len(meanings):
-                    about, note = self.about[index], message.replace("{}", own, 1)
-                    self.about[index] = about._replace(notes=(*about.notes, note))
 
     @functools.cached_property
     def example(self) -> PyTree:

@@ -40,7 +40,7 @@ class _Axis:
         self.longest = longest = max(lists, key=len)
         counts = collections.Counter(label for x in lists for label in x)
         self.labels = [*dict.fromkeys([*longest, *counts])]
-        self.has_labels = all(not isinstance(x, range) and len(set(x)) == len(x) for x in lists)
+        self.has_labels = not isinstance(longest, range) and all(len({*x}) == len(x) for x in lists)
         # Otherwise each set has levels of its own, such as a school's pupils.
         self.is_shared = name == "covariate" or max(counts.values(), default=0) > 1
 
