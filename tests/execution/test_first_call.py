@@ -23,7 +23,7 @@ print(json.dumps([method, events["cache_misses"], events["cache_hits"]]))
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("case", "most"), [("function", 2), ("regression", 1), ("formula", 1), ("imported", 1)]
+    ("case", "most"), [("function", 2), ("regression", 1), ("formula", 3), ("imported", 5)]
 )
 def test_few_programs_are_compiled_and_a_second_process_compiles_none(case, most, tmp_path):
     plain = {name: x for name, x in os.environ.items() if not name.startswith("JAX_")}

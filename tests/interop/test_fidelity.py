@@ -103,6 +103,7 @@ def cholesky():
         for m in (vague, median_outside_support, ode, with_param, cholesky)
     ],
 )
+@pytest.mark.filterwarnings("ignore:These have no prior")
 def test_a_start_is_found_wherever_numpyro_finds_one(model):
     target = from_numpyro(model)
     assert -50 < target(target.initial_position) < 5

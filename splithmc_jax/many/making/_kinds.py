@@ -107,9 +107,8 @@ class Targets:
         try:
             kind = self._kind(stack.indexes, trace(build, (row := row_of(data),), "target"), data)
             if kind.function.program.fingerprint.has_custom_derivatives:  # which may hold the data
-                jax.eval_shape(
-                    jax.grad(lambda *x: kind.function(*x).logdensity, 1), row, kind.vector
-                )
+                gradient = jax.grad(lambda *x: kind.function(*x).logdensity, 1)
+                jax.eval_shape(gradient, row, kind.vector)
         except Exception:  # a true fault shows again when the targets are made one by one
             return None
         function = kind.function
