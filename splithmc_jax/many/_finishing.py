@@ -44,14 +44,14 @@ class Finisher:
         self._targets, self._store, self._standard, self._seeds = targets, store, standard, seeds
         self._archive, self._progress = archive, progress
         self._doubts, self._hard = Doubts(targets), list[int]()
-        self._runs: dict[int, tuple[np.ndarray, Costs]] = {}  # what is left of an unfinished one
+        self._runs: dict[int, tuple[Any, Costs]] = {}  # what is left of an unfinished one
 
     def _done(self, index: int, failure: str | None = None) -> None:
         if failure is not None:
             self._store.notes[index] = (failure, *self._store.notes.get(index, ()))
-        vectors, _ = self._runs.pop(index, (None, None))
+        positions, _ = self._runs.pop(index, (None, None))
         if self._archive:
-            self._archive.add(index, vectors)
+            self._archive.add(index, positions)
         self._progress.tick()
 
     def _put(
@@ -78,7 +78,8 @@ class Finisher:
 
     def take(self, index: int, run: Run) -> None:
         costs = dict.fromkeys(COSTS, np.zeros(2)) | run.costs
-        self._runs[index] = run.standing.gaussian.color(run.standing.points), costs
+        vectors = run.standing.gaussian.color(run.standing.points)
+        self._runs[index] = self._targets.about[index].coordinates.color(vectors), costs
         failure = _NAN if run.verdict is None and self._targets.sets.has_nan(index) else None
         try:
             is_hard = self._keep(index, run, run.verdict) if run.verdict else not failure

@@ -27,18 +27,26 @@ class Identities:
             way = _hash(versions, kind.has_stand_ins, [x.shape[1:] for x in kind.data])
             shared = kind.function.code, digest(kind.function)
             for row, index in enumerate(kind.indexes):
-                self.hashes[index] = [way, _hash(shared, digest([x[row] for x in kind.data]))]
+                # The last digits of a regression's arrays depend on the machine that made them.
+                own = digest([x[row] for x in kind.data if not kind.is_regression])
+                self.hashes[index] = [way, _hash(shared, own)]
+
+    def has_basis(self, index: int) -> bool:
+        return self._targets.about[index].coordinates.has_basis
 
     def has_raw_draws(self, index: int) -> bool:
-        about = self._targets.about[index]
-        return about.is_raw and self._targets.keep is None and not about.coordinates.has_basis
+        is_raw = self._targets.about[index].is_raw and self._targets.keep is None
+        return is_raw and not self.has_basis(index)
 
-    def signatures(self, vectors: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+    def signatures(self, positions: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
         by_cohort: dict[Passes, dict[int, np.ndarray]] = collections.defaultdict(dict)
-        for index, given in vectors.items():
+        for index, given in positions.items():
             passes, place = self._places[index]
             shape, dtype = passes.cohort.vector.shape, passes.cohort.vector.dtype
-            by_cohort[passes][place] = np.array([np.resize(x, shape) for x in given], dtype)
+            flat = np.array([np.resize(x, shape) for x in given])
+            by_cohort[passes][place] = np.array(
+                self._targets.about[index].coordinates.whiten(flat), dtype
+            )
         return {
             int(passes.cohort.indexes[place]): signature
             for passes, own in by_cohort.items()

@@ -32,10 +32,13 @@ class Marks(Protocol):
 
     hashes: dict[int, list[str]]  # of the way that it was traced, and of its program and data
 
-    def has_raw_draws(self, index: int) -> bool:
-        """Whether a draw's leaves, put end to end, are a vector."""
+    def has_basis(self, index: int) -> bool:
+        """Whether it is sampled in other coordinates than its positions."""
 
-    def signatures(self, vectors: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+    def has_raw_draws(self, index: int) -> bool:
+        """Whether a draw's leaves, put end to end, are a flat position."""
+
+    def signatures(self, positions: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
         """The log density and the size of the draw, at three fixed points and then at these."""
 
 
@@ -49,7 +52,7 @@ def _read_run(folder: Path) -> dict[str, Any]:
 class _Part(NamedTuple):
     indexes: list[int]  # of the sets in `store`
     signatures: np.ndarray
-    vectors: Any  # these two are None in version 1
+    positions: Any  # these two are None in version 1
     hashes: Any
     num_misses: int
     store: Any  # None if there are no such sets
@@ -63,7 +66,7 @@ def _read_part(path: Path, run_id: str) -> _Part:
     with understood(PART_FORMAT, path):
         store = Store.unpacked(header, arrays, path) if header["indexes"] else None
         failures = {index: tuple(notes) for index, notes in header["failures"]}
-        marks = arrays["signatures"], arrays.get("vectors"), header.get("hashes")
+        marks = arrays["signatures"], arrays.get("positions"), header.get("hashes")
         return _Part(header["indexes"], *marks, header.get("num_misses", 0), store, failures)
 
 
@@ -129,8 +132,8 @@ class SetsCheckpoint(Folder):
     def _restore(self, part: _Part, identity: dict[str, Any]) -> None:
         self.num_misses = part.num_misses
         fits = {index: part.store.get(place) for place, index in enumerate(part.indexes)}
-        vectors = map(_last_draws, fits.values()) if part.vectors is None else part.vectors
-        pairs = zip(fits, vectors, strict=True)
+        positions = map(_last_draws, fits.values()) if part.positions is None else part.positions
+        pairs = zip(fits, positions, strict=True)
         now = self._marks.signatures({i: x for i, x in pairs if self._store.form_of(i)})
         for place, (index, fit) in enumerate(fits.items()):
             if index in now and self._is_unchanged(part, place, fit, now[index]):
@@ -141,23 +144,27 @@ class SetsCheckpoint(Folder):
 
     def _is_unchanged(self, part: _Part, place: int, fit: SetFit, now: np.ndarray) -> bool:
         index, saved = part.indexes[place], part.signatures[place].reshape(-1, 2)
-        form, tolerance = self._store.form_of(index), 1e-5 if now.dtype == np.float32 else 1e-10
+        form, (fixed, own) = self._store.form_of(index), np.split(now, [-_NUM_POINTS])
         if not form or form.shapes != part.store.form_of(place).shapes:
             return False
-        (fixed, own), (old, old_own) = (np.split(x, [len(now) - _NUM_POINTS]) for x in (now, saved))
-        if not np.allclose(old, fixed, tolerance, tolerance, equal_nan=True):
-            return False
-        if part.hashes is None:
-            lp = fit.stats["lp"][0, -_NUM_POINTS:]
-            is_known = self._marks.has_raw_draws(index)
-            return not is_known or is_same_density(own[:, 0], lp, np.finfo(lp.dtype).eps)
-        (way, content), (old_way, old_content) = self._marks.hashes[index], part.hashes[place]
-        is_alike = is_same_density(own, old_own, np.finfo(now.dtype).eps)
-        return is_alike and (way != old_way or content == old_content)
+        if part.hashes is not None:
+            (way, content), (old_way, old_content) = self._marks.hashes[index], part.hashes[place]
+            is_alike = is_same_density(own, saved, np.finfo(now.dtype).eps)
+            return is_alike and (way != old_way or content == old_content)
+        # Version 1. Under another LAPACK, a basis moves all the fixed points but the first.
+        count = 1 if self._marks.has_basis(index) else len(saved)
+        tolerance, lp = (
+            1e-5 if now.dtype == np.float32 else 1e-10,
+            fit.stats["lp"][0, -_NUM_POINTS:],
+        )
+        return np.allclose(saved[:count], fixed[:count], tolerance, tolerance, equal_nan=True) and (
+            not self._marks.has_raw_draws(index)
+            or is_same_density(own[:, 0], lp, np.finfo(lp.dtype).eps)
+        )
 
-    def add(self, index: int, vectors: np.ndarray | None) -> None:
-        """`vectors` are where its chains stand, if it has any."""
-        self._waiting[index] = vectors
+    def add(self, index: int, positions: np.ndarray | None) -> None:
+        """`positions` are where its chains stand, if it has any."""
+        self._waiting[index] = positions
         if time.monotonic() > self._saved_at + _PATIENCE or len(self._waiting) >= _MOST_SETS:
             self.flush()
 
@@ -178,14 +185,17 @@ class SetsCheckpoint(Folder):
         self._waiting, self._saved_at = {}, time.monotonic()
 
     def _signed(self, indexes: list[int]) -> dict[str, np.ndarray]:
-        """A vector that is shorter than others repeats itself."""
+        """A position that is shorter than others repeats itself."""
         size = max((self._waiting[index].shape[1] for index in indexes), default=0)
         rows = (
             np.resize(self._waiting[i], (_NUM_POINTS, self._waiting[i].shape[1])) for i in indexes
         )
-        vectors = np.array([[np.resize(x, size) for x in own] for own in rows])
-        found = self._marks.signatures(dict(zip(indexes, vectors, strict=True)))
-        return {"vectors": vectors, "signatures": np.array([found[i].ravel() for i in indexes])}
+        positions = np.array([[np.resize(x, size) for x in own] for own in rows])
+        found = self._marks.signatures(dict(zip(indexes, positions, strict=True)))
+        return {
+            "positions": positions,
+            "signatures": np.array([found[i][-_NUM_POINTS:].ravel() for i in indexes]),
+        }
 
 
 def load_sets(folder: Path) -> ManyResult:

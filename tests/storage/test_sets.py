@@ -76,3 +76,19 @@ def test_a_checkpoint_of_version_1_refuses_a_change_far_from_the_start(tmp_path)
         keyed.far_from_the_start(1.0, checkpoint=folder)
     many = keyed.far_from_the_start(checkpoint=folder)
     np.testing.assert_array_equal(many.draws, shmc.load(FIXTURES / "sets-far-checkpoint-v1").draws)
+
+
+@pytest.mark.slow
+def test_regressions_resume_only_with_the_same_data_and_prior(tmp_path):
+    def run(frames, **options):
+        def model(rows):
+            return shmc.models.formula("y ~ f + x", rows, **options)
+
+        return shmc.sample_many(0, model, frames, checkpoint=tmp_path).draws
+
+    frames = counts.stores("ab", "ab")
+    np.testing.assert_equal(run(frames), run(frames))
+    moved = frames | {1: frames[1].assign(y=frames[1].y + 0.5 * (frames[1].index == 7))}
+    for change in ({"frames": moved}, {"frames": frames, "coef_scale": 3.0}):
+        with pytest.raises(ValueError, match="was made with different data, target"):
+            run(**change)
