@@ -113,7 +113,6 @@ MOVES = [
     lambda v, d, x: jnp.log(jnp.diff(jnp.cumsum(jnp.exp(jnp.tanh(v))))),
     lambda v, d, x: jnp.log(lax.cumsum(jnp.exp(jnp.tanh(v)), reverse=True)),
     lambda v, d, x: jnp.concatenate([x[:1], v[:-1]]),
-    lambda v, d, x: jnp.concatenate([v[1:], x[:1]]),
     lambda v, d, x: v * d["y"][-len(v) :],
     lambda v, d, x: v + x[d["g"][: len(v)]],
     lambda v, d, x: v * TABLE[: len(v)] + TABLE[-len(v) :],
@@ -124,10 +123,6 @@ MOVES = [
     lambda v, d, x: v * (d["X"][: len(v)] @ x),
     lambda v, d, x: jax.nn.log_softmax(v),
     lambda v, d, x: v + jax.ops.segment_sum(v, d["g"][: len(v)], 3)[d["g"][: len(v)]],
-    lambda v, d, x: v.at[0].add(x[0]).at[-1].set(x[1]),
-    lambda v, d, x: v + lax.dynamic_slice(jnp.asarray(TABLE), (d["g"][0] + 28,), (len(v),)),
-    lambda v, d, x: v[jnp.argmax(d["y"][: len(v)])] * v,
-    lambda v, d, x: jnp.pad(v, (1, 0))[:-1] + jnp.roll(v, 1),
     lambda v, d, x: smoothed(v, x, reverse=False),
     lambda v, d, x: smoothed(v, x, reverse=True),
 ]
@@ -139,24 +134,31 @@ TOTALS = [
     lambda v: v @ v,
     lambda v: v[-1] + v[-2],
     lambda v: jnp.prod(1 + jnp.tanh(v) / 9),
+]
+# These may be left unpadded.
+AWKWARD_MOVES = [
+    lambda v, d, x: jnp.concatenate([v[1:], x[:1]]),
+    lambda v, d, x: v.at[0].add(x[0]).at[-1].set(x[1]),
+    lambda v, d, x: v + lax.dynamic_slice(jnp.asarray(TABLE), (d["g"][0] + 28,), (len(v),)),
+    lambda v, d, x: v[jnp.argmax(d["y"][: len(v)])] * v,
+    lambda v, d, x: jnp.pad(v, (1, 0))[:-1] + jnp.roll(v, 1),
+]
+AWKWARD_TOTALS = [
     lambda v: jnp.zeros(40).at[-len(v) :].add(v) @ TABLE,
     lambda v: jnp.zeros(18).at[: len(v)].add(v) @ TABLE[:18],
 ]
 
 
-def is_padded_rightly(seed):
-    rng = np.random.default_rng(seed)
-    moves = [MOVES[i] for i in rng.integers(len(MOVES), size=3)]
-    total = TOTALS[rng.integers(len(TOTALS))]
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(48))
+def test_random_densities_are_padded_rightly_or_not_at_all(seed):
+    rng, is_plain = np.random.default_rng(seed), seed % 3 > 0
+    moves = rng.choice(MOVES if is_plain else MOVES + AWKWARD_MOVES, 3)
+    total = rng.choice(TOTALS if is_plain else TOTALS + AWKWARD_TOTALS)
 
     def function(d, x):
         return total(functools.reduce(lambda v, move: move(v, d, x), moves, d["y"] * x[2]))
 
     sets = random_sets(rng, rng.choice(np.arange(6, 19), 3, replace=False))
-    return compare(function, sets, rng.normal(size=(2, 3)), is_traced=seed % 2) < len(sets)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("first", [0, 25])
-def test_random_densities_are_padded_rightly_or_not_at_all(first):
-    assert sum(map(is_padded_rightly, range(first, first + 25))) >= 5
+    count = compare(function, sets, rng.normal(size=(2, 3)), is_traced=seed % 2)
+    assert count == 1 or not is_plain
