@@ -28,6 +28,11 @@ def set_world(value):
     WORLD.whole, WORLD.branch = int(value), value > 2
 
 
+@pytest.fixture(autouse=True)
+def _world():
+    set_world(0.0)
+
+
 def near(x, centre):
     return -jnp.sum((x - centre) ** 2) / 2
 
