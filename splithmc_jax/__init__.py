@@ -2,7 +2,7 @@
 
 from . import _pickles, datasets, diagnostics, dynamics, interop, models, plots
 from ._support.checks import SamplingWarning
-from .adaptation.pure._adapt import adapt
+from .adaptation._adapt import adapt
 from .approximate import find_map, laplace, variational
 from .chains import run_chains
 from .gaussian import Gaussian

@@ -17,7 +17,7 @@ from .adaptation._state import Tuning
 from .execution._devices import memory_advice
 from .execution._draws import USUAL_DRAWS, Draws
 from .execution._job import Settings, read_job
-from .execution._runner import Runner
+from .execution._runner import OutOfGradients, Runner
 from .gaussian import Gaussian
 from .kernels import Kernel
 from .results._health import chains_agree
@@ -51,6 +51,7 @@ def warmup(
     method: str | None = None,
     progress: bool = True,
     mesh: Any = None,
+    max_gradients: float | None = None,
 ) -> Warmup:
     """The warm-up of `sample` by itself. The arguments are the same.
 
@@ -63,15 +64,16 @@ def warmup(
     (16, 100, 3)
     """
     settings = Settings(num_chains, num_warmup, target_acceptance, batch_size, force_dtype, method)
-    job = read_job(key, target, initial_position, initial_positions, gaussian, mesh, settings)
+    starts = initial_position, initial_positions
+    job = read_job(key, target, *starts, gaussian, mesh, settings, max_gradients)
     with memory_advice("chains"), contextlib.closing(Progress(progress)) as bar:
         driver = Driver(job, Runner(job, bar))
         state = driver.run()
-    for note in state.notes:
+    for note in state.warnings:
         checks.warn(note)
-    chosen = driver.method(state)
-    kernel = dataclasses.replace(chosen.tuned(state), frame=chosen.approximation.frame(state))
-    positions = job.coordinates.to_position(chosen.approximation.vectors(state, state.points))
+    chosen = driver.split(state)
+    kernel = dataclasses.replace(chosen.tuned(state), frame=state.map.frame(job.coordinates))
+    positions = job.coordinates.to_position(state.map.vectors(state.points))
     thawed = thaw(kernel, job.problem.density).as_kernel(int(kernel.max_refinements or 0))
     return Warmup(thawed, jax.device_put(positions), chosen.describe(state))
 
@@ -96,6 +98,7 @@ def sample(
     progress: bool = True,
     mesh: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    max_gradients: float | None = None,
 ) -> Result:
     """Draw from a posterior, with nothing to tune. Trouble raises a `SamplingWarning`.
 
@@ -131,7 +134,8 @@ def sample(
     (16, 1000) 3.0
     """
     settings = Settings(num_chains, num_warmup, target_acceptance, batch_size, force_dtype, method)
-    job = read_job(key, target, initial_position, initial_positions, gaussian, mesh, settings)
+    starts = initial_position, initial_positions
+    job = read_job(key, target, *starts, gaussian, mesh, settings, max_gradients)
     draws = Draws(
         job, num_draws=num_draws, min_ess=min_ess, thin=thin, keep=keep, agree=chains_agree
     )
@@ -148,11 +152,11 @@ def sample(
             stack.callback(archive.close)
         try:
             state = driver.run(archive.warmup, archive.save_warmup) if archive else driver.run()
-            chosen = driver.method(state)
-            tuning, notes = chosen.describe(state), list(state.notes)
+            chosen = driver.split(state)
+            tuning, notes = chosen.describe(state), state.warnings
             for note in notes:  # now, so that a run that is lost can be stopped
                 checks.warn(note)
-            frame = chosen.approximation.frame(state)
+            frame = state.map.frame(job.coordinates)
             draws.fill(runner, chosen.tuned(state), frame, state.points, state.thin, archive)
             if draws.watch:
                 notes += draws.watch.complaints(lambda i: names.entries(draws.filled()[0])[i])
@@ -161,6 +165,11 @@ def sample(
                 f"Sampling was interrupted: the result is incomplete, with {draws.length} of "
                 f"{draws.num_draws} draws a chain."
             )
+        except OutOfGradients:
+            notes.append(
+                f"Sampling stopped short of max_gradients={max_gradients:,.0f}: the result is "
+                f"incomplete, with {draws.length} of {draws.num_draws} draws a chain."
+            )
     costs = {"sampling": (draws.seconds, draws.gradients), "checks": (0.0, runner.gradient_cost)}
     return report(
         *draws.filled(),
@@ -168,7 +177,7 @@ def sample(
         costs={**(state.costs if state else {}), **costs},
         complete=draws.length == draws.num_draws,
         notes=notes,
-        num_raised=len(state.notes) if tuning and state else 0,
+        num_raised=len(state.warnings) if tuning and state else 0,
         is_raw=not draws.transforms,
         names=names,
         superchains=job.superchains(),

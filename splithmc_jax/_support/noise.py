@@ -72,6 +72,10 @@ def draw_quick_noise(seed: Array, counter: Scalar, size: int, dtype: Any) -> Noi
     return Noise(normal, values[size], values[size + 1], seed, counter)
 
 
+def quick_normals(seed: Array, counter: Scalar, shape: tuple[int, ...], dtype: Any) -> Array:
+    return draw_quick_noise(seed, counter, math.prod(shape), dtype).normal.reshape(shape)
+
+
 def more_bits(noise: Noise, stream: Array, index: Array) -> tuple[Array, Array]:
     """Two more 32-bit words for each index, in any number of streams that share nothing."""
     seed = threefry(noise.seed, noise.counter, ~stream.astype(np.uint32))

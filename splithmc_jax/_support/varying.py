@@ -8,8 +8,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
-from .arrays import PyTree
+from .arrays import PyTree, namespace
 
 
 def is_manual() -> bool:
@@ -35,3 +36,20 @@ def while_loop(goes_on: Callable, step: Callable, first: PyTree) -> Any:
     """`lax.while_loop`, in which all of the carry varies as any part of it does."""
     axes = axes_of(first)
     return jax.lax.while_loop(goes_on, lambda carry: vary(step(carry), axes), vary(first, axes))
+
+
+def scan(step: Callable, first: PyTree, inputs: Any) -> tuple[Any, Any]:
+    """`lax.scan` in the same way. NumPy's arrays get a loop in Python, which compiles nothing."""
+    if namespace(first, inputs) is np:
+        outputs = []
+        for row in inputs:
+            first, output = step(first, row)
+            outputs.append(output)
+        return first, jax.tree.map(lambda *rows: np.stack(rows), *outputs)
+    axes = axes_of(first, inputs)
+
+    def varying_step(carry: PyTree, row: PyTree) -> tuple[PyTree, PyTree]:
+        carry, output = step(carry, row)
+        return vary(carry, axes), output
+
+    return jax.lax.scan(varying_step, vary(first, axes), inputs)

@@ -11,50 +11,45 @@ from .._support import checks
 from ..execution._job import Job
 from ..execution._runner import Runner
 from ..targets._indexes import index_warnings
-from ._explore import explore
-from ._method import Method
 from ._state import Tuning, WarmupState
-from .methods import METHODS
+from .splits._critical_split import CriticalSplit
+from .splits._mapped import MappedSplit
+from .splits._split import Split
+from .splits._thinned_split import ThinnedSplit
 
 _SPARE_BLOCK = 100  # transitions at a time, to use up a budget that tuning did not need
+_DOING = {"walk": "fitting a map", "learn": "learning a map", "tune": "tuning the steps"}
 
 
 class Driver:
-    """Holds the methods that apply, best first, and hands the chains from one to another."""
+    """Holds the splits that apply, best first. One that gives up hands over to the next."""
 
     def __init__(self, job: Job, runner: Runner) -> None:
         self._job, self._runner = job, runner
-        methods = [kind(job, runner) for kind in METHODS]
+        splits = [kind(job, runner) for kind in (ThinnedSplit, CriticalSplit, MappedSplit)]
         if (name := job.settings.method) is not None:
-            checks.one_of("method", name, tuple(method.name for method in methods))
-            named = next(method for method in methods if method.name == name)
-            methods = [method for method in methods if method.name in (name, *named.builds_on)]
-            if reason := named.refusal():
+            checks.one_of("method", name, tuple(x for split in splits for x in split.methods))
+            splits = [split for split in splits if name in split.methods]
+            if reason := splits[0].refusal(name):
                 raise ValueError(f"The method {name!r} cannot apply: {reason}.")
-        self._methods = [method for method in methods if method.refusal() is None]
-        for rank, method in enumerate(self._methods):
-            method.rivals = self._methods[:rank]
+        self._splits = [split for split in splits if not split.refusal(split.methods[-1])]
 
-    def method(self, state: WarmupState) -> Method:
-        return next(method for method in self._methods if method.name == state.method)
+    def split(self, state: WarmupState) -> Split:
+        return next(split for split in self._splits if state.method in split.methods)
 
     def run(
         self,
         state: WarmupState | None = None,
-        save: Callable[[WarmupState, Tuning | None], None] | None = None,
+        save: Callable[[WarmupState, Tuning | None], None] = lambda *_: None,
     ) -> WarmupState:
         """Go on from a saved state, or from the beginning, until everything is frozen."""
         if state is None:
-            state = self._timed("setup", self._begin)
-            if save:
-                save(state, None)
-        else:
-            state = state._replace(detail=self.method(state).restore(state.detail))
-        self._runner.progress.begin("warm-up", self._job.settings.num_warmup)
+            save(state := self._timed("setup", self._begin), None)
         while state.stage != "done":
+            unit = "transitions" if state.stage == "tune" else "steps"
+            self._runner.progress.begin(f"warm-up, {_DOING[state.stage]}", unit=unit)
             state = self._timed("warmup", self._advance, state)
-            if save:
-                save(state, self.method(state).describe(state) if state.stage == "done" else None)
+            save(state, self.split(state).describe(state) if state.stage == "done" else None)
         return state
 
     def _timed(self, phase: str, stage: Callable[..., WarmupState], *args: Any) -> WarmupState:
@@ -67,31 +62,25 @@ class Driver:
         return state._replace(costs={**state.costs, phase: total})
 
     def _begin(self) -> WarmupState:
-        for method in self._methods:
-            if (state := method.begin()) is not None:
+        for split in self._splits:
+            if (state := split.begin()) is not None:
                 return state
         raise ValueError(
-            f"The method {method.name!r} cannot apply: it finds no approximation to begin with, "
-            "as the log density or its gradient is not finite near the start."
+            f"The method {split.methods[0]!r} cannot apply: it finds no approximation to begin "
+            "with, as the log density or its gradient is not finite near the start."
         )
 
     def _advance(self, state: WarmupState) -> WarmupState:
-        method = self.method(state)
-        state = method.evaluated(state)
-        if state.stage == "explore":
-            return explore(method, state)
-        if state.stage == "tune":
-            state, suits = method.tune(state)
-            for successor in [] if suits else self._methods[len(method.rivals) + 1 :]:
-                if (adopted := successor.adopt(state)) is not None:
-                    return adopted
-            job = self._job
-            own = job.problem.check(job.model, job.coordinates, state.mean, state.factor)
-            vector = method.approximation.vectors(state, state.points)[0]
-            own += index_warnings(job.snapshot, job.coordinates.to_position(vector))
-            return state.with_notes(*method.check(state), *own)._replace(stage="improve")
-        for rival in method.rivals:
-            state = rival.improve(state, self.method(state))
-        while 1 <= method.remaining(state) < math.inf:
-            state, _ = self.method(state).run(state, _SPARE_BLOCK)
-        return state._replace(stage="done")
+        split, job = self.split(state), self._job
+        state, suits = split.advance(state)
+        for successor in [] if suits else self._splits[self._splits.index(split) + 1 :]:
+            if (new := successor.begin(state.map.gaussian)) is not None:
+                return new._replace(num_transitions=state.num_transitions, costs=state.costs)
+        if state.stage != "done":
+            return state
+        while 1 <= split.remaining(state) < math.inf:
+            state, _ = split.run(state, _SPARE_BLOCK)
+        gaussian, vector = state.map.gaussian, state.map.vectors(state.points[0])
+        notes = job.problem.check(job.model, job.coordinates, gaussian.shift, gaussian.factor)
+        notes += index_warnings(job.snapshot, job.coordinates.to_position(vector))
+        return split.check(state)._replace(notes=tuple(notes))

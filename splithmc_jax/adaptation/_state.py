@@ -1,66 +1,63 @@
 """Where a warm-up stands. It holds all that the next stage needs, so a checkpoint can resume it."""
 
-import math
 from collections.abc import Mapping
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
-TRAJECTORY_LENGTH = 2.3  # before jitter; the mean is then a little over a quarter turn, π/2
-MAX_STEPS = 16  # until the Gaussian is good, longer trajectories are wasted
-SHORTEST_STEP = TRAJECTORY_LENGTH / MAX_STEPS  # that still makes a whole trajectory
-FEW_LEVELS = 2  # of refinement, while the step itself may still be far too long
-JITTER = 0.5  # so wide a range of steps cannot resonate with any one direction
+from ._faults import Fault
+from .stages._map import Map
+from .stages._walk import Evidence, Walkers
 
-_NOTHING: Mapping[str, Any] = {}
+_NOTHING: Mapping[Any, Any] = {}
 
 
-Detail = TypeVar("Detail")
+class Trail(NamedTuple):
+    """Walkers, and the evidence of their latest rounds that still counts."""
+
+    walkers: Walkers
+    rounds: tuple[Evidence, ...] = ()
+    num_rounds: int = 0  # since they set out
+    arrival: int = 0  # the last of those in which they were seen to be travelling
 
 
-def usual_cap(size: int) -> float:
-    """On a kick's impulse: a little over a typical momentum's length, √d."""
-    return 2 + math.sqrt(size)
-
-
-class WarmupState(NamedTuple, Generic[Detail]):
+class WarmupState(NamedTuple):
     """A stage takes one of these and returns the next."""
 
-    stage: str  # "explore", "tune", "improve" or "done"
+    stage: str  # "walk", "learn", "tune" or "done"; or "unfinished", in an old checkpoint
     method: str
-    mean: np.ndarray  # with `factor`, the Gaussian, in the job's coordinates
-    factor: Any
-    points: np.ndarray  # (chains, d), whitened by that Gaussian
-    detail: Detail  # the method's own named tuple, of numbers, arrays and bijections
-    has_wall: bool = False  # the posterior presses against the edge of its support
+    map: Map
+    trail: Trail | None = None  # until tuning begins
+    num_passes: int = 0  # in this stage
+    price: float | None = None  # gradients for each effective draw, as the walkers judge it
+    points: Any = None  # the chains behind the map, as (chains, d), once tuning has begun
     logdensity: Any = None  # at the points. Each stage computes it anew, so it is not saved.
-    step_size: float = TRAJECTORY_LENGTH
+    step_size: float = 1.0
     num_steps: int = 1
-    jitter: float = JITTER
+    jitter: float = 0.0
     max_refinements: int = 0
-    time: float | None = None  # transitions for each effective draw, roughly, in the last pilot
     thin: int = 1  # transitions for each draw, at least
     num_transitions: int = 0  # made so far by each chain
-    level: int = 0  # in the schedule of exploring rounds
-    rounds: tuple[list[float], ...] = ()  # see `_recovery.record_round`
+    num_blocks: int | None = None  # of critical rows. Until that is tuned, all of them.
+    num_stand_ins: int = 0  # of the thinned split
+    skips_kicks: bool = False
+    has_wall: bool = False  # the posterior presses against the edge of its support
     modes: tuple[list[float], ...] = ()  # with real mass, if several were found
-    notes: tuple[str, ...] = ()  # warnings for the user
+    faults: Mapping[Fault, dict[str, Any]] = _NOTHING  # with the details for their warnings
+    notes: tuple[str, ...] = ()  # the model's own warnings
     costs: Mapping[str, list[float]] = _NOTHING  # for each phase, its seconds and gradients
 
     @property
-    def cap(self) -> float:
-        """Chains that are still on their way in need the whole force."""
-        return math.inf if self.stage == "explore" else usual_cap(len(self.mean))
+    def warnings(self) -> list[str]:
+        return [*(fault.sentence(**x) for fault, x in self.faults.items()), *self.notes]
 
-    def with_notes(self, *notes: str) -> "WarmupState[Detail]":
-        return self._replace(notes=(*self.notes, *notes))
+    def with_fault(self, fault: Fault, **details: Any) -> "WarmupState":
+        """The first finding of a kind stands."""
+        return self._replace(faults={**self.faults, fault: self.faults.get(fault, details)})
 
-    def without_notes(self, template: str) -> "WarmupState[Detail]":
-        opening = template.partition("{")[0]
-        return self._replace(notes=tuple(x for x in self.notes if not x.startswith(opening)))
-
-    def has_note(self, template: str) -> bool:
-        return self.without_notes(template).notes != self.notes
+    def with_chains_at(self, vectors: np.ndarray) -> "WarmupState":
+        """Ready for tuning."""
+        return self._replace(stage="tune", trail=None, points=self.map.points(vectors))
 
 
 class Tuning(NamedTuple):

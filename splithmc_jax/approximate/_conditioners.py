@@ -1,72 +1,69 @@
 """Choose the coordinates that a learnt map conditions on, from draws and their gradients alone."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from ._scales import Sample, standardised
+from .. import _rules as rules
+from .._support.arrays import Array, matmul, namespace
+from .._support.varying import scan
+from ._refit import Sample
+from ._scales import standardised
 
-_FEW = 12  # with no more coordinates than this, all are conditioners
-_MOST, _MOST_HUBS = 64, 4
-_MAX_COLUMNS = 512  # of gradients that are looked at
-_LEAST_SCORE, _LEAST_HUB_SCORE = 0.03, 0.3  # sums of squared correlations
-_STANDS_OUT = 4  # times a low score, which shows the noise in all of them
-_LEAST_NEWS = 0.2  # a coordinate that those chosen explain better than this says little more
 _MAX_KURTOSIS = 15  # an exponential tail gives at most 6, and a few thousand draws add noise
 _EXPLAINED = 0.1  # of the variance in a log size
 
 
-def find_conditioners(draws: Sample, rng: np.random.Generator) -> list[int]:
-    """Those that set the others' widths, and then those on which many others lean."""
-    size = draws.vectors.shape[1]
-    if size <= _FEW:
-        return list(range(size))
-    columns = np.sort(rng.permutation(size)[:_MAX_COLUMNS])
-    scales = _scales(draws, columns)
-    return scales + _hubs(draws, columns, scales) if scales else []
+class _Selection(NamedTuple):
+    """Forward selection, in a regression of the gradients' log sizes on the coordinates."""
+
+    is_chosen: Array  # (d,)
+    loadings: Array  # (d, count): of each coordinate, on what was new in each of those chosen
+    correlations: Array  # (d, columns): with the log sizes, of what those leave unexplained
+    num_hubs: Array
 
 
-def _scores(squares: np.ndarray, columns: np.ndarray, chosen: list[int], count: int) -> np.ndarray:
-    """For each coordinate, its squared correlations beyond chance with the others not chosen."""
-    excess = np.maximum(squares - 4 / count, 0)
-    excess[columns, np.arange(len(columns))] = excess[chosen] = 0
-    return excess[:, ~np.isin(columns, chosen)].sum(1)
+def rank_conditioners(draws: Sample, count: int) -> tuple[Array, Array]:
+    """The best `count` coordinates in order, and whether each clearly matters.
 
+    First come those that set the others' widths, which show in the sizes of their gradients. Then
+    come hubs, on which many others lean: the gradients' correlations are minus the partial ones.
+    """
+    xp, (length, size) = namespace(draws), draws.vectors.shape
+    columns = np.linspace(0, size - 1, min(size, rules.MOST_COLUMNS)).astype(np.int32)
+    places, slots = np.arange(size, dtype=np.int32), np.arange(count, dtype=np.int32)
+    vectors, gradients = map(standardised, draws)
+    sizes = xp.abs(gradients[:, columns] - xp.median(gradients[:, columns], axis=0)[None])
+    sizes = xp.log(sizes + xp.median(sizes, axis=0)[None] / 10 + xp.finfo(sizes.dtype).tiny)
+    links = matmul(gradients.T, gradients[:, columns]) ** 2
 
-def _best(scores: np.ndarray, chosen: list[int], least: float) -> int | None:
-    others = np.delete(scores, chosen)
-    is_clear = len(others) > 2 and scores.max() > least + _STANDS_OUT * np.quantile(others, 0.25)
-    return int(scores.argmax()) if is_clear else None
+    def best(squares: Array, is_chosen: Array, least: float) -> tuple[Any, Any]:
+        """By the sum of its squared correlations, beyond chance, with the others not chosen."""
+        counts = (places[:, None] != columns[None]) & ~is_chosen[columns][None]
+        scores = (xp.maximum(squares - 4 / length, 0) * counts).sum(1)
+        num_left, index = (~is_chosen).sum(), xp.where(is_chosen, -1, scores).argmax()
+        noise = xp.sort(xp.where(is_chosen, np.inf, scores))[num_left // 4]
+        return index, (num_left > 2) & (scores[index] > least + rules.STANDS_OUT * noise)
 
+    def choose(old: _Selection, slot: Array) -> tuple[_Selection, tuple[Array, Array]]:
+        news = xp.maximum(1 - (old.loadings**2).sum(1), rules.LEAST_NEWS)
+        scale, is_scale = best(old.correlations**2 / news[:, None], old.is_chosen, rules.A_SCALE)
+        hub, is_hub = best(links, old.is_chosen, rules.A_HUB)
+        is_hub &= ~is_scale & (old.num_hubs < rules.MOST_HUBS)
+        index = xp.where(is_hub, hub, scale)
+        shares = matmul(vectors[:, index], vectors) - matmul(old.loadings, old.loadings[index])
+        root = xp.sqrt(xp.maximum(shares[index], 1e-6))
+        new = _Selection(
+            old.is_chosen | (places == index),
+            old.loadings + xp.outer(shares / root, (slots == slot).astype(shares.dtype)),
+            old.correlations - xp.outer(shares, old.correlations[index]) / root**2,
+            old.num_hubs + is_hub.astype(np.int32),
+        )
+        return new, (index.astype(np.int32), is_scale | is_hub)
 
-def _scales(draws: Sample, columns: np.ndarray) -> list[int]:
-    """A gradient's size shows the curvature. Regress its logarithm on one coordinate at a time."""
-    sizes = np.abs(draws.gradients[:, columns] - np.median(draws.gradients[:, columns], axis=0))
-    sizes = standardised(np.log(sizes + 0.1 * np.median(sizes, axis=0) + 1e-300))
-    vectors = standardised(draws.vectors)
-    products, left = vectors.T @ sizes, np.ones(vectors.shape[1])
-    axes = np.zeros((len(vectors), 0))
-    chosen: list[int] = []
-    while len(chosen) < _MOST:
-        squares = products**2 / np.maximum(left, _LEAST_NEWS)[:, None]
-        scores = _scores(squares, columns, chosen, len(vectors))
-        if (index := _best(scores, chosen, _LEAST_SCORE)) is None:
-            break
-        axis = standardised(vectors[:, [index]] - axes @ (axes.T @ vectors[:, [index]]))
-        shares = vectors.T @ axis
-        products, left = products - shares @ (axis.T @ sizes), left - shares[:, 0] ** 2
-        axes, chosen = np.hstack([axes, axis]), [*chosen, index]
-    return chosen
-
-
-def _hubs(draws: Sample, columns: np.ndarray, scales: list[int]) -> list[int]:
-    """The correlations of gradients are minus the partial correlations of the coordinates."""
-    gradients = standardised(draws.gradients)
-    squares, chosen = (gradients.T @ gradients[:, columns]) ** 2, list(scales)
-    for _ in range(_MOST_HUBS):
-        scores = _scores(squares, columns, chosen, len(gradients))
-        if (index := _best(scores, chosen, _LEAST_HUB_SCORE)) is None:
-            break
-        chosen.append(index)
-    return chosen[len(scales) :]
+    correlations = matmul(vectors.T, standardised(sizes))
+    first = _Selection(places < 0, xp.zeros((size, count), sizes.dtype), correlations, np.int32(0))
+    return scan(choose, first, slots)[1]
 
 
 def heavy_tailed(g: np.ndarray) -> list[int]:

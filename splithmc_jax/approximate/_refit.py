@@ -1,8 +1,9 @@
 """Refit a Gaussian to draws and their gradients, by least Fisher divergence.
 
 The best covariance Σ solves Σ·Cov(gradient)·Σ = Cov(draw) (Seyboldt, Carlson and Carpenter, for
-nutpie). For a Gaussian target that is exact from a few draws, however badly they mix. It works in
-the coordinates of the Gaussian that it replaces, in float64 NumPy. `refit_whitened` also traces.
+nutpie). For a Gaussian target that is exact from a few draws, wherever they lie. So far from the
+posterior's mass, a refit is a step of Newton's method. It works in the coordinates of the Gaussian
+that it replaces, in NumPy or in JAX.
 """
 
 import math
@@ -10,170 +11,165 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._support.arrays import Array, Scalar, matmul, namespace
+from .. import _rules as rules
+from .._support.arrays import Array, Scalar, matmul, namespace, rescale
 from .._support.factors import Dense, Diagonal, Product, Stretch, low_rank
-
-MAX_DENSE = 256  # parameters; beyond this, a Gaussian is diagonal plus low rank
-RANK = 32
-_LEAST_VARIANCE = 1e-4  # of the old Gaussian's, so that chains that have not moved do not end it
-_WILD = 4  # times the usual length of a deviation, which no Gaussian's draws reach
-_PRIOR_DRAWS = 0.2  # the old Gaussian's worth, for each parameter: enough to keep a fit regular
-_LEAST_WEIGHT = 1e-3
-_WORTH_A_DIRECTION = np.log(1.3)  # a smaller stretch is left to the diagonal
+from ..dynamics._learnt import Affine
 
 
-class Refit(NamedTuple):
-    mean: np.ndarray
-    factor: Any
-    change: float  # the largest change of a log scale
+class Sample(NamedTuple):
+    vectors: Any  # (n, d)
+    gradients: Any
 
 
-def from_scales(scale: Array) -> Dense | Product:
-    """A diagonal factor in the form that a refit keeps, so that its shapes never change."""
-    if len(scale) <= MAX_DENSE:
-        return Dense(np.diag(scale), np.diag(1 / scale))
-    return low_rank(scale, np.zeros((len(scale), RANK)), np.ones(RANK))
+def from_scales(mean: Array, scales: Array) -> Affine:
+    """A diagonal Gaussian in the form that a refit keeps, so that its shapes never change."""
+    xp, size = namespace(scales), len(scales)
+    if size <= rules.MAX_DENSE:
+        return Affine(mean, Dense(xp.diag(scales), xp.diag(1 / scales)))
+    none = np.zeros((size, rules.RANK), scales.dtype)
+    return Affine(mean, low_rank(scales, none, 1 + none[0]))
 
 
-def _centred(vectors: Any) -> Any:
-    """Deviations from the mean, with the few wild ones drawn in, scaled so that XᵀX is Cov."""
-    xp = namespace(vectors)
-    middle = np.median if xp is np else xp.mean  # XLA sorts slowly
-    vectors = vectors - middle(vectors[:: max(len(vectors) // 64, 1)], axis=0)[None]
-    lengths = xp.linalg.norm(vectors, axis=1)
-    limit = _WILD * xp.quantile(lengths, 0.9) + xp.finfo(lengths.dtype).tiny
-    vectors = vectors * (limit / xp.maximum(lengths, limit))[:, None]
-    return (vectors - vectors.mean(0)[None]) / math.sqrt(len(vectors))
+def _centred(points: Array, forces: Array) -> tuple[Array, Array, Array, Array]:
+    """Their means, and deviations X for which XᵀX is the covariance. A wild row counts less."""
+    xp = namespace(points, forces)
+    offsets, changes = points - points[-1:], forces - forces[-1:]  # exactly 0 if nothing moved
+    squares = xp.stack([((offsets - offsets.mean(0)[None]) ** 2).sum(1), (forces**2).sum(1)])
+    logs = xp.log(squares + xp.finfo(squares.dtype).tiny)
+    excess = (logs - logs.mean(1, keepdims=True)).max(0) - 2 * math.log(rules.WILD)
+    weights = xp.exp(-xp.maximum(excess, 0))
+    weights = weights / weights.sum()
+    middle, pull, roots = matmul(weights, offsets), matmul(weights, changes), weights[:, None] ** 0.5
+    deviations = (offsets - middle[None]) * roots, (changes - pull[None]) * roots
+    return points[-1] + middle, forces[-1] + pull, *deviations
 
 
-def _shrinkage(size: int, num_draws: int) -> float:
-    """The weight of the old Gaussian. It also bounds how fast a flat direction can grow."""
-    return float(np.clip(_PRIOR_DRAWS * size / num_draws, _LEAST_WEIGHT, 1.0))
-
-
-def _balance(spread: Array, steepness: Array) -> Dense:
-    """A square root of the Σ for which Σ·steepness·Σ = spread."""
-    xp = namespace(spread)
-    least = 45 * xp.finfo(spread.dtype).eps
-    values, axes = xp.linalg.eigh(spread)
+def _balance(points: Array, forces: Array, wide: Array, steep: Array) -> Dense:
+    """A square root of Σ, with these added to the covariances of the points and the forces."""
+    xp = namespace(points, wide)
+    least = 45 * xp.finfo(points.dtype).eps
+    values, axes = xp.linalg.eigh(matmul(points.T, points) + wide)
     widths = xp.sqrt(xp.maximum(values, least * values[-1]))[None]
+    steepness = matmul(forces.T, forces) + steep
     values, turn = xp.linalg.eigh(matmul(matmul((axes * widths).T, steepness), axes * widths))
-    scales = xp.maximum(values, least * values[-1])[None] ** -0.25
-    return Dense(matmul(axes * widths, turn) * scales, (matmul(axes / widths, turn) / scales).T)
+    scales, back = xp.maximum(values, least * values[-1])[None] ** -0.25, matmul(axes, turn).T
+    matrix, inverse = matmul(axes * widths, turn) * scales, matmul(axes / widths, turn) / scales
+    return Dense(matmul(matrix, back), matmul(inverse, back).T)  # turned back to near the old axes
 
 
-def _solve(draws: np.ndarray, gradients: np.ndarray, prior: np.ndarray) -> Any:
-    """A square root of Σ. `prior` is a covariance to shrink towards."""
-    weight = _shrinkage(*draws.shape[::-1])
-    steepness = gradients.T @ gradients + weight * np.linalg.inv(prior)
-    return _balance(draws.T @ draws + weight * prior, steepness).matrix
+def _shrinkage(points: Array, forces: Array) -> Array:
+    """The weight of a prior that keeps the fit regular where the draws are few and noisy.
 
-
-def _rescaling(draws: Array, gradients: Array, weight: Scalar) -> Array:
-    return (((draws**2).sum(0) + weight) / ((gradients**2).sum(0) + weight)) ** 0.25
-
-
-def refit_whitened(draws: Array, gradients: Array, trust: Scalar) -> tuple[Array, Any]:
-    """The new Gaussian's mean and root, where the old one is standard and worth `trust` of these.
-
-    It is diagonal beyond `MAX_DENSE` parameters.
+    The products of points and forces are symmetric as far as the target is Gaussian.
     """
-    (count, size), deviations, slopes = draws.shape, _centred(draws), _centred(gradients)
-    root: Dense | Diagonal
-    if size > MAX_DENSE:
-        root = Diagonal(_rescaling(deviations, slopes, trust + _LEAST_WEIGHT))
-    else:
-        old = (trust + _shrinkage(size, count)) * np.eye(size, dtype=draws.dtype)
-        root = _balance(*(matmul(x.T, x) + old for x in (deviations, slopes)))
-    return _mean(root, draws, gradients) / (1 + trust), root
+    xp, stride = namespace(points), -(-len(points) // 32)
+    products = matmul(points[::stride], forces[::stride].T)
+    odd, even = (xp.abs(products + sign * products.T).sum() for sign in (-1, 1))
+    noise = xp.clip(xp.nan_to_num(rules.NOISY * odd / even, nan=1), 0.01, 1) ** 2
+    return noise * min(rules.PRIOR_DRAWS * points.shape[1] / len(points), 1.0)
 
 
-def _mean(factor: Any, draws: Array, gradients: Array) -> Any:
-    """With this mean, the Gaussian's average force on the draws equals the target's."""
-    return draws.mean(0) + factor.color(factor.transpose().color(gradients.mean(0)))
+def _rescaling(points: Array, forces: Array, trust: Scalar) -> tuple[Array, Array]:
+    """The best diagonal fit, and the variance that both then have in each coordinate."""
+    xp = namespace(points)
+    tiny = xp.finfo(points.dtype).tiny ** 0.25
+    wide, steep = ((x * x).sum(0) + trust + tiny for x in (points, forces))
+    scales = xp.minimum((wide / steep) ** 0.25, rules.MOST_WIDENING)
+    return scales, wide / scales**2
 
 
-def _refit_dense(factor: Dense, draws: np.ndarray, gradients: np.ndarray) -> tuple[Dense, float]:
-    root = _solve(draws, gradients, np.eye(draws.shape[1]))
-    axes, scales, _ = np.linalg.svd(root)
-    new = Dense(factor.matrix @ (axes * scales), (axes / scales).T @ factor.inverse)
-    return new, np.abs(np.log(scales)).max()
-
-
-def _leading_directions(vectors: np.ndarray, count: int) -> np.ndarray:
+def _leading_directions(vectors: Array, count: int) -> Array:
     """Roughly the top principal directions, by subspace iteration."""
     directions = vectors[np.linspace(0, len(vectors) - 1, count).astype(int)].T
     for _ in range(3):
-        directions = np.linalg.qr(vectors.T @ (vectors @ directions))[0]
+        directions = namespace(vectors).linalg.qr(matmul(vectors.T, matmul(vectors, directions)))[0]
     return directions
 
 
-def _strongest(root: np.ndarray, space: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _strongest(root: Array, space: Array, count: int) -> tuple[Array, Array]:
     """The directions along which a root within this space stretches most, and by how much."""
-    axes, amounts, _ = np.linalg.svd(root)
-    order = np.argsort(-np.abs(np.log(amounts)))[:count]
-    return space @ axes[:, order], amounts[order]
+    xp = namespace(root)
+    axes, amounts, _ = xp.linalg.svd(root)
+    order = xp.argsort(-xp.abs(xp.log(amounts)))[:count]
+    return matmul(space, axes[:, order]), amounts[order]
 
 
-def _refit_low_rank(
-    factor: Product, draws: np.ndarray, gradients: np.ndarray, stretch: bool
-) -> tuple[Product, float]:
-    old, rescaling = factor.inner, _rescaling(draws, gradients, _LEAST_WEIGHT)
-    diagonal = Diagonal(factor.outer.scale * rescaling)
-    change = np.abs(np.log(rescaling)).max()
-    if not stretch:
-        return Product(diagonal, old), change
-    draws, gradients = old.color(draws) / rescaling, old.whiten(gradients) * rescaling
-    # Draw + gradient vanishes where the diagonal fits, so it points along what the diagonal misses.
-    missed = _leading_directions(draws + gradients, RANK)
-    kept = old.directions[:, old.amounts != 1]
-    space = np.linalg.qr(np.concatenate([kept, missed], axis=1))[0]
-    prior_root = old.color(space.T)
-    root = _solve(draws @ space, gradients @ space, prior_root @ prior_root.T)
-    directions, amounts = _strongest(root, space, RANK)
-    amounts = np.where(np.abs(np.log(amounts)) > _WORTH_A_DIRECTION, amounts, 1.0)
-    new = Stretch(directions, amounts)
-    moved = np.linalg.svd(old.whiten(new.color(space.T)), compute_uv=False)
-    return Product(diagonal, new), max(change, np.abs(np.log(moved)).max())
+def _refit_dense(old: Dense, points: Array, forces: Array, trust: Scalar) -> Dense:
+    xp, (scales, variances) = namespace(points), _rescaling(points, forces, trust)
+    prior = _shrinkage(points, forces) * variances
+    priors = xp.diag(prior + trust / scales**2), xp.diag(prior + trust * scales**2)
+    root = _balance(rescale(points, 1 / scales), rescale(forces, scales), *priors)
+    matrix = matmul(rescale(old.matrix, scales), root.matrix)
+    return Dense(matrix, matmul(root.inverse, old.inverse / scales[:, None]))
 
 
-def principal_axes(draws: np.ndarray, gradients: np.ndarray, rank: int) -> tuple[Array, ...]:
+def _refit_low_rank(old: Product, points: Array, forces: Array, trust: Scalar) -> Product:
+    xp, (scales, variances) = namespace(points), _rescaling(points, forces, trust)
+    points, forces = old.inner.color(points), old.inner.whiten(forces)
+    points, forces = rescale(points, 1 / scales), rescale(forces, scales)
+    # Point + force vanishes where the diagonal fits, so it lies along what the diagonal misses.
+    missed = _leading_directions(points + forces, rules.RANK)
+    space = xp.linalg.qr(xp.concatenate([old.inner.directions, missed], axis=1))[0]
+    points, forces = matmul(points, space), matmul(forces, space)
+    weight = trust + _shrinkage(points, forces) * variances.mean()
+    root = old.inner.color(space.T)
+    prior = matmul(root, root.T)
+    root = _balance(points, forces, weight * prior, weight * xp.linalg.inv(prior)).matrix
+    directions, amounts = _strongest(root, space, rules.RANK)
+    amounts = xp.where(xp.abs(xp.log(amounts)) > math.log(rules.WORTH_A_DIRECTION), amounts, 1)
+    return Product(Diagonal(old.outer.scale * scales), Stretch(directions, amounts))
+
+
+def refit(old: Affine, draws: Sample, trust: Scalar = 0.0) -> Affine:
+    """The old Gaussian counts as `trust` times as many draws as these."""
+    middle, pull, points, forces = _centred(*old.pull_back(*draws))
+    fit: Any = _refit_dense if isinstance(old.factor, Dense) else _refit_low_rank
+    factor = fit(old.factor, points, forces, trust)
+    # With this mean, the Gaussian's average force on the draws equals the target's.
+    pull = factor.transpose().color(old.factor.transpose().whiten(pull))
+    return Affine(old.shift + (old.factor.color(middle) + factor.color(pull)) / (1 + trust), factor)
+
+
+def change(old: Affine, new: Affine) -> Array:
+    """The most that a refit moved a log scale, along the old Gaussian's axes."""
+    xp = namespace(old, new)
+    if isinstance(old.factor, Dense):
+        widths = xp.linalg.norm(matmul(old.factor.inverse, new.factor.matrix), axis=1)
+        depths = xp.linalg.norm(matmul(new.factor.inverse, old.factor.matrix), axis=0)
+        return xp.log(xp.maximum(widths, depths).max())
+    axes = new.factor.inner.directions.T
+    along = xp.linalg.norm(old.factor.inner.whiten(new.factor.inner.color(axes)), axis=1)
+    ratios = xp.concatenate([new.factor.outer.scale / old.factor.outer.scale, along])
+    return xp.abs(xp.log(ratios)).max()
+
+
+def match_moments(old: Affine, vectors: Array) -> Affine:
+    """Fit the draws alone, in NumPy. Gradients say nothing of a wall, and point straight through.
+
+    Draws that cover only part of the posterior would shrink it to nothing, so the old fit counts.
+    """
+    points = old.inverse(vectors)
+    points = points - points.mean(0)
+    if isinstance(old.factor, Dense):
+        covariance = points.T @ points / len(points) + np.eye(points.shape[1]) / rules.WILD
+        forces = -np.linalg.solve(covariance, points.T).T
+    else:
+        forces = -points / (points.var(0) + 1 / rules.WILD)
+    return refit(old, Sample(vectors, old.factor.transpose().whiten(forces)))
+
+
+def principal_axes(draws: Sample, rank: int) -> tuple[Array, Array, Array]:
     """A fresh fit, as `low_rank`'s scales, directions and amounts: at most `rank` of those."""
-    draws, gradients = _centred(draws), _centred(gradients)
-    scales = np.sqrt(np.linalg.norm(draws, axis=0) / np.linalg.norm(gradients, axis=0))
-    draws, gradients = draws / scales, gradients * scales
-    if not len(scales):
-        return scales, np.zeros((0, 0)), scales
-    if len(scales) <= rank:
-        return scales, *np.linalg.svd(_solve(draws, gradients, np.eye(len(scales))))[:2]
-    space = np.linalg.qr(np.hstack([_leading_directions(x, rank) for x in (draws, gradients)]))[0]
-    wide, steep = (np.linalg.norm(x - x @ space @ space.T) for x in (draws, gradients))
-    usual = np.sqrt(wide / steep)  # in all other directions
-    root = _solve(draws @ space / usual, gradients @ space * usual, np.eye(space.shape[1]))
-    return scales * usual, *_strongest(root, space, rank)
-
-
-def match_moments(factor: Any, draws: np.ndarray) -> Refit:
-    """Fit the draws alone. Gradients say nothing of a wall, and point straight through it."""
-    whitened = _centred(factor.whiten(draws - draws[0]))
-    new: Dense | Product
-    if isinstance(factor, Dense):
-        values, axes = np.linalg.eigh(whitened.T @ whitened)
-        scales = np.sqrt(np.maximum(values, _LEAST_VARIANCE))
-        new = Dense(factor.matrix @ (axes * scales), (axes / scales).T @ factor.inverse)
-    else:
-        scales = np.sqrt(np.maximum((whitened**2).sum(0), _LEAST_VARIANCE))
-        new = Product(Diagonal(factor.outer.scale * scales), factor.inner)
-    return Refit(draws.mean(0), new, float(np.abs(np.log(scales)).max()))
-
-
-def refit(factor: Any, draws: np.ndarray, gradients: np.ndarray, *, stretch: bool = True) -> Refit:
-    """Draws and gradients are (n, d). Without `stretch`, a low-rank factor keeps its directions."""
-    deviations, slopes = factor.whiten(draws - draws[0]), factor.transpose().color(gradients)
-    whitened = _centred(deviations), _centred(slopes)
-    new: Dense | Product
-    if isinstance(factor, Dense):
-        new, change = _refit_dense(factor, *whitened)
-    else:
-        new, change = _refit_low_rank(factor, *whitened, stretch)
-    return Refit(_mean(new, draws, gradients), new, float(change))
+    xp, (*_, points, forces) = namespace(draws), _centred(*draws)
+    scales = xp.sqrt(xp.linalg.norm(points, axis=0) / xp.linalg.norm(forces, axis=0))
+    points, forces = rescale(points, 1 / scales), rescale(forces, scales)
+    space, usual = xp.eye(len(scales), dtype=scales.dtype), 1.0
+    if len(scales) > rank:
+        leading = [_leading_directions(x, rank) for x in (points, forces)]
+        space = xp.linalg.qr(xp.concatenate(leading, axis=1))[0]
+        rests = (x - matmul(matmul(x, space), space.T) for x in (points, forces))
+        usual = xp.sqrt(xp.divide(*map(xp.linalg.norm, rests)))  # in all other directions
+    points, forces = matmul(points, space) / usual, matmul(forces, space) * usual
+    prior = _shrinkage(points, forces) * xp.eye(space.shape[1], dtype=scales.dtype)
+    return scales * usual, *_strongest(_balance(points, forces, prior, prior).matrix, space, rank)

@@ -7,13 +7,15 @@ All of this is float64 NumPy on the host.
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from .._rules import MAX_DENSE
+from .._support.arrays import Array, namespace
 from .._support.factors import Dense, Diagonal
 from ..dynamics._bijections import Centring, ScaleLayer
-from ._refit import MAX_DENSE
+from ._refit import Sample
 
 Gradients = Callable[[Any], Any]  # of the log density, at each row
 
@@ -36,16 +38,12 @@ _BOTH_WAYS = 0.4  # a correlation widens about as much as it narrows
 _WIDTH_ERROR = 0.15  # relative, in a precision that is taken from the gradients' spread
 _LEAST_SHARE = 1e-3  # a smaller one is rounding error, and so is its rate
 _RIDGE = 1e-9
+_REACH = 0.1  # of a difference, in sds
 
 
-class Sample(NamedTuple):
-    vectors: np.ndarray
-    gradients: np.ndarray
-
-
-def standardised(columns: np.ndarray) -> np.ndarray:
-    centred = columns - columns.mean(0)
-    return np.nan_to_num(centred / np.linalg.norm(centred, axis=0), posinf=0, neginf=0)
+def standardised(columns: Array) -> Any:
+    xp, centred = namespace(columns), columns - columns.mean(0)[None]
+    return xp.nan_to_num(centred / xp.linalg.norm(centred, axis=0)[None], posinf=0, neginf=0)
 
 
 def _candidates(draws: Sample, rng: np.random.Generator) -> list[int]:
@@ -95,8 +93,8 @@ class _Probe:
 
     def products(self, index: int, directions: np.ndarray) -> np.ndarray:
         """Minus the Hessian times each row, at the same three places."""
-        behind, ahead = np.split(self.slopes(index, np.vstack([-directions, directions]) / 2), 2, 1)
-        return behind - ahead
+        slopes = self.slopes(index, np.vstack([0 * directions[:1], _REACH * directions]))
+        return (slopes[:, :1] - slopes[:, 1:]) / _REACH
 
     def signs(self, count: int, held: Sequence[int], rng: np.random.Generator) -> np.ndarray:
         signs = rng.choice([-1.0, 1.0], (count, len(self.origin)))

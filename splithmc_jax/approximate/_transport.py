@@ -1,10 +1,9 @@
 """Learn a map behind which the draws look like those of a standard normal.
 
 Training reads only the draws and gradients that warm-up has, and never calls the target. So its
-program depends on shapes alone. It is in float32, on standardised draws.
+program depends on shapes alone. It is in float32, on standardised draws. The rest runs in NumPy too.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -12,26 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from .. import _rules as rules
 from .._support.arrays import Array, Layout, cast, matmul, namespace, on_host
-from .._support.compiled import compiled
 from .._support.factors import Dense, Diagonal
+from .._support.varying import scan
 from ..dynamics._bijections import Composition, Straightening
 from ..dynamics._learnt import Affine, Conditional, Coupling, Network, Reordering, Tails, Transport
-from ._refit import MAX_DENSE, principal_axes
-from ._scales import Sample
-from ._warp import pulled_back
+from ._refit import Sample, principal_axes
 
-_UNITS, _COUPLING_UNITS = 16, 8
-_RANK = 64  # directions, where there are too many coordinates for a full set
-_NUM_STEPS, _BATCH, _RATE = 1000, 64, 0.01
-_STEPS_AT_ONCE, _MAX_ENTRIES = 50, 2**23  # between looks at Ctrl-C, and in their batches
-# Adam's update is a gradient over its noise. A weight stays at zero unless that is this large,
-# which is about what chance gives with a few thousand draws.
-_SIGNIFICANT = 0.1
-# Where a map is too wide, refinement helps. Where it is too narrow, chains wander for long. So a
-# funnel closes only to this share of its variance, unless the draws show that it goes on.
-_FLOOR = 0.007
-_MAX_SKEW, _MAX_TAIL_SKEW, _MAX_LOG_POWER = 0.9, 0.7, 0.7
+_MAX_SKEW, _MAX_TAIL_SKEW, _MAX_LOG_POWER = 0.9, 0.7, 0.7  # which keep the maps invertible
 
 Weights = dict[str, Any]
 
@@ -53,57 +41,54 @@ class Learner(NamedTuple):
     standardising: Composition
     fixed: _Fixed
     weights: Weights
+    moments: Any  # Adam's
 
     @property
-    def conditioners(self) -> list[int]:
-        return self.standardising.maps[0].order[: len(self.fixed.regression)].tolist()
-
-    @property
-    def maps(self) -> tuple[Any, ...]:
-        return *self.standardising.maps, _build(self.fixed, on_host(self.weights))
-
-    def trained(self, draws: Sample, rng: np.random.Generator) -> "Learner":
-        standard = np.stack(pulled_back(self.standardising, draws), 1).astype(np.float32)
-        weights, fixed = cast((self.weights, self.fixed), np.float32)
-        shapes = jax.eval_shape(_optimizer().init, Layout.of(weights).ravel(weights))
-        moments = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-        at_once = min(_STEPS_AT_ONCE, math.ceil(_MAX_ENTRIES / _BATCH / standard[0].size))
-        for _ in range(_NUM_STEPS // at_once):
-            batches = standard[rng.integers(len(standard), size=(at_once, _BATCH))]
-            weights, moments = jax.block_until_ready(_train(fixed, weights, moments, batches))
-        return self._replace(weights=jax.device_get(weights))
+    def bijection(self) -> Composition:
+        like = self.fixed.regression
+        weights = on_host(self.weights) if namespace(like) is np else cast(self.weights, like.dtype)
+        return Composition((*self.standardising.maps, _build(self.fixed, weights)))
 
 
-def untrained(draws: Sample, conditioners: list[int], rng: np.random.Generator) -> Learner:
+def untrained(draws: Sample, conditioners: Array) -> Learner:
     """Its map is linear: that of the Gaussian that fits the draws best."""
-    count, size = len(conditioners), draws.vectors.shape[1]
-    order = np.r_[conditioners, np.delete(np.arange(size), conditioners)]
+    xp, count, size = namespace(draws), len(conditioners), draws.vectors.shape[1]
+    is_other = (np.arange(size, dtype=np.int32)[:, None] != conditioners[None]).all(1)
+    others = xp.argsort(~is_other, stable=True)[: size - count].astype(conditioners.dtype)
+    order = xp.concatenate([conditioners, others])
     mean, sd = draws.vectors.mean(0)[order], draws.vectors.std(0)[order]
-    maps = Reordering(order, order.argsort()), Affine(mean, Diagonal(sd))
-    vectors, gradients = pulled_back(Composition(maps), draws)
-    g, rest = np.split(vectors, [count], axis=1)
-    lower = np.linalg.cholesky(g.T @ g / len(g) + 1e-10 * np.eye(count))
-    regression = np.linalg.lstsq(g, rest)[0]
-    rank = size if size <= MAX_DENSE else _RANK
-    axes = principal_axes(rest - g @ regression, gradients[:, count:], rank)
-    fixed = _Fixed(Dense(lower, np.linalg.inv(lower)), regression, (mean / sd)[count:], *axes)
-    weights = _first_weights(count, size - count, len(fixed.stretches), rng)
-    return Learner(Composition(maps), fixed, weights)
+    maps = Composition((Reordering(order, order.argsort()), Affine(mean, Diagonal(sd))))
+    vectors, gradients = maps.pull_back(*draws)
+    g, rest = vectors[:, :count], vectors[:, count:]
+    ridge = 100 * xp.finfo(g.dtype).eps * np.eye(count, dtype=g.dtype)
+    lower = xp.linalg.cholesky(matmul(g.T, g) / len(g) + ridge)
+    root = Dense(lower, xp.linalg.inv(lower))
+    regression = matmul(root.inverse.T, matmul(root.whiten(g).T, rest)) / len(g)
+    axes: tuple[Array, ...] = sd[:0], regression[:0], sd[:0]
+    if size > count:
+        rank = size if size <= rules.MAX_DENSE else 2 * rules.RANK
+        axes = principal_axes(Sample(rest - matmul(g, regression), gradients[:, count:]), rank)
+    fixed = _Fixed(root, regression, (mean / sd)[count:], *axes)
+    weights = cast(_first_weights(count, size - count, len(fixed.stretches)), np.float32)
+    zeros = np.zeros(Layout.of(weights).size, np.float32)
+    return Learner(maps, fixed, weights, optax.ScaleByAdamState(np.int32(0), zeros, zeros))
 
 
-def _first_weights(count: int, size: int, rank: int, rng: np.random.Generator) -> Weights:
+def _first_weights(count: int, size: int, rank: int) -> Weights:
+    rng = np.random.default_rng(0)
+
     def network(num_units: int, num_outputs: int) -> Network:
         hidden = rng.normal(size=(count + 1, num_units)) / np.sqrt(count / 2 + 1)
         return Network(hidden, *np.zeros((2, count + 1 + num_units, num_outputs)))
 
     weights: Weights = {
-        "couplings": [network(_COUPLING_UNITS, count) for _ in range(2)],
+        "couplings": [network(rules.UNITS // 2, count) for _ in range(2)],
         "lower": np.zeros((count, count)),
         "shift": np.zeros(count),
         "tails": np.zeros((6, count)),
     }
     rest = {
-        "network": network(_UNITS, size + rank),
+        "network": network(rules.UNITS, size + rank),
         "gates": np.zeros((count + 1, size + rank)),
         "gated": np.zeros((count + 1, size + rank)),
         "floors": np.zeros(size + rank + 1),
@@ -130,7 +115,7 @@ def _coupling(network: Network, parity: int) -> Coupling:
     (num_inputs, count), dtype = network.shifts.shape, network.shifts.dtype
     is_moved = np.arange(count) % 2 == parity
     is_read = np.r_[~is_moved, np.ones(num_inputs - count)].astype(dtype)[:, None]
-    mask = is_read * is_moved
+    mask = is_read * is_moved.astype(dtype)[None]
     hidden = network.hidden * is_read[: count + 1]
     return Coupling(Network(hidden, network.shifts * mask, network.log_widths * mask))
 
@@ -153,7 +138,7 @@ def _build(fixed: _Fixed, weights: Weights) -> Transport:
         network=weights["network"],
         gates=2 * weights["gates"],
         gated=weights["gated"],
-        floors=_FLOOR * xp.exp(-4 * (weights["floors"][:-1] + weights["floors"][-1])),
+        floors=rules.FLOOR * xp.exp(-4 * (weights["floors"][:-1] + weights["floors"][-1])),
         regression=fixed.regression,
         rates=weights["rates"],
         anchors=(1 + weights["anchors"]) * fixed.means,
@@ -171,26 +156,32 @@ def _loss(weights: Weights, fixed: _Fixed, batch: Array) -> Array:
     return jnp.log(jnp.sqrt(1 + jnp.sum((points + gradients) ** 2, axis=1)).mean())
 
 
-def _optimizer() -> optax.GradientTransformation:
-    return optax.chain(
-        optax.stateless(lambda update, _: jnp.where(jnp.isfinite(update), update, 0)),
-        optax.clip_by_global_norm(1.0),
-        optax.scale_by_adam(b2=0.99),
-        optax.stateless(lambda update, weights: update + _SIGNIFICANT * jnp.sign(weights)),
-        optax.scale_by_learning_rate(optax.cosine_decay_schedule(_RATE, _NUM_STEPS)),
-    )
+def descend(
+    fixed: _Fixed, weights: Weights, moments: Any, batches: Array, rates: Array
+) -> tuple[Weights, Any]:
+    """Steps of Adam. It sees one flat vector, which makes a far smaller program."""
+    layout, adam = Layout.of(weights), optax.scale_by_adam(b2=0.99)
 
-
-@compiled
-def _train(fixed: _Fixed, weights: Weights, moments: Any, batches: Array) -> tuple[Weights, Any]:
-    """The optimiser sees one flat vector, which makes a far smaller program."""
-    layout = Layout.of(weights)
-
-    def step(carry: tuple[Array, Any], batch: Array) -> tuple[tuple[Array, Any], None]:
-        flat, moments = carry
+    def step(carry: tuple[Array, Any], inputs: tuple[Array, Array]) -> tuple[Any, None]:
+        (flat, moments), (batch, rate) = carry, inputs
         gradient = layout.ravel(jax.grad(_loss)(layout.unravel(flat), fixed, batch))
-        update, moments = _optimizer().update(gradient, moments, flat)
-        return (flat + update, moments), None
+        gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
+        update, moments = adam.update(gradient / jnp.maximum(jnp.linalg.norm(gradient), 1), moments)
+        return (flat - rate * (update + rules.SIGNIFICANT * jnp.sign(flat)), moments), None
 
-    flat, moments = jax.lax.scan(step, (layout.ravel(weights), moments), batches)[0]
+    flat, moments = scan(step, (layout.ravel(weights), moments), (batches, rates))[0]
     return layout.unravel(flat), moments
+
+
+def trained(learner: Learner, draws: Sample, rates: Array, steps: Any = descend) -> Learner:
+    """After a step at each rate. The draws are a batch for each step, laid end to end."""
+    standard = namespace(draws).stack(learner.standardising.pull_back(*draws), 1)
+    batches = standard.reshape(len(rates), -1, *standard.shape[1:])
+    fixed, batches, rates = cast((learner.fixed, batches, rates), np.float32)
+    weights, moments = steps(fixed, learner.weights, learner.moments, batches, rates)
+    return learner._replace(weights=weights, moments=moments)
+
+
+def learning_rates(progress: Array) -> Array:
+    """At these shares of the way through training."""
+    return rules.LEARNING_RATE * (1 + namespace(progress).cos(np.pi * progress)) / 2

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from .._rules import MAX_DENSE
 from .._support.arrays import Array
 from ..dynamics._bijections import Composition, Straightening
-from ._refit import MAX_DENSE
-from ._scales import Gradients, Sample, find_centring, fit_layer, no_centring
+from ._refit import Sample
+from ._scales import Gradients, find_centring, fit_layer, no_centring
 
 _LEAST_GAIN = 0.02  # the share of the misfit that a map must remove
 _GOOD_ENOUGH = 0.25  # the share of the misfit left, below which no other form is tried

@@ -5,7 +5,7 @@ Each acts on the last axis, in NumPy or in JAX. `forward(u)` gives x and log |âˆ
 It is for fitting. A layer's runs on the host, so that a new one compiles nothing.
 """
 
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -14,6 +14,14 @@ from .._support.arrays import Array, along_last, matmul, namespace, pytree, tota
 from .._support.factors import Dense, Diagonal
 
 MAX_EXPONENT = 40.0  # beyond this a layer stops following its scale, so that float32 stays finite
+
+
+class Bijection(Protocol):
+    def forward(self, u: Array, /) -> tuple[Array, Any]: ...
+
+    def inverse(self, x: Array, /) -> Array: ...
+
+    def pull_back(self, x: Array, gradient: Array, /) -> tuple[Array, Array]: ...
 
 
 def _pick(vectors: Array, indices: Array) -> Array:

@@ -4,9 +4,8 @@ A few coordinates g are conditioners. Given them the rest is nearly Gaussian, wi
 that are small learnt functions of g. A log Jacobian here may leave out a constant.
 """
 
+from collections.abc import Callable
 from typing import Any
-
-import jax
 
 from .._support.arrays import Array, along_last, matmul, namespace, pytree, rescale
 from .._support.factors import Dense
@@ -14,6 +13,9 @@ from ._bijections import Composition, Straightening
 
 _USUAL_SOFTPLUS = 0.8  # its mean, for a standard normal
 _MAX_GATE = 30.0  # so that float32 stays finite
+
+# From the gradient in each of a function's results to that in g. `jax.vjp` would not serve NumPy.
+ChainRule = Callable[..., Array]
 
 
 def _softplus(x: Array) -> Array:
@@ -102,10 +104,18 @@ class Network:
     shifts: Array  # (k + 1 + units, n)
     log_widths: Array  # the same
 
-    def __call__(self, g: Array) -> tuple[Array, Array]:
+    def __call__(self, g: Array) -> tuple[Array, Array, ChainRule]:
         xp, units = namespace(self, g), matmul(line := _with_one(g), self.hidden)
-        shift = matmul(_joined(line, _softplus(units) - _USUAL_SOFTPLUS), self.shifts)
-        return shift, matmul(xp.tanh(_joined(line / 2, units)), self.log_widths)
+        soft, bounded = _softplus(units), xp.tanh(_joined(line / 2, units))
+
+        def chain_rule(by_shift: Array, by_log_width: Array) -> Array:
+            first, count = matmul(by_shift, self.shifts.T), g.shape[-1]
+            second = matmul(by_log_width, self.log_widths.T) * (1 - bounded**2)
+            by_units = first[..., count + 1 :] * xp.exp(units - soft) + second[..., count + 1 :]
+            return (first + second / 2)[..., :count] + matmul(by_units, self.hidden[:-1].T)
+
+        shift = matmul(_joined(line, soft - _USUAL_SOFTPLUS), self.shifts)
+        return shift, matmul(bounded, self.log_widths), chain_rule
 
 
 @pytree
@@ -115,17 +125,17 @@ class Coupling:
     network: Network
 
     def forward(self, u: Array) -> tuple[Array, Array]:
-        shift, log_width = self.network(u)
+        shift, log_width, _ = self.network(u)
         return shift + namespace(shift).exp(log_width) * u, log_width.sum(-1)
 
     def inverse(self, x: Array) -> Array:
-        shift, log_width = self.network(x)
+        shift, log_width, _ = self.network(x)
         return (x - shift) * namespace(shift).exp(-log_width)
 
     def pull_back(self, x: Array, gradient: Array) -> tuple[Array, Array]:
-        (shift, log_width), chain_rule = jax.vjp(lambda x: self.network(x), x)
-        width = jax.numpy.exp(log_width)
-        (through,) = chain_rule((gradient, gradient * (x - shift) + 1))
+        shift, log_width, chain_rule = self.network(x)
+        width = namespace(shift).exp(log_width)
+        through = chain_rule(gradient, gradient * (x - shift) + 1)
         return (x - shift) / width, gradient * width + through
 
 
@@ -150,25 +160,37 @@ class Conditional:
     mixing: Dense  # among the directions
     shape: Straightening
 
-    def _moments(self, g: Array) -> tuple[Array, Array, Array, Array]:
+    def _moments(self, g: Array) -> tuple[tuple[Array, ...], ChainRule]:
         """A mean and a log width for each coordinate, and then for each direction."""
         xp, line, size = namespace(self, g), _with_one(g), len(self.sds)
-        (shift, log_width), gate = self.network(g), matmul(line, self.gates)
+        (shift, log_width, by_network), gate = self.network(g), matmul(line, self.gates)
         growth = xp.exp(xp.clip(gate, -_MAX_GATE, _MAX_GATE))
         steady = 1 / (1 + growth)  # its share of the precision
-        shift = shift + (1 - 2 * steady) * matmul(line, self.gated)
-        log_width = log_width + xp.log(2 * (steady + along_last(self.floors, steady))) / 2
+        shift = shift + (1 - 2 * steady) * (gated := matmul(line, self.gated))
+        variance = 2 * (steady + along_last(self.floors, steady))
+        log_width = log_width + xp.log(variance) / 2
         factor = xp.exp(rate := matmul(line, self.rates))
         mean = matmul(g, self.regression) + rescale(factor - 1 - rate, self.anchors)
-        mean = mean + factor * rescale(shift[..., :size], self.sds)
-        return mean, rate + log_width[..., :size], shift[..., size:], log_width[..., size:]
+        mean = mean + (moved := factor * rescale(shift[..., :size], self.sds))
+
+        def chain_rule(by_mean: Array, by_width: Array, by_shift: Array, by_stretch: Array) -> Array:
+            by_rate = by_mean * (rescale(factor - 1, self.anchors) + moved) + by_width
+            by_shift = _joined(rescale(by_mean * factor, self.sds), by_shift)
+            by_width = _joined(by_width, by_stretch)
+            by_gate = (2 * gated * by_shift - by_width / variance) * steady * (1 - steady)
+            slopes = by_mean, by_rate, by_gate, (1 - 2 * steady) * by_shift
+            weights = self.regression, self.rates[:-1], self.gates[:-1], self.gated[:-1]
+            return matmul(_joined(*slopes), _joined(*weights).T) + by_network(by_shift, by_width)
+
+        moments = mean, rate + log_width[..., :size], shift[..., size:], log_width[..., size:]
+        return moments, chain_rule
 
     def _replacing(self, vectors: Array, old: Array, new: Array) -> Array:
         """With new components along the directions."""
         return vectors + matmul(new - old, self.directions.T)
 
     def forward(self, g: Array, u: Array) -> tuple[Array, Array]:
-        xp, (mean, log_width, shift, log_stretch) = namespace(self, u), self._moments(g)
+        xp, (mean, log_width, shift, log_stretch) = namespace(self, u), self._moments(g)[0]
         shaped, log_jacobian = self.shape.forward(u)
         along = matmul(shaped, self.directions)
         mixed = self.mixing.color(shift + xp.exp(log_stretch) * along)
@@ -183,15 +205,15 @@ class Conditional:
         return self._replacing(standard, mixed, stretched * xp.exp(-log_stretch)), stretched
 
     def inverse(self, g: Array, x: Array) -> Array:
-        return self.shape.inverse(self._undo(self._moments(g), x)[0])
+        return self.shape.inverse(self._undo(self._moments(g)[0], x)[0])
 
     def pull_back(self, g: Array, x: Array, gradient: Array) -> tuple[Array, Array, Array]:
         """u, the gradient there, and what the gradient in g gains."""
-        exp, (moments, chain_rule) = jax.numpy.exp, jax.vjp(self._moments, g)
+        exp, (moments, chain_rule) = namespace(self, x).exp, self._moments(g)
         (mean, log_width, _, log_stretch), (shaped, stretched) = moments, self._undo(moments, x)
         force = rescale(gradient * exp(log_width), self.sds)
         inner = self.mixing.transpose().color(along := matmul(force, self.directions))
-        (through,) = chain_rule((gradient, gradient * (x - mean) + 1, inner, inner * stretched + 1))
+        through = chain_rule(gradient, gradient * (x - mean) + 1, inner, inner * stretched + 1)
         force = self._replacing(force, along, inner * exp(log_stretch))
         return *self.shape.pull_back(shaped, force), through
 

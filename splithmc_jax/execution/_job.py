@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -31,16 +32,11 @@ class Stream(enum.IntEnum):
     """Each use of random numbers on the host has its own stream, so none disturbs another."""
 
     SEEDS = 0
-    SCALES = 2
-    LOW_RANK = 3
-    RECOVERY = 4
-    REFIT = 5
+    WALK = 1
     STARTS = 6
-    ROUNDING = 7
     LAYERS = 8
     LEARNING = 9
     MODES = 10
-    FORESIGHT = 11
 
 
 class Settings(NamedTuple):
@@ -77,6 +73,7 @@ class Job(NamedTuple):
     snapshot: Target  # its density, as it stood when the call began
     padding: int  # rows of no weight that the model was given
     min_ess: float | None = None  # the most that the draws are needed for
+    max_gradients: float = math.inf
 
     @property
     def density(self) -> Target:
@@ -135,12 +132,14 @@ def read_job(
     gaussian: Any,
     mesh: Any,
     settings: Settings,
+    max_gradients: float | None = None,
 ) -> Job:
     if is_traced(key, target, initial_position, initial_positions, gaussian):
         raise TypeError(
             "sample and warmup run on the host. Inside jit or vmap, use adapt and run_chains."
         )
     entropy = checks.key_words(key)
+    limit = math.inf if max_gradients is None else checks.positive("max_gradients", max_gradients)
     problem, settings = problem_of(target), settings.checked()
     num_chains, has_start = settings.num_chains, hasattr(target, "initial_position")
     if initial_positions is not None:
@@ -179,4 +178,4 @@ def read_job(
     if initial_positions is not None:
         starts = on_host(coordinates.to_vector(initial_positions))
     given = entropy, coordinates, model, start, starts, gaussian, settings, mesh
-    return Job(*given, problem=problem, snapshot=snapshot, padding=padding)
+    return Job(*given, problem=problem, snapshot=snapshot, padding=padding, max_gradients=limit)

@@ -12,7 +12,6 @@ from jax.sharding import PartitionSpec as Spec
 
 from .._support.arrays import Array, PyTree, Scalar, once, select, with_entry
 from .._support.compiled import compiled
-from .._support.derivatives import hessian_times
 from .._support.noise import Noise, draw_noise
 from .._support.varying import axes_of, vary
 from ..kernels._metropolis import Chain, Info, Metropolis
@@ -33,6 +32,7 @@ class Span(NamedTuple):
     counter: Scalar  # numbers the first one's noise
     num_draws: Scalar
     thin: Scalar
+    most_legs: Scalar = 2**31 - 1  # for chains that refine. One that needs more ends with NaN.
 
     @property
     def length(self) -> Scalar:
@@ -153,28 +153,27 @@ def at_own_pace(
         chain, number, row = select(moves_on, after, (chain, number, row))
         return _Walker(chain, number, search, row)
 
-    def leg(carry: tuple[Stacked, Any, Any]) -> tuple[Stacked, Array, Array]:
-        stacked, points, stats = carry
+    def leg(carry: tuple[Stacked, Any, Any, Any]) -> tuple[Stacked, Array, Array, Array]:
+        stacked, points, stats, num_legs = carry
         stacked, kernel, own, own_seeds = _kept_inside(stacked, metropolis, span, seeds)
         walkers = jax.vmap(functools.partial(walk, kernel, own))(own_seeds, stacked.tree)
         stacked = once(Stacked.of(walkers))
         walkers = stacked.tree
         latest = jax.lax.div(jnp.maximum(walkers.number - 1, 0), span.thin), jnp.arange(len(seeds))
         points = points.at[latest].set(walkers.chain.point, **_IN_BOUNDS)
-        return stacked, points, stats.at[latest].set(walkers.row, **_IN_BOUNDS)
+        return stacked, points, stats.at[latest].set(walkers.row, **_IN_BOUNDS), num_legs + 1
 
     def waiting(chain: Chain, row: Array) -> _Walker:
         search = new_search(End(*chain, chain.point, chain.logdensity))
         return _Walker(chain, jnp.int32(0), search._replace(is_done=jnp.bool_(True)), row)
 
-    def goes_on(carry: tuple[Stacked, Any, Any]) -> Array:
-        left = span.length - carry[0].tree.number.min()
+    def goes_on(carry: tuple[Stacked, Any, Any, Any]) -> Array:
+        left = jnp.minimum(span.length - carry[0].tree.number.min(), span.most_legs - carry[3])
         return (left if axis is None else jax.lax.pmax(left, axis)) > 0
 
     points, stats = _buffers(chains, capacity)
-    first = Stacked.of(jax.vmap(waiting)(chains, stats[0])), points, stats
-    stacked, points, stats = jax.lax.while_loop(goes_on, leg, first)
-    return stacked.tree.chain, points, stats
-
-
-hessian_products = compiled(hessian_times)
+    first = Stacked.of(jax.vmap(waiting)(chains, stats[0])), points, stats, jnp.int32(0)
+    stacked, points, stats, _ = jax.lax.while_loop(goes_on, leg, first)
+    chains, number, *_ = stacked.tree
+    logdensity = jnp.where(number < span.length, jnp.nan, chains.logdensity)
+    return chains._replace(logdensity=logdensity), points, stats

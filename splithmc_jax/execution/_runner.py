@@ -18,7 +18,7 @@ from .._support.compiled import current_settings
 from .._support.derivatives import block_width, gradient_blocks
 from .._support.functions import Target
 from .._support.progress import Progress
-from ..kernels._metropolis import Chain, Metropolis
+from ..kernels._metropolis import VALUE_COST, Chain, Metropolis
 from . import _programs
 from ._devices import fetch_first, place
 from ._emitting import Emitter, Output
@@ -30,6 +30,12 @@ _MAX_CAPACITY = 256  # draws in a buffer, which each of warm-up's short runs mus
 # In a buffer. A CPU pays to clear a large one; an accelerator pays to wait for the host.
 _CPU_ENTRIES, _DEVICE_ENTRIES = 2**18, 2**24
 _MIN_THREAD_CHAINS = 16  # fewer would leave the vector units idle
+_MOST_LEGS = 2**31 - 1
+_FEW_CHAINS = 64  # more are not run one at a time, even to save gradients
+
+
+class OutOfGradients(Exception):
+    """The next evaluations would pass `max_gradients`."""
 
 
 class Block(NamedTuple):
@@ -69,15 +75,18 @@ class Runner:
         self.mesh = mesh = job.mesh
         self._size = size = layout.size
         self.num_chains = len(self.seeds)
+        is_cpu, self._limit = jax.default_backend() == "cpu", job.max_gradients
+        is_thrifty = self._limit < math.inf and is_cpu and not (mesh or job.problem.num_rows)
+        if is_thrifty and self.num_chains <= _FEW_CHAINS:  # alone, a chain waits for no other
+            batch_size = batch_size or 1
         self.num_threads = 1 if mesh or batch_size else num_threads(self.num_chains)
         num_batches = math.ceil(self.num_chains / batch_size) if batch_size else self.num_threads
         shards = mesh.shape.get("chains", 1) if mesh else 1
         self.batch_size = shards * math.ceil(self.num_chains / num_batches / shards)
-        is_cpu = jax.default_backend() == "cpu"
         self._entries = entries = _CPU_ENTRIES if is_cpu else _DEVICE_ENTRIES
         per_draw = self.batch_size * (size + len(_programs.STATS))
         self.capacity = min(max(entries // per_draw, 8 if per_draw < 2**20 else 1), _MAX_CAPACITY)
-        self.gradient_cost = 0.0
+        self.gradient_cost = self.spent = 0.0  # of those, the first is yet to be booked
         self._seconds_per_step, self._chunk_seconds = math.inf, _CHUNK_SECONDS
 
     def book(self, since: float) -> float:
@@ -85,32 +94,21 @@ class Runner:
         spent, self.gradient_cost = self.gradient_cost - since, since
         return spent
 
-    def expect_gradients(self, density: Target) -> bool:
-        """Begin to compile what `gradients` will need. Returns whether there was any to do."""
-        # Threads would disturb the order of a mesh's collectives.
-        if self.mesh is not None:
-            return False
-        shape = self.batch_size, block_width(self.batch_size, self._size), self._size
-        return gradient_blocks.ahead(density, np.zeros(shape, self.dtype), np.int32(1))
-
-    def _advance_like(self, action: Callable[..., Any], metropolis: Metropolis) -> None:
-        rows, one = self.batch_size, np.int32(1)
-        points = np.zeros((rows, self._size), self.dtype)
-        chains = Chain(points, points[:, 0], metropolis.flow.forces(None))
-        span = _programs.Span(np.uint32(0), one, one)
-        action(metropolis, self.seeds[:rows], chains, span, capacity=self.capacity, mesh=None)
-
-    def trace(self, metropolis: Metropolis) -> None:
-        """The first part of `expect`, for a kernel that may never be run."""
-        self._advance_like(_programs.advance.lower, metropolis)
+    def spend(self, cost: float) -> None:
+        """Count gradients that are about to be evaluated."""
+        if self.spent + cost > self._limit:
+            raise OutOfGradients
+        self.gradient_cost, self.spent = self.gradient_cost + cost, self.spent + cost
 
     def expect(self, metropolis: Metropolis, frame: Any) -> None:
         """Begin to compile what it takes to run a kernel like this one, and to keep its draws."""
         if self.mesh is not None:
             return
-        self._advance_like(_programs.advance.ahead, metropolis)
+        points = np.zeros((self.capacity, self.batch_size, self._size), self.dtype)
+        chains = Chain(points[0], points[0, :, 0], metropolis.flow.forces(None))
+        given = self.seeds[: self.batch_size], chains, _programs.Span(np.uint32(0), *np.ones(3, "i4"))
+        _programs.advance.ahead(metropolis, *given, capacity=self.capacity, mesh=None)
         if self._output is not None:
-            points = np.zeros((self.capacity, self.batch_size, self._size), self.dtype)
             self.emitter(frame).expect(points)
 
     def emitter(self, frame: Any) -> Emitter:
@@ -144,8 +142,10 @@ class Runner:
     def _advance(
         self, metropolis: Metropolis, chains: Chain, span: _programs.Span, emit: Any = None
     ) -> tuple[Chain, PyTree, np.ndarray]:
-        count = int(span.num_draws)
-        span = _programs.Span(np.uint32(span.counter), *map(np.int32, span[1:]))
+        count, most_legs = int(span.num_draws), self._affordable(metropolis)
+        if most_legs < span.length:
+            raise OutOfGradients
+        span = _programs.Span(np.uint32(span.counter), *map(np.int32, (*span[1:3], most_legs)))
 
         def advance(batch: tuple[Array, Chain]) -> PyTree:
             after, points, stats = _programs.advance(
@@ -157,8 +157,18 @@ class Runner:
 
         costs: list[float] = []
         found = self._each_batch(advance, (self.seeds[: len(chains.point)], chains))
-        self.gradient_cost += math.fsum(costs)
+        self.spend(math.fsum(costs))
+        if most_legs < _MOST_LEGS and np.isnan(found[0].logdensity).any():
+            raise OutOfGradients
         return found
+
+    def _affordable(self, metropolis: Metropolis) -> int:
+        """The trajectories that each chain can still follow. A correction may read every row."""
+        if self._limit == math.inf:
+            return _MOST_LEGS
+        rows = self.batch_size * math.ceil(self.num_chains / self.batch_size)
+        cost = float(metropolis.cost()) + VALUE_COST * (metropolis.correction is not None)
+        return int(min((self._limit - self.spent) / (rows * cost), _MOST_LEGS))
 
     def _cost(self, metropolis: Metropolis, table: np.ndarray) -> float:
         """Of a batch. A chain that waits for another is evaluated all the same."""
@@ -201,6 +211,7 @@ class Runner:
         """
         steps = span.thin * (metropolis.num_steps + 1)  # only a unit, in which the pace is measured
         affordable = self._chunk_seconds / (self._seconds_per_step * steps)
+        affordable = min(affordable, self._affordable(metropolis) / (4 * span.thin))  # it may refine
         count = int(np.clip(affordable, 1, min(self.capacity, span.num_draws)))
         count = hosts.gather(count, hosts.are_involved(self.mesh))[0]
         start = time.perf_counter()
@@ -234,7 +245,7 @@ class Runner:
         for_threads = min(self.num_threads, math.ceil(length / rows))
         rows *= max(math.ceil(length / (rows * width)), for_threads)
         count = math.ceil(length / rows)
-        self.gradient_cost += rows * count
+        self.spend(rows * count)
         block = np.zeros((rows, width, size), self.dtype)
         block[:, :count] = np.resize(vectors, (rows, count, size))
         program = functools.partial(gradient_blocks, density)
@@ -243,11 +254,3 @@ class Runner:
         )
         values, slopes = (x.reshape(-1, *x.shape[2:])[:length].astype(np.float64) for x in results)
         return values, slopes
-
-    def hessian_products(self, density: Target, at: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        self.gradient_cost += 2 * self.batch_size * math.ceil(len(rows) / self.batch_size)
-        at = at.astype(self.dtype)
-        return self._each_batch(
-            lambda batch: hosts.fetch(_programs.hessian_products(density, at, batch)),
-            rows.astype(self.dtype),
-        ).astype(np.float64)

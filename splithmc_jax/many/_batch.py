@@ -8,14 +8,17 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding
 
+from .. import _rules as rules
 from .._support.arrays import PyTree
 from .._support.derivatives import gradients
-from ..adaptation.pure._checks import num_evaluations
-from ..adaptation.pure._stages import ROUND, Aims, Standing, first_standing
+from ..adaptation.stages._checks import num_evaluations
+from ..adaptation.stages._rounds import Standing, first_standing, num_walkers
+from ..adaptation.stages._scouts import Scouts
+from ..adaptation.stages._steps import Aims
 from ..execution._programs import STATS
 from ..kernels._metropolis import VALUE_COST
 from . import _programs
-from ._programs import Batching, Buffers, Emitted, Stint
+from ._programs import PILOT, Batching, Buffers, Emitted, Stint
 from .making._cohorts import Cohort
 
 
@@ -37,7 +40,7 @@ class Batch:
     ) -> None:
         """`seeds` has a row for every set, in any cohort. `length` is the draws of a chain."""
         self._cohort, self._batching, self._length = cohort, batching, length
-        self._count, self._capacity = len(places), max(length, ROUND)
+        self._count, self._capacity = len(places), max(length, PILOT)
         self._places = places = self._filled(places)
         self._indexes, self.cost = cohort.indexes[places], 0.0  # in gradients, for all its rows
         own = self._placed(([x[places] for x in cohort.data], seeds[self._indexes]))
@@ -59,19 +62,19 @@ class Batch:
         given = self._cohort.functions, (self._data, *rest)
         return _programs.over_sets(*given, task=task, batching=self._batching, **static)
 
-    def _stint(self, aims: Sequence[Aims], counts: Any, thins: Any, is_warmup: bool) -> Stint:
+    def _stint(self, aims: Sequence[Aims], counts: Any, thins: Any, trust: float) -> Stint:
         acceptance, *steps = zip(*self._filled(aims), strict=True)
         lengths = np.array(
             [self._filled(np.broadcast_to(x, self._count)) for x in (counts, thins)], "i4"
         )
         own = Aims(np.array(acceptance, self._cohort.vector.dtype), *np.array(steps, np.int32))
-        flags = np.full(self._batching.size, is_warmup)
-        return self._placed(Stint(own, lengths[0], lengths[1], flags))
+        trusts = np.full(self._batching.size, trust, self._cohort.vector.dtype)
+        return self._placed(Stint(own, lengths[0], lengths[1], trusts))
 
     def _advance(self, standing: Standing, stint: Stint) -> tuple[Standing, Buffers]:
         given = self._seeds, standing, stint
-        standing, buffers = self._call(_programs.advance, *given, capacity=self._capacity)
-        self._spend(standing.cost)
+        standing, buffers, cost = self._call(_programs.advance, *given, capacity=self._capacity)
+        self._spend(cost)
         return standing, buffers
 
     def _spend(self, costs: Any) -> None:
@@ -85,12 +88,16 @@ class Batch:
         ones = np.ones(self._cohort.vector.shape, self._cohort.vector.dtype)
         return self._stacked([first_standing(ones, ones, self._seeds.shape[1])])
 
-    def _begin(self, earlier: Standing | None = None, offset: Any = 0) -> Standing:
-        vector = self._cohort.vector
-        offsets = self._placed(np.full((self._batching.size, *vector.shape), offset, vector.dtype))
-        standing = self._call(_programs.begin, self._seeds, earlier or self._blank, offsets)
-        self._spend(standing.cost)
-        return standing
+    def _walked(self, task: Callable, standing: Standing, *rest: PyTree) -> Standing:
+        after = self._call(task, self._seeds, standing, *rest)
+        num_rounds = np.asarray(after.num_rounds) - np.asarray(standing.num_rounds)
+        count = num_walkers(self._seeds.shape[1], self._cohort.vector.size)
+        self._spend(count * (1 + rules.ROUND * num_rounds))
+        return after
+
+    def _fit(self, standing: Standing, num_calm: Any) -> Standing:
+        counts = np.array(self._filled(np.broadcast_to(num_calm, self._count)), np.int32)
+        return self._walked(_programs.fit, standing, self._placed(counts))
 
     def values(self, row: int, vectors: np.ndarray) -> np.ndarray:
         """Of one set's log density."""
@@ -99,52 +106,46 @@ class Batch:
         density = self._cohort.functions.logdensity.given(data)
         return np.asarray(gradients(density, vectors.astype(self._cohort.vector.dtype))[0])
 
-    def beginnings(self, offsets: np.ndarray) -> Iterator[tuple[Standing, ...]]:
-        """From each set's own start, and then from that moved by each offset."""
-        first = self._begin()
-        found = [first, *(self._begin(first, offset) for offset in offsets)]
-        return zip(*(_rows(x, self._count) for x in found), strict=True)
+    def fit(self, standings: Sequence[Standing] | None, num_calm: Any) -> list[Standing]:
+        """From each set's own start, if there are no standings."""
+        standing = self._stacked(standings) if standings else self._blank
+        return [*_rows(self._fit(standing, num_calm), self._count)]
+
+    def learn(self, standings: Sequence[Standing]) -> list[Standing]:
+        return [*_rows(self._walked(_programs.learn, self._stacked(standings)), self._count)]
+
+    def scout(self, standings: Sequence[Standing]) -> Iterator[tuple[Scouts, bool]]:
+        *found, cost = self._call(_programs.scout, self._seeds, self._stacked(standings))
+        self._spend(cost)
+        return _rows(found, self._count)
 
     def rehearsals(self) -> list[Callable[[], Any]]:
-        """A call of each program, with no work to do, so that they can compile side by side."""
+        """A call of each usual program, with little to do, so that they can compile side by side."""
         vector, num_chains, standing = self._cohort.vector, self._seeds.shape[1], self._blank
-        stint = self._stint([Aims(0.5, 1, 1)], 0, 1, True)
         shapes = (
             (self._batching.size, self._capacity, num_chains, n) for n in (vector.size, len(STATS))
         )
         buffers = self._placed(Buffers(*(np.zeros(shape, vector.dtype) for shape in shapes)))
+        scout = functools.partial(self._call, _programs.scout, self._seeds, standing)
         return [
-            functools.partial(self._advance, standing, stint),
-            self._begin,
-            functools.partial(self._call, _programs.learn, stint, standing, buffers),
+            functools.partial(self._fit, standing, 0),
+            functools.partial(self._advance, standing, self._stint([Aims(0.5, 1, 1)], 0, 1, 0)),
+            *[scout] * self._cohort.may_have_modes,
             functools.partial(self._call, _programs.emit, standing, buffers),
         ]
 
-    def warm_up(
-        self,
-        standings: Sequence[Standing] | None,
-        aims: Sequence[Aims],
-        trust: float,
-        most_rounds: int,
-    ) -> Iterator[Standing]:
-        """Each set has rounds until its Gaussian has this `trust`."""
-        standing = self._stacked(standings) if standings else self._begin()
-        for _ in range(most_rounds):
-            goes_on = (np.asarray(standing.trust) < trust) & ~np.isnan(
-                np.asarray(standing.acceptance)
-            )
-            if not goes_on.any():
-                break
-            stint = self._stint(aims, ROUND * goes_on[: self._count], 1, True)
-            standing = self._call(_programs.learn, stint, *self._advance(standing, stint))
-            self._spend(ROUND * self._seeds.shape[1])
+    def tune(self, standings: Sequence[Standing], aims: Aims, count: int) -> Iterator[Standing]:
+        """With this many pilots."""
+        standing = self._stacked(standings)
+        for number in range(count):
+            standing, _ = self._advance(standing, self._stint([aims], PILOT, 1, number / 2))
         return _rows(standing, self._count)
 
     def draw(
         self, standings: Sequence[Standing], aims: Sequence[Aims], counts: Any, thins: Any
     ) -> Iterator[tuple[Standing, Emitted]]:
         """Each set's first `count` draws are filled."""
-        stint = self._stint(aims, counts, thins, False)
+        stint = self._stint(aims, counts, thins, np.nan)
         standing, buffers = self._advance(self._stacked(standings), stint)
         found = _rows((standing, self._call(_programs.emit, standing, buffers)), self._count)
         self._spend(VALUE_COST * num_evaluations(self._cohort.vector.size))

@@ -4,9 +4,9 @@ import functools
 
 import numpy as np
 
+from .._rules import MAX_ROUNDING
 from .._support.arrays import PyTree, on_host
-from ..adaptation._probes import HEAVY, rounding_warnings
-from ..gaussian import factor_of
+from ..adaptation._faults import Fault, rounding_details
 from ..results._health import doubts_of_tails
 from ..targets._indexes import Indexes
 from ._passes import Run
@@ -25,15 +25,16 @@ class Doubts:
 
     def of_target(self, index: int, run: Run) -> list[str]:
         """No other way of sampling would remove these."""
-        about, gaussian, findings = self._targets.about[index], run.standing.gaussian, run.findings
-        energy = max(findings.energy_rounding, about.rounding)
-        found = rounding_warnings(gaussian.mean.dtype, energy, findings.position_rounding)
+        about, (map, points, *_), findings = self._targets.about[index], run.standing, run.findings
+        errors = max(findings.energy_rounding, about.rounding), findings.position_rounding
+        found = [Fault.ROUNDING.sentence(**rounding_details(points.dtype, *errors))]
+        found *= bool(max(errors) >= MAX_ROUNDING)
         if about.check:
-            found += about.check(*on_host((gaussian.mean, factor_of(gaussian))))
+            found += about.check(*on_host((map.gaussian.shift, map.gaussian.factor)))
         if not run.is_in_range:
             number, row = self._rows[index]
             data = [x[row] for x in self._targets.kinds[number].data]
-            found += self._indexes(number).warnings(data, gaussian.color(run.standing.points[0]))
+            found += self._indexes(number).warnings(data, map.vectors(points[0]).astype(points.dtype))
         return found
 
     def of_tails(
@@ -42,6 +43,6 @@ class Doubts:
         """`sample` may follow a tail that one Gaussian cannot."""
         about = self._targets.about[index]
         if (heavy := int(run.findings.heavy)) >= 0:
-            return [HEAVY.format(name=about.coordinates.name(heavy))]
+            return [Fault.HEAVY.sentence(name=about.coordinates.name(heavy))]
         is_raw = about.is_raw and self._targets.keep is None
         return doubts_of_tails(draws, stats, about.names, is_raw)

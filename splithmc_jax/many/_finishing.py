@@ -9,7 +9,6 @@ from .._support.checks import collected_warnings
 from .._support.progress import Progress
 from ..adaptation._state import Tuning
 from ..execution._programs import STATS
-from ..gaussian import Gaussian, factor_of
 from ..results.many._store import COSTS, MEAN_STATS, SetFit, Store
 from ..sampling import Result, sample
 from ..storage._sets import SetsCheckpoint
@@ -78,7 +77,7 @@ class Finisher:
 
     def take(self, index: int, run: Run) -> None:
         costs = dict.fromkeys(COSTS, np.zeros(2)) | run.costs
-        vectors = run.standing.gaussian.color(run.standing.points)
+        vectors = run.standing.map.vectors(run.standing.points)
         self._runs[index] = self._targets.about[index].coordinates.color(vectors), costs
         failure = _NAN if run.verdict is None and self._targets.sets.has_nan(index) else None
         try:
@@ -89,13 +88,12 @@ class Finisher:
 
     def _keep(self, index: int, run: Run, verdict: Verdict) -> bool:
         """Store its draws, and say whether `sample` might do better."""
-        own, (step_size, num_steps, jitter) = run.standing.gaussian, run.steps
-        if (coordinates := self._targets.about[index].coordinates).has_basis:
-            gaussian = coordinates.to_gaussian(own.mean, factor_of(own))
-        else:
-            gaussian = Gaussian(coordinates.layout.unravel(own.mean), factor_of(own))
+        map, (step_size, num_steps, jitter) = run.standing.map, run.steps
+        coordinates = self._targets.about[index].coordinates
+        method = "transport_split" if map.learnt.maps else "gaussian_split"
         steps = float(step_size), int(num_steps), float(jitter)
-        tuning = Tuning("gaussian_split", *steps, None, run.num_warmup, gaussian)
+        tuning = Tuning(method, *steps, None, run.num_warmup, map.outline(coordinates))
+        tuning = tuning._replace(scales=tuple(coordinates.name(x) for x in map.scales))
         stats = dict(zip(STATS, np.moveaxis(run.stats, 2, 0), strict=True))
         draws = run.leaves[: len(self._store.form.shapes)]
         tree = jax.tree.unflatten(jax.tree.structure(self._store.draws), draws)

@@ -1,40 +1,49 @@
 """Look for other modes of each set, and put a chain in each, so that R-hat can see them."""
 
 import functools
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
-from ..adaptation._modes import real_peaks
-from ..adaptation.pure._stages import Standing
-from ..approximate._ascent import Peak
-from ..gaussian import factor_of
+from .. import _rules as rules
+from ..adaptation.stages._map import Map
+from ..adaptation.stages._rounds import Standing
+from ..adaptation.stages._scouts import Home, real_homes, sightings
+from ..dynamics._learnt import Affine
 from ._batch import Batch
 
-_RADII = np.geomspace(0.5, 3, 4).repeat(2)  # of the other starts, which come in opposite pairs
+
+def _home(standing: Standing) -> Home:
+    return Home(standing.map.gaussian, standing.level)
 
 
-def _peak(standing: Standing) -> Peak:
-    converged, gaussian = not np.isnan(standing.peak), standing.gaussian
-    return Peak(
-        gaussian.mean, standing.peak if converged else np.inf, factor_of(gaussian), converged
-    )
+def _moved(standing: Standing, vector: np.ndarray) -> Standing:
+    map, points = Map(Affine(vector, standing.map.gaussian.factor)), 0 * standing.points
+    return standing._replace(map=map, points=points, trust=0 * standing.trust)
 
 
-def search(batch: Batch, size: int) -> Iterator[tuple[Standing, list[np.ndarray]]]:
-    """For each set: the best beginning, and the modes with real mass."""
-    directions = np.random.default_rng(0).normal(size=(len(_RADII) // 2, size))
-    offsets = _RADII[:, None] * np.stack([directions, -directions], 1).reshape(-1, size)
-    for row, standings in enumerate(batch.beginnings(offsets)):
-        first, *others = peaks = [*map(_peak, standings)]
-        real = real_peaks(first, others, functools.partial(batch.values, row))
-        place = [peak is real[0] for peak in peaks].index(True)
-        yield standings[place], [peak.position for peak in real]
+def search(batch: Batch, standings: list[Standing]) -> Iterator[tuple[Standing, list[np.ndarray]]]:
+    """For each set: the standing to go on from, and the modes with real mass."""
+    scouted = zip(standings, batch.scout(standings), strict=True)
+    seen = [sightings(_home(x), scouts) if is_needed else [] for x, (scouts, is_needed) in scouted]
+    visits: list[list[Standing]] = [[standing] for standing in standings]
+    for vectors in itertools.zip_longest(*seen):
+        pairs = zip(standings, vectors, strict=True)
+        starts = [x if vector is None else _moved(x, vector) for x, vector in pairs]
+        wanted = [0 if vector is None else 2 * rules.CALM_ROUNDS for vector in vectors]
+        for own, standing, count in zip(visits, batch.fit(starts, wanted), wanted, strict=True):
+            own += [standing] * bool(count)
+    for row, own in enumerate(visits):
+        first, *others = map(_home, own)
+        best, *_ = real = real_homes(first, others, functools.partial(batch.values, row))
+        chosen = next(x for x in own if x.map.gaussian is best.gaussian)
+        yield chosen, [home.gaussian.shift for home in real]
 
 
 def spread_over(standing: Standing, modes: list[np.ndarray]) -> Standing:
     if len(modes) < 2:
         return standing
     points = standing.points.copy()
-    points[: len(modes)] = standing.gaussian.whiten(np.array(modes))[: len(points)]
+    points[: len(modes)] = standing.map.points(np.array(modes))[: len(points)]
     return standing._replace(points=points)

@@ -15,27 +15,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _rules as rules
 from .._support.compiled import current_settings
-from ..adaptation._state import MAX_STEPS
-from ..adaptation.pure._stages import ACCEPTANCE, Aims, Standing, trajectory
+from ..adaptation.stages._rounds import Standing
+from ..adaptation.stages._steps import Aims, trajectory
 from ..execution._programs import STATS
 from ._batch import Batch
 from ._modes import search, spread_over
-from ._programs import Batching, Emitted
+from ._programs import PILOT, Batching, Emitted
 from ._verdict import Standard, Verdict, judge
 from .making._cohorts import Cohort
 
 
 class _Attempt(NamedTuple):
     aims: Aims
-    trust: float  # at which warm-up ends
-    most_rounds: int
+    num_calm: int  # rounds of walking, or 0 to learn a map
+    num_pilots: int
     first_thin: int
     most_thin: int
 
 
-_FIRST = _Attempt(Aims(ACCEPTANCE, 1, MAX_STEPS), 1.0, 10, 1, 16)
-_SECOND = _Attempt(Aims(0.95, 2, 2 * MAX_STEPS), 8.0, 24, 4, 32)
+_ATTEMPTS = (
+    _Attempt(Aims(rules.BATCH_ACCEPTANCE, 1, rules.MAX_STEPS), 6, 2, 1, 16),
+    _Attempt(Aims(0.95, 2, 2 * rules.MAX_STEPS), 64, 6, 4, 32),
+    _Attempt(Aims(0.95, 2, 2 * rules.MAX_STEPS), 0, 6, 2, 32),
+)
 _MARGIN = 1.2  # on a shortfall, since the figures are noisy
 _MOST_AT_ONCE = 4  # times the length, in one pass
 _BATCHES_IN_A_WAVE = 64
@@ -46,12 +50,12 @@ class Run:
     """One set's chains."""
 
     place: int  # in the cohort
-    plan: _Attempt
+    plan: _Attempt = _ATTEMPTS[0]
     standing: Any = None
     modes: list[np.ndarray] = dataclasses.field(default_factory=list)
     steps: tuple[Any, ...] = ()  # as `trajectory` gives them
     thin: int = 1
-    num_warmup: int = 0
+    num_warmup: int = 0  # transitions, with a round of walking as one
     costs: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # seconds, gradients
     leaves: Sequence[np.ndarray] = ()  # of the output, as (chain, draw, ...)
     stats: Any = None  # (chain, draw, `STATS`)
@@ -74,10 +78,6 @@ class Run:
         else:  # a view would hold on to its whole batch
             *leaves, stats = (x.copy() for x in (*leaves, stats))
         self.standing, self.leaves, self.stats = standing, leaves, stats
-
-
-def _fresh(places: Iterable[int]) -> list[Run]:
-    return [Run(place, _FIRST) for place in places]
 
 
 def _summed(stats: np.ndarray, stride: int) -> np.ndarray:
@@ -120,18 +120,18 @@ class Passes:
 
         return itertools.chain.from_iterable(self._pool.map(call, range(0, len(runs), self._size)))
 
-    def _search(self, batch: Batch, runs: list[Run]) -> Iterator[Run]:
-        for run, found in zip(runs, search(batch, self.cohort.vector.size), strict=True):
-            run.standing, run.modes = found
-            yield run
-
     def _warm_up(self, batch: Batch, runs: list[Run]) -> Iterator[Run]:
         """They are all at the same attempt."""
-        plan, standings = runs[0].plan, [run.standing for run in runs if run.standing]
-        after = [*batch.warm_up(standings, [plan.aims] * len(runs), plan.trust, plan.most_rounds)]
+        plan, before = runs[0].plan, [run.standing for run in runs if run.standing]
+        standings = batch.fit(before, plan.num_calm) if plan.num_calm else batch.learn(before)
+        if not before and self.cohort.may_have_modes:
+            for row, (run, found) in enumerate(zip(runs, search(batch, standings), strict=True)):
+                standings[row], run.modes = found
+        after = [*batch.tune(standings, plan.aims, plan.num_pilots)]
         steps = trajectory(np.array([standing.step_size for standing in after]), plan.aims)
         for run, standing, *own in zip(runs, after, *steps, strict=True):
-            run.num_warmup += int(standing.counter) - int(run.standing.counter if standings else 1)
+            run.num_warmup += plan.num_pilots * PILOT + int(standing.num_rounds)
+            run.num_warmup -= int(run.standing.num_rounds) if before else 0
             run.standing = spread_over(standing, run.modes)
             run.steps, run.stride, run.thin = tuple(own), 0, plan.first_thin
             yield run
@@ -155,8 +155,8 @@ class Passes:
     def _attempt(self, runs: list[Run]) -> Iterator[Run]:
         """Warm up, and draw until it is enough or would take too long."""
         runs = list(self._each(self._warm_up, runs))
-        yield from (run for run in runs if np.isnan(run.standing.acceptance))
-        runs = [run for run in runs if not np.isnan(run.standing.acceptance)]
+        yield from (run for run in runs if not np.isfinite(run.standing.level))
+        runs = [run for run in runs if np.isfinite(run.standing.level)]
         while runs:
             ordered, runs = sorted(runs, key=self._work, reverse=True), []
             for run in self._each(self._sample, ordered, "sampling"):
@@ -172,22 +172,26 @@ class Passes:
         """Each set, once it is done. Waves bound the draws that are held for a further pass."""
         step = _BATCHES_IN_A_WAVE * self._size
         for start in range(0, len(places), step):
-            runs, again = _fresh(places[start : start + step]), []
-            if self.cohort.may_have_modes:
-                runs = list(self._each(self._search, runs))
-            for run in self._attempt(runs):
-                if run.verdict and self._standard.shortfall(run.verdict) >= 1:
-                    again.append(dataclasses.replace(run, plan=_SECOND))
-                else:
-                    yield run
-            yield from self._attempt(again)
+            runs = [*map(Run, places[start : start + step])]
+            for following in (*_ATTEMPTS[1:], None):
+                waiting, runs = runs, []
+                for run in self._attempt(waiting):
+                    if following and self._may_gain(run, following):
+                        runs.append(dataclasses.replace(run, plan=following))
+                    else:
+                        yield run
+
+    def _may_gain(self, run: Run, plan: _Attempt) -> bool:
+        """No map joins separate modes."""
+        falls_short = run.verdict is not None and self._standard.shortfall(run.verdict) >= 1
+        return falls_short and (plan.num_calm > 0 or len(run.modes) < 2)
 
     def rehearsals(self) -> list[Callable[[], Any]]:
         return self._batch([0]).rehearsals()
 
     def beginnings(self, places: list[int]) -> list[Standing]:
-        found = self._each(lambda batch, _: batch.beginnings(np.zeros(0)), _fresh(places))
-        return [first for (first,) in found]
+        runs = [*map(Run, places)]
+        return [*self._each(lambda batch, _: batch.fit(None, runs[0].plan.num_calm), runs)]
 
     def signatures(self, vectors: dict[int, np.ndarray]) -> Iterator[np.ndarray]:
         """Of the sets at these places. It does not wait for the pool, which may be sampling."""

@@ -11,16 +11,18 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as Spec
 
+from .. import _rules as rules
 from .._support import checks
 from .._support.arrays import Array, PyTree, select
 from .._support.compiled import compiled
-from .._support.factors import Dense
-from ..adaptation._modes import scatter_units
-from ..adaptation.pure import _stages
-from ..adaptation.pure._checks import Findings, inspect
-from ..adaptation.pure._stages import ROUND, Aims, Standing
+from .._support.noise import quick_normals
+from ..adaptation.stages import _rounds
+from ..adaptation.stages._checks import Findings, inspect_traced
+from ..adaptation.stages._rounds import Standing, first_standing
+from ..adaptation.stages._scouts import Home, Scouts, climbed, send_out
+from ..adaptation.stages._steps import Aims
+from ..adaptation.stages._walk import evaluator
 from ..execution._programs import STATS, at_own_pace
-from ..gaussian import factor_of
 from ..kernels._metropolis import VALUE_COST
 from ..targets._tracing import Traced
 from .making._cohorts import Cohort, Functions
@@ -32,6 +34,8 @@ _CPU_SETS = 16  # at a time: with more, their arrays leave its cache
 _WIDEST_IN_BATCHES = 2**14  # entries; a set with larger arrays keeps a core busy by itself
 # In a batch on an accelerator. With more sets, the host has too few batches to check side by side.
 _ENTRIES, _MOST_SETS = 2**27, 1024
+PILOT = 12  # transitions
+SCOUTS = 8
 PROBE_DISTANCES = (0.0, 0.3, 1.0)
 
 
@@ -47,7 +51,7 @@ class Batching(NamedTuple):
     def of(cls, cohort: Cohort, batch_size: int | None, num_draws: int, mesh: Any) -> "Batching":
         """`num_draws` counts all the chains of a set."""
         size, num_devices = cohort.vector.size, mesh.size if mesh else 1
-        widest = max(cohort.widest, min(size, _stages.MAX_DENSE) * size)
+        widest = max(cohort.widest, min(size, rules.MAX_DENSE) * size)
         if batch_size is not None:
             each = -(-batch_size // num_devices)
         elif _is_cpu():
@@ -89,15 +93,30 @@ def _guess(functions: Functions, data: list[Array]) -> tuple[Array, Any]:
     return functions.guess(data, jnp.zeros(vector.shape, vector.dtype))
 
 
-def begin(
-    functions: Functions, data: list[Array], seeds: Array, earlier: Standing, offset: Array
+def fit(
+    functions: Functions, data: list[Array], seeds: Array, earlier: Standing, num_calm: Array
 ) -> Standing:
-    """From the set's own start, plus an offset in the units that an earlier beginning suggests."""
-    (start, widths), mode = _guess(functions, data), earlier.gaussian.mean
-    if isinstance(root := factor_of(earlier.gaussian), Dense):
-        sds = jnp.linalg.norm(root.matrix, axis=1)
-        start += offset * scatter_units(start, mode, sds, ~jnp.isnan(earlier.peak))
-    return _stages.begin(_of_set(functions.logdensity, data), start, widths, seeds)
+    """Go on from an earlier standing or, if that has not walked, from the set's own start."""
+    first = first_standing(*_guess(functions, data), len(seeds))
+    standing = select(earlier.num_rounds == 0, first, earlier)
+    return _rounds.fit(_of_set(functions.logdensity, data), seeds[0], standing, num_calm)
+
+
+def learn(functions: Functions, data: list[Array], seeds: Array, standing: Standing) -> Standing:
+    density = _of_set(functions.logdensity, data)
+    return _rounds.learn(density, seeds[0], standing, 2 * rules.STRETCHES)
+
+
+def scout(
+    functions: Functions, data: list[Array], seeds: Array, standing: Standing
+) -> tuple[Scouts, Array, Array]:
+    """The scouts at the end of their climb, whether any was needed, and the gradients spent."""
+    evaluate, (start, _) = evaluator(_of_set(functions.logdensity, data)), _guess(functions, data)
+    home = Home(standing.map.gaussian, standing.level)
+    noise = quick_normals(seeds[0], 2**32 - 1, (SCOUTS * rules.PROBES, len(start)), start.dtype)
+    scouts, is_needed = send_out(evaluate, home, start, noise)
+    scouts, num_steps = climbed(evaluate, home.gaussian, scouts, is_needed)
+    return scouts, is_needed, len(noise) + SCOUTS * num_steps
 
 
 class Stint(NamedTuple):
@@ -106,7 +125,7 @@ class Stint(NamedTuple):
     aims: Aims
     num_draws: Any
     thin: Any
-    is_warmup: Any
+    trust: Any  # in their step, if this is a pilot; else NaN
 
 
 def advance(
@@ -117,26 +136,17 @@ def advance(
     stint: Stint,
     *,
     capacity: int,
-) -> tuple[Standing, Buffers]:
-    density = _of_set(functions.logdensity, data)
-    is_capped = ~stint.is_warmup | (standing.trust > 0)
-    kernel = _stages.kernel_of(density, standing, stint.aims, is_capped)
-    kernel = dataclasses.replace(kernel, max_refinements=np.int32(_LEVELS) * ~stint.is_warmup)
+) -> tuple[Standing, Buffers, Array]:
+    """With the gradients that were evaluated for this set, while it ran or waited."""
+    kernel = _rounds.kernel_of(_of_set(functions.logdensity, data), standing, stint.aims)
+    is_pilot = ~jnp.isnan(stint.trust)
+    kernel = dataclasses.replace(kernel, max_refinements=np.int32(_LEVELS) * ~is_pilot)
     runner = functools.partial(at_own_pace, capacity=capacity, axis=_AXIS)
-    standing, *buffers = _stages.run(runner, kernel, seeds, standing, stint.num_draws, stint.thin)
-    draws, stats = buffers
+    standing, draws, stats = _rounds.run(runner, kernel, seeds, standing, *stint[1:3])
+    retuned = _rounds.retuned(standing, stint.aims, stats[:PILOT], stint.trust)
     num_legs = stats[..., STATS.index("n_steps")].sum(0).max() / kernel.num_steps
     cost = jax.lax.pmax(num_legs, _AXIS) * jax.lax.pmax(kernel.cost(), _AXIS) + VALUE_COST
-    return standing._replace(cost=cost.astype(draws.dtype) * len(seeds)), Buffers(draws, stats)
-
-
-def learn(
-    functions: Functions, data: list[Array], stint: Stint, standing: Standing, buffers: Buffers
-) -> Standing:
-    density, draws = _of_set(functions.logdensity, data), (x[:ROUND] for x in buffers)
-    return select(
-        stint.num_draws > 0, _stages.learn(density, standing, stint.aims, *draws), standing
-    )
+    return select(is_pilot, retuned, standing), Buffers(draws, stats), cost * len(seeds)
 
 
 class Emitted(NamedTuple):
@@ -147,10 +157,10 @@ class Emitted(NamedTuple):
 
 
 def emit(functions: Functions, data: list[Array], standing: Standing, buffers: Buffers) -> Emitted:
-    output, vectors = _of_set(functions.output, data), standing.gaussian.color(buffers.draws)
+    output, vectors = _of_set(functions.output, data), standing.map.vectors(buffers.draws)
     leaves = jax.tree.leaves(jax.vmap(jax.vmap(output), 1)(vectors))
     is_in_range = jnp.isfinite(functions.spoilt(data, vectors[0, 0]) if functions.spoilt else 0)
-    findings = inspect(_of_set(functions.logdensity, data), standing)
+    findings = inspect_traced(_of_set(functions.logdensity, data), standing)
     return Emitted(leaves, buffers.stats.swapaxes(0, 1), findings, is_in_range)
 
 

@@ -6,7 +6,6 @@ first on an extreme set, so those are the witnesses.
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,8 +13,8 @@ import numpy as np
 from .._support.arrays import Array, PyTree
 from .._support.compiled import compiled
 from .._support.derivatives import value_and_grad
-from ..adaptation.pure._stages import Standing
-from ..gaussian import Whitened
+from ..adaptation.stages._rounds import Standing
+from ..dynamics._learnt import Affine
 from ..targets._tracing import Traced
 from .making._cohorts import Cohort, gather, unpadded
 from .making._kinds import Kind, Targets
@@ -50,7 +49,7 @@ def _is_faithful(cohort: Cohort, targets: Targets, begin: Begin) -> bool:
         return True
     members = [(kind, row) for kind in cohort.kinds for row in range(len(kind.indexes))]
     for place, standing in zip(places, begin(cohort, places), strict=True):
-        (kind, row), around = members[place], (standing.gaussian, standing.points)
+        (kind, row), around = members[place], (standing.map.gaussian, standing.points)
         own = kind.function.given([x[row] for x in kind.data])
         if (plain := targets.plain(kind.indexes[row], own) if kind.has_stand_ins else own) is None:
             raise _StandInsDiffer
@@ -89,11 +88,12 @@ def _extremes(array: np.ndarray) -> np.ndarray:
 
 
 @compiled.at_level(0)
-def _probe(function: Traced, gaussian: Any, points: Array) -> PyTree:
-    density = Whitened(lambda vector: function(vector).logdensity, gaussian)
+def _probe(function: Traced, gaussian: Affine, points: Array) -> PyTree:
+    def density(point: Array) -> Array:
+        return function(gaussian.forward(point)[0]).logdensity
 
     def probe(point: Array) -> PyTree:
-        output = function(gaussian.color(point)).output[0]
+        output = function(gaussian.forward(point)[0]).output[0]
         return *value_and_grad(density, point), jax.tree.leaves(output)
 
     return jax.vmap(probe)(points)

@@ -11,11 +11,10 @@ from ..formats._files import DamagedFile, Format
 from ..kernels._metropolis import Metropolis
 from ._folder import ADVICE, Folder
 from ._identity import differences, mismatches
-from ._packing import pack, unpack, with_kinds
+from ._packing import pack_state, unpack_state
 
-FORMAT = Format("checkpoint file", "format_version", 3, ADVICE)
+FORMAT = Format("checkpoint file", "format_version", 4, ADVICE)
 RUN, WARMUP = "run.npz", "warmup.npz"
-_NOT_PLAIN = ("mean", "points", "factor", "detail", "has_wall", "logdensity")
 
 
 def chunk_paths(folder: Path) -> dict[int, Path]:
@@ -34,18 +33,10 @@ def read_run(folder: Path) -> dict[str, Any]:
 
 
 def read_warmup(folder: Path, run_id: str) -> tuple[WarmupState, Tuning | None]:
-    """The state's `detail` is a dict, for its method to restore."""
     header, arrays = FORMAT.read(folder / WARMUP)
     if header.get("run") != run_id or "state" not in header:
         raise FORMAT.damaged(folder / WARMUP, "it is not the warm-up of this run")
-    fields = header["state"]
-    if "own" not in header:  # format 1
-        num_blocks = fields.pop("num_blocks")
-        header["own"] = {"num_blocks": num_blocks} if fields["stage"] == "done" else {}
-    fields |= {name: tuple(fields.get(name, ())) for name in ("rounds", "modes", "notes")}
-    factor, own = unpack([header["factor"], with_kinds(header["own"])], arrays)
-    fields |= {"factor": factor, "detail": own, "has_wall": own.pop("has_wall", False)}
-    state = WarmupState(**fields, mean=arrays["mean"], points=arrays["points"])
+    state = unpack_state(header, arrays)
     tuning = header["tuning"] and Tuning(**header["tuning"])
     return state, tuning and tuning._replace(scales=tuple(tuning.scales))
 
@@ -90,18 +81,15 @@ class Checkpoint(Folder):
         self.paths = chunk_paths(self.folder)
         try:
             self.warmup = read_warmup(self.folder, self._run)[0]
+            self.warmup = self.warmup if self.warmup.stage != "unfinished" else None
         except (DamagedFile, FileNotFoundError):
             if self.paths:  # they can only be continued with the very Gaussian that made them
                 raise
 
     def save_warmup(self, state: WarmupState, tuning: Tuning | None) -> None:
-        arrays = {"mean": state.mean, "points": state.points}
-        own = {name: x for name, x in state.detail._asdict().items() if x is not None}
-        header = {
+        header, arrays = pack_state(state)
+        header |= {
             "run": self._run,
-            "factor": pack(state.factor, "factor", arrays),
-            "own": pack(own | {"has_wall": state.has_wall}, "own", arrays),
-            "state": {k: v for k, v in state._asdict().items() if k not in _NOT_PLAIN},
             "tuning": tuning and tuning._replace(gaussian=None, approximation=None)._asdict(),
         }
         if self._is_writer:

@@ -50,7 +50,7 @@ def _load_folder(folder: Path) -> Result:
     notes, tuning = [], None
     if paths or (folder / _checkpoint.WARMUP).exists():
         state, tuning = _checkpoint.read_warmup(folder, run["run"])
-        notes, costs = list(state.notes), state.costs
+        notes, costs = state.warnings, state.costs
 
     num_chains = run["identity"]["num_chains"]
     leaves = [[np.empty((num_chains, 0, *shape), dtype)] for shape, dtype in run["leaves"]]

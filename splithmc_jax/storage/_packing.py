@@ -1,14 +1,19 @@
-"""Factors and bijections in JSON. An array goes to `arrays`, and leaves its name behind."""
+"""A warm-up's state in JSON. An array goes to `arrays`, and leaves its name behind."""
 
 from typing import Any
 
 import numpy as np
 
 from .._support.factors import Dense, Diagonal, Product, Stretch
-from ..dynamics._bijections import BIJECTIONS
-from ..dynamics._learnt import LEARNT
+from ..adaptation._faults import Fault
+from ..adaptation._state import Trail, WarmupState
+from ..adaptation.stages._map import Map
+from ..adaptation.stages._walk import Evidence, Walkers
+from ..dynamics._bijections import BIJECTIONS, Composition
+from ..dynamics._learnt import LEARNT, Affine
 
 _KINDS = {x.__name__: x for x in (Dense, Diagonal, Product, Stretch, *BIJECTIONS, *LEARNT)}
+_PACKED = ("map", "trail", "points")
 
 
 def _tagged(kind: str, parts: Any) -> dict[str, Any]:
@@ -38,9 +43,37 @@ def unpack(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     return arrays.get(value, value) if isinstance(value, str) else value
 
 
-def with_kinds(own: dict[str, Any]) -> dict[str, Any]:
-    """Format 2 wrote the scale split's maps as bare fields."""
-    if "centring" not in own or "kind" in own["centring"]:
-        return own
-    ends = {name: _tagged(name.title(), own[name]) for name in ("centring", "straightening")}
-    return own | ends | {"layers": [_tagged("ScaleLayer", layer) for layer in own["layers"]]}
+def pack_state(state: WarmupState) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The header and the arrays."""
+    fields, arrays = state._asdict(), dict[str, Any]()
+    fields |= {name: pack(fields[name], name, arrays) for name in _PACKED}
+    fields |= {"faults": {fault.name: x for fault, x in state.faults.items()}, "logdensity": None}
+    return {"state": fields | {"costs": dict(state.costs)}}, arrays
+
+
+def unpack_state(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> WarmupState:
+    fields = header["state"] | {name: tuple(header["state"].get(name, ())) for name in ("modes", "notes")}
+    if "map" not in fields:
+        return _from_format_3(header, fields, arrays)
+    map, trail, points = (unpack(fields[name], arrays) for name in _PACKED)
+    if trail is not None:
+        trail = Trail(Walkers(*trail[0]), tuple(Evidence(*x) for x in trail[1]), *trail[2:])
+    faults = {Fault[name]: details for name, details in fields["faults"].items()}
+    return WarmupState(**fields | {"map": Map(*map), "trail": trail, "points": points, "faults": faults})
+
+
+def _from_format_3(
+    header: dict[str, Any], fields: dict[str, Any], arrays: dict[str, np.ndarray]
+) -> WarmupState:
+    """Or from an earlier one. Their warm-up was another, so only its end can be gone on from."""
+    own = header.get("own", {})  # format 1 has none
+    if "centring" in own and "kind" not in own["centring"]:  # format 2 wrote bare fields
+        own |= {name: _tagged(name.title(), own[name]) for name in ("centring", "straightening")}
+        own["layers"] = [_tagged("ScaleLayer", layer) for layer in own["layers"]]
+    factor, own = unpack([header["factor"], own], arrays)
+    layers = (own["centring"], *own["layers"], own["straightening"]) if "centring" in own else ()
+    learnt = own.get("bijection", Composition())
+    map = Map(Affine(arrays["mean"], factor), Composition(layers), learnt)
+    kept = {name: x for name, x in (fields | own).items() if name in WarmupState._fields}
+    stage = "done" if fields["stage"] == "done" else "unfinished"
+    return WarmupState(**kept | {"stage": stage, "map": map, "points": arrays["points"]})

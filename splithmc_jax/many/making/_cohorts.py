@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from ..._support import checks
+from ... import _rules as rules
 from ..._support.arrays import Array, pytree
 from ..._support.jaxprs import flatten
-from ...adaptation._modes import MOST_PARAMETERS
 from ...targets._indexes import Indexes
 from ...targets._tracing import Traced, trace
 from ..padding._masking import CannotPad, stretched
@@ -51,7 +51,7 @@ class Cohort(NamedTuple):
     @property
     def may_have_modes(self) -> bool:
         """That a search could find."""
-        return self.vector.size <= MOST_PARAMETERS and not self.kinds[0].is_regression
+        return self.vector.size <= rules.MOST_SCOUTED and not self.kinds[0].is_regression
 
     @property
     def widest(self) -> int:

@@ -1,20 +1,19 @@
 """A regression: rotate under the variational Gaussian, and kick with only the critical rows."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ...approximate._variational import fit_variational
+from ...dynamics._learnt import Affine
 from ...execution._devices import place
 from ...kernels._critical_blocks import FEW_ROWS, CriticalBlocks
 from ...kernels._metropolis import Metropolis
 from ...rows.splits._lines import centre_from_working
-from .._first_gaussian import best_start
-from .._method import Method
-from .._pilots import MAX_CORRELATION, least_acceptance, run_pilot
-from .._probes import rounding_warnings
-from .._state import Tuning, WarmupState
-from .._tuning import with_steps
-from ._on_rows import NOISE, PILOT, STEPS, is_safe, regression_refusal
+from .._state import WarmupState
+from ..stages._steps import usual_cap
+from ._on_rows import NOISE, PILOT, STEPS, SplitOnRows, is_safe, least_acceptance, with_steps
+from ._pilots import MAX_CORRELATION, run_pilot
+from ._probes import with_rounding
 
 _PASS_COST = 16.0  # gradients' worth of row evaluations in a pass of quadrature
 
@@ -33,46 +32,30 @@ _MAX_LONG_PILOTS = 4
 _MAX_DENSITY_CORRELATION = 0.7  # the energy changes only with the momentum, so it lags more
 
 
-class CriticalRows(NamedTuple):
-    num_blocks: int | None = None  # until that is tuned, all of them
-
-
-class CriticalSplit(Method[CriticalRows]):
-    name, first_detail = "critical_split", CriticalRows()
+class CriticalSplit(SplitOnRows):
+    methods = ("critical_split",)
     _blocks: CriticalBlocks | None = None
 
-    def refusal(self) -> str | None:
-        return regression_refusal(self.job)
-
-    def begin(self) -> WarmupState | None:
+    def begin(self, earlier: Affine | None = None) -> WarmupState | None:
+        """The thinned split's Gaussian is not the one that the lines need."""
         job, gaussian = self.job, self.job.gaussian
         if gaussian is None:
             assert job.model is not None
             fit = fit_variational(job.model, job.start)
-            self.runner.gradient_cost += _PASS_COST * fit.num_passes
+            self.runner.spend(_PASS_COST * fit.num_passes)
             if not fit.is_usable:
                 return None
             gaussian = fit.mean, fit.root
-        if job.starts is not None:
-            best_start(job, self.runner)
-        starts_in_posterior = job.starts is None and job.gaussian is None
-        mean, factor = gaussian
-        return self.first_state(mean, factor, "tune" if starts_in_posterior else "explore")
-
-    def adopt(self, state: WarmupState, evidence: Any = None) -> WarmupState | None:
-        """From the thinned split, whose Gaussian is not the one that the lines need."""
-        if evidence is not None or (new := self.begin()) is None:
-            return None
-        return new._replace(num_transitions=state.num_transitions, costs=state.costs)
+        return self.first_state(*gaussian)
 
     def blocks(self, state: WarmupState) -> CriticalBlocks:
         """They depend on the Gaussian alone, which this method never changes."""
         if self._blocks is None:
-            job = self.job
+            job, gaussian = self.job, state.map.gaussian
             assert job.model is not None
             self._blocks = CriticalBlocks(
                 job.model,
-                centre_from_working(job.model, state.mean, state.factor),
+                centre_from_working(job.model, gaussian.shift, gaussian.factor),
                 num_rows=job.model.rows.length - job.padding,
                 force_dtype=job.settings.force_dtype,
                 place=functools.partial(place, mesh=job.mesh),
@@ -80,9 +63,9 @@ class CriticalSplit(Method[CriticalRows]):
             )
         return self._blocks
 
-    def kernel(self, state: WarmupState[CriticalRows]) -> Metropolis:
-        blocks, count = self.blocks(state), state.detail.num_blocks
-        return blocks.kernel(blocks.num_blocks if count is None else count, state.cap)
+    def kernel(self, state: WarmupState) -> Metropolis:
+        blocks, count = self.blocks(state), state.num_blocks
+        return blocks.kernel(blocks.num_blocks if count is None else count, usual_cap(len(self.job.start)))
 
     def tune(self, state: WarmupState) -> tuple[WarmupState, bool]:
         search = _Search(self, state)
@@ -110,13 +93,12 @@ class CriticalSplit(Method[CriticalRows]):
             search, choice = _Search(self, state), choice.moved(2, 1)
         return state, False
 
-    def check(self, state: WarmupState) -> list[str]:
+    def check(self, state: WarmupState) -> WarmupState:
         """The kernel works in differences from its centre, so only the rows' rounding counts."""
-        return rounding_warnings(self.runner.dtype, self.blocks(state).rounding)
+        return with_rounding(self, state, self.blocks(state).rounding)
 
-    def describe(self, state: WarmupState) -> Tuning:
-        fraction = self.blocks(state).fraction(state.detail.num_blocks)
-        return super().describe(state)._replace(fraction=fraction)
+    def fraction(self, state: WarmupState) -> float:
+        return self.blocks(state).fraction(state.num_blocks)
 
 
 class _Choice(NamedTuple):
@@ -150,8 +132,8 @@ class _Search:
         return self._method.remaining(self.state) < self.length
 
     def chosen(self, choice: _Choice) -> WarmupState:
-        detail = CriticalRows(self._blocks.visited(_BLOCKS[choice.blocks]))
-        return with_steps(self.state, STEPS[choice.steps])._replace(detail=detail)
+        count = self._blocks.visited(_BLOCKS[choice.blocks])
+        return with_steps(self.state, STEPS[choice.steps])._replace(num_blocks=count)
 
     def acceptance(self, choice: _Choice) -> float:
         if choice not in self._acceptances and not self.is_spent:

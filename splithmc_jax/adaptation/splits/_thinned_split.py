@@ -1,9 +1,11 @@
 """A tall regression: rotate under its Laplace Gaussian, and accept on a few of its rows."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
+from ..._rules import MAX_STEPS
 from ...approximate._tall import fit_tall
+from ...dynamics._learnt import Affine
 from ...execution._devices import place
 from ...kernels._metropolis import Metropolis
 from ...kernels._thinned import NO_BOUND, ThinnedRows
@@ -11,12 +13,10 @@ from ...rows._posterior import NormalPrior
 from ...rows.splits._lines import centre_from_working
 from ...rows.splits._remainders import has_bound
 from ...rows.splits._taylor import Expansion
-from .._first_gaussian import best_start
-from .._method import Method
-from .._pilots import MAX_CORRELATION, Pilot, least_acceptance, run_pilot
-from .._state import MAX_STEPS, Tuning, WarmupState
-from .._tuning import with_steps
-from ._on_rows import NOISE, PILOT, STEPS, is_safe, regression_refusal
+from .._state import WarmupState
+from ..stages._steps import usual_cap
+from ._on_rows import NOISE, PILOT, STEPS, SplitOnRows, is_safe, least_acceptance, with_steps
+from ._pilots import MAX_CORRELATION, Pilot, run_pilot
 
 _LEAST_ROWS = 20_000  # with fewer, all of a run's full passes take about as long as compiling does
 _MOST_WORK = 0.5  # of a full pass. The critical split gives exact `lp`, so a tie goes to it.
@@ -26,23 +26,19 @@ _STAND_INS = 128  # in each shard. They give a skew that most rows share to abou
 _GOOD = 0.9  # an acceptance rate on which a dearer kernel can gain little
 
 
-class Guide(NamedTuple):
-    num_stand_ins: int = 0
-
-
-class ThinnedSplit(Method[Guide]):
-    name, first_detail = "thinned_split", Guide()
+class ThinnedSplit(SplitOnRows):
+    methods = ("thinned_split",)
     _rows: ThinnedRows | None = None
 
-    def refusal(self) -> str | None:
+    def refusal(self, method: str) -> str | None:
         if self.job.model is not None and not has_bound(self.job.model.family):
             return NO_BOUND
-        if refusal := regression_refusal(self.job):
+        if refusal := super().refusal(method):
             return refusal
         return None if self.job.settings.force_dtype is None else "it takes no force_dtype"
 
-    def begin(self) -> WarmupState | None:
-        job, is_chosen = self.job, self.job.settings.method == self.name
+    def begin(self, earlier: Affine | None = None) -> WarmupState | None:
+        job, is_chosen = self.job, self.job.settings.method in self.methods
         assert job.model is not None
         if job.model.rows.weights.size < _LEAST_ROWS and not is_chosen:
             return None
@@ -56,12 +52,10 @@ class ThinnedSplit(Method[Guide]):
         if not (is_chosen or self._rows.plan.work < _MOST_WORK):
             self._rows = None
             return None
-        if job.starts is not None:
-            best_start(job, self.runner)
-        return self.first_state(mean, factor, "tune" if job.starts is None else "explore")
+        return self.first_state(mean, factor)
 
     def _tick(self, share: float) -> None:
-        self.runner.gradient_cost += _PASS_COST * share
+        self.runner.spend(_PASS_COST * share)
         self.runner.progress.tick()
 
     def _divide(self, mean: Any, factor: Any, expansion: Expansion | None) -> ThinnedRows:
@@ -72,16 +66,14 @@ class ThinnedSplit(Method[Guide]):
 
     def rows(self, state: WarmupState) -> ThinnedRows:
         if self._rows is None:  # the run is being resumed
-            self._rows = self._divide(state.mean, state.factor, None)
+            self._rows = self._divide(state.map.gaussian.shift, state.map.gaussian.factor, None)
         return self._rows
 
-    def kernel(self, state: WarmupState[Guide]) -> Metropolis:
-        if state.stage == "explore":  # the user's starts may lie where the quadratics mislead
-            return super().kernel(state)
-        return self.rows(state).kernel(state.cap, state.detail.num_stand_ins)
+    def kernel(self, state: WarmupState) -> Metropolis:
+        return self.rows(state).kernel(usual_cap(len(self.job.start)), state.num_stand_ins)
 
     def tune(self, state: WarmupState) -> tuple[WarmupState, bool]:
-        state = with_steps(state, 1)._replace(detail=Guide(0))
+        state = with_steps(state, 1)
         if self.remaining(state) < 1:
             return state, True
         state, pilot = run_pilot(self, state, PILOT)
@@ -90,7 +82,7 @@ class ThinnedSplit(Method[Guide]):
             state, pilot = self._add_steps(state, pilot)  # otherwise the kicks have nothing to add
         if not self._is_good(state, pilot) and self.remaining(state) >= 1:
             guided = with_steps(state, max(state.num_steps, 2))
-            guided = guided._replace(detail=Guide(_STAND_INS))
+            guided = guided._replace(num_stand_ins=_STAND_INS)
             guided, better = self._add_steps(*run_pilot(self, guided, PILOT))
             # Stand-ins help most in the far tails, which a pilot hardly sees, so they win a tie.
             if better.acceptance > pilot.acceptance - NOISE:
@@ -119,6 +111,5 @@ class ThinnedSplit(Method[Guide]):
                 state, num_failures = with_steps(tried, state.num_steps), num_failures + 1
         return state, pilot
 
-    def describe(self, state: WarmupState) -> Tuning:
-        fraction = float(self.rows(state).surrogate.row_share)
-        return super().describe(state)._replace(fraction=fraction)
+    def fraction(self, state: WarmupState) -> float:
+        return float(self.rows(state).surrogate.row_share)

@@ -1,20 +1,20 @@
 """Short runs that measure a kernel. Every choice comes from them, and never from a clock."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .._support.arrays import Array
-from ._method import Method
-from ._state import WarmupState
+from ..._support.arrays import Array
+from ...execution._runner import Block
+from .._state import WarmupState
+from ._split import Split
 
 MAX_CORRELATION = 0.6  # at lag one: a draw is then worth a quarter of an independent one
 
 _MAX_ENTRIES = 2**23  # of the draws that are looked at
 _EXTREME_SHARE = 0.1
 _QUANTILES = (0.05, 0.5, 0.95)
-# Among many steps one more costs little, and guards against stiff regions not yet seen.
-_LEAST_ACCEPTANCE = {4: 0.78, 8: 0.88, np.inf: 0.93}  # by the most steps that each is for
 
 
 class Pilot(NamedTuple):
@@ -26,10 +26,6 @@ class Pilot(NamedTuple):
     jump: float  # the slowest parameter's mean square move, over its variance across all chains
     overlap: float  # the least share of a parameter's variance that lies within the chains
     time: float  # the longest autocorrelation time, of a parameter or its distance from the mean
-
-
-def least_acceptance(num_steps: int) -> float:
-    return next(least for most, least in _LEAST_ACCEPTANCE.items() if num_steps <= most)
 
 
 def extremes(lp: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
@@ -44,28 +40,34 @@ def extreme_acceptance(stats: dict[str, np.ndarray], share: float) -> list[float
     return [float(acceptance[mask].mean()) for mask in extremes(stats["lp"][:, :-1], share)]
 
 
-def run_pilot(method: Method, state: WarmupState, length: int) -> tuple[WarmupState, Pilot]:
-    state, (_, points, stats) = method.run(state, method.scaled(length))
+def run_pilot(split: Split, state: WarmupState, length: int) -> tuple[WarmupState, Pilot]:
+    """The length is for 16 chains. Every chain needs time to move, and few cannot wait for ever."""
+    state, block = split.run(state, math.ceil(length * np.clip(16 / split.runner.num_chains, 0.5, 6)))
+    return state, measure(split, state, block)
+
+
+def measure(split: Split, state: WarmupState, block: Block) -> Pilot:
+    _, points, stats = block
     acceptance, divergence = stats["unrefined"].mean(), stats["diverging"].mean()
     if points.shape[1] < 3:
-        return state, Pilot(acceptance, acceptance, divergence, 0.0, 0.0, 2.0, 1.0, 1.0)
-    draws = _parameters(method, state, points)
+        return Pilot(acceptance, acceptance, divergence, 0.0, 0.0, 2.0, 1.0, 1.0)
+    draws = _parameters(split, state, points)
     correlations = _correlation(draws), _correlation(stats["lp"].astype(np.float64))
     overlap, folded = _overlap(draws), _overlap(np.abs(draws - draws.mean((0, 1))))
     time = draws.shape[1] * (1 - min(overlap, folded))
     extreme = min(extreme_acceptance(stats, _EXTREME_SHARE))
-    return state, Pilot(acceptance, extreme, divergence, *correlations, _jump(draws), overlap, time)
+    return Pilot(acceptance, extreme, divergence, *correlations, _jump(draws), overlap, time)
 
 
-def _parameters(method: Method, state: WarmupState, points: np.ndarray) -> Array:
+def _parameters(split: Split, state: WarmupState, points: np.ndarray) -> Array:
     """The user's own, for as many chains as there is room for."""
     points = points[: max(_MAX_ENTRIES // points[0].size, 1)]
-    return method.job.coordinates.color(method.approximation.vectors(state, points))
+    return split.job.coordinates.color(state.map.vectors(points))
 
 
-def mixing_time(method: Method, state: WarmupState, points: np.ndarray) -> float:
+def mixing_time(split: Split, state: WarmupState, points: np.ndarray) -> float:
     """Transitions for each effective draw, at the worst median or tail of any parameter."""
-    draws = _parameters(method, state, points).transpose(2, 0, 1)
+    draws = _parameters(split, state, points).transpose(2, 0, 1)
     levels = np.quantile(draws, _QUANTILES, axis=(1, 2), keepdims=True)
     return max(float(_times(draws <= level).max()) for level in levels)
 

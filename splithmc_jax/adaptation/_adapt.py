@@ -1,0 +1,149 @@
+"""`adapt`: from a key and a target to a tuned kernel."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import _rules as rules
+from .._support import checks
+from .._support.arrays import Array, PyTree, is_traced
+from .._support.compiled import compiled
+from .._support.functions import Target
+from .._support.varying import axes_of, is_manual, scan, vary
+from ..dynamics._warped import Warped
+from ..execution._programs import STATS, in_step
+from ..gaussian import Gaussian
+from ..kernels._metropolis import Kernel, Metropolis
+from ..targets._freezing import freeze, thaw
+from ..targets._problem import problem_of
+from .stages._checks import has_neck, inspect_traced
+from .stages._rounds import Standing, first_guess, first_standing, fit, kernel_of, learn, retuned, run
+from .stages._steps import Aims
+
+_LEAST_ACCEPTANCE = 0.5
+_MAX_DISAGREEMENT = 2.0  # so short a round gives chains that agree an R-hat of up to about 1.7
+_SHORT_STEP = 0.5  # a target that needs a shorter one is far from Gaussian
+
+
+class Adapted(NamedTuple):
+    kernel: Kernel
+    positions: PyTree  # with a leading axis of chains
+    gaussian: Gaussian
+    step_size: Array
+    num_steps: Array
+    acceptance_rate: Array
+    ok: Array
+
+    @property
+    def approximation(self) -> Gaussian | Warped:
+        """The argument for `scale_split_hmc`: the learnt map, or else the Gaussian."""
+        step: Any = self.kernel.step
+        return step.args[0].frame
+
+
+def adapt(
+    key: Any,
+    target: Target,
+    initial_position: PyTree = None,
+    *,
+    num_chains: int = 4,
+    num_warmup: int = 100,
+    num_steps: int | None = None,
+    learn: bool = False,
+) -> Adapted:
+    """A warm-up that is a pure function, for use inside `jit`, `vmap`, `scan` and `shard_map`.
+
+    It fits a Gaussian and tunes the Gaussian split around it. It never warns, so check `ok`.
+    Outside compiled code, `warmup` can do more: it also follows a funnel's neck to its end, looks
+    for other modes, and splits over rows.
+
+    Args:
+        num_warmup: Transitions for each chain. Four steps of walking count as one.
+        num_steps: Steps in each trajectory. By default, as many as the target needs, up to 16.
+        learn: Learn a map too, for a curved ridge or a hierarchy. It takes longer to compile.
+
+    The rest is as in `sample`.
+
+    Returns:
+        A pytree of arrays. It holds the `kernel` and the chains' `positions`, for `run_chains`,
+        and the kernel's `gaussian`, `step_size` and `num_steps`. `acceptance_rate` is that of the
+        last transitions. `ok` is false if the Gaussian was still changing, if the chains were stuck
+        or far apart, or if the target has a funnel, a heavy tail or too much rounding. The
+        attribute `approximation` is the map, for `scale_split_hmc`.
+
+    >>> def fit(key, centre):
+    ...     first, second = jax.random.split(key)
+    ...     tuned = shmc.adapt(first, lambda x: -jnp.cosh(x - centre), 0.0)
+    ...     return shmc.run_chains(second, tuned.kernel, tuned.positions, 500).draws.mean()
+    >>> print(jax.vmap(fit)(jax.random.split(jax.random.key(0), 3), jnp.arange(1.0, 4.0)).round())
+    [1. 2. 3.]
+    """
+    num_chains = checks.fixed_count("num_chains", num_chains)
+    num_warmup = checks.fixed_count("num_warmup", num_warmup, minimum=4)
+    steps = (1, rules.MAX_STEPS) if num_steps is None else (checks.steps("num_steps", num_steps),) * 2
+    aims = Aims(rules.BATCH_ACCEPTANCE, *steps)
+    seeds = jax.random.bits(checks.key(key), (num_chains, 2), np.uint32)
+    problem = problem_of(target)
+    position = problem.conformed(checks.start(target, initial_position))
+    if is_manual():
+        value = jax.eval_shape(lambda: freeze(problem.density, position)(position))
+        position, seeds = vary((position, seeds), axes_of(position, seeds, value))
+    coordinates = problem.coordinates(freeze(problem.density, position), position)
+    start, widths = first_guess(problem, coordinates, position)
+
+    given = coordinates.density, vary(start, axes_of(seeds)), widths, seeds, aims
+    standing, kernel, acceptance, ok = _adapt(*given, num_warmup=num_warmup, learns=bool(learn))
+    ok &= problem.rounding < rules.MAX_ROUNDING
+    kernel = dataclasses.replace(kernel, frame=standing.map.frame(coordinates))
+    if not is_traced(kernel):  # else the target's own function may hold values that cannot leave
+        kernel = thaw(kernel, problem.density)
+    positions = jax.device_put(coordinates.to_position(standing.map.vectors(standing.points)))
+    tuning = standing.map.outline(coordinates), kernel.step_size, kernel.num_steps
+    return Adapted(kernel.unchecked(), positions, *tuning, acceptance, ok)
+
+
+def _disagreement(draws: Array) -> Array:
+    """Between the chains' halves, as an R-hat."""
+    half = len(draws) // 2
+    halves = jnp.concatenate([draws[:half], draws[len(draws) - half :]], 1)
+    return jnp.sqrt(1 + halves.mean(0).var(0) / halves.var(0).mean(0)).max()
+
+
+@compiled
+def _adapt(
+    density: Target,
+    start: Array,
+    widths: Array | None,
+    seeds: Array,
+    aims: Aims,
+    *,
+    num_warmup: int,
+    learns: bool,
+) -> tuple[Standing, Metropolis, Array, Array]:
+    """Two fifths of the transitions go on walking, and the rest on three pilots."""
+    length, standing = max(num_warmup // 5, 4), first_standing(start, widths, len(seeds))
+    if learns:
+        standing = learn(density, seeds[0], standing, max(length, rules.STRETCHES))
+    else:
+        standing = fit(density, seeds[0], standing, 2 * length)
+
+    def pilot(standing: Standing, trust: Array) -> tuple[Standing, tuple[Array, Array]]:
+        kernel, runner = kernel_of(density, standing, aims), functools.partial(in_step, capacity=length)
+        standing, draws, stats = run(runner, kernel, seeds, standing, np.int32(length), np.int32(1))
+        return retuned(standing, aims, stats, trust), (draws, stats)
+
+    standing, (draws, stats) = scan(pilot, standing, jnp.asarray([0, 0.5, 1], start.dtype))
+    acceptance, values = (stats[-1, ..., STATS.index(name)] for name in ("acceptance_rate", "lp"))
+    acceptance = jnp.where(jnp.isfinite(standing.level), acceptance.mean(), np.nan)
+    kernel, findings = kernel_of(density, standing, aims), inspect_traced(density, standing)
+    # Under `vmap` all chains wait for one that refines its step, so only a hard target does.
+    is_hard = learns | (kernel.step_size < _SHORT_STEP)
+    kernel = dataclasses.replace(kernel, max_refinements=jnp.int32(rules.FEW_LEVELS) * is_hard)
+    ok = (standing.trust > 0) & (acceptance > _LEAST_ACCEPTANCE)
+    ok &= (_disagreement(draws[-1]) < _MAX_DISAGREEMENT) & (findings.heavy < 0) & ~findings.is_coarse
+    assert kernel.density is not None
+    return standing, kernel, acceptance, ok & ~has_neck(kernel.density, standing.points, values)

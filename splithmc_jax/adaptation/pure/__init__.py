@@ -1,1 +1,0 @@
-"""A warm-up of fixed shapes, with no callback and no exception, so that it traces."""

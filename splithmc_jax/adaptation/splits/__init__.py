@@ -1,0 +1,1 @@
+"""The splits that `sample` chooses among, and the exact transitions that tune them."""

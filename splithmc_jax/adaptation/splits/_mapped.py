@@ -1,0 +1,102 @@
+"""Any target: rotate behind a map that walkers fit, and kick with the rest of the gradient."""
+
+import numpy as np
+
+from ... import _rules as rules
+from ...approximate._refit import from_scales
+from ...dynamics._learnt import Affine
+from ...execution._devices import place
+from ...execution._job import Job
+from ...execution._runner import Runner
+from ...kernels._gaussian_split import rotate_only, split_whitened
+from ...kernels._metropolis import Metropolis
+from ..stages._map import Map
+from .._state import WarmupState
+from ..stages._steps import usual_cap
+from ..walking._arrival import find_modes, in_superchains, set_out, settle
+from ..walking._schedule import Schedule
+from ..walking._walking import Walking
+from ._on_rows import PILOT, with_steps
+from ._pilots import run_pilot
+from ._probes import check_target
+from ._split import Split
+from ._tuning import tune_steps
+
+_TALL = 10_000  # rows. With fewer, compiling one more kernel takes longer than it saves.
+_WITHOUT_KICKS = 0.9  # the acceptance rate that such a kernel must show
+_MOST_LEARNT = 8192  # parameters; with more, too few draws fit in memory to learn from
+_LEAST_WARMUP = 60  # transitions, to learn from
+
+
+class MappedSplit(Split):
+    methods = rules.MAPPED
+
+    def __init__(self, job: Job, runner: Runner) -> None:
+        super().__init__(job, runner)
+        self.refines = job.problem.num_rows < _TALL  # so many rows leave no stiff place
+        self._walking, named = Walking(job, runner), job.settings.method
+        has_layers = named != "gaussian_split" and not self.refusal("scale_split")
+        learns = named in (None, "transport_split") and not self.refusal("transport_split")
+        self._schedule = Schedule(self._walking, has_layers, learns)
+
+    def refusal(self, method: str) -> str | None:
+        job, budget = self.job, self.job.settings.num_warmup
+        if method == "scale_split" and job.model is not None:
+            return "a regression from shmc.models has no scale parameters"
+        if method == "scale_split" and job.problem.guess is not None:
+            return "a regression from shmc.models standardises its own effects"
+        if method == "transport_split" and job.problem.num_rows:
+            return "a regression without group effects is nearly Gaussian as it stands"
+        if method != "gaussian_split" and job.gaussian is not None:
+            return "it fits its own approximation, so it takes no gaussian"
+        if method == "transport_split" and len(job.start) > _MOST_LEARNT:
+            return f"it can learn a map of at most {_MOST_LEARNT:,} parameters"
+        if method == "transport_split" and budget is not None and budget < _LEAST_WARMUP:
+            return f"it learns in warm-up, and needs a num_warmup of at least {_LEAST_WARMUP}"
+        return None
+
+    def begin(self, earlier: Affine | None = None) -> WarmupState:
+        """From the user's Gaussian, or another split's, or the model's guess, or a unit one."""
+        job, walking = self.job, self._walking
+        gaussian = Affine(*job.gaussian) if job.gaussian else earlier
+        gaussian = gaussian or from_scales(*job.problem.guess or (job.start, 1 + 0 * job.start))
+        state = WarmupState("walk", "gaussian_split", Map(gaussian))
+        if job.settings.method == state.method or self.refusal("scale_split"):
+            self.expect(state)
+        state = settle(walking, state._replace(trail=set_out(walking, gaussian.shift)))
+        state = in_superchains(walking, find_modes(walking, state))
+        print('settled',state.trail.num_rounds,len(state.modes),self.runner.spent) if rules.DEBUG else 0
+        return state
+
+    def kernel(self, state: WarmupState) -> Metropolis:
+        density = place(state.map.density(self.job.density, self.runner.dtype), self.job.mesh)
+        if state.skips_kicks:
+            return rotate_only(density)
+        return split_whitened(density, cap=usual_cap(len(self.job.start)))
+
+    def advance(self, state: WarmupState) -> tuple[WarmupState, bool]:
+        if state.stage == "walk":
+            return self._schedule.walk(state), True
+        if state.stage == "learn":
+            return self._schedule.learn(state, lambda x: self.expect(state._replace(map=x))), True
+        job, (_, layers, learnt) = self.job, state.map
+        method = "scale_split" if layers.maps else job.settings.method or "gaussian_split"
+        state = state._replace(method="transport_split" if learnt.maps else method)
+        if job.settings.num_warmup == 0 and job.starts is not None:
+            state = state.with_chains_at(job.starts)
+        state = self._without_kicks(tune_steps(self, self.evaluated(state)))
+        return state._replace(stage="done"), True
+
+    def _without_kicks(self, state: WarmupState) -> WarmupState:
+        """As in the critical split with no critical rows, tall data may need only values."""
+        problem = self.job.problem
+        is_tall = problem.rows is None and problem.num_rows >= _TALL
+        if not is_tall or state.num_steps > 1 or self.remaining(state) < 1:
+            return state
+        bare, pilot = run_pilot(self, with_steps(state, 1)._replace(skips_kicks=True), PILOT // 2)
+        if pilot.acceptance > max(self.job.settings.target_acceptance or 0, _WITHOUT_KICKS):
+            return bare
+        return state._replace(num_transitions=bare.num_transitions)
+
+    def check(self, state: WarmupState) -> WarmupState:
+        return check_target(self, state)

@@ -1,0 +1,61 @@
+"""Find the faults of a target that its draws would not reveal, once the kernel is final."""
+
+import numpy as np
+
+from ... import _rules as rules
+from ...execution._runner import Block
+from ...kernels._metropolis import Chain
+from .._faults import Fault, rounding_details
+from .._state import WarmupState
+from ..stages._checks import inspect, rays_along
+from ._split import Split
+
+_TRIAL = 30  # transitions from each mode
+_APART = 0.8  # the share of their time by which chains from a mode must favour it
+
+
+def with_rounding(split: Split, state: WarmupState, energy: float, position: float = 0) -> WarmupState:
+    if max(energy, position) < rules.MAX_ROUNDING:
+        return state
+    return state.with_fault(Fault.ROUNDING, **rounding_details(split.runner.dtype, energy, position))
+
+
+def check_target(split: Split, state: WarmupState) -> WarmupState:
+    """It looks from behind the layers alone, so that a learnt map cannot hide a tail."""
+    job, (gaussian, layers, _) = split.job, state.map
+
+    def values(inner: np.ndarray) -> np.ndarray:
+        vectors, log_jacobian = layers.forward(inner)
+        return split.runner.gradients(job.density, vectors)[0] + log_jacobian
+
+    chains = layers.inverse(state.map.vectors(state.points[: rules.MOST_RAYS]))
+    heavy, energy, position = inspect(values, gaussian, chains, np.finfo(split.runner.dtype).eps)
+    state = with_rounding(split, state, max(float(energy), job.problem.rounding), float(position))
+    state = _check_modes(split, state)
+    if heavy < 0 or Fault.OTHER_MODE in state.faults:
+        return state
+    if job.model is not None:  # its basis mixes the user's parameters
+        heavy = job.coordinates.furthest(gaussian.factor.color(rays_along(gaussian, heavy[None])))
+    return state.with_fault(Fault.HEAVY, name=job.coordinates.name(int(heavy)))
+
+
+def _check_modes(split: Split, state: WarmupState) -> WarmupState:
+    """Start chains at each mode. If they stay there, then chains from elsewhere cannot come in."""
+    if not state.modes:
+        return state
+    runner, metropolis, plain = split.runner, split.tuned(state), state.map.unlearnt
+
+    def later_draws(chains: Chain) -> np.ndarray:
+        draws = runner.run(metropolis, chains, state.num_transitions, _TRIAL).draws
+        return plain.points(state.map.vectors(draws[: rules.MOST_RAYS, _TRIAL // 2 :]))
+
+    usual = later_draws(Chain(state.points, state.logdensity, metropolis.flow.forces(None)))
+    for mode in map(np.array, state.modes):
+        way = plain.points(mode)
+        if (usual @ way > way @ way / 2).any():
+            continue
+        points = np.tile(state.map.points(mode), (runner.num_chains, 1))
+        if np.mean(later_draws(runner.chains_at(metropolis, points)) @ way < way @ way / 2) < 1 - _APART:
+            coordinates, offsets = split.job.coordinates, state.map.vectors(state.points) - mode
+            return state.with_fault(Fault.OTHER_MODE, name=coordinates.name(coordinates.furthest(offsets)))
+    return state

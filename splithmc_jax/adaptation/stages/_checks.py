@@ -1,0 +1,97 @@
+"""Checks on the target around a fitted Gaussian, for faults that draws would not reveal."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ... import _rules as rules
+from ..._support.arrays import Array, namespace, rescale
+from ..._support.factors import Diagonal
+from ..._support.functions import Target
+from ..._support.varying import scan
+from ...dynamics._learnt import Affine
+from ._rounds import Standing
+from ._scouts import Scouts, climb, scouts_at
+from ._walk import evaluator
+
+_NUM_USUAL = 4  # of the chains' points, which give the usual log density
+_LEAST_BFMI = 0.3  # the share of the energy's variance that a new momentum supplies, times two
+
+
+class Findings(NamedTuple):
+    heavy: Array  # a coordinate with a heavy tail, or -1
+    energy_rounding: Array
+    position_rounding: Array  # in standard deviations
+
+    @property
+    def is_coarse(self) -> Any:
+        """Whether rounding is large beside the accept step's scale of 1."""
+        return (self.energy_rounding >= rules.MAX_ROUNDING) | (
+            self.position_rounding >= rules.MAX_ROUNDING
+        )
+
+
+def num_evaluations(size: int) -> int:
+    """How many values of the density `inspect` takes, for `size` parameters."""
+    return _NUM_USUAL + 4 * min(size, rules.MOST_RAYS)
+
+
+def rays_along(gaussian: Affine, indices: Array) -> Array:
+    """Whitened unit vectors. Each moves one coordinate, and the others as they follow it."""
+    xp, size = namespace(gaussian, indices), len(gaussian.shift)
+    axes = (indices[:, None] == np.arange(size)[None]).astype(gaussian.shift.dtype)
+    rays = gaussian.factor.transpose().color(xp.asarray(axes))
+    return rays / xp.linalg.norm(rays, axis=1, keepdims=True)
+
+
+def inspect(
+    values: Callable[[Array], Array], gaussian: Affine, vectors: Array, epsilon: float
+) -> Findings:
+    """From the chains' `vectors`, with one call for the `values` of the log density at some rows.
+
+    It looks far out, along the coordinates in which the chains range furthest, for a density that
+    falls like a low power. Chains would reach such a tail too rarely to show that it is there.
+    """
+    xp, size = namespace(gaussian, vectors), vectors.shape[1]
+    indices: Any = np.arange(size)
+    if size > rules.MOST_RAYS:
+        indices = xp.argsort(-xp.abs(gaussian.inverse(vectors)).max(0))[: rules.MOST_RAYS]
+    rays = rules.FAR * rays_along(gaussian, indices)
+    probes = gaussian.forward(xp.concatenate([rays, -rays, 2 * rays, -2 * rays]))[0]
+    found = values(xp.concatenate([vectors[np.arange(_NUM_USUAL) % len(vectors)], probes]))
+    usual, (near, far) = found[:_NUM_USUAL].mean(), found[_NUM_USUAL:].reshape(2, 2, -1)
+    is_heavy = (near > usual - rules.HEAVY_DROP) & (far > near - rules.HEAVY_POWER * math.log(2))
+
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (8, size)).astype(vectors.dtype)
+    errors = gaussian.factor.whiten(rescale(signs, epsilon / 2 * gaussian.shift))
+    heavy = xp.where(is_heavy.any(0), indices, -1).max()
+    return Findings(heavy, epsilon * abs(usual), xp.abs(errors).max())
+
+
+def inspect_traced(density: Target, standing: Standing) -> Findings:
+    """The same in compiled code. It traces the density once, and takes no gradient."""
+    vectors, epsilon = standing.map.vectors(standing.points), jnp.finfo(standing.points.dtype).eps
+    return inspect(jax.vmap(lambda x: density(x)), standing.map.gaussian, vectors, float(epsilon))
+
+
+def has_neck(density: Target, points: Array, values: Array) -> Array:
+    """Whether the log density ranges further than the chains can follow, as in a funnel.
+
+    A Gaussian's lies d/2 below its top, with a variance of d/2. With exponential tails both are d.
+    The chains' `values` give those, and scouts climb from their `points` to find the top.
+    """
+    size, points = points.shape[1], points[:_NUM_USUAL]
+    is_slow = size / (size / 2 + values.var()) < _LEAST_BFMI
+    if size > rules.MAX_DENSE:
+        return is_slow
+    evaluate, standard = evaluator(density), Affine(0 * points[0], Diagonal(1 + 0 * points[0]))
+
+    def step(scouts: Scouts, _: Array) -> tuple[Scouts, None]:
+        return climb(evaluate, standard, scouts), None
+
+    scouts, _ = scan(step, scouts_at(points, *evaluate(points)), jnp.arange(rules.MOST_CLIMBING // 2))
+    return is_slow | (scouts.logdensity.max() - values.mean() > size + 4 * size**0.5)

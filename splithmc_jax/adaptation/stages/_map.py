@@ -1,0 +1,86 @@
+"""The map from standard normal points to a job's coordinates, behind which the chains move."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..._support.arrays import Array, cast, namespace, on_host
+from ..._support.factors import Diagonal
+from ..._support.functions import Target
+from ...dynamics._bijections import Composition
+from ...dynamics._learnt import Affine, Transport
+from ...dynamics._warped import PulledBack, Warped
+from ...gaussian import Gaussian, Whitened
+from ...targets._coordinates import Coordinates
+
+
+def as_compiled(tree: Any, dtype: np.dtype) -> Any:
+    """With its numbers in the dtype of the run, and its indices in 32 bits."""
+    return jax.tree.map(lambda x: cast(x, np.int32 if x.dtype.kind == "i" else dtype), tree)
+
+
+class Map(NamedTuple):
+    """A Gaussian behind scale layers. With a learnt part, the Gaussian only describes it."""
+
+    gaussian: Affine
+    layers: Composition = Composition()
+    learnt: Composition = Composition()
+
+    @property
+    def bijection(self) -> Composition:
+        return Composition((*self.layers.maps, *(self.learnt.maps or [self.gaussian])))
+
+    @property
+    def unlearnt(self) -> "Map":
+        return Map(self.gaussian, self.layers)
+
+    @property
+    def conditioners(self) -> list[int]:
+        """The coordinates that the learnt part follows."""
+        if not self.learnt.maps:
+            return []
+        *_, reordering, _, transport = self.learnt.maps
+        assert isinstance(transport, Transport)
+        count = len(transport.rest.regression) if transport.rest else None
+        return reordering.order[:count].tolist()
+
+    @property
+    def scales(self) -> list[int]:
+        return list(dict.fromkeys([*self.layers.scales, *self.learnt.scales, *self.conditioners]))
+
+    def vectors(self, points: Array) -> Any:
+        return self.bijection.forward(on_host(points))[0]
+
+    def points(self, vectors: Array) -> Any:
+        return self.bijection.inverse(vectors)
+
+    def _parts(self) -> tuple[Affine, tuple[Any, ...]]:
+        """The innermost Gaussian, and the maps around it."""
+        if not self.learnt.maps:
+            return self.gaussian, self.layers.maps
+        zeros = namespace(self.gaussian).zeros_like(self.gaussian.shift)
+        return Affine(zeros, Diagonal(zeros + 1)), self.bijection.maps
+
+    def density(self, density: Target, dtype: np.dtype) -> Whitened:
+        """A density of the job's coordinates, as one of points."""
+        inner, maps = as_compiled(self._parts(), dtype)
+        gaussian = Gaussian(inner.shift, inner.factor)
+        if not maps:
+            return Whitened(density, gaussian)
+        return PulledBack(density, Warped(gaussian, Composition(maps)))
+
+    def frame(self, coordinates: Coordinates) -> Gaussian | Warped:
+        """The map from points to the user's positions."""
+        (inner, maps), layout = self._parts(), coordinates.layout
+        if not maps:
+            return coordinates.to_gaussian(inner.shift, inner.factor)
+        if coordinates.has_basis:
+            maps = Affine(0 * inner.shift, on_host(coordinates.basis)), *maps
+        inner, maps = as_compiled((inner, maps), layout.dtype)
+        return Warped(Gaussian(layout.unravel(inner.shift), inner.factor), Composition(maps))
+
+    def outline(self, coordinates: Coordinates) -> Gaussian:
+        """A Gaussian over positions. Near the mean, the layers stretch little."""
+        centre = self.layers.forward(self.gaussian.shift)[0]
+        return coordinates.to_gaussian(centre, self.gaussian.factor)

@@ -1,0 +1,168 @@
+"""Scouts climb from scattered points, to find other modes. Each step costs each one a gradient."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ... import _rules as rules
+from ..._support.arrays import Array, matmul, namespace, rescale
+from ..._support.varying import while_loop
+from ...dynamics._learnt import Affine
+from ._walk import Evaluate
+
+
+class Home(NamedTuple):
+    """A place where walkers have settled."""
+
+    gaussian: Affine
+    level: Any  # their mean log density
+
+    @property
+    def log_mass(self) -> float:
+        """Apart from a constant."""
+        return float(self.level + self.gaussian.factor.log_determinant())
+
+    def distances(self, vectors: Array) -> Any:
+        """Squared, in its sds. Its own draws have about d."""
+        return (self.gaussian.inverse(vectors) ** 2).sum(-1)
+
+
+class Scouts(NamedTuple):
+    """They climb by BFGS, behind the home's Gaussian."""
+
+    points: Array  # (scouts, d)
+    logdensity: Array
+    forces: Array
+    covariances: Array  # (scouts, d, d): the inverse curvature
+    reach: Array  # the longest step to try next
+
+    @property
+    def steps(self) -> Array:
+        """Newton's."""
+        return matmul(self.covariances, self.forces[..., None])[..., 0]
+
+    @property
+    def is_at_rest(self) -> Any:
+        return (self.steps * self.forces).sum(1) < rules.AT_REST
+
+    @property
+    def is_home(self) -> Any:
+        return (self.points**2).sum(1) < self.points.shape[1]
+
+
+def scouts_at(points: Array, logdensity: Array, forces: Array) -> Scouts:
+    unit = np.tile(np.eye(points.shape[1], dtype=points.dtype), (len(points), 1, 1))
+    return Scouts(points, logdensity, forces, unit, namespace(logdensity).ones_like(logdensity))
+
+
+def _scatter(home: Home, start: Array, noise: Array) -> Array:
+    """Around the start, by some of the home's sds or by the way there, and by at least one."""
+    xp, gaussian = namespace(home, start), home.gaussian
+    sds = xp.linalg.norm(gaussian.factor.matrix, axis=1)
+    units = xp.maximum(xp.maximum(rules.SCATTER_SDS * sds, abs(gaussian.shift - start)), 1)
+    radii = np.geomspace(*rules.SCATTER_RADII, len(noise), dtype=noise.dtype)
+    return start[None] + rescale(radii[:, None] * noise, units)
+
+
+def _looks_concave(vectors: Array, values: Array, gradients: Array) -> Any:
+    """A concave function lies below each of its tangents. Points outside the support say nothing."""
+    xp = namespace(values)
+    rises = ((vectors[None] - vectors[:, None]) * gradients[:, None]).sum(-1)
+    sizes = abs(values[None]) + abs(values[:, None]) + abs(rises)
+    excess = values[None] - values[:, None] - rises - 1e3 * xp.finfo(gradients.dtype).eps * sizes
+    return ~(xp.isfinite(excess) & (excess > 1)).any()
+
+
+def send_out(evaluate: Evaluate, home: Home, start: Array, noise: Array) -> tuple[Scouts, Any]:
+    """Scouts at the highest of some probes, one for each row of noise, and whether any is needed.
+
+    There is one from each range of distances, or else the nearest would always be the highest.
+    """
+    values, gradients = evaluate(vectors := _scatter(home, start, noise))
+    xp, count = namespace(values), len(noise) // rules.PROBES
+    is_valid = xp.isfinite(values) & xp.isfinite(gradients).all(1)
+    heights = xp.where(is_valid, values, -np.inf)
+    rows = heights.reshape(count, -1).argmax(1) + np.arange(0, len(noise), len(noise) // count)
+    points, forces = home.gaussian.pull_back(vectors[rows], gradients[rows])
+    return scouts_at(points, heights[rows], forces), ~_looks_concave(vectors, values, gradients)
+
+
+def climb(evaluate: Evaluate, gaussian: Affine, old: Scouts) -> Scouts:
+    """One step. A scout that would lose height stays, and tries a shorter step next."""
+    xp, steps = namespace(old), old.steps
+    lengths = xp.linalg.norm(steps, axis=1)
+    steps = steps * xp.minimum(old.reach / lengths, 1)[:, None]
+    values, gradients = evaluate(gaussian.forward(old.points + steps)[0])
+    forces = gaussian.factor.transpose().color(gradients)
+    is_gain = (values > old.logdensity) & xp.isfinite(values) & xp.isfinite(forces).all(1)
+    reach = xp.minimum(old.reach, lengths) * xp.where(is_gain, *rules.REACH_CHANGES)
+
+    changes = old.forces - forces
+    answers = matmul(old.covariances, changes[..., None])
+    curvature, expected = ((x * changes).sum(1)[:, None, None] for x in (steps, answers[..., 0]))
+    # BFGS is slow to widen, so it is first widened as a whole where the density is flatter.
+    boldness = xp.clip(xp.where(curvature > 0, curvature / expected, np.inf), 1, 2)
+    crossed = boldness * answers * steps[:, None]
+    update = (1 + boldness * expected / curvature) * steps[..., None] * steps[:, None]
+    update = (update - crossed - crossed.swapaxes(1, 2)) / curvature
+    covariances = boldness * old.covariances + xp.where(curvature > 0, update, 0)
+
+    def chosen(new: Array, old: Array) -> Array:
+        return xp.where(is_gain.reshape(-1, *[1] * (new.ndim - 1)), new, old)
+
+    return Scouts(*map(chosen, (old.points + steps, values, forces, covariances), old[:4]), reach)
+
+
+def is_climbing(scouts: Scouts) -> Any:
+    is_able = namespace(scouts).isfinite(scouts.logdensity) & (scouts.reach > rules.LEAST_REACH)
+    return is_able & ~scouts.is_at_rest & ~scouts.is_home
+
+
+def climbed(evaluate: Evaluate, gaussian: Affine, scouts: Scouts, is_needed: Any) -> tuple[Scouts, Any]:
+    """In a compiled loop, with the number of its steps. The host's loop lets each scout stop."""
+
+    def goes_on(state: tuple[Scouts, Any]) -> Any:
+        return is_needed & is_climbing(state[0]).any() & (state[1] < rules.MOST_CLIMBING)
+
+    return while_loop(goes_on, lambda x: (climb(evaluate, gaussian, x[0]), x[1] + 1), (scouts, 0))
+
+
+def sightings(home: Home, scouts: Scouts) -> list[np.ndarray]:
+    """Where to look more closely, best first: peaks that may hold mass, and far higher ground."""
+    size, order = scouts.points.shape[1], np.argsort(-scouts.logdensity)
+    heights = scouts.logdensity - home.level - size / 2
+    masses = heights + np.linalg.slogdet(scouts.covariances)[1] / 2
+    is_peak = scouts.is_at_rest & (np.fmax(masses, heights) > 2 * math.log(rules.REAL_MASS))
+    is_peak[order[0]] |= heights[order[0]] > rules.LOST_GAP
+    found = [0 * scouts.points[0]]
+    for point in scouts.points[order][is_peak[order]]:
+        if all(np.sum((point - other) ** 2) > size for other in found):
+            found.append(point)
+    return [home.gaussian.forward(point)[0] for point in found[1 : rules.MOST_MODES]]
+
+
+def is_near(home: Home, vector: np.ndarray, values: Callable[[np.ndarray], np.ndarray]) -> bool:
+    """Or near a copy of it, where angles are whole turns away and the density repeats itself."""
+    turns = math.tau * np.round((vector - home.gaussian.shift) / math.tau)
+    is_close, is_copy = home.distances(np.stack([vector, vector - turns])) <= len(vector)
+    if is_close or not is_copy:
+        return bool(is_close)
+    found = values(home.gaussian.shift + np.outer([0, 1, 2, -1], turns))
+    return bool(np.ptp(found) < 0.01 + 32 * np.finfo(found.dtype).eps * abs(found[0]))
+
+
+def real_homes(
+    first: Home, others: Iterable[Home], values: Callable[[np.ndarray], np.ndarray]
+) -> list[Home]:
+    """The one to go on from, and then any others with real mass. It is `first`, if that will do."""
+    if not (others := list(others)):
+        return [first]
+    homes = [first]
+    for home in others:
+        is_known = any(is_near(old, home.gaussian.shift, values) for old in homes)
+        homes += [home] if np.isfinite(home.log_mass) and not is_known else []
+    favour = math.log(rules.BETTER_MASS)
+    best, *rest = sorted(homes, key=lambda home: -home.log_mass - favour * (home is first))
+    return [best, *(x for x in rest if x.log_mass - best.log_mass > math.log(rules.REAL_MASS))]

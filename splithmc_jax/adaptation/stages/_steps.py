@@ -1,0 +1,51 @@
+"""The step rule: a trajectory from the longest step that is accepted often enough."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ... import _rules as rules
+from ..._support.arrays import Array, Scalar, namespace
+
+
+class Aims(NamedTuple):
+    acceptance: Scalar  # without refinement
+    least_steps: Scalar
+    most_steps: Scalar
+
+
+def usual_cap(size: int) -> float:
+    """On a kick's impulse: a little over a typical momentum's length, √d."""
+    return 2 + math.sqrt(size)
+
+
+def first_step(misfit: Array) -> Array:
+    """A guess from the walkers' mean of |u + force|²."""
+    return rules.LENGTHS[-1] / (1 + rules.STEP_FOR_MISFIT * misfit**0.5) ** 0.5
+
+
+def trajectory(step_size: Any, aims: Aims) -> tuple[Any, Any, Any]:
+    """The size, number and jitter of its steps. With too few steps allowed, it is cut short."""
+    xp, (one, two, more) = namespace(step_size), rules.LENGTHS
+    slack, for_one = rules.SLACKS
+    allowed = (step_size * xp.where(for_one * step_size >= one, for_one, slack)).astype(
+        step_size.dtype
+    )
+    count = xp.where(allowed >= two / 2, 2 - (allowed >= one), xp.ceil(more / allowed))
+    count = xp.clip(xp.nan_to_num(count), aims.least_steps, aims.most_steps).astype(step_size.dtype)
+    length = xp.minimum(one + (two - one) * (count - 1), more)
+    return xp.minimum(length / count, allowed), count.astype(np.int32), 1 - rules.SHORTEST / length
+
+
+def revised(step_size: Any, acceptance: Any, aims: Aims, trust: Scalar) -> Any:
+    """After a pilot, against which the old step counts `trust` times.
+
+    The rejection rate grows as the square of the step, until hardly anything is accepted.
+    """
+    xp = namespace(step_size, acceptance)
+    least, most = rules.STEP_CHANGES
+    ratio = xp.sqrt((1 - aims.acceptance) / xp.maximum(1 - acceptance, 1e-6))
+    ratio = xp.where(acceptance > least**2, xp.minimum(ratio, most), least)
+    ideal = xp.minimum(trajectory(step_size, aims)[0] * ratio, rules.LENGTHS[-1])
+    return step_size * (ideal / step_size) ** (1 / (1 + trust))

@@ -1,0 +1,152 @@
+"""Walkers: Langevin dynamics behind a map, at one gradient a step and with no accept step.
+
+Warm-up need not be exact, so every point and gradient of a walk is evidence. Each walker has its
+own step size, and so brings the most evidence from the stiffest places.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ... import _rules as rules
+from ..._support.arrays import Array, namespace
+from ..._support.derivatives import value_and_grad
+from ..._support.functions import Target
+from ..._support.varying import scan
+from ...dynamics._bijections import Bijection
+
+Evaluate = Callable[[Array], tuple[Array, Array]]  # the log density and its gradient at each row
+
+
+class Walkers(NamedTuple):
+    """They are in the target's coordinates, so a new map costs no evaluation."""
+
+    vectors: Array  # (walkers, d)
+    gradients: Array
+    logdensity: Array  # (walkers,)
+    step_sizes: Array
+    momenta: Array
+
+
+class Evidence(NamedTuple):
+    """Where the walkers stood after each step. The leading axes are (step, walker)."""
+
+    vectors: Array
+    gradients: Array
+    logdensity: Array
+    step_sizes: Array
+    misfits: Array  # |u + force|² behind the map that was used, which is 0 for a perfect one
+    is_blocked: Array  # the step would have ended where the density is not finite
+
+
+class _Behind(NamedTuple):
+    """Walkers, and how they look behind the map."""
+
+    walkers: Walkers
+    points: Array
+    remainders: Array  # the force, less that of the standard normal
+    log_jacobian: Array
+
+
+def evaluator(density: Target, batch_size: int | None = None) -> Evaluate:
+    each = functools.partial(value_and_grad, density)
+    if batch_size is None:
+        return jax.vmap(each)
+    return lambda vectors: jax.lax.map(each, vectors, batch_size=batch_size)
+
+
+def walkers_at(evaluate: Evaluate, vectors: Array) -> Walkers:
+    logdensity, gradients = evaluate(vectors)
+    step_sizes = namespace(logdensity).full_like(logdensity, rules.WALK_FIRST_STEP)
+    return Walkers(vectors, gradients, logdensity, step_sizes, 0 * vectors)
+
+
+def _forward(bijection: Bijection, points: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
+    """The vectors, the log Jacobian, and a function from the gradients there to the remainders."""
+    if namespace(points) is np:
+        vectors, log_jacobian = bijection.forward(points)
+        return vectors, log_jacobian, lambda slopes: points + bijection.pull_back(vectors, slopes)[1]
+    (vectors, log_jacobian), chain_rule = jax.vjp(lambda u: bijection.forward(u), points)
+    ones = jax.numpy.ones_like(log_jacobian)
+    return vectors, log_jacobian, lambda slopes: points + chain_rule((slopes, ones))[0]
+
+
+def _squares(rows: Array) -> Array:
+    return (rows * rows).sum(-1)
+
+
+def _step(
+    evaluate: Evaluate, bijection: Bijection, epsilon: float, old: _Behind, noise: Array
+) -> tuple[_Behind, Evidence]:
+    xp, size = namespace(old.points), noise.shape[-1]
+    walkers, h = old.walkers, old.walkers.step_sizes[:, None]
+    kept = xp.exp(-rules.WALK_FRICTION * h)
+    first = kept * walkers.momenta + xp.sqrt(1 - kept**2) * noise
+    fastest = math.sqrt(size) + rules.WALK_SPEEDING
+    first = first * (fastest / xp.maximum(xp.sqrt(_squares(first)), fastest))[:, None]
+
+    momenta, cos, sin = first + h / 2 * old.remainders, xp.cos(h), xp.sin(h)
+    points, momenta = cos * old.points + sin * momenta, cos * momenta - sin * old.points
+    vectors, log_jacobian, pull_back = _forward(bijection, points)
+    logdensity, gradients = evaluate(vectors)
+    remainders = pull_back(gradients)
+    momenta = momenta + h / 2 * remainders
+
+    gain = (logdensity - walkers.logdensity) + (log_jacobian - old.log_jacobian)
+    error = xp.abs((_squares(momenta) - _squares(first)) / 2 - gain)
+    rounding = 4 * epsilon * xp.abs(walkers.logdensity)
+    usual = rules.WALK_ERROR * (1 + math.sqrt(size) / 2) + rounding
+    ratio = error / (usual + rules.WALK_DOWNHILL * xp.maximum(gain, 0))
+    ratio = xp.where(xp.isfinite(ratio), ratio, np.inf)
+    change = xp.clip((ratio + 1e-9) ** -rules.WALK_ADAPTING, *rules.WALK_CHANGES)
+    is_blocked = ~xp.isfinite(logdensity)
+    change = xp.where(is_blocked, rules.WALK_BLOCKED, change)
+    step_sizes = xp.minimum(walkers.step_sizes * change, rules.WALK_LONGEST_STEP)
+
+    def chosen(new: Array, old: Array) -> Array:
+        is_taken = ratio < rules.WALK_REFUSED
+        return xp.where(is_taken[:, None] if new.ndim > 1 else is_taken, new, old)
+
+    moved = vectors, gradients, logdensity
+    place = [chosen(*pair) for pair in zip(moved, walkers[:3], strict=True)]
+    behind = map(chosen, (points, remainders, log_jacobian), old[1:])
+    new = _Behind(Walkers(*place, step_sizes, chosen(momenta, -first)), *behind)
+    return new, Evidence(*place, step_sizes, _squares(new.remainders), is_blocked)
+
+
+def walk(
+    evaluate: Evaluate, bijection: Bijection, walkers: Walkers, noise: Array, dtype: Any
+) -> tuple[Walkers, Evidence]:
+    """One step for each (walkers, d) array of normal `noise`. The density rounds to `dtype`."""
+    points = bijection.inverse(walkers.vectors)
+    _, log_jacobian, pull_back = _forward(bijection, points)
+    first = _Behind(walkers, points, pull_back(walkers.gradients), log_jacobian)
+    step = functools.partial(_step, evaluate, bijection, float(jax.numpy.finfo(dtype).eps))
+    last, evidence = scan(step, first, noise)
+    return last.walkers, evidence
+
+
+def find_lost(walkers: Walkers) -> Any:
+    """Those far below the others, and those that have all but stopped."""
+    xp, logdensity = namespace(walkers), walkers.logdensity
+    middle, usual_step = xp.median(xp.stack([logdensity, walkers.step_sizes]), axis=1)
+    gap = rules.LOST_GAP + rules.LOST_SPREADS * xp.median(xp.abs(logdensity - middle))
+    return ~(logdensity >= middle - gap) | (walkers.step_sizes < rules.LOST_STEP * usual_step)
+
+
+def stand_ins(is_lost: Any) -> Array:
+    """For each walker its own number or, if it is lost, another's. Noise soon parts the copies."""
+    xp, places = namespace(is_lost), np.arange(len(is_lost), dtype=np.int32)
+    donors = xp.argsort(is_lost, stable=True)[places % xp.maximum((~is_lost).sum(), 1)]
+    return xp.where(is_lost, donors, places)
+
+
+def is_stale(earlier: Array, latest: Array, size: int) -> Any:
+    """Whether the walkers have travelled since, by each one's log density then and now."""
+    xp, gains = namespace(earlier, latest), latest - earlier
+    gain = xp.median(gains)
+    return abs(gain) > 1 + math.sqrt(size) / 2 + 1.5 * xp.median(abs(gains - gain))

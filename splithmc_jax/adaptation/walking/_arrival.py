@@ -1,0 +1,103 @@
+"""Bring the walkers from the start to the posterior's mass, and look for other modes."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ... import _rules as rules
+from ...approximate._mode import check_start
+from ...approximate._refit import change
+from ...execution._job import Stream
+from .._faults import Fault
+from .._state import Trail, WarmupState
+from ..stages._scouts import Home, climb, is_climbing, is_near, real_homes, send_out, sightings
+from ..stages._walk import Walkers, find_lost
+from ._walking import Walking
+
+
+def set_out(walking: Walking, start: np.ndarray) -> Trail:
+    """From the user's starts, or else all from this one. It refuses any that is not finite."""
+    starts = start[None] if walking.job.starts is None else walking.job.starts
+    walkers = (trail := walking.set_out(starts)).walkers
+    for chain in np.flatnonzero(~np.isfinite(np.c_[walkers.logdensity, walkers.gradients]).all(1)):
+        where = "the start" if walking.job.starts is None else f"the start of chain {chain}"
+        vector, gradient, value = (x[chain] for x in walkers[:3])
+        check_start(walking.job.coordinates, vector, value, gradient, where)
+    return trail
+
+
+def _rounds(walking: Walking, state: WarmupState) -> Iterator[WarmupState]:
+    """Until the walkers' level and their Gaussian have both stopped changing."""
+    for _ in range(rules.MOST_SETTLING // walking.round):
+        old, state = state.map.gaussian, walking.refit(walking.advance(state))
+        yield state
+        assert (trail := state.trail) is not None
+        is_moving = np.median(trail.walkers.step_sizes) > rules.MOVING_STEP
+        is_moving |= trail.num_rounds * walking.round >= rules.PATIENCE
+        is_calm = len(trail.rounds) >= rules.CALM_ROUNDS and not find_lost(trail.walkers).any()
+        has_fitted = change(old, state.map.gaussian) < math.log(rules.SETTLED)
+        if (is_moving and is_calm and has_fitted) or Fault.FLAT in state.faults:
+            return
+
+
+def settle(walking: Walking, state: WarmupState) -> WarmupState:
+    *_, last = _rounds(walking, state)
+    return last
+
+
+def _home(state: WarmupState) -> Home:
+    assert state.trail is not None
+    return Home(state.map.gaussian, np.mean([x.logdensity for x in state.trail.rounds]))
+
+
+def _scout(walking: Walking, home: Home) -> list[np.ndarray]:
+    shape = rules.SCOUTS * rules.PROBES, walking.size
+    noise = walking.job.rng(Stream.MODES).normal(size=shape).astype(walking.runner.dtype)
+    scouts, is_needed = send_out(walking.evaluate, home, walking.job.start, noise)
+    if not is_needed:
+        return []
+    for _ in range(rules.MOST_CLIMBING):
+        if not len(rows := np.flatnonzero(is_climbing(scouts))):
+            break
+        moved = climb(walking.evaluate, home.gaussian, scouts._make(x[rows] for x in scouts))
+        for whole, part in zip(scouts, moved, strict=True):
+            whole[rows] = part
+    print("scouts",_,home.level,*scouts.logdensity.round(0),scouts.is_at_rest*1,scouts.is_home*1) if rules.DEBUG else 0
+    return sightings(home, scouts)
+
+
+def find_modes(walking: Walking, state: WarmupState) -> WarmupState:
+    """Walkers settle wherever a scout saw a peak, and go on from the one with the most mass."""
+    job, first = walking.job, _home(state)
+    if job.problem.num_rows or job.gaussian or walking.size > rules.MOST_SCOUTED or state.faults:
+        return state
+
+    def values(vectors: np.ndarray) -> np.ndarray:
+        return walking.evaluate(vectors)[0].astype(walking.runner.dtype)
+
+    states = [state]
+    for vector in _scout(walking, first):
+        if is_near(first, vector, values):
+            continue
+        for there in _rounds(walking, state._replace(trail=walking.set_out(vector[None]))):
+            if is_near(first, there.trail.walkers.vectors.mean(0), values):
+                break
+        else:
+            states.append(there)
+    others = [_home(there) for there in states[1:]]
+    best, *_ = homes = real_homes(first, others, values)
+    if job.starts is None:
+        state = next(x for x in states if x.map.gaussian is best.gaussian)
+    elif best is not first:  # the chains stay where the user put them, and a warning follows
+        homes.append(first)
+    return state._replace(modes=tuple(x.gaussian.shift.tolist() for x in homes if homes[1:]))
+
+
+def in_superchains(walking: Walking, state: WarmupState) -> WarmupState:
+    """Nested R-hat asks that many chains begin in groups that share a point."""
+    assert state.trail is not None
+    if (groups := walking.job.superchains()) is None or walking.job.starts is not None:
+        return state
+    walkers = Walkers(*(x[np.resize(groups, len(x))] for x in state.trail.walkers))
+    return state._replace(trail=state.trail._replace(walkers=walkers))
