@@ -29,6 +29,8 @@ from .targets._freezing import thaw
 
 __all__ = ["Result", "load", "sample", "warmup"]
 
+_STOPPED = "stopped before it would pass max_gradients={:,.0f}"
+
 
 class Warmup(NamedTuple):
     kernel: Kernel
@@ -68,8 +70,12 @@ def warmup(
     job = read_job(key, target, *starts, gaussian, mesh, settings, max_gradients)
     with memory_advice("chains"), contextlib.closing(Progress(progress)) as bar:
         driver = Driver(job, Runner(job, bar))
-        state = driver.run()
-    for note in state.warnings:
+        try:
+            notes = (state := driver.run()).warnings
+        except OutOfGradients:
+            notes = (state := driver.cut_short()).warnings
+            notes.append(f"Warm-up {_STOPPED.format(max_gradients)}: the kernel is not tuned.")
+    for note in notes:
         checks.warn(note)
     chosen = driver.split(state)
     kernel = dataclasses.replace(chosen.tuned(state), frame=state.map.frame(job.coordinates))
@@ -108,14 +114,15 @@ def sample(
         key: A key of either style, or an integer seed. One key gives one result.
         target: A model from `models` or `interop`, or any differentiable function from a pytree of
             floats to a log density.
-        initial_position: One point, from which to look for the mode. Models bring their own.
+        initial_position: One point, from which warm-up sets out. Models bring their own.
         initial_positions: Or a start for each chain, along a leading axis.
         num_chains: By default 16, or as many as `initial_positions` has.
         num_draws: Draws to keep from each chain, 1,000 by default.
         min_ess: Stop once every parameter has this bulk and tail ESS, and an R-hat under 1.01.
             `num_draws` is then the most to draw, and by default 20,000. Warm-up skips a better
             kernel if compiling it would take longer than drawing without it.
-        num_warmup: Warm-up transitions for each chain. By default, as many as the target needs.
+        num_warmup: Warm-up transitions for each chain, where four steps of walking count as one.
+            By default, as many as the target needs.
         target_acceptance: The least acceptance rate to tune for. Raise it if transitions diverge.
         gaussian: Your own approximation, which is used as it is.
         thin: Keep one draw in every `thin` transitions. Chains that mix slowly get up to 8.
@@ -128,6 +135,9 @@ def sample(
         mesh: From `jax.make_mesh`, with an axis "chains", an axis "rows", or both.
         checkpoint: A folder to save to as the run goes. The same call resumes it, and a larger
             `num_draws` extends it.
+        max_gradients: Say that evaluations of the target are what you pay for. The call spends as
+            few as it can, however long compiling takes. It stops with a warning before it would
+            pass this many, counted as in `costs`.
 
     >>> result = shmc.sample(0, lambda x: -((x["mu"] - 3) ** 2) / 2, {"mu": 0.0})
     >>> print(result.draws["mu"].shape, result.draws["mu"].mean().round(1))
@@ -167,14 +177,14 @@ def sample(
             )
         except OutOfGradients:
             notes.append(
-                f"Sampling stopped short of max_gradients={max_gradients:,.0f}: the result is "
-                f"incomplete, with {draws.length} of {draws.num_draws} draws a chain."
+                f"Sampling {_STOPPED.format(max_gradients)}: the result is incomplete, with "
+                f"{draws.length} of {draws.num_draws} draws a chain."
             )
     costs = {"sampling": (draws.seconds, draws.gradients), "checks": (0.0, runner.gradient_cost)}
     return report(
         *draws.filled(),
         tuning=tuning,
-        costs={**(state.costs if state else {}), **costs},
+        costs={**(driver.latest.costs if driver.latest else {}), **costs},
         complete=draws.length == draws.num_draws,
         notes=notes,
         num_raised=len(state.warnings) if tuning and state else 0,

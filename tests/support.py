@@ -36,15 +36,15 @@ def no_compilation():
 
 @contextlib.contextmanager
 def interrupted_at(moment):
-    """Ctrl-C comes with the first of warm-up's runs to start at or after this transition."""
-    run = Runner.run
+    """Ctrl-C comes once this many gradients have been spent."""
+    spend = Runner.spend
 
-    def interrupted(self, metropolis, chains, counter, num_draws):
-        if counter >= moment:
+    def interrupted(self, cost):
+        if self.spent >= moment:
             raise KeyboardInterrupt
-        return run(self, metropolis, chains, counter, num_draws)
+        spend(self, cost)
 
-    with mock.patch.object(Runner, "run", interrupted):
+    with mock.patch.object(Runner, "spend", interrupted):
         yield
 
 

@@ -21,7 +21,16 @@ from ..kernels._metropolis import Kernel, Metropolis
 from ..targets._freezing import freeze, thaw
 from ..targets._problem import problem_of
 from .stages._checks import has_neck, inspect_traced
-from .stages._rounds import Standing, first_guess, first_standing, fit, kernel_of, learn, retuned, run
+from .stages._rounds import (
+    Standing,
+    first_guess,
+    first_standing,
+    fit,
+    kernel_of,
+    learn,
+    retuned,
+    run,
+)
 from .stages._steps import Aims
 
 _LEAST_ACCEPTANCE = 0.5
@@ -84,7 +93,9 @@ def adapt(
     """
     num_chains = checks.fixed_count("num_chains", num_chains)
     num_warmup = checks.fixed_count("num_warmup", num_warmup, minimum=4)
-    steps = (1, rules.MAX_STEPS) if num_steps is None else (checks.steps("num_steps", num_steps),) * 2
+    steps = (
+        (1, rules.MAX_STEPS) if num_steps is None else (checks.steps("num_steps", num_steps),) * 2
+    )
     aims = Aims(rules.BATCH_ACCEPTANCE, *steps)
     seeds = jax.random.bits(checks.key(key), (num_chains, 2), np.uint32)
     problem = problem_of(target)
@@ -132,7 +143,10 @@ def _adapt(
         standing = fit(density, seeds[0], standing, 2 * length)
 
     def pilot(standing: Standing, trust: Array) -> tuple[Standing, tuple[Array, Array]]:
-        kernel, runner = kernel_of(density, standing, aims), functools.partial(in_step, capacity=length)
+        kernel, runner = (
+            kernel_of(density, standing, aims),
+            functools.partial(in_step, capacity=length),
+        )
         standing, draws, stats = run(runner, kernel, seeds, standing, np.int32(length), np.int32(1))
         return retuned(standing, aims, stats, trust), (draws, stats)
 
@@ -144,6 +158,8 @@ def _adapt(
     is_hard = learns | (kernel.step_size < _SHORT_STEP)
     kernel = dataclasses.replace(kernel, max_refinements=jnp.int32(rules.FEW_LEVELS) * is_hard)
     ok = (standing.trust > 0) & (acceptance > _LEAST_ACCEPTANCE)
-    ok &= (_disagreement(draws[-1]) < _MAX_DISAGREEMENT) & (findings.heavy < 0) & ~findings.is_coarse
+    ok &= (
+        (_disagreement(draws[-1]) < _MAX_DISAGREEMENT) & (findings.heavy < 0) & ~findings.is_coarse
+    )
     assert kernel.density is not None
     return standing, kernel, acceptance, ok & ~has_neck(kernel.density, standing.points, values)

@@ -24,9 +24,13 @@ _DOING = {"walk": "fitting a map", "learn": "learning a map", "tune": "tuning th
 class Driver:
     """Holds the splits that apply, best first. One that gives up hands over to the next."""
 
+    latest: WarmupState | None = None  # after the last stage that ended
+
     def __init__(self, job: Job, runner: Runner) -> None:
         self._job, self._runner = job, runner
-        splits = [kind(job, runner) for kind in (ThinnedSplit, CriticalSplit, MappedSplit)]
+        splits: list[Split] = [
+            kind(job, runner) for kind in (ThinnedSplit, CriticalSplit, MappedSplit)
+        ]
         if (name := job.settings.method) is not None:
             checks.one_of("method", name, tuple(x for split in splits for x in split.methods))
             splits = [split for split in splits if name in split.methods]
@@ -44,13 +48,26 @@ class Driver:
     ) -> WarmupState:
         """Go on from a saved state, or from the beginning, until everything is frozen."""
         if state is None:
+            self._runner.progress.begin("warm-up, finding the posterior", unit="steps")
             save(state := self._timed("setup", self._begin), None)
+        self.latest = state
         while state.stage != "done":
             unit = "transitions" if state.stage == "tune" else "steps"
             self._runner.progress.begin(f"warm-up, {_DOING[state.stage]}", unit=unit)
-            state = self._timed("warmup", self._advance, state)
+            self.latest = state = self._timed("warmup", self._advance, state)
             save(state, self.split(state).describe(state) if state.stage == "done" else None)
         return state
+
+    def cut_short(self) -> WarmupState:
+        """The best kernel so far, once the gradients have run out."""
+        if (state := self.latest) is None:
+            raise ValueError(
+                f"Warm-up would pass max_gradients={self._job.max_gradients:,.0f} before it had "
+                "found the posterior. Raise it."
+            )
+        if state.trail.rounds:
+            state = state.with_chains_at(state.trail.walkers.vectors[: self._runner.num_chains])
+        return state._replace(step_size=0.5, num_steps=5, jitter=0.5)  # cautious, since untried
 
     def _timed(self, phase: str, stage: Callable[..., WarmupState], *args: Any) -> WarmupState:
         seconds, gradients = time.perf_counter(), self._runner.gradient_cost

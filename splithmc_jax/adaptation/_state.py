@@ -1,9 +1,8 @@
 """Where a warm-up stands. It holds all that the next stage needs, so a checkpoint can resume it."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from ._faults import Fault
 from .stages._map import Map
@@ -15,7 +14,7 @@ _NOTHING: Mapping[Any, Any] = {}
 class Trail(NamedTuple):
     """Walkers, and the evidence of their latest rounds that still counts."""
 
-    walkers: Walkers
+    walkers: Walkers = Walkers(*[None] * len(Walkers._fields))
     rounds: tuple[Evidence, ...] = ()
     num_rounds: int = 0  # since they set out
     arrival: int = 0  # the last of those in which they were seen to be travelling
@@ -27,9 +26,9 @@ class WarmupState(NamedTuple):
     stage: str  # "walk", "learn", "tune" or "done"; or "unfinished", in an old checkpoint
     method: str
     map: Map
-    trail: Trail | None = None  # until tuning begins
+    trail: Trail = Trail()  # until tuning begins
     num_passes: int = 0  # in this stage
-    price: float | None = None  # gradients for each effective draw, as the walkers judge it
+    price: float = math.inf  # gradients for each effective draw, as the walkers judge it
     points: Any = None  # the chains behind the map, as (chains, d), once tuning has begun
     logdensity: Any = None  # at the points. Each stage computes it anew, so it is not saved.
     step_size: float = 1.0
@@ -42,7 +41,7 @@ class WarmupState(NamedTuple):
     num_stand_ins: int = 0  # of the thinned split
     skips_kicks: bool = False
     has_wall: bool = False  # the posterior presses against the edge of its support
-    modes: tuple[list[float], ...] = ()  # with real mass, if several were found
+    modes: tuple[list[float], ...] = ()  # if several were found: each one's log mass and its place
     faults: Mapping[Fault, dict[str, Any]] = _NOTHING  # with the details for their warnings
     notes: tuple[str, ...] = ()  # the model's own warnings
     costs: Mapping[str, list[float]] = _NOTHING  # for each phase, its seconds and gradients
@@ -55,9 +54,9 @@ class WarmupState(NamedTuple):
         """The first finding of a kind stands."""
         return self._replace(faults={**self.faults, fault: self.faults.get(fault, details)})
 
-    def with_chains_at(self, vectors: np.ndarray) -> "WarmupState":
+    def with_chains_at(self, vectors: Any) -> "WarmupState":
         """Ready for tuning."""
-        return self._replace(stage="tune", trail=None, points=self.map.points(vectors))
+        return self._replace(stage="tune", trail=Trail(), points=self.map.points(vectors))
 
 
 class Tuning(NamedTuple):

@@ -10,6 +10,8 @@ from .._support.varying import scan
 from ._refit import Sample
 from ._scales import standardised
 
+_LEAST_NEWS = 0.2  # a coordinate that those chosen explain better than this says little more
+_MOST_HUBS = 4
 _MAX_KURTOSIS = 15  # an exponential tail gives at most 6, and a few thousand draws add noise
 _EXPLAINED = 0.1  # of the variance in a log size
 
@@ -20,7 +22,7 @@ class _Selection(NamedTuple):
     is_chosen: Array  # (d,)
     loadings: Array  # (d, count): of each coordinate, on what was new in each of those chosen
     correlations: Array  # (d, columns): with the log sizes, of what those leave unexplained
-    num_hubs: Array
+    num_hubs: Any
 
 
 def rank_conditioners(draws: Sample, count: int) -> tuple[Array, Array]:
@@ -30,7 +32,7 @@ def rank_conditioners(draws: Sample, count: int) -> tuple[Array, Array]:
     come hubs, on which many others lean: the gradients' correlations are minus the partial ones.
     """
     xp, (length, size) = namespace(draws), draws.vectors.shape
-    columns = np.linspace(0, size - 1, min(size, rules.MOST_COLUMNS)).astype(np.int32)
+    columns = np.linspace(0, size - 1, min(size, 2 * rules.MAX_DENSE)).astype(np.int32)
     places, slots = np.arange(size, dtype=np.int32), np.arange(count, dtype=np.int32)
     vectors, gradients = map(standardised, draws)
     sizes = xp.abs(gradients[:, columns] - xp.median(gradients[:, columns], axis=0)[None])
@@ -46,10 +48,10 @@ def rank_conditioners(draws: Sample, count: int) -> tuple[Array, Array]:
         return index, (num_left > 2) & (scores[index] > least + rules.STANDS_OUT * noise)
 
     def choose(old: _Selection, slot: Array) -> tuple[_Selection, tuple[Array, Array]]:
-        news = xp.maximum(1 - (old.loadings**2).sum(1), rules.LEAST_NEWS)
+        news = xp.maximum(1 - (old.loadings**2).sum(1), _LEAST_NEWS)
         scale, is_scale = best(old.correlations**2 / news[:, None], old.is_chosen, rules.A_SCALE)
         hub, is_hub = best(links, old.is_chosen, rules.A_HUB)
-        is_hub &= ~is_scale & (old.num_hubs < rules.MOST_HUBS)
+        is_hub &= ~is_scale & (old.num_hubs < _MOST_HUBS)
         index = xp.where(is_hub, hub, scale)
         shares = matmul(vectors[:, index], vectors) - matmul(old.loadings, old.loadings[index])
         root = xp.sqrt(xp.maximum(shares[index], 1e-6))

@@ -40,7 +40,11 @@ def _centred(points: Array, forces: Array) -> tuple[Array, Array, Array, Array]:
     excess = (logs - logs.mean(1, keepdims=True)).max(0) - 2 * math.log(rules.WILD)
     weights = xp.exp(-xp.maximum(excess, 0))
     weights = weights / weights.sum()
-    middle, pull, roots = matmul(weights, offsets), matmul(weights, changes), weights[:, None] ** 0.5
+    middle, pull, roots = (
+        matmul(weights, offsets),
+        matmul(weights, changes),
+        weights[:, None] ** 0.5,
+    )
     deviations = (offsets - middle[None]) * roots, (changes - pull[None]) * roots
     return points[-1] + middle, forces[-1] + pull, *deviations
 
@@ -66,7 +70,7 @@ def _shrinkage(points: Array, forces: Array) -> Array:
     xp, stride = namespace(points), -(-len(points) // 32)
     products = matmul(points[::stride], forces[::stride].T)
     odd, even = (xp.abs(products + sign * products.T).sum() for sign in (-1, 1))
-    noise = xp.clip(xp.nan_to_num(rules.NOISY * odd / even, nan=1), 0.01, 1) ** 2
+    noise = xp.clip(xp.nan_to_num(3 * odd / even, nan=1), 0.01, 1) ** 2
     return noise * min(rules.PRIOR_DRAWS * points.shape[1] / len(points), 1.0)
 
 
@@ -149,7 +153,7 @@ def match_moments(old: Affine, vectors: Array) -> Affine:
 
     Draws that cover only part of the posterior would shrink it to nothing, so the old fit counts.
     """
-    points = old.inverse(vectors)
+    points: Any = old.inverse(vectors)
     points = points - points.mean(0)
     if isinstance(old.factor, Dense):
         covariance = points.T @ points / len(points) + np.eye(points.shape[1]) / rules.WILD

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _rules as rules
 from .._rules import MAX_DENSE
 from .._support.arrays import Array, namespace
 from .._support.factors import Dense, Diagonal
@@ -19,26 +20,16 @@ from ._refit import Sample
 
 Gradients = Callable[[Any], Any]  # of the log density, at each row
 
-MAX_SCALES = 8
-_NUM_CANDIDATES, _NUM_NONLINEAR = 8, 4  # by each of two screens
-_MAX_COLUMNS = 256  # of gradients that are looked at; a scale worth finding governs many
-_LEAST_CORRELATION = 0.15  # between a scale and the log size of a gradient that it governs
-_NUM_PROBES = 4  # directions along which a candidate's effect on the Hessian is measured
-_LEAST_EFFECT = 0.3  # its change of the whitened Hessian over one sd, in the Frobenius norm
-_MAX_STEP = 1.0  # in a scale: a log sd then changes precisions sevenfold
-_MAX_RATE = 3.0  # a log sd has 2; in units of the step, since a scale need not be a logarithm
-_NUM_DIAGONAL_PROBES = 32
+_NUM_PROBES, _NUM_DIAGONAL_PROBES = 4, 32  # directions, for a Hessian's size and its diagonal
+_REACH = 0.1  # of a difference, in sds
 _NUM_PARENTS = 3
 _STANDS_OUT = 20  # a parent's coupling against the usual one: a mean of n effects gives n
-_CENTRING_STEP = 0.5
 _LEAST_RATE = 0.25  # an sd grows at 1 in its logarithm, and at 0.5 in that of the variance
 _SQUARED = 1.5  # between the 2 of a curvature that grows as the square, and a noise precision's 1
 _RATE_TOLERANCE = 0.1
 _BOTH_WAYS = 0.4  # a correlation widens about as much as it narrows
 _WIDTH_ERROR = 0.15  # relative, in a precision that is taken from the gradients' spread
 _LEAST_SHARE = 1e-3  # a smaller one is rounding error, and so is its rate
-_RIDGE = 1e-9
-_REACH = 0.1  # of a difference, in sds
 
 
 def standardised(columns: Array) -> Any:
@@ -49,14 +40,14 @@ def standardised(columns: Array) -> Any:
 def _candidates(draws: Sample, rng: np.random.Generator) -> list[int]:
     """The coordinates that best predict the size of the other coordinates' gradients."""
     size = draws.vectors.shape[1]
-    columns = np.arange(size) if size <= _MAX_COLUMNS else rng.choice(size, _MAX_COLUMNS, False)
+    columns = np.arange(size) if size <= MAX_DENSE else rng.choice(size, MAX_DENSE, False)
     sizes = np.abs(draws.gradients[:, columns])
     sizes = np.log(sizes + 1e-3 * np.median(sizes, axis=0) + 1e-300)
     correlations = standardised(draws.vectors).T @ standardised(sizes)
     correlations[columns, np.arange(len(columns))] = 0
     scores = (correlations**2).sum(1)
-    best = np.argsort(-scores)[:_NUM_CANDIDATES]
-    return best[scores[best] > _LEAST_CORRELATION**2].tolist() + _least_linear(draws)
+    best = np.argsort(-scores)[: rules.MOST_SCALES]
+    return best[scores[best] > rules.LEAST_CORRELATION**2].tolist() + _least_linear(draws)
 
 
 def _least_linear(draws: Sample) -> list[int]:
@@ -68,7 +59,7 @@ def _least_linear(draws: Sample) -> list[int]:
     excess = draws.vectors.var(0) * draws.gradients.var(0)
     if vectors.shape[1] <= MAX_DENSE:
         excess /= np.diagonal(np.linalg.inv(vectors.T @ vectors + 1e-12 * np.eye(len(excess))))
-    return np.argsort(-excess)[:_NUM_NONLINEAR].tolist()
+    return np.argsort(-excess)[: rules.MOST_SCALES // 2].tolist()
 
 
 class _Probe:
@@ -83,7 +74,8 @@ class _Probe:
         self.widths = np.minimum(1 / np.maximum(typical, 1e-300), self.spread) + 1e-150
 
     def step(self, index: int) -> float:
-        return min(self.spread[index], _MAX_STEP)
+        """At most 1, over which a log sd changes precisions sevenfold."""
+        return min(self.spread[index], 1.0)
 
     def slopes(self, index: int, offsets: np.ndarray) -> np.ndarray:
         """Gradients at each offset, a step below, at and above the middle: (3, n, d)."""
@@ -126,9 +118,19 @@ def find_scales(
         size = np.sqrt(np.mean((np.abs(below) + np.abs(above)) ** 2)) / 2
         change = np.linalg.norm(above - below) / (2 * size * _NUM_PROBES**0.5)
         effect = change * probe.spread[index] / probe.step(index)
-        if effect > _LEAST_EFFECT and np.isfinite(middle).all():
+        if effect > rules.LEAST_EFFECT and np.isfinite(middle).all():
             found[index] = effect
-    return sorted(found, key=lambda index: -found[index])[:MAX_SCALES]
+    return sorted(found, key=lambda index: -found[index])[: rules.MOST_SCALES]
+
+
+def find_effects(
+    gradients: Gradients, draws: Sample, index: int, scales: Sequence[int], rng: np.random.Generator
+) -> set[int]:
+    """The coordinates whose row of the Hessian changes with this one of the `scales`."""
+    probe = _Probe(gradients, draws)
+    below, _, above = probe.products(index, probe.signs(2, scales, rng) * probe.widths)
+    is_effect = np.abs(above - below).sum(0) > 10 * _LEAST_SHARE * np.abs(above).sum(0)
+    return set(np.flatnonzero(is_effect).tolist())
 
 
 def find_centring(gradients: Gradients, draws: Sample, scales: Sequence[int]) -> Centring:
@@ -138,12 +140,13 @@ def find_centring(gradients: Gradients, draws: Sample, scales: Sequence[int]) ->
     their curvature as its square. No other coordinate's gradient changes.
     """
     size, middle = draws.vectors.shape[1], np.median(draws.vectors, axis=0)
-    centring = no_centring(size)
+    zeros = np.zeros(rules.MOST_SCALES)
+    centring = Centring(zeros.astype(np.int32), zeros, np.zeros((len(zeros), size)))
     for place, index in enumerate(scales):
         points = np.zeros((3, size))
-        points[:, index] = middle[index] + np.array([-1, 0, 1]) * _CENTRING_STEP
+        points[:, index] = middle[index] + np.array([-1, 0, 1]) / 2
         slopes = gradients(points)
-        early, late = np.log(slopes[1:] / slopes[:-1]) / _CENTRING_STEP
+        early, late = 2 * np.log(slopes[1:] / slopes[:-1])
         is_effect = (np.minimum(early, late) > _LEAST_RATE) & (np.abs(late - early) < _LEAST_RATE)
         is_effect[list(scales)] = False
         if not is_effect.any():
@@ -153,15 +156,10 @@ def find_centring(gradients: Gradients, draws: Sample, scales: Sequence[int]) ->
             continue
         shift = np.where(is_effect, np.sign(slopes[1]) * draws.vectors.std(0), 0) / 10
         rises = np.diff((slopes - gradients(points + shift)) @ shift)
-        if np.log(rises[1] / rises[0]) / _CENTRING_STEP > _SQUARED * rate:
+        if 2 * np.log(rises[1] / rises[0]) > _SQUARED * rate:
             centring.indices[place], centring.centres[place] = index, middle[index]
             centring.rates[place, is_effect] = rate
     return centring
-
-
-def no_centring(size: int) -> Centring:
-    zeros = np.zeros(MAX_SCALES)
-    return Centring(zeros.astype(np.int32), zeros, np.zeros((MAX_SCALES, size)))
 
 
 def _dense_directions(
@@ -228,7 +226,7 @@ def _shares_and_rates(below: np.ndarray, above: np.ndarray, step: float) -> tupl
     sign, fall, rise = np.where(above > below, 1, -1), 1 - low, high - 1
     steepest = np.log(high / low) / 2  # the exponent at which the whole precision must follow
     exponent = np.log(np.maximum(rise, 1e-12) / np.maximum(fall, 1e-12))
-    exponent = np.maximum(np.minimum(exponent, _MAX_RATE * step), steepest) + 1e-9
+    exponent = np.maximum(np.minimum(exponent, rules.STEEPEST_RATE * step), steepest) + 1e-9
     share = np.clip((high - low) / (2 * np.sinh(exponent)), 0, 1)
     # A scale either widens what it governs or narrows it. The odd direction that goes the other
     # way belongs to a rotation of the axes, which would not carry on into the tail. Only a
@@ -240,10 +238,10 @@ def _shares_and_rates(below: np.ndarray, above: np.ndarray, step: float) -> tupl
 
 
 def fit_layer(
-    gradients: Gradients, draws: Sample, index: int, scales: Sequence[int], rng: np.random.Generator
+    gradients: Gradients, draws: Sample, index: int, held: Sequence[int], rng: np.random.Generator
 ) -> ScaleLayer | None:
-    """The layer for one of the `scales`, which leaves them all as they are."""
-    probe, held = _Probe(gradients, draws), list(scales)
+    """The layer for one scale. It leaves the `held` coordinates as they are, which include it."""
+    probe, held = _Probe(gradients, draws), list(held)
     basis: Dense | Diagonal
     if len(probe.origin) <= MAX_DENSE:
         if not (dense := _dense_directions(probe, draws, index, held)):
@@ -300,5 +298,5 @@ def _steady_pull(layer: ScaleLayer, growing: np.ndarray, draws: Sample) -> np.nd
     features, count = features / sizes, len(sizes)
     products = (features[:, :, None] * features[:, None, :]).reshape(-1, count**2)
     grams = ((1 / precision).T @ products).reshape(-1, count, count)
-    grams += _RIDGE * grams[:, :1, :1] * np.eye(count)
+    grams += 1e-9 * grams[:, :1, :1] * np.eye(count)
     return (np.linalg.solve(grams, ((pulls / precision).T @ features)[..., None])[..., 0] / sizes).T

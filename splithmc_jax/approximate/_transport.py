@@ -1,7 +1,8 @@
 """Learn a map behind which the draws look like those of a standard normal.
 
 Training reads only the draws and gradients that warm-up has, and never calls the target. So its
-program depends on shapes alone. It is in float32, on standardised draws. The rest runs in NumPy too.
+program depends on shapes alone. It is in float32, on standardised draws. The rest also serves
+NumPy.
 """
 
 from typing import Any, NamedTuple

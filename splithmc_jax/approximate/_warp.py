@@ -9,14 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from .. import _rules as rules
 from .._rules import MAX_DENSE
 from .._support.arrays import Array
-from ..dynamics._bijections import Composition, Straightening
+from ..dynamics._bijections import Centring, Composition, Straightening
 from ._refit import Sample
-from ._scales import Gradients, find_centring, fit_layer, no_centring
+from ._scales import Gradients, find_centring, find_effects, fit_layer
 
-_LEAST_GAIN = 0.02  # the share of the misfit that a map must remove
-_GOOD_ENOUGH = 0.25  # the share of the misfit left, below which no other form is tried
 _NOISE = 0.1  # in a misfit that is summed over many coordinates
 _LEAST_SKEWNESS = 0.4
 _MAX_STRAIGHTENED = 16
@@ -68,30 +67,50 @@ def fit_bijection(
     gradients: Gradients, draws: Sample, scales: Sequence[int], rng: np.random.Generator
 ) -> Composition:
     """A centring, a layer for each scale that proves useful, and a straightening, in that order."""
-    size, test = draws.vectors.shape[1], halves(draws)[1]
+    test = halves(draws)[1]
     if not scales:
-        return identity(size)
+        return Composition()
 
     def left_by(maps: tuple[Any, ...]) -> float:
         return misfit(pulled_back(Composition(maps), test), scales)
 
-    maps = _fit_layers(gradients, draws, scales, rng, centres=True)
-    if maps[0].rates.any() and not left_by(maps) < _GOOD_ENOUGH * left_by(()):
-        maps = min(_fit_layers(gradients, draws, scales, rng, centres=False), maps, key=left_by)
+    def best_layers(*, centres: bool) -> tuple[Any, ...]:
+        """Draws do not show how far the necks go, so layers that keep apart are favoured."""
+        centring = find_centring(gradients, draws, scales if centres else [])
+        effects = _effects_of_necks(gradients, draws, scales, centring, rng)
+        joined = _fit_layers(gradients, draws, scales, {}, rng, centres=centres)
+        if not any(one - other for one, other in itertools.permutations(effects.values(), 2)):
+            return joined
+        apart = _fit_layers(gradients, draws, scales, effects, rng, centres=centres)
+        return apart if left_by(apart) < 2 * left_by(joined) else joined
+
+    maps = best_layers(centres=True)
+    if maps[0].rates.any() and not left_by(maps) < rules.LAYERS_TO_ADOPT * left_by(()):
+        maps = min(best_layers(centres=False), maps, key=left_by)
     if len(maps) == 1:
-        return identity(size)
+        return Composition()
     scales = [int(layer.index) for layer in maps[1:]]
     return Composition((*maps, _fit_straightening(pulled_back(Composition(maps), draws), scales)))
 
 
-def identity(size: int) -> Composition:
-    return Composition((no_centring(size), _no_straightening(size)))
+def _effects_of_necks(
+    gradients: Gradients,
+    draws: Sample,
+    scales: Sequence[int],
+    centring: Centring,
+    rng: np.random.Generator,
+) -> dict[int, set[int]]:
+    """For each scale that may have a neck, if there are several."""
+    necks = [index for index in scales if draws.vectors[:, index].std() > rules.WIDE_SCALE]
+    given = _through(Composition((centring,)), gradients), pulled_back(centring, draws)
+    return {index: find_effects(*given, index, scales, rng) for index in necks if necks[1:]}
 
 
 def _fit_layers(
     gradients: Gradients,
     draws: Sample,
     scales: Sequence[int],
+    effects: dict[int, set[int]],
     rng: np.random.Generator,
     *,
     centres: bool,
@@ -100,15 +119,19 @@ def _fit_layers(
 
     An outer layer moves an inner one's effects a little, by an amount that does not shrink with
     their sd. Far down that funnel's neck, this stalls a chain. So the least certain scale, whose
-    neck is the longest, goes outermost.
+    neck is the longest, goes outermost. Where several necks are long, each layer can be told to
+    leave the inner ones' `effects` alone, at the price of ignoring how they follow its own.
     """
     centring = find_centring(gradients, draws, scales if centres else [])
     centred = centring.indices[centring.rates.any(1)].tolist()
     train, test = halves(pulled_back(centring, draws))
     maps: tuple[Any, ...] = (centring,)
     kept, spread = [], draws.vectors.std(0)
-    for index in sorted(scales, key=lambda index: (index not in centred, -spread[index])):
-        layer = fit_layer(_through(Composition(maps), gradients), train, index, scales, rng)
+    order = sorted(scales, key=lambda index: (index not in centred, -spread[index]))
+    for place, index in enumerate(order, 1):
+        inner = set[int]().union(*(effects.get(x, ()) for x in order[place:]))
+        held = sorted({*scales} | (inner - effects.get(index, inner)))
+        layer = fit_layer(_through(Composition(maps), gradients), train, index, held, rng)
         if layer is None:
             continue
         trial = pulled_back(layer, test)
@@ -116,12 +139,12 @@ def _fit_layers(
             maps, train, test = (*maps, layer), pulled_back(layer, train), trial
             kept.append(index)
     if len(kept) < len(scales) and (kept or centred):  # the others were held, and may be effects
-        return _fit_layers(gradients, draws, kept, rng, centres=centres)
+        return _fit_layers(gradients, draws, kept, effects, rng, centres=centres)
     return maps
 
 
 def _helps(before: Sample, after: Sample, scales: Sequence[int]) -> bool:
-    is_better = misfit(after, scales) < (1 - _LEAST_GAIN) * misfit(before, scales)
+    is_better = misfit(after, scales) < (1 - rules.LEAST_GAIN) * misfit(before, scales)
     is_dense = before.vectors.shape[1] <= MAX_DENSE
     return is_better and (is_dense or misfit(after) < (1 + _NOISE) * misfit(before))
 
@@ -158,7 +181,7 @@ def _fit_straightening(draws: Sample, scales: Sequence[int]) -> Straightening:
         return result
     before = Sample(*(x[:, chosen] for x in test))
     after = pulled_back(_most_likely(train.vectors[:, chosen], np.isin(chosen, scales)), before)
-    chosen = chosen[_own_misfits(after) < (1 - _LEAST_GAIN) * _own_misfits(before)]
+    chosen = chosen[_own_misfits(after) < (1 - rules.LEAST_GAIN) * _own_misfits(before)]
     if len(chosen):
         fitted = _most_likely(draws.vectors[:, chosen], np.isin(chosen, scales))
         result.centre[chosen], result.width[chosen] = fitted.centre, fitted.width

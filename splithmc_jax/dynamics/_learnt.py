@@ -173,7 +173,9 @@ class Conditional:
         mean = matmul(g, self.regression) + rescale(factor - 1 - rate, self.anchors)
         mean = mean + (moved := factor * rescale(shift[..., :size], self.sds))
 
-        def chain_rule(by_mean: Array, by_width: Array, by_shift: Array, by_stretch: Array) -> Array:
+        def chain_rule(
+            by_mean: Array, by_width: Array, by_shift: Array, by_stretch: Array
+        ) -> Array:
             by_rate = by_mean * (rescale(factor - 1, self.anchors) + moved) + by_width
             by_shift = _joined(rescale(by_mean * factor, self.sds), by_shift)
             by_width = _joined(by_width, by_stretch)

@@ -153,7 +153,7 @@ def at_own_pace(
         chain, number, row = select(moves_on, after, (chain, number, row))
         return _Walker(chain, number, search, row)
 
-    def leg(carry: tuple[Stacked, Any, Any, Any]) -> tuple[Stacked, Array, Array, Array]:
+    def leg(carry: tuple[Stacked, Any, Any, Any]) -> tuple[Stacked, Any, Any, Any]:
         stacked, points, stats, num_legs = carry
         stacked, kernel, own, own_seeds = _kept_inside(stacked, metropolis, span, seeds)
         walkers = jax.vmap(functools.partial(walk, kernel, own))(own_seeds, stacked.tree)

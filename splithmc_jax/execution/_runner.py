@@ -106,7 +106,11 @@ class Runner:
             return
         points = np.zeros((self.capacity, self.batch_size, self._size), self.dtype)
         chains = Chain(points[0], points[0, :, 0], metropolis.flow.forces(None))
-        given = self.seeds[: self.batch_size], chains, _programs.Span(np.uint32(0), *np.ones(3, "i4"))
+        given = (
+            self.seeds[: self.batch_size],
+            chains,
+            _programs.Span(np.uint32(0), *np.ones(3, "i4")),
+        )
         _programs.advance.ahead(metropolis, *given, capacity=self.capacity, mesh=None)
         if self._output is not None:
             self.emitter(frame).expect(points)
@@ -119,6 +123,8 @@ class Runner:
     def _each_batch(self, function: Callable[..., PyTree], arrays: PyTree) -> PyTree:
         """Apply a function to equal batches of rows, repeating the last row to fill the last."""
         length = len(jax.tree.leaves(arrays)[0])
+        if length == self.batch_size and not self.mesh:
+            return function(arrays)
 
         def apply(start: int) -> PyTree:
             rows = np.minimum(np.arange(start, start + self.batch_size), length - 1)
@@ -211,7 +217,9 @@ class Runner:
         """
         steps = span.thin * (metropolis.num_steps + 1)  # only a unit, in which the pace is measured
         affordable = self._chunk_seconds / (self._seconds_per_step * steps)
-        affordable = min(affordable, self._affordable(metropolis) / (4 * span.thin))  # it may refine
+        affordable = min(
+            affordable, self._affordable(metropolis) / (4 * span.thin)
+        )  # it may refine
         count = int(np.clip(affordable, 1, min(self.capacity, span.num_draws)))
         count = hosts.gather(count, hosts.are_involved(self.mesh))[0]
         start = time.perf_counter()

@@ -120,7 +120,7 @@ class Batch:
         return _rows(found, self._count)
 
     def rehearsals(self) -> list[Callable[[], Any]]:
-        """A call of each usual program, with little to do, so that they can compile side by side."""
+        """A call of each usual program, with little to do, so that they compile side by side."""
         vector, num_chains, standing = self._cohort.vector, self._seeds.shape[1], self._blank
         shapes = (
             (self._batching.size, self._capacity, num_chains, n) for n in (vector.size, len(STATS))

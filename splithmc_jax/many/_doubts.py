@@ -34,7 +34,9 @@ class Doubts:
         if not run.is_in_range:
             number, row = self._rows[index]
             data = [x[row] for x in self._targets.kinds[number].data]
-            found += self._indexes(number).warnings(data, map.vectors(points[0]).astype(points.dtype))
+            found += self._indexes(number).warnings(
+                data, map.vectors(points[0]).astype(points.dtype)
+            )
         return found
 
     def of_tails(

@@ -9,6 +9,7 @@ from .._support.checks import collected_warnings
 from .._support.progress import Progress
 from ..adaptation._state import Tuning
 from ..execution._programs import STATS
+from ..results._health import doubt_of_ess
 from ..results.many._store import COSTS, MEAN_STATS, SetFit, Store
 from ..sampling import Result, sample
 from ..storage._sets import SetsCheckpoint
@@ -19,7 +20,6 @@ from .making._kinds import Targets, explain
 
 _THINS = (4, 16)  # for `sample` to try
 _PATIENCE = 8  # it stops when it has failed on this many more sets than it has done
-_OWN_FIGURES = ("The effective sample size",)  # `min_ess` is the standard here
 _NAN = "Its data hold NaN or infinity, and its log density is not finite."
 _MODES = (
     "It has several modes with real mass, between which the chains seldom move. If they only swap "
@@ -139,7 +139,8 @@ class Finisher:
                 costs[own] = costs[own] + cost
             draws = jax.tree.leaves(result.draws)
             (verdict,) = judge([draws], [result.stats["diverging"]])
-            doubts = [x for x in result.warnings if not x.startswith(_OWN_FIGURES)]
+            of_ess = doubt_of_ess(result.draws, result.stats, self._targets.about[index].names)
+            doubts = [x for x in result.warnings if x != of_ess]  # `min_ess` is the standard here
             self._put(index, draws, result.stats, verdict, result.tuning, doubts)
             if not 1 <= self._standard.shortfall(verdict) < _THINS[-1] / thin:
                 break

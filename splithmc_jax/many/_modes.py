@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -18,12 +19,12 @@ def _home(standing: Standing) -> Home:
     return Home(standing.map.gaussian, standing.level)
 
 
-def _moved(standing: Standing, vector: np.ndarray) -> Standing:
+def _moved(standing: Standing, vector: Any) -> Standing:
     map, points = Map(Affine(vector, standing.map.gaussian.factor)), 0 * standing.points
     return standing._replace(map=map, points=points, trust=0 * standing.trust)
 
 
-def search(batch: Batch, standings: list[Standing]) -> Iterator[tuple[Standing, list[np.ndarray]]]:
+def search(batch: Batch, standings: list[Standing]) -> Iterator[tuple[Standing, list[Any]]]:
     """For each set: the standing to go on from, and the modes with real mass."""
     scouted = zip(standings, batch.scout(standings), strict=True)
     seen = [sightings(_home(x), scouts) if is_needed else [] for x, (scouts, is_needed) in scouted]

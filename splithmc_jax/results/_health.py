@@ -230,6 +230,11 @@ def doubts_of_tails(
     return [*filter(None, [inspect.sticking(), inspect.tails(()) if is_suspect else None])]
 
 
+def doubt_of_ess(draws: PyTree, stats: dict[str, np.ndarray], names: Names) -> str | None:
+    """`diagnose`'s warning about the ESS, for a caller that has a standard of its own."""
+    return _Inspection(draws, stats, names).ess()
+
+
 @np.errstate(all="ignore")
 def _may_be_heavy(leaf: np.ndarray) -> bool:
     """For small draws this is far quicker than `screen`, whose kurtosis is nearly the same."""

@@ -52,14 +52,17 @@ def pack_state(state: WarmupState) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def unpack_state(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> WarmupState:
-    fields = header["state"] | {name: tuple(header["state"].get(name, ())) for name in ("modes", "notes")}
+    fields = header["state"] | {
+        name: tuple(header["state"].get(name, ())) for name in ("modes", "notes")
+    }
     if "map" not in fields:
         return _from_format_3(header, fields, arrays)
     map, trail, points = (unpack(fields[name], arrays) for name in _PACKED)
-    if trail is not None:
-        trail = Trail(Walkers(*trail[0]), tuple(Evidence(*x) for x in trail[1]), *trail[2:])
+    trail = Trail(Walkers(*trail[0]), tuple(Evidence(*x) for x in trail[1]), *trail[2:])
     faults = {Fault[name]: details for name, details in fields["faults"].items()}
-    return WarmupState(**fields | {"map": Map(*map), "trail": trail, "points": points, "faults": faults})
+    return WarmupState(
+        **fields | {"map": Map(*map), "trail": trail, "points": points, "faults": faults}
+    )
 
 
 def _from_format_3(
@@ -74,6 +77,6 @@ def _from_format_3(
     layers = (own["centring"], *own["layers"], own["straightening"]) if "centring" in own else ()
     learnt = own.get("bijection", Composition())
     map = Map(Affine(arrays["mean"], factor), Composition(layers), learnt)
-    kept = {name: x for name, x in (fields | own).items() if name in WarmupState._fields}
+    kept: Any = {name: x for name, x in (fields | own).items() if name in WarmupState._fields}
     stage = "done" if fields["stage"] == "done" else "unfinished"
     return WarmupState(**kept | {"stage": stage, "map": map, "points": arrays["points"]})

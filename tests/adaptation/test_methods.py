@@ -1,78 +1,14 @@
-"""The driver, and the place that it keeps for a new method."""
-
-from typing import NamedTuple
+"""The driver, and its choice among the splits."""
 
 import numpy as np
 import pytest
 
 import splithmc_jax as shmc
 from splithmc_jax._support.arrays import pytree
-from splithmc_jax._support.factors import Diagonal
-from splithmc_jax.adaptation._approximation import Approximation
-from splithmc_jax.adaptation._method import Method
-from splithmc_jax.adaptation.methods import METHODS, CriticalSplit
+from splithmc_jax.adaptation.splits._critical_split import CriticalSplit
+from splithmc_jax.adaptation.splits._mapped import MappedSplit
 from splithmc_jax.kernels._metropolis import Metropolis
-from tests.support import (
-    START,
-    TARGET,
-    TRUTH,
-    assert_agrees,
-    assert_same_posterior,
-    assert_trees_equal,
-    logistic_data,
-    sample_quietly,
-)
-
-
-class Widths(NamedTuple):
-    seen: tuple = ()
-
-
-class Watched(Approximation):
-    def refit(self, state, evidence):
-        return state._replace(
-            detail=Widths((*state.detail.seen, evidence.draws.vectors.std(0)))
-        ), 1.0
-
-
-class RandomWalk(Method):
-    name, first_detail, approximation_kind = "random_walk", Widths(), Watched
-
-    def begin(self):
-        return self.first_state(self.job.start, Diagonal(np.ones(len(self.job.start))))
-
-    def kernel(self, state):
-        return Metropolis(self.approximation.density(state), shmc.dynamics.drift(), 1.0, 1, 0.0)
-
-    def tune(self, state):
-        return state._replace(step_size=1.7 * np.mean(state.detail.seen), num_steps=1), True
-
-
-@pytest.fixture
-def _with_random_walk():
-    METHODS.insert(0, RandomWalk)
-    yield
-    METHODS.remove(RandomWalk)
-
-
-@pytest.mark.usefixtures("_with_random_walk")
-def test_a_new_method_is_driven_saved_and_resumed(tmp_path, monkeypatch):
-    whole = shmc.sample(0, TARGET, START, thin=10)
-    assert whole.tuning.method == "random_walk"
-    assert_agrees(whole.draws, TRUTH)
-
-    def interrupt(self, state):
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr(RandomWalk, "tune", interrupt)
-        with pytest.warns(shmc.SamplingWarning, match="interrupted"):
-            shmc.sample(0, TARGET, START, thin=10, checkpoint=tmp_path)
-    monkeypatch.delattr(RandomWalk, "begin")
-    assert_trees_equal(
-        shmc.sample(0, TARGET, START, thin=10, checkpoint=tmp_path).draws, whole.draws
-    )
-    assert shmc.load(tmp_path).tuning.method == "random_walk"
+from tests.support import START, TARGET, assert_same_posterior, logistic_data, sample_quietly
 
 
 @pytest.mark.slow
@@ -98,7 +34,6 @@ def test_a_method_that_cannot_apply_is_refused_with_the_reason(call):
         call(0, TARGET, START, method="nuts")
 
 
-@pytest.mark.usefixtures("_with_random_walk")
 def test_steps_and_cost_are_what_each_transition_reports(monkeypatch):
     @pytree
     class Varying(Metropolis):
@@ -107,8 +42,9 @@ def test_steps_and_cost_are_what_each_transition_reports(monkeypatch):
             steps = 1 + 2 * info.is_accepted.astype(np.int32)
             return chain, info._replace(num_integration_steps=steps, gradient_cost=10.0 * steps)
 
-    usual = RandomWalk.kernel
-    monkeypatch.setattr(RandomWalk, "kernel", lambda *args: Varying(**vars(usual(*args))))
+    usual = MappedSplit.kernel
+    monkeypatch.setattr("splithmc_jax.adaptation.splits._mapped._TALL", 0)  # so it does not refine
+    monkeypatch.setattr(MappedSplit, "kernel", lambda *args: Varying(**vars(usual(*args))))
     stats = sample_quietly(0, TARGET, START, num_draws=20, num_warmup=20, thin=2).stats
     assert set(stats["n_steps"].flat) == {2, 4, 6}
     np.testing.assert_array_equal(stats["gradient_cost"], 10 * stats["n_steps"])

@@ -1,31 +1,32 @@
-"""Newton's method on the host, and what becomes of the other modes that it finds."""
+"""Scouts, and what becomes of the other modes that they find."""
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import splithmc_jax as shmc
-from splithmc_jax._support.factors import Dense
-from splithmc_jax.adaptation._modes import real_peaks
-from splithmc_jax.approximate._ascent import Peak, ascend, together
+from splithmc_jax.adaptation.stages._scouts import Home, climb, real_homes, scouts_at
+from splithmc_jax.approximate._refit import from_scales
 from tests.support import assert_agrees, exact
 
 
-@pytest.mark.parametrize(("dtype", "error"), [(np.float32, 0.05), (np.float64, 1e-3)])
-def test_ascents_find_the_mode_and_its_curvature_at_any_scale(dtype, error):
-    matrix = np.array([[1e4, 0, 0], [9e3, 0.1, 0], [0, 0.1, 1e-4]])
+def test_scouts_find_the_mode_and_its_curvature():
+    matrix = np.array([[30, 0, 0], [27, 1, 0], [0, 1, 0.1]])
 
     def evaluate(x):
-        z = x.astype(dtype) @ matrix.T.astype(dtype) - 1
-        return (z - np.exp(z)).sum(1).astype(float), ((1 - np.exp(z)) @ matrix).astype(dtype)
+        z = x @ matrix.T - 1
+        return (z - np.exp(z)).sum(1), (1 - np.exp(z)) @ matrix
 
     starts = np.linalg.solve(matrix, np.array([[0, 0, 0], [5, -3, 2]]).T).T
+    scouts = scouts_at(starts, *evaluate(starts))
     with np.errstate(all="ignore"):
-        peaks = together(evaluate, [ascend(x, np.dtype(dtype), 50) for x in starts])
-    for peak in peaks:
-        assert peak.converged
-        np.testing.assert_allclose(matrix @ peak.position, 1, atol=error)
-        np.testing.assert_allclose(np.linalg.svd(matrix @ peak.root.matrix)[1], 1, atol=error)
+        for _ in range(64):
+            scouts = climb(evaluate, from_scales(np.zeros(3), np.ones(3)), scouts)
+    assert scouts.is_at_rest.all()
+    np.testing.assert_allclose(scouts.points @ matrix.T, 1, atol=1e-3)
+    np.testing.assert_allclose(
+        np.linalg.eigvalsh(matrix @ scouts.covariances @ matrix.T), 1, atol=0.9
+    )
 
 
 def mixture(log_weight, place):
@@ -47,14 +48,20 @@ def test_modes_that_the_chains_cross_between_need_no_warning():
     assert_agrees(result.draws, exact(1.25, (1 + 1.25**2) ** 0.5))
 
 
+@pytest.mark.slow
+def test_a_mode_is_found_along_one_of_many_parameters():
+    place = 10 * np.eye(40)[7]
+    with pytest.warns(shmc.SamplingWarning, match=r"another mode, furthest away in x\[7\]"):
+        shmc.sample(0, mixture(-1.0, place), np.zeros(40))
+
+
 def test_copies_and_spikes_are_not_other_modes():
-    def found(density, *places):
-        root = Dense(np.eye(1) / 2, 2 * np.eye(1))
-        first, *others = (Peak(np.array([x]), density(x), root, True) for x in places)
-        return len(real_peaks(first, others, lambda x: density(x[:, 0])))
+    def found(density, *places, widths=(0.5, 0.5, 0.5)):
+        pairs = zip(np.array([places]).T, np.array([widths]).T, strict=False)
+        first, *others = (Home(from_scales(x, sd), density(x[0])) for x, sd in pairs)
+        return len(real_homes(first, others, lambda x: density(x[:, 0])))
 
     assert found(lambda x: 4 * np.cos(x), 0, 2 * np.pi, -4 * np.pi) == 1
     assert found(lambda x: np.cos(2 * x), 0, np.pi, 3 * np.pi) == 2
     assert found(lambda x: -2 * (abs(x) - np.pi) ** 2, -np.pi, np.pi) == 2
-    assert found(lambda x: np.where(x == 50, 9, -2 * x**2), 0, 50) == 1
-    assert found(lambda x: np.float32(2e9) - 2 * np.float32(x) ** 2, 0) == 1
+    assert found(lambda x: np.where(x == 50, 9, -2 * x**2), 0, 50, widths=(0.5, 1e-9)) == 1

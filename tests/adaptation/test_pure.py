@@ -154,6 +154,33 @@ def test_a_skewed_or_somewhat_heavy_target_is_ok(target):
     assert each_ok(target, START).sum() >= 190
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["vmap", pytest.param("shard_map", marks=pytest.mark.long)])
+def test_it_learns_a_map_for_each_of_several_ridges(way):
+    def adapt(key, bend):
+        target = Partial(lambda b, x: -(x[0] ** 2 + ((x[1] - b * x[0] ** 2) / 0.3) ** 2) / 2, bend)
+        tuned = shmc.adapt(key, target, START, learn=True)
+        kernel = shmc.scale_split_hmc(target, tuned.approximation, 0.9, 2, max_refinements=2)
+        draws = shmc.run_chains(key, kernel, tuned.positions, 2000).draws
+        return tuned.ok, tuned.num_steps, draws
+
+    each, bends = jax.vmap(adapt), jnp.array([0.5, 1, -1, -0.7])
+    if way == "shard_map":
+        mesh, own = Mesh(jax.devices(), "sets"), PartitionSpec("sets")
+        each = jax.shard_map(each, mesh=mesh, in_specs=own, out_specs=own)
+    ok, num_steps, draws = jax.device_get(jax.jit(each)(KEYS, bends))
+    assert ok.all()
+    assert num_steps.max() <= 4  # one Gaussian needs over 10
+    for bend, own in zip(np.asarray(bends), draws, strict=True):
+        assert_agrees(own, exact(np.array([0, bend]), np.array([1, np.sqrt(0.09 + 2 * bend**2)])))
+
+
+def test_the_approximation_is_no_eighth_entry():
+    tuned = shmc.adapt(0, TARGET, START)
+    assert len(tuned) == 7
+    np.testing.assert_array_equal(tuned.approximation.covariance, tuned.gaussian.covariance)
+
+
 def test_bad_arguments_are_named():
     with pytest.raises(TypeError, match="num_warmup sets a shape"):
         jax.jit(lambda n: shmc.adapt(0, TARGET, START, num_warmup=n))(100)

@@ -1,4 +1,4 @@
-"""Warm-up compiles no kernel that it would drop at once, or that a short run would not repay."""
+"""Warm-up spends in proportion to what is asked for, and never more than `max_gradients`."""
 
 import jax
 import jax.numpy as jnp
@@ -7,16 +7,29 @@ import pytest
 
 import splithmc_jax as shmc
 from benchmarks.problems import headline
-from splithmc_jax.adaptation.methods import _transport_split
-from splithmc_jax.adaptation.methods._gaussian_split import GaussianSplit
-from splithmc_jax.adaptation.methods._thrift import is_brief
+from splithmc_jax._support.progress import Progress
+from splithmc_jax.adaptation.walking._thrift import Thrift
+from splithmc_jax.adaptation.walking._walking import Walking
+from splithmc_jax.execution import _runner
 from splithmc_jax.execution._job import Settings, read_job
-from tests.support import centred_schools, sample_quietly
+from tests.adaptation.test_transport_split import RIDGE, quadrature, ridge
+from tests.support import (
+    START,
+    TARGET,
+    Counter,
+    assert_agrees,
+    assert_trees_equal,
+    centred_schools,
+    logistic_data,
+    sample_quietly,
+)
 
 
-def job(target, min_ess):
-    settings = Settings(*[None] * 6)
-    return read_job(0, target, np.zeros(3), None, None, None, settings)._replace(min_ess=min_ess)
+def would_learn(target, price, min_ess=1000, max_gradients=None):
+    job = read_job(0, target, np.zeros(3), None, None, None, Settings(*[None] * 6), max_gradients)
+    job = job._replace(min_ess=min_ess)
+    walking = Walking(job, _runner.Runner(job, Progress(False)), refits=True)
+    return Thrift(walking).repays_learning(price, 32)
 
 
 def rows(count):
@@ -24,12 +37,14 @@ def rows(count):
     return lambda x: -jax.nn.softplus(design @ x).sum()
 
 
-def test_a_run_is_brief_only_with_few_cheap_gradients():
-    assert is_brief(job(rows(100), 1000), price=50, num_programs=1)
-    assert not is_brief(job(rows(100), None), price=50, num_programs=1)
-    assert not is_brief(job(rows(100), 100_000), price=50, num_programs=1)
-    assert not is_brief(job(rows(100), 1000), price=5000, num_programs=1)
-    assert not is_brief(job(rows(100_000), 1000), price=50, num_programs=1)
+def test_a_map_is_learnt_unless_few_cheap_gradients_would_do():
+    assert not would_learn(rows(100), 50)
+    assert not would_learn(rows(100), 4, max_gradients=1e6)
+    assert would_learn(rows(100), 50, max_gradients=1e6)
+    assert would_learn(rows(100), 50, min_ess=None)
+    assert would_learn(rows(100), 50, min_ess=100_000)
+    assert would_learn(rows(100), 5000)
+    assert would_learn(rows(100_000), 50)
 
 
 @pytest.mark.parametrize(
@@ -40,40 +55,82 @@ def test_a_run_is_brief_only_with_few_cheap_gradients():
     ],
 )
 def test_work_that_cannot_be_counted_is_never_little(function):
-    assert not is_brief(job(lambda x: function(x[0]), 1000), price=1, num_programs=1)
+    assert would_learn(lambda x: function(x[0]), 10)
+
+
+def before_the_draws(result):
+    return result.costs["setup"].gradients + result.costs["warmup"].gradients
+
+
+def test_an_easy_posterior_takes_a_few_dozen_steps_and_a_smaller_request_fewer_gradients():
+    easy = shmc.sample(0, lambda x: -x @ x / 2, START)
+    assert before_the_draws(easy) < 16 * 80
+    usual = before_the_draws(shmc.sample(0, TARGET, START))
+    assert before_the_draws(shmc.sample(0, TARGET, START, min_ess=400)) < usual
+    assert before_the_draws(shmc.sample(0, TARGET, START, num_chains=4)) < usual
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"min_ess": 1000}])
-def test_a_clear_funnel_goes_straight_to_the_scale_split(options, monkeypatch):
-    monkeypatch.setattr(GaussianSplit, "expect", lambda *_: pytest.fail("It was compiled."))
+def test_a_funnel_compiles_no_kernel_that_it_drops(options, monkeypatch):
+    expect, kinds = _runner.Runner.expect, set()
+
+    def watched(self, metropolis, frame):
+        kinds.add(jax.tree.structure(frame))
+        expect(self, metropolis, frame)
+
+    monkeypatch.setattr(_runner.Runner, "expect", watched)
     tuning = shmc.sample(0, centred_schools, np.zeros(10), **options).tuning
-    assert (tuning.method, len(tuning.scales)) == ("scale_split", 1)
+    assert (tuning.method, len(tuning.scales), len(kinds)) == ("scale_split", 1, 1)
 
 
 @pytest.mark.slow
-def test_so_does_one_whose_mass_is_far_from_the_start(monkeypatch, x64):
-    monkeypatch.setattr(GaussianSplit, "expect", lambda *_: pytest.fail("It was compiled."))
-    tuning = sample_quietly(0, *headline.load("doses").posterior()[:2], min_ess=1000).tuning
-    assert {"x[3]", "x[4]", "x[5]"} <= set(tuning.scales)
+def test_a_small_model_gets_its_ess_with_no_learnt_map(x64):
+    result = sample_quietly(0, *headline.load("orange").posterior()[:2], min_ess=1000)
+    assert result.tuning.method != "transport_split"
+    assert shmc.diagnostics.worst_ess(result.draws) >= 1000
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["orange", "horseshoe"])
-def test_a_small_model_gets_its_ess_with_no_map(name):
-    with jax.enable_x64():
-        result = sample_quietly(0, *headline.load(name).posterior()[:2], min_ess=1000)
-        assert result.tuning.method == "gaussian_split"
-        assert shmc.diagnostics.worst_ess(result.draws) >= 1000
+def test_under_max_gradients_a_ridge_gets_a_map_and_no_chain_waits():
+    result = shmc.sample(0, *RIDGE, min_ess=1000, max_gradients=10**6)
+    assert result.tuning.method == "transport_split"
+    assert sum(cost.gradients for cost in result.costs.values()) < 25_000
+    assert result.costs["sampling"].gradients == pytest.approx(result.stats["gradient_cost"].sum())
+    assert_agrees(result.draws, quadrature())
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("second_time", "num_maps"), [(5, 0), (40, 1)])
-def test_a_short_run_learns_a_map_only_if_two_trials_are_slow(
-    second_time, num_maps, monkeypatch, x64
-):
-    times, maps = [40, second_time], []
-    monkeypatch.setattr(_transport_split, "mixing_time", lambda *_: times.pop(0))
-    monkeypatch.setattr(_transport_split.TransportSplit, "_passes", lambda *_: maps.append(1) or ())
-    sample_quietly(0, *headline.load("orange").posterior()[:2], min_ess=1000)
-    assert (times, len(maps)) == ([], num_maps)
+@pytest.mark.parametrize("batch_size", [None, 16])
+@pytest.mark.parametrize("limit", [10, 700, 3000, 30_000])
+def test_the_limit_holds_for_chains_that_refine(limit, batch_size):
+    counter, options = Counter(), {"method": "gaussian_split", "batch_size": batch_size}
+    with pytest.warns(shmc.SamplingWarning) as caught:
+        result = shmc.sample(
+            0, lambda x: ridge(counter.tap(x)), np.zeros(2), max_gradients=limit, **options
+        )
+    assert any(f"before it would pass max_gradients={limit:,}" in str(x.message) for x in caught)
+    assert not result.complete
+    assert counter.gradients <= limit
+    assert sum(x.gradients for x in result.costs.values()) == pytest.approx(counter.gradients, 0.01)
+    assert limit < 30_000 or result.stats["lp"].size > 0
+
+
+def test_a_run_that_hit_the_limit_goes_on_from_its_checkpoint(tmp_path):
+    model = shmc.models.logistic(*logistic_data())
+    short = sample_quietly(0, model, max_gradients=8000, checkpoint=tmp_path)
+    assert 0 < short.stats["lp"].shape[1] < 1000
+    assert 7000 < sum(cost.gradients for cost in short.costs.values()) <= 8000
+    whole = shmc.sample(0, model, checkpoint=tmp_path)
+    assert_trees_equal(whole.draws, shmc.sample(0, model).draws)
+
+
+def test_warmup_gives_what_it_has_at_the_limit_or_says_that_it_has_nothing():
+    with pytest.warns(shmc.SamplingWarning, match="max_gradients=600: the kernel is not tuned"):
+        tuned = shmc.warmup(0, TARGET, START, max_gradients=600)
+    stats = shmc.run_chains(1, tuned.kernel, tuned.positions, 50).stats
+    assert stats["acceptance_rate"].mean() > 0.8
+    with pytest.raises(ValueError, match="max_gradients=20 before it had found the posterior"):
+        shmc.warmup(0, TARGET, START, max_gradients=20)
+    with pytest.raises(ValueError, match="max_gradients must be"):
+        shmc.sample(0, TARGET, START, max_gradients=0)

@@ -14,10 +14,9 @@ from jax.scipy.stats import norm, t
 import splithmc_jax as shmc
 from benchmarks.agreement import judge
 from benchmarks.problems import stubborn, wild
-from splithmc_jax.adaptation._pilots import _times
-from splithmc_jax.adaptation.methods._transport_split import _TRIAL, TransportSplit
-from splithmc_jax.approximate._conditioners import find_conditioners, heavy_tailed
-from splithmc_jax.approximate._scales import Sample
+from splithmc_jax.adaptation.splits._pilots import _times
+from splithmc_jax.approximate._conditioners import heavy_tailed, rank_conditioners
+from splithmc_jax.approximate._refit import Sample
 from splithmc_jax.approximate._transport import untrained
 from splithmc_jax.dynamics._warped import Warped
 from tests.kernels.test_exactness import afresh
@@ -25,7 +24,6 @@ from tests.support import (
     ROOT,
     START,
     TARGET,
-    TRUTH,
     assert_agrees,
     assert_same_posterior,
     assert_trees_equal,
@@ -68,14 +66,15 @@ def many_funnels(num_scales, size):
 
 @pytest.mark.parametrize(("num_scales", "size"), [(1, 30), (6, 600), (20, 20)])
 def test_the_scales_of_a_flat_vector_are_found(num_scales, size):
-    found = find_conditioners(many_funnels(num_scales, size), np.random.default_rng(0))
+    order, is_clear = rank_conditioners(many_funnels(num_scales, size), 30)
+    found = order[is_clear]
     assert set(found[:num_scales]) == set(range(size, size + num_scales))
     assert len(found) <= num_scales + 4
 
 
 def test_a_gaussian_has_no_conditioners():
-    x = (rng := np.random.default_rng(0)).normal(size=(2000, 50))
-    assert find_conditioners(Sample(x, -x), rng) == []
+    x = np.random.default_rng(0).normal(size=(2000, 50))
+    assert not rank_conditioners(Sample(x, -x), 8)[1].any()
 
 
 def test_heavy_tails_count_only_if_no_scale_explains_them():
@@ -88,8 +87,8 @@ def test_heavy_tails_count_only_if_no_scale_explains_them():
 
 def test_a_large_map_has_numbers_in_proportion_to_its_size():
     def count(size):
-        learner = untrained(many_funnels(1, size), [size], np.random.default_rng(0))
-        return sum(x.size for x in jax.tree.leaves(learner.maps))
+        learner = untrained(many_funnels(1, size), np.array([size]))
+        return sum(x.size for x in jax.tree.leaves(learner.bijection))
 
     assert count(1200) < 4 * count(300)
 
@@ -128,7 +127,7 @@ def test_it_is_chosen_for_a_ridge_and_matches_quadrature_but_not_without_the_jac
 @slow
 def test_it_resumes_bit_for_bit_and_compiles_once(tmp_path):
     whole = shmc.sample(0, *RIDGE)
-    with interrupted_at(whole.tuning.num_warmup - _TRIAL):  # as the map's last trial begins
+    with interrupted_at(whole.costs["warmup"].gradients - 500):  # in its last stage or two
         assert not sample_quietly(0, *RIDGE, checkpoint=tmp_path).complete
     with no_compilation():
         sample_quietly(0, *RIDGE, checkpoint=tmp_path, num_draws=10)
@@ -199,23 +198,11 @@ def test_it_hides_nothing(target, words):
     assert re.search(words, " ".join(result.warnings)), result.warnings
 
 
-@pytest.mark.parametrize("moment", [230, 245])
-def test_a_warm_up_that_held_nothing_back_for_a_map_resumes(tmp_path, monkeypatch, moment):
-    """As one from before format 3 did not."""
-    options = {"num_warmup": 400, "checkpoint": tmp_path}
-    with monkeypatch.context() as patch, interrupted_at(moment):
-        patch.setattr(TransportSplit, "builds_on", ())
-        assert not sample_quietly(0, TARGET, START, **options).complete
-    result = shmc.sample(0, TARGET, START, **options)
-    assert result.tuning.num_warmup == 400
-    assert_agrees(result.draws, TRUTH)
-
-
 def test_where_it_cannot_apply_it_says_why():
     for arguments, options, words in [
         ((shmc.models.logistic(*logistic_data()),), {}, "nearly Gaussian"),
         ((TARGET,), {"gaussian": shmc.Gaussian.from_covariance(START, 1.0)}, "takes no gaussian"),
-        ((TARGET, START), {"num_warmup": 20}, "num_warmup of at least 62"),
+        ((TARGET, START), {"num_warmup": 20}, "num_warmup of at least 60"),
         ((TARGET, np.zeros(9000)), {}, "at most 8,192 parameters"),
     ]:
         with pytest.raises(ValueError, match=words):

@@ -7,7 +7,7 @@ from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
 
 import splithmc_jax as shmc
-from splithmc_jax.approximate._refit import from_scales, refit
+from splithmc_jax.approximate._refit import Sample, change, from_scales, refit
 from tests.support import logistic_data, skewed_model
 
 METHODS = {"newton": "newton", "lbfgs": "lbfgs", "adam": optax.adam(0.05)}
@@ -85,13 +85,13 @@ def test_refits_find_a_gaussian_from_draws_that_have_not_mixed(size):
     rng = np.random.default_rng(0)
     direction = np.full(size, size**-0.5)
     precision = np.eye(size) - 0.99 * np.outer(direction, direction)
-    factor = from_scales(np.ones(size))
+    gaussian = from_scales(np.zeros(size), np.ones(size))
     for _ in range(4):
-        draws = factor.color(rng.normal(size=(500, size)))
-        mean, factor, _ = refit(factor, draws, (2 - draws) @ precision)
-    root = factor.color(np.eye(size))
+        draws = gaussian.factor.color(rng.normal(size=(500, size)))
+        gaussian = refit(gaussian, Sample(draws, (2 - draws) @ precision))
+    root = gaussian.factor.color(np.eye(size))
     np.testing.assert_allclose(np.linalg.eigvalsh(root @ precision @ root.T), 1, atol=0.1)
-    np.testing.assert_allclose(mean, 2, atol=0.1)
+    np.testing.assert_allclose(gaussian.shift, 2, atol=0.1)
 
 
 def test_variational_says_that_it_does_not_trace():
@@ -105,6 +105,7 @@ def test_a_stretch_too_small_to_be_kept_is_no_change():
     direction = np.full(size, size**-0.5)
     normal = rng.normal(size=(4000, size))
     along = np.outer(normal @ direction, direction)
-    new = refit(from_scales(np.ones(size)), normal + 0.25 * along, 0.2 * along - normal)
+    old = from_scales(np.zeros(size), np.ones(size))
+    new = refit(old, Sample(normal + 0.25 * along, 0.2 * along - normal))
     assert (new.factor.inner.amounts == 1).all()
-    assert new.change < 0.01
+    assert change(old, new) < 0.01

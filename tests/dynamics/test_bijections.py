@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from splithmc_jax._support.factors import Dense, Diagonal
-from splithmc_jax.approximate._scales import Sample
+from splithmc_jax.approximate._refit import Sample
 from splithmc_jax.approximate._transport import untrained
 from splithmc_jax.dynamics._bijections import Centring, Composition, ScaleLayer, Straightening
 
@@ -53,9 +53,9 @@ HAND_MADE = list(MAPS)
 def learnt(conditioners):
     """With random weights, so that every part of it acts."""
     x = RNG.normal(size=(200, SIZE))
-    learner = untrained(Sample(1 + 2 * x, -x / 2), conditioners, RNG)
+    learner = untrained(Sample(1 + 2 * x, -x / 2), np.array(conditioners))
     weights = jax.tree.map(lambda w: w + 0.1 * RNG.normal(size=w.shape), learner.weights)
-    return Composition(learner._replace(weights=weights).maps)
+    return learner._replace(weights=weights).bijection
 
 
 MAPS |= {"learnt": learnt([4, 1]), "learnt, all conditioners": learnt(list(range(SIZE)))}
@@ -88,8 +88,11 @@ def test_it_inverts_and_knows_its_jacobian_and_its_gradients(x64, name):
     np.testing.assert_allclose(back, POINTS, atol=1e-9)
     constant = log_jacobian - np.linalg.slogdet(jacobian)[1]
     np.testing.assert_allclose(constant, 0 if name in HAND_MADE else constant[0], atol=1e-9)
-    pull_back = bijection.pull_back if name in HAND_MADE else jax.jit(bijection.pull_back)
-    np.testing.assert_allclose(pull_back(x, gradient), [POINTS, pulled], rtol=1e-7, atol=1e-9)
+    for pull_back in [
+        bijection.pull_back,
+        *[jax.jit(bijection.pull_back)] * (name not in HAND_MADE),
+    ]:
+        np.testing.assert_allclose(pull_back(x, gradient), [POINTS, pulled], rtol=1e-7, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", HAND_MADE)

@@ -14,8 +14,9 @@ import numpy as np
 import pytest
 
 import splithmc_jax as shmc
-from splithmc_jax.adaptation import _first_gaussian
-from splithmc_jax.approximate import _tall, _transport, _variational
+from splithmc_jax import _rules
+from splithmc_jax.adaptation.walking import _growing, _walking
+from splithmc_jax.approximate import _tall, _variational
 from splithmc_jax.execution import _emitting, _programs, _runner
 from splithmc_jax.kernels import _critical, _thinned
 from tests.kernels.test_exactness import KERNELS
@@ -196,10 +197,10 @@ def test_every_kernel_lowers_for_accelerators_at_full_precision(name):
     ],
 )
 def test_every_program_of_sample_lowers_for_accelerators(kind, monkeypatch):
-    programs = [(_programs, name) for name in ("advance", "hessian_products")]
-    programs += [(_emitting, "emit"), (_runner, "gradient_blocks")]
+    programs = [(_programs, "advance"), (_emitting, "emit"), (_runner, "gradient_blocks")]
     monkeypatch.setattr(_emitting, "is_outermost_on_cpu", lambda: False)
-    programs += [(_first_gaussian, "climb"), (_transport, "_train")]
+    monkeypatch.setattr(_rules, "NUMPY_ENTRIES", 0)
+    programs += [(_walking, "_walk"), (_growing, "_descend")]
     programs += [(_tall, "expand"), (_thinned, "rank_rows"), (_thinned, "_divide")]
     calls = record(monkeypatch, *programs, (_variational, "linearize"), (_critical, "_gather"))
     options = {"num_warmup": 100 if kind == "funnel" else 20}
@@ -215,6 +216,6 @@ def test_every_program_of_sample_lowers_for_accelerators(kind, monkeypatch):
         target = (lambda x: -jnp.cosh(x).sum(), np.zeros(2 if kind == "dense" else 300))
     result = sample_quietly(0, *target, num_draws=5, **options)
     assert bool(result.tuning.scales) == (kind in ("funnel", "map"))
-    assert len(calls) >= (3 if kind in ("dense", "funnel") else 4)  # they climb on the host
+    assert len(calls) >= 4
     for program, args, static in calls.values():
         assert all(lowered(functools.partial(program, **static), *args))

@@ -65,7 +65,9 @@ class CriticalSplit(SplitOnRows):
 
     def kernel(self, state: WarmupState) -> Metropolis:
         blocks, count = self.blocks(state), state.num_blocks
-        return blocks.kernel(blocks.num_blocks if count is None else count, usual_cap(len(self.job.start)))
+        return blocks.kernel(
+            blocks.num_blocks if count is None else count, usual_cap(len(self.job.start))
+        )
 
     def tune(self, state: WarmupState) -> tuple[WarmupState, bool]:
         search = _Search(self, state)
@@ -98,7 +100,7 @@ class CriticalSplit(SplitOnRows):
         return with_rounding(self, state, self.blocks(state).rounding)
 
     def fraction(self, state: WarmupState) -> float:
-        return self.blocks(state).fraction(state.num_blocks)
+        return self.blocks(state).fraction(state.num_blocks or 0)
 
 
 class _Choice(NamedTuple):

@@ -1,8 +1,5 @@
 """Any target: rotate behind a map that walkers fit, and kick with the rest of the gradient."""
 
-import numpy as np
-
-from ... import _rules as rules
 from ...approximate._refit import from_scales
 from ...dynamics._learnt import Affine
 from ...execution._devices import place
@@ -10,8 +7,8 @@ from ...execution._job import Job
 from ...execution._runner import Runner
 from ...kernels._gaussian_split import rotate_only, split_whitened
 from ...kernels._metropolis import Metropolis
-from ..stages._map import Map
 from .._state import WarmupState
+from ..stages._map import Map
 from ..stages._steps import usual_cap
 from ..walking._arrival import find_modes, in_superchains, set_out, settle
 from ..walking._schedule import Schedule
@@ -29,12 +26,12 @@ _LEAST_WARMUP = 60  # transitions, to learn from
 
 
 class MappedSplit(Split):
-    methods = rules.MAPPED
+    methods = ("transport_split", "scale_split", "gaussian_split")
 
     def __init__(self, job: Job, runner: Runner) -> None:
         super().__init__(job, runner)
         self.refines = job.problem.num_rows < _TALL  # so many rows leave no stiff place
-        self._walking, named = Walking(job, runner), job.settings.method
+        self._walking, named = Walking(job, runner, refits=not job.gaussian), job.settings.method
         has_layers = named != "gaussian_split" and not self.refusal("scale_split")
         learns = named in (None, "transport_split") and not self.refusal("transport_split")
         self._schedule = Schedule(self._walking, has_layers, learns)
@@ -64,9 +61,7 @@ class MappedSplit(Split):
         if job.settings.method == state.method or self.refusal("scale_split"):
             self.expect(state)
         state = settle(walking, state._replace(trail=set_out(walking, gaussian.shift)))
-        state = in_superchains(walking, find_modes(walking, state))
-        print('settled',state.trail.num_rounds,len(state.modes),self.runner.spent) if rules.DEBUG else 0
-        return state
+        return in_superchains(walking, find_modes(walking, state))
 
     def kernel(self, state: WarmupState) -> Metropolis:
         density = place(state.map.density(self.job.density, self.runner.dtype), self.job.mesh)

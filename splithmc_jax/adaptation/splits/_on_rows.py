@@ -6,8 +6,8 @@ import numpy as np
 
 from ...dynamics._learnt import Affine
 from ...execution._job import Stream
-from ..stages._map import Map
 from .._state import WarmupState
+from ..stages._map import Map
 from ..walking._arrival import set_out, settle
 from ..walking._walking import Walking
 from ._pilots import Pilot
@@ -66,10 +66,9 @@ class SplitOnRows(Split):
         self.expect(state)
         if job.starts is None and job.gaussian is None:
             return state._replace(points=self._scatter(state))
-        walking = Walking(job, self.runner)
+        walking = Walking(job, self.runner, refits=False)
         state = state._replace(trail=set_out(walking, mean))
         state = settle(walking, state) if job.settings.num_warmup != 0 else state
-        assert state.trail is not None
         return state.with_chains_at(state.trail.walkers.vectors[: self.runner.num_chains])
 
     def _scatter(self, state: WarmupState) -> np.ndarray:

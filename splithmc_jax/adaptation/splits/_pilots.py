@@ -42,7 +42,9 @@ def extreme_acceptance(stats: dict[str, np.ndarray], share: float) -> list[float
 
 def run_pilot(split: Split, state: WarmupState, length: int) -> tuple[WarmupState, Pilot]:
     """The length is for 16 chains. Every chain needs time to move, and few cannot wait for ever."""
-    state, block = split.run(state, math.ceil(length * np.clip(16 / split.runner.num_chains, 0.5, 6)))
+    state, block = split.run(
+        state, math.ceil(length * np.clip(16 / split.runner.num_chains, 0.5, 6))
+    )
     return state, measure(split, state, block)
 
 

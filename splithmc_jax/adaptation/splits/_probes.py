@@ -3,21 +3,26 @@
 import numpy as np
 
 from ... import _rules as rules
-from ...execution._runner import Block
 from ...kernels._metropolis import Chain
 from .._faults import Fault, rounding_details
 from .._state import WarmupState
 from ..stages._checks import inspect, rays_along
+from ..stages._scouts import is_close
+from ..walking._walking import scaled
 from ._split import Split
 
 _TRIAL = 30  # transitions from each mode
 _APART = 0.8  # the share of their time by which chains from a mode must favour it
 
 
-def with_rounding(split: Split, state: WarmupState, energy: float, position: float = 0) -> WarmupState:
+def with_rounding(
+    split: Split, state: WarmupState, energy: float, position: float = 0
+) -> WarmupState:
     if max(energy, position) < rules.MAX_ROUNDING:
         return state
-    return state.with_fault(Fault.ROUNDING, **rounding_details(split.runner.dtype, energy, position))
+    return state.with_fault(
+        Fault.ROUNDING, **rounding_details(split.runner.dtype, energy, position)
+    )
 
 
 def check_target(split: Split, state: WarmupState) -> WarmupState:
@@ -41,21 +46,24 @@ def check_target(split: Split, state: WarmupState) -> WarmupState:
 
 def _check_modes(split: Split, state: WarmupState) -> WarmupState:
     """Start chains at each mode. If they stay there, then chains from elsewhere cannot come in."""
-    if not state.modes:
-        return state
     runner, metropolis, plain = split.runner, split.tuned(state), state.map.unlearnt
+    modes = [np.array(mode[1:]) for mode in state.modes]
+    if not (modes := [x for x in modes if not is_close(plain.points(x))]):
+        return state
 
     def later_draws(chains: Chain) -> np.ndarray:
-        draws = runner.run(metropolis, chains, state.num_transitions, _TRIAL).draws
-        return plain.points(state.map.vectors(draws[: rules.MOST_RAYS, _TRIAL // 2 :]))
+        length = scaled(_TRIAL, max(runner.num_chains, 16))
+        draws = runner.run(metropolis, chains, state.num_transitions, length).draws
+        return plain.points(state.map.vectors(draws[: rules.BATCH, length // 2 :]))
 
     usual = later_draws(Chain(state.points, state.logdensity, metropolis.flow.forces(None)))
-    for mode in map(np.array, state.modes):
-        way = plain.points(mode)
+    for mode in modes:
+        way, there = plain.points(mode), np.tile(state.map.points(mode), (runner.num_chains, 1))
         if (usual @ way > way @ way / 2).any():
             continue
-        points = np.tile(state.map.points(mode), (runner.num_chains, 1))
-        if np.mean(later_draws(runner.chains_at(metropolis, points)) @ way < way @ way / 2) < 1 - _APART:
+        has_left = later_draws(runner.chains_at(metropolis, there)) @ way < way @ way / 2
+        if has_left.mean() < 1 - _APART:
             coordinates, offsets = split.job.coordinates, state.map.vectors(state.points) - mode
-            return state.with_fault(Fault.OTHER_MODE, name=coordinates.name(coordinates.furthest(offsets)))
+            name = coordinates.name(coordinates.furthest(offsets))
+            return state.with_fault(Fault.OTHER_MODE, name=name)
     return state

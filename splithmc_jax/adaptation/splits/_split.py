@@ -68,7 +68,9 @@ class Split:
         steps = float(state.step_size), int(state.num_steps), float(state.jitter)
         coordinates, counts = self.job.coordinates, (self.fraction(state), state.num_transitions)
         maps = state.map.outline(coordinates), state.map.frame(coordinates)
-        return Tuning(state.method, *steps, *counts, *maps, tuple(map(coordinates.name, state.map.scales)))
+        return Tuning(
+            state.method, *steps, *counts, *maps, tuple(map(coordinates.name, state.map.scales))
+        )
 
     def tuned(self, state: WarmupState) -> Metropolis:
         """The kernel is built again only when one of its parts is another."""

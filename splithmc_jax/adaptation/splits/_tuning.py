@@ -12,24 +12,38 @@ from ...kernels._refinement import FINER
 from .._faults import Fault
 from .._state import WarmupState
 from ..stages._steps import Aims, revised, trajectory
-from ..walking._thrift import wanted_ess
+from ..walking._thrift import counted_chains, wanted_ess
 from ..walking._walking import scaled
-from ._pilots import MAX_CORRELATION, Pilot, measure, mixing_time
+from ._pilots import Pilot, measure, mixing_time
 from ._split import Split
 
-_MAX_TRAJECTORY = 256  # steps
-_GROWTH = 1.5  # of the step count, at each try
-_LEAST_GAIN = 1.15  # in the mean square move. It is 2.25 while only the length holds it back.
-_HOPELESS_JUMP = 0.02  # over 200 transitions for an effective draw
-_LONG, _LEAST_OVERLAP = 48, 0.4  # chains that stay this far apart with so many steps will not meet
 _RUINED = 0.5  # an acceptance rate at which a longer trajectory loses more than it gains
-_MOST_LEVELS, _FINEST = 4, 2048  # of refinement, and the most steps at the last
-_SLOW, _STUCK, _MOST_THIN = 4, 100, 8
+_LONG, _LEAST_OVERLAP = 48, 0.4  # chains that stay this far apart with so many steps will not meet
+_FINEST = 2048  # steps, at the last level of refinement
 
 
-def _with_trajectory(state: WarmupState, step_size: np.floating, aims: Aims) -> WarmupState:
-    size, count, jitter = trajectory(step_size, aims)
-    return state._replace(step_size=float(size), num_steps=int(count), jitter=float(jitter))
+def tune_steps(split: Split, state: WarmupState) -> WarmupState:
+    """The state's step is a first guess. A longer run gets longer pilots."""
+    job = split.job
+    effort = wanted_ess(job) / (rules.LEAST_ESS * counted_chains(job))
+    length = max(scaled(rules.PILOT * math.sqrt(effort), job.settings.num_chains), 3)
+    state = state._replace(max_refinements=min(_most_levels(split) - 1, rules.FEW_LEVELS))
+    state, pilot = _fewest_steps(split, state, length)
+    if pilot is None:
+        return _refining(split, state)
+    if pilot.jump < rules.LEAST_JUMP and split.remaining(state) >= 3 * length:
+        state, pilot = _lengthened(split, state, 3 * length)
+    if pilot.jump < rules.HOPELESS_JUMP or _is_lost(state, pilot):
+        state = state.with_fault(Fault.HOPELESS, steps=state.num_steps)
+        return state._replace(num_steps=min(state.num_steps, rules.MAX_STEPS), max_refinements=1)
+    # Where ever shorter steps were not accepted, as with a noisy density, refining would not help.
+    state = _refining(split, state) if pilot.acceptance > _RUINED else state
+    if job.min_ess is None and pilot.time > rules.SLOW and split.remaining(state) >= 8 * length:
+        state, block = split.run(state, 8 * length)
+        thin = math.ceil(mixing_time(split, state, block.draws) / rules.SLOW)
+        is_stuck = thin > 3 * rules.MOST_THIN  # which no thinning would mend
+        state = state._replace(thin=1 if is_stuck else min(thin, rules.MOST_THIN))
+    return state
 
 
 def _pilot(split: Split, state: WarmupState, length: int) -> tuple[WarmupState, Pilot]:
@@ -37,62 +51,58 @@ def _pilot(split: Split, state: WarmupState, length: int) -> tuple[WarmupState, 
     return state, measure(split, state, block)
 
 
-def tune_steps(split: Split, state: WarmupState) -> WarmupState:
-    """Take the fewest steps that are accepted often enough, and then add to them if that pays."""
-    job, num_chains = split.job, split.runner.num_chains
-    aims = Aims(job.settings.target_acceptance or rules.ACCEPTANCE, 1, rules.MAX_STEPS)
-    effort = wanted_ess(job) / (rules.LEAST_ESS * min(num_chains, math.sqrt(16 * num_chains)))
-    length = max(scaled(rules.PILOT * math.sqrt(effort), num_chains), 3)
-    step_size, least = np.float64(state.step_size), job.settings.target_acceptance or rules.LEAST_ACCEPTANCE
-    state = _with_trajectory(state, step_size, aims)._replace(max_refinements=2)
-    if split.remaining(state) < 1:
-        return _refining(state)
+def _fewest_steps(
+    split: Split, state: WarmupState, length: int
+) -> tuple[WarmupState, Pilot | None]:
+    """With which enough proposals are accepted. There is no pilot if `num_warmup` runs out."""
+
+    def with_trajectory(state: WarmupState) -> WarmupState:
+        size, count, jitter = trajectory(step_size, aims)
+        return state._replace(step_size=float(size), num_steps=int(count), jitter=float(jitter))
+
+    step_size, wanted = np.float64(state.step_size), split.job.settings.target_acceptance
+    aims = Aims((1 + 3 * wanted) / 4 if wanted else rules.ACCEPTANCE, 1, rules.MAX_STEPS)
+    state, least = with_trajectory(state), wanted or rules.LEAST_ACCEPTANCE
     for _ in range(rules.MOST_PILOTS):
+        if split.remaining(state) < 1:
+            return state, None
         state, pilot = _pilot(split, state, length)
-        step_size = revised(step_size, pilot.acceptance, aims, 0)
-        print('pilot',state.num_steps,f"{state.step_size:.2f} acc {pilot.acceptance:.2f} corr {pilot.correlation:.2f} jump {pilot.jump:.2f} time {pilot.time:.1f}") if rules.DEBUG else 0
         if pilot.acceptance < least:  # so few steps are not tried again
             aims = aims._replace(least_steps=min(state.num_steps + 1, rules.MAX_STEPS))
-        new = _with_trajectory(state, step_size, aims)
+        step_size = revised(step_size, pilot.acceptance, aims, 0)
+        if state.num_steps == 1 and pilot.acceptance > _RUINED:  # one step says little of three
+            step_size = np.maximum(step_size, rules.LENGTHS[1] / 2)
+        new = with_trajectory(state)
         if pilot.acceptance >= least and new.step_size < rules.SLACKS[1] * state.step_size:
             break
         state = new
-        if split.remaining(state) < 1:
-            return _refining(state)
-    state, pilot = _lengthen(split, state, pilot, length)
-    if pilot.jump < _HOPELESS_JUMP or _is_lost(state, pilot):
-        state = state.with_fault(Fault.HOPELESS, steps=state.num_steps)
-        return state._replace(num_steps=min(state.num_steps, rules.MAX_STEPS), max_refinements=1)
-    # Where ever shorter steps were not accepted, as with a noisy density, refining would not help.
-    state = _refining(state) if pilot.acceptance > _RUINED else state
-    if job.min_ess is None and pilot.time > _SLOW and split.remaining(state) >= 8 * length:
-        state, block = split.run(state, 8 * length)
-        time = mixing_time(split, state, block.draws)
-        print('time',time) if rules.DEBUG else 0
-        state = state._replace(thin=min(math.ceil(time / _SLOW), _MOST_THIN) if time < _STUCK else 1)
-    return state
+    return state, pilot
 
 
-def _refining(state: WarmupState) -> WarmupState:
-    levels = min(int(math.log(_FINEST / state.num_steps, FINER)), _MOST_LEVELS)
-    return state._replace(max_refinements=levels)
+def _lengthened(split: Split, state: WarmupState, length: int) -> tuple[WarmupState, Pilot]:
+    """Add half as many steps again while some parameter lags, and while they carry it further."""
+    state, pilot = _pilot(split, state, length)
+    while pilot.jump < rules.LEAST_JUMP and not _is_lost(state, pilot):
+        num_steps = math.ceil(1.5 * state.num_steps)
+        if num_steps > rules.MOST_LENGTHENED or split.remaining(state) < length:
+            break
+        tried, longer = _pilot(split, state._replace(num_steps=num_steps), length)
+        if longer.acceptance < _RUINED or longer.jump < rules.SLACKS[0] * pilot.jump:
+            return tried._replace(num_steps=state.num_steps), pilot
+        state, pilot = tried, longer
+    return state, pilot
 
 
 def _is_lost(state: WarmupState, pilot: Pilot) -> bool:
     return state.num_steps >= _LONG and pilot.overlap < _LEAST_OVERLAP
 
 
-def _lengthen(
-    split: Split, state: WarmupState, pilot: Pilot, length: int
-) -> tuple[WarmupState, Pilot]:
-    """Add steps while some parameter lags, and while they carry it further."""
-    while pilot.jump < 2 * (1 - MAX_CORRELATION) and not _is_lost(state, pilot):
-        num_steps = math.ceil(_GROWTH * state.num_steps)
-        if num_steps > _MAX_TRAJECTORY or split.remaining(state) < length:
-            break
-        tried, longer = _pilot(split, state._replace(num_steps=num_steps), length)
-        print('longer',num_steps,f"acc {longer.acceptance:.2f} corr {longer.correlation:.2f} jump {longer.jump:.2f} time {longer.time:.1f}") if rules.DEBUG else 0
-        if longer.acceptance < _RUINED or longer.jump < _LEAST_GAIN * pilot.jump:
-            return tried._replace(num_steps=state.num_steps), pilot
-        state, pilot = tried, longer
-    return state, pilot
+def _most_levels(split: Split) -> int:
+    """Among thousands of chains, a few that stick cost less than a wait for one that refines."""
+    fewer = round(math.log(split.runner.num_chains / 16, 6))
+    return int(np.clip(rules.MOST_LEVELS - fewer, 1, rules.MOST_LEVELS))
+
+
+def _refining(split: Split, state: WarmupState) -> WarmupState:
+    levels = min(int(math.log(_FINEST / state.num_steps, FINER)), _most_levels(split))
+    return state._replace(max_refinements=levels)

@@ -23,8 +23,8 @@ _LEAST_BFMI = 0.3  # the share of the energy's variance that a new momentum supp
 
 
 class Findings(NamedTuple):
-    heavy: Array  # a coordinate with a heavy tail, or -1
-    energy_rounding: Array
+    heavy: Any  # a coordinate with a heavy tail, or -1
+    energy_rounding: Any
     position_rounding: Array  # in standard deviations
 
     @property
@@ -49,7 +49,7 @@ def rays_along(gaussian: Affine, indices: Array) -> Array:
 
 
 def inspect(
-    values: Callable[[Array], Array], gaussian: Affine, vectors: Array, epsilon: float
+    values: Callable[[Any], Any], gaussian: Affine, vectors: Array, epsilon: float
 ) -> Findings:
     """From the chains' `vectors`, with one call for the `values` of the log density at some rows.
 
@@ -78,7 +78,7 @@ def inspect_traced(density: Target, standing: Standing) -> Findings:
     return inspect(jax.vmap(lambda x: density(x)), standing.map.gaussian, vectors, float(epsilon))
 
 
-def has_neck(density: Target, points: Array, values: Array) -> Array:
+def has_neck(density: Target, points: Array, values: Array) -> Any:
     """Whether the log density ranges further than the chains can follow, as in a funnel.
 
     A Gaussian's lies d/2 below its top, with a variance of d/2. With exponential tails both are d.
@@ -93,5 +93,7 @@ def has_neck(density: Target, points: Array, values: Array) -> Array:
     def step(scouts: Scouts, _: Array) -> tuple[Scouts, None]:
         return climb(evaluate, standard, scouts), None
 
-    scouts, _ = scan(step, scouts_at(points, *evaluate(points)), jnp.arange(rules.MOST_CLIMBING // 2))
+    scouts, _ = scan(
+        step, scouts_at(points, *evaluate(points)), jnp.arange(rules.MOST_CLIMBING // 2)
+    )
     return is_slow | (scouts.logdensity.max() - values.mean() > size + 4 * size**0.5)

@@ -1,7 +1,6 @@
 """The stages in loops of fixed shapes, for `adapt` and for each set of `sample_many`."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ import numpy as np
 from ... import _rules as rules
 from ..._support.arrays import Array, PyTree, cast, select, with_entry
 from ..._support.functions import Target
-from ..._support.noise import draw_quick_noise, quick_normals
+from ..._support.noise import draw_quick_noise, quick_normals, threefry
 from ..._support.varying import scan, while_loop
 from ...approximate._conditioners import rank_conditioners
 from ...approximate._refit import Sample, change, from_scales, refit
@@ -27,7 +26,7 @@ from ._map import Map
 from ._steps import Aims, first_step, revised, trajectory, usual_cap
 from ._walk import Evidence, Walkers, evaluator, find_lost, is_stale, stand_ins, walk, walkers_at
 
-_WALK_COUNTER = 2**31  # numbers the walkers' noise, apart from that of any transition
+_WALK_COUNTER = np.uint32(2**31)  # numbers the walkers' noise, apart from that of any transition
 
 
 class Standing(NamedTuple):
@@ -137,16 +136,20 @@ def learn(density: Target, seed: Array, standing: Standing, num_stretches: int) 
         map = state.standing.map._replace(learnt=learner.bijection)
         return state._replace(standing=state.standing._replace(map=map))
 
+    def one_round(state: _Walk, _: Array) -> tuple[_Walk, None]:
+        return _round(density, seed, state)[0], None
+
     def stretch(carry: tuple[Learner, _Walk], progress: Array) -> tuple[Any, None]:
         (learner, state), draws = carry, remembered(carry[1])
-        key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), state.standing.num_rounds)
-        rows = jax.random.randint(key, (num_steps * rules.BATCH,), 0, len(draws.vectors))
+        counter = ~state.standing.num_rounds.astype(np.uint32) - 1  # apart from the walkers'
+        places = np.arange(num_steps * rules.BATCH, dtype=np.uint32)
+        rows = threefry(seed, jnp.full(places.shape, counter), places)[0] % len(draws.vectors)
         learner = trained(learner, Sample(*(x[rows] for x in draws)), learning_rates(progress))
-        rounds = jnp.arange(length // rules.STRETCHES)
-        after, _ = scan(lambda x, _: (_round(density, seed, x)[0], None), behind(learner, state), rounds)
-        return (learner, after._replace(standing=after.standing._replace(map=state.standing.map))), None
+        after, _ = scan(one_round, behind(learner, state), jnp.arange(length // rules.STRETCHES))
+        standing = after.standing._replace(map=state.standing.map)
+        return (learner, after._replace(standing=standing)), None
 
-    count = size if size <= rules.ALL_CONDITION else min(-(-size // 3), rules.FIXED_CONDITIONERS)
+    count = size if size <= rules.ALL_CONDITION else min(-(-size // 3), rules.CONDITIONERS[1])
     learner = untrained(remembered(state), rank_conditioners(remembered(state), count)[0])
     progress = jnp.linspace(0, 1, num_stretches * num_steps, endpoint=False, dtype=np.float32)
     (learner, state), _ = scan(stretch, (learner, state), progress.reshape(num_stretches, -1))

@@ -13,6 +13,11 @@ from ...dynamics._learnt import Affine
 from ._walk import Evaluate
 
 
+def is_close(offsets: Array) -> Any:
+    """Whether chains would soon cross these whitened offsets, allowing for the noise in a mean."""
+    return (offsets**2).sum(-1) < rules.CLOSE**2 + offsets.shape[-1] / rules.LEAST_WALKERS
+
+
 class Home(NamedTuple):
     """A place where walkers have settled."""
 
@@ -23,10 +28,6 @@ class Home(NamedTuple):
     def log_mass(self) -> float:
         """Apart from a constant."""
         return float(self.level + self.gaussian.factor.log_determinant())
-
-    def distances(self, vectors: Array) -> Any:
-        """Squared, in its sds. Its own draws have about d."""
-        return (self.gaussian.inverse(vectors) ** 2).sum(-1)
 
 
 class Scouts(NamedTuple):
@@ -47,10 +48,6 @@ class Scouts(NamedTuple):
     def is_at_rest(self) -> Any:
         return (self.steps * self.forces).sum(1) < rules.AT_REST
 
-    @property
-    def is_home(self) -> Any:
-        return (self.points**2).sum(1) < self.points.shape[1]
-
 
 def scouts_at(points: Array, logdensity: Array, forces: Array) -> Scouts:
     unit = np.tile(np.eye(points.shape[1], dtype=points.dtype), (len(points), 1, 1))
@@ -67,10 +64,10 @@ def _scatter(home: Home, start: Array, noise: Array) -> Array:
 
 
 def _looks_concave(vectors: Array, values: Array, gradients: Array) -> Any:
-    """A concave function lies below each of its tangents. Points outside the support say nothing."""
+    """A concave function lies below each of its tangents. Only the support counts."""
     xp = namespace(values)
     rises = ((vectors[None] - vectors[:, None]) * gradients[:, None]).sum(-1)
-    sizes = abs(values[None]) + abs(values[:, None]) + abs(rises)
+    sizes = xp.abs(values[None]) + xp.abs(values[:, None]) + xp.abs(rises)
     excess = values[None] - values[:, None] - rises - 1e3 * xp.finfo(gradients.dtype).eps * sizes
     return ~(xp.isfinite(excess) & (excess > 1)).any()
 
@@ -97,7 +94,7 @@ def climb(evaluate: Evaluate, gaussian: Affine, old: Scouts) -> Scouts:
     values, gradients = evaluate(gaussian.forward(old.points + steps)[0])
     forces = gaussian.factor.transpose().color(gradients)
     is_gain = (values > old.logdensity) & xp.isfinite(values) & xp.isfinite(forces).all(1)
-    reach = xp.minimum(old.reach, lengths) * xp.where(is_gain, *rules.REACH_CHANGES)
+    reach = xp.minimum(old.reach, lengths) * xp.where(is_gain, 3, 1 / 4).astype(lengths.dtype)
 
     changes = old.forces - forces
     answers = matmul(old.covariances, changes[..., None])
@@ -112,15 +109,18 @@ def climb(evaluate: Evaluate, gaussian: Affine, old: Scouts) -> Scouts:
     def chosen(new: Array, old: Array) -> Array:
         return xp.where(is_gain.reshape(-1, *[1] * (new.ndim - 1)), new, old)
 
-    return Scouts(*map(chosen, (old.points + steps, values, forces, covariances), old[:4]), reach)
+    moved = Scouts(old.points + steps, values, forces, covariances, reach)
+    return Scouts(*map(chosen, moved, old))._replace(reach=reach)
 
 
 def is_climbing(scouts: Scouts) -> Any:
-    is_able = namespace(scouts).isfinite(scouts.logdensity) & (scouts.reach > rules.LEAST_REACH)
-    return is_able & ~scouts.is_at_rest & ~scouts.is_home
+    is_able = namespace(scouts).isfinite(scouts.logdensity) & (scouts.reach > 1e-9)
+    return is_able & ~scouts.is_at_rest & ~is_close(scouts.points)
 
 
-def climbed(evaluate: Evaluate, gaussian: Affine, scouts: Scouts, is_needed: Any) -> tuple[Scouts, Any]:
+def climbed(
+    evaluate: Evaluate, gaussian: Affine, scouts: Scouts, is_needed: Any
+) -> tuple[Scouts, Any]:
     """In a compiled loop, with the number of its steps. The host's loop lets each scout stop."""
 
     def goes_on(state: tuple[Scouts, Any]) -> Any:
@@ -129,7 +129,7 @@ def climbed(evaluate: Evaluate, gaussian: Affine, scouts: Scouts, is_needed: Any
     return while_loop(goes_on, lambda x: (climb(evaluate, gaussian, x[0]), x[1] + 1), (scouts, 0))
 
 
-def sightings(home: Home, scouts: Scouts) -> list[np.ndarray]:
+def sightings(home: Home, scouts: Scouts) -> list[Array]:
     """Where to look more closely, best first: peaks that may hold mass, and far higher ground."""
     size, order = scouts.points.shape[1], np.argsort(-scouts.logdensity)
     heights = scouts.logdensity - home.level - size / 2
@@ -138,18 +138,18 @@ def sightings(home: Home, scouts: Scouts) -> list[np.ndarray]:
     is_peak[order[0]] |= heights[order[0]] > rules.LOST_GAP
     found = [0 * scouts.points[0]]
     for point in scouts.points[order][is_peak[order]]:
-        if all(np.sum((point - other) ** 2) > size for other in found):
+        if not is_close(point - np.array(found)).any():
             found.append(point)
     return [home.gaussian.forward(point)[0] for point in found[1 : rules.MOST_MODES]]
 
 
-def is_near(home: Home, vector: np.ndarray, values: Callable[[np.ndarray], np.ndarray]) -> bool:
+def is_near(home: Home, vector: Any, values: Callable[[np.ndarray], np.ndarray]) -> bool:
     """Or near a copy of it, where angles are whole turns away and the density repeats itself."""
     turns = math.tau * np.round((vector - home.gaussian.shift) / math.tau)
-    is_close, is_copy = home.distances(np.stack([vector, vector - turns])) <= len(vector)
-    if is_close or not is_copy:
-        return bool(is_close)
-    found = values(home.gaussian.shift + np.outer([0, 1, 2, -1], turns))
+    is_same, is_copy = is_close(home.gaussian.inverse(np.stack([vector, vector - turns])))
+    if is_same or not is_copy:
+        return bool(is_same)
+    found = values(np.outer([0, 1, 2, -1], turns) + np.asarray(home.gaussian.shift))
     return bool(np.ptp(found) < 0.01 + 32 * np.finfo(found.dtype).eps * abs(found[0]))
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ... import _rules as rules
-from ..._support.arrays import Array, Scalar, namespace
+from ..._support.arrays import Scalar, namespace
 
 
 class Aims(NamedTuple):
@@ -20,18 +20,17 @@ def usual_cap(size: int) -> float:
     return 2 + math.sqrt(size)
 
 
-def first_step(misfit: Array) -> Array:
+def first_step(misfit: Scalar) -> Scalar:
     """A guess from the walkers' mean of |u + force|²."""
-    return rules.LENGTHS[-1] / (1 + rules.STEP_FOR_MISFIT * misfit**0.5) ** 0.5
+    return rules.LENGTHS[-1] / (1 + 4 * misfit**0.5) ** 0.5
 
 
 def trajectory(step_size: Any, aims: Aims) -> tuple[Any, Any, Any]:
     """The size, number and jitter of its steps. With too few steps allowed, it is cut short."""
     xp, (one, two, more) = namespace(step_size), rules.LENGTHS
     slack, for_one = rules.SLACKS
-    allowed = (step_size * xp.where(for_one * step_size >= one, for_one, slack)).astype(
-        step_size.dtype
-    )
+    allowed = step_size * xp.where(for_one * step_size >= one, for_one, slack)
+    allowed = allowed.astype(step_size.dtype)
     count = xp.where(allowed >= two / 2, 2 - (allowed >= one), xp.ceil(more / allowed))
     count = xp.clip(xp.nan_to_num(count), aims.least_steps, aims.most_steps).astype(step_size.dtype)
     length = xp.minimum(one + (two - one) * (count - 1), more)
@@ -44,8 +43,7 @@ def revised(step_size: Any, acceptance: Any, aims: Aims, trust: Scalar) -> Any:
     The rejection rate grows as the square of the step, until hardly anything is accepted.
     """
     xp = namespace(step_size, acceptance)
-    least, most = rules.STEP_CHANGES
-    ratio = xp.sqrt((1 - aims.acceptance) / xp.maximum(1 - acceptance, 1e-6))
-    ratio = xp.where(acceptance > least**2, xp.minimum(ratio, most), least)
+    ratio = xp.sqrt((1 - aims.acceptance) / xp.maximum(1 - acceptance, (1 - aims.acceptance) / 4))
+    ratio = xp.where(acceptance > 0.05, ratio, 0.2)
     ideal = xp.minimum(trajectory(step_size, aims)[0] * ratio, rules.LENGTHS[-1])
     return step_size * (ideal / step_size) ** (1 / (1 + trust))

@@ -25,11 +25,11 @@ Evaluate = Callable[[Array], tuple[Array, Array]]  # the log density and its gra
 class Walkers(NamedTuple):
     """They are in the target's coordinates, so a new map costs no evaluation."""
 
-    vectors: Array  # (walkers, d)
-    gradients: Array
-    logdensity: Array  # (walkers,)
-    step_sizes: Array
-    momenta: Array
+    vectors: Any  # (walkers, d)
+    gradients: Any
+    logdensity: Any  # (walkers,)
+    step_sizes: Any
+    momenta: Any
 
 
 class Evidence(NamedTuple):
@@ -61,7 +61,7 @@ def evaluator(density: Target, batch_size: int | None = None) -> Evaluate:
 
 def walkers_at(evaluate: Evaluate, vectors: Array) -> Walkers:
     logdensity, gradients = evaluate(vectors)
-    step_sizes = namespace(logdensity).full_like(logdensity, rules.WALK_FIRST_STEP)
+    step_sizes = namespace(logdensity).full_like(logdensity, rules.BLOCKED)
     return Walkers(vectors, gradients, logdensity, step_sizes, 0 * vectors)
 
 
@@ -69,7 +69,11 @@ def _forward(bijection: Bijection, points: Array) -> tuple[Array, Array, Callabl
     """The vectors, the log Jacobian, and a function from the gradients there to the remainders."""
     if namespace(points) is np:
         vectors, log_jacobian = bijection.forward(points)
-        return vectors, log_jacobian, lambda slopes: points + bijection.pull_back(vectors, slopes)[1]
+        return (
+            vectors,
+            log_jacobian,
+            lambda slopes: points + bijection.pull_back(vectors, slopes)[1],
+        )
     (vectors, log_jacobian), chain_rule = jax.vjp(lambda u: bijection.forward(u), points)
     ones = jax.numpy.ones_like(log_jacobian)
     return vectors, log_jacobian, lambda slopes: points + chain_rule((slopes, ones))[0]
@@ -80,39 +84,40 @@ def _squares(rows: Array) -> Array:
 
 
 def _step(
-    evaluate: Evaluate, bijection: Bijection, epsilon: float, old: _Behind, noise: Array
+    evaluate: Evaluate, bijection: Bijection, dtype: Any, old: _Behind, noise: Array
 ) -> tuple[_Behind, Evidence]:
     xp, size = namespace(old.points), noise.shape[-1]
     walkers, h = old.walkers, old.walkers.step_sizes[:, None]
-    kept = xp.exp(-rules.WALK_FRICTION * h)
+    kept = xp.exp(-rules.FRICTION * h)
     first = kept * walkers.momenta + xp.sqrt(1 - kept**2) * noise
-    fastest = math.sqrt(size) + rules.WALK_SPEEDING
+    fastest = math.sqrt(size) + rules.SPEEDING
     first = first * (fastest / xp.maximum(xp.sqrt(_squares(first)), fastest))[:, None]
 
     momenta, cos, sin = first + h / 2 * old.remainders, xp.cos(h), xp.sin(h)
     points, momenta = cos * old.points + sin * momenta, cos * momenta - sin * old.points
     vectors, log_jacobian, pull_back = _forward(bijection, points)
+    vectors = vectors.astype(dtype).astype(points.dtype)  # as the density sees them
     logdensity, gradients = evaluate(vectors)
     remainders = pull_back(gradients)
     momenta = momenta + h / 2 * remainders
 
     gain = (logdensity - walkers.logdensity) + (log_jacobian - old.log_jacobian)
     error = xp.abs((_squares(momenta) - _squares(first)) / 2 - gain)
-    rounding = 4 * epsilon * xp.abs(walkers.logdensity)
-    usual = rules.WALK_ERROR * (1 + math.sqrt(size) / 2) + rounding
-    ratio = error / (usual + rules.WALK_DOWNHILL * xp.maximum(gain, 0))
+    rounding = 4 * float(np.finfo(dtype).eps) * xp.abs(walkers.logdensity)
+    usual = rules.STEP_ERROR * (1 + math.sqrt(size) / 2) + rounding
+    ratio = error / (usual + rules.DOWNHILL * xp.maximum(gain, 0))
     ratio = xp.where(xp.isfinite(ratio), ratio, np.inf)
-    change = xp.clip((ratio + 1e-9) ** -rules.WALK_ADAPTING, *rules.WALK_CHANGES)
+    change = xp.clip((ratio + 1e-9) ** -rules.ADAPTING, *rules.STEP_LIMITS)
     is_blocked = ~xp.isfinite(logdensity)
-    change = xp.where(is_blocked, rules.WALK_BLOCKED, change)
-    step_sizes = xp.minimum(walkers.step_sizes * change, rules.WALK_LONGEST_STEP)
+    change = xp.where(is_blocked, rules.BLOCKED, change)
+    step_sizes = xp.minimum(walkers.step_sizes * change, rules.LONGEST_STEP)
 
     def chosen(new: Array, old: Array) -> Array:
-        is_taken = ratio < rules.WALK_REFUSED
+        is_taken = ratio < rules.REFUSED
         return xp.where(is_taken[:, None] if new.ndim > 1 else is_taken, new, old)
 
-    moved = vectors, gradients, logdensity
-    place = [chosen(*pair) for pair in zip(moved, walkers[:3], strict=True)]
+    vectors, gradients, logdensity = map(chosen, (vectors, gradients, logdensity), walkers)
+    place = vectors, gradients, logdensity
     behind = map(chosen, (points, remainders, log_jacobian), old[1:])
     new = _Behind(Walkers(*place, step_sizes, chosen(momenta, -first)), *behind)
     return new, Evidence(*place, step_sizes, _squares(new.remainders), is_blocked)
@@ -125,7 +130,7 @@ def walk(
     points = bijection.inverse(walkers.vectors)
     _, log_jacobian, pull_back = _forward(bijection, points)
     first = _Behind(walkers, points, pull_back(walkers.gradients), log_jacobian)
-    step = functools.partial(_step, evaluate, bijection, float(jax.numpy.finfo(dtype).eps))
+    step = functools.partial(_step, evaluate, bijection, dtype)
     last, evidence = scan(step, first, noise)
     return last.walkers, evidence
 
@@ -135,7 +140,7 @@ def find_lost(walkers: Walkers) -> Any:
     xp, logdensity = namespace(walkers), walkers.logdensity
     middle, usual_step = xp.median(xp.stack([logdensity, walkers.step_sizes]), axis=1)
     gap = rules.LOST_GAP + rules.LOST_SPREADS * xp.median(xp.abs(logdensity - middle))
-    return ~(logdensity >= middle - gap) | (walkers.step_sizes < rules.LOST_STEP * usual_step)
+    return ~(logdensity >= middle - gap) | (walkers.step_sizes < rules.MOVING_STEP**2 * usual_step)
 
 
 def stand_ins(is_lost: Any) -> Array:

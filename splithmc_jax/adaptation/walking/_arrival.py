@@ -6,17 +6,27 @@ from collections.abc import Iterator
 import numpy as np
 
 from ... import _rules as rules
+from ..._support.arrays import Array
 from ...approximate._mode import check_start
 from ...approximate._refit import change
 from ...execution._job import Stream
 from .._faults import Fault
 from .._state import Trail, WarmupState
-from ..stages._scouts import Home, climb, is_climbing, is_near, real_homes, send_out, sightings
+from ..stages._scouts import (
+    Home,
+    Scouts,
+    climb,
+    is_climbing,
+    is_near,
+    real_homes,
+    send_out,
+    sightings,
+)
 from ..stages._walk import Walkers, find_lost
 from ._walking import Walking
 
 
-def set_out(walking: Walking, start: np.ndarray) -> Trail:
+def set_out(walking: Walking, start: Array) -> Trail:
     """From the user's starts, or else all from this one. It refuses any that is not finite."""
     starts = start[None] if walking.job.starts is None else walking.job.starts
     walkers = (trail := walking.set_out(starts)).walkers
@@ -32,11 +42,13 @@ def _rounds(walking: Walking, state: WarmupState) -> Iterator[WarmupState]:
     for _ in range(rules.MOST_SETTLING // walking.round):
         old, state = state.map.gaussian, walking.refit(walking.advance(state))
         yield state
-        assert (trail := state.trail) is not None
+        trail = state.trail
         is_moving = np.median(trail.walkers.step_sizes) > rules.MOVING_STEP
         is_moving |= trail.num_rounds * walking.round >= rules.PATIENCE
         is_calm = len(trail.rounds) >= rules.CALM_ROUNDS and not find_lost(trail.walkers).any()
-        has_fitted = change(old, state.map.gaussian) < math.log(rules.SETTLED)
+        has_fitted = state.map.gaussian is old or change(old, state.map.gaussian) < math.log(
+            rules.SETTLED
+        )
         if (is_moving and is_calm and has_fitted) or Fault.FLAT in state.faults:
             return
 
@@ -47,11 +59,20 @@ def settle(walking: Walking, state: WarmupState) -> WarmupState:
 
 
 def _home(state: WarmupState) -> Home:
-    assert state.trail is not None
-    return Home(state.map.gaussian, np.mean([x.logdensity for x in state.trail.rounds]))
+    """Behind its layers."""
+    layers, (vectors, _, values, *_) = state.map.layers, state.trail.rounds[-1]
+    return Home(state.map.gaussian, np.mean(values + layers.forward(layers.inverse(vectors))[1]))
 
 
-def _scout(walking: Walking, home: Home) -> list[np.ndarray]:
+def without_slight_modes(state: WarmupState) -> WarmupState:
+    """When they were found, the walkers may have seen little of their own mode's mass."""
+    if not state.modes:
+        return state
+    least = _home(state).log_mass + math.log(rules.REAL_MASS)
+    return state._replace(modes=tuple(mode for mode in state.modes if mode[0] > least))
+
+
+def _scout(walking: Walking, home: Home) -> list[Array]:
     shape = rules.SCOUTS * rules.PROBES, walking.size
     noise = walking.job.rng(Stream.MODES).normal(size=shape).astype(walking.runner.dtype)
     scouts, is_needed = send_out(walking.evaluate, home, walking.job.start, noise)
@@ -60,10 +81,9 @@ def _scout(walking: Walking, home: Home) -> list[np.ndarray]:
     for _ in range(rules.MOST_CLIMBING):
         if not len(rows := np.flatnonzero(is_climbing(scouts))):
             break
-        moved = climb(walking.evaluate, home.gaussian, scouts._make(x[rows] for x in scouts))
+        moved = climb(walking.evaluate, home.gaussian, Scouts(*(x[rows] for x in scouts)))
         for whole, part in zip(scouts, moved, strict=True):
             whole[rows] = part
-    print("scouts",_,home.level,*scouts.logdensity.round(0),scouts.is_at_rest*1,scouts.is_home*1) if rules.DEBUG else 0
     return sightings(home, scouts)
 
 
@@ -91,12 +111,13 @@ def find_modes(walking: Walking, state: WarmupState) -> WarmupState:
         state = next(x for x in states if x.map.gaussian is best.gaussian)
     elif best is not first:  # the chains stay where the user put them, and a warning follows
         homes.append(first)
-    return state._replace(modes=tuple(x.gaussian.shift.tolist() for x in homes if homes[1:]))
+    return state._replace(
+        modes=tuple([x.log_mass, *x.gaussian.shift.tolist()] for x in homes if homes[1:])
+    )
 
 
 def in_superchains(walking: Walking, state: WarmupState) -> WarmupState:
     """Nested R-hat asks that many chains begin in groups that share a point."""
-    assert state.trail is not None
     if (groups := walking.job.superchains()) is None or walking.job.starts is not None:
         return state
     walkers = Walkers(*(x[np.resize(groups, len(x))] for x in state.trail.walkers))

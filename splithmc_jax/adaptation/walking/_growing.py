@@ -1,6 +1,5 @@
 """Give a map scale layers, or a learnt part. Each is a new shape, so this is on the host."""
 
-import functools
 import math
 
 import numpy as np
@@ -15,18 +14,18 @@ from ...approximate._transport import Learner, descend, learning_rates, trained,
 from ...approximate._warp import fit_bijection, halves, misfit, pulled_back
 from ...dynamics._bijections import Composition
 from ...execution._job import Stream
-from ..stages._map import Map
 from .._state import WarmupState
+from ..stages._map import Map
 from ._walking import Walking, draws_of
+
+_RUN = 25  # steps of training at a time
 
 _descend = compiled(descend)
 
 
 def with_layers(walking: Walking, state: WarmupState) -> Map:
     """With the layers that leave the least misfit on other walkers: new ones, the old, or none."""
-    assert state.trail is not None
-    most = max(rules.LAYER_ENTRIES // walking.size, rules.ROUND * rules.BATCH)
-    draws = draws_of(state.trail, min(most, rules.REFIT_ROWS))
+    draws = draws_of(state.trail.rounds, min(walking.most_rows, rules.REFIT_ROWS))
     old, test = state.map.layers, halves(draws)[1]
     rng = walking.job.rng(Stream.LAYERS, state.trail.num_rounds)
 
@@ -34,7 +33,7 @@ def with_layers(walking: Walking, state: WarmupState) -> Map:
         return walking.evaluate(vectors)[1]
 
     unexplained, found = pulled_back(old, draws), old.scales
-    if misfit(halves(unexplained)[1], found or None) > rules.LAYER_MISFIT:
+    if not found or misfit(halves(unexplained)[1], found) > rules.LAYER_MISFIT:
         found = find_scales(gradients, draws, unexplained, found, rng)
     new = fit_bijection(gradients, draws, found, rng)
     if not (scales := sorted({*old.scales, *new.scales})):
@@ -42,7 +41,6 @@ def with_layers(walking: Walking, state: WarmupState) -> Map:
     share = rules.LAYERS_TO_KEEP if old.maps else rules.LAYERS_TO_ADOPT
     options = {x: misfit(pulled_back(x, test), scales) for x in (old, new) if x.scales}
     options[Composition()] = share * misfit(test, scales)
-    print('layers',found,[(x.scales,round(y,2)) for x,y in options.items()]) if rules.DEBUG else 0
     if (best := min(options, key=options.__getitem__)).maps == old.maps:
         return state.map
     inner = pulled_back(best, draws)  # twice, since a refit leans on a Gaussian from elsewhere
@@ -51,17 +49,17 @@ def with_layers(walking: Walking, state: WarmupState) -> Map:
 
 def new_learner(walking: Walking, state: WarmupState, is_forced: bool) -> Learner | None:
     """None if no coordinate sets another's width. Their number stays if it can, as a shape."""
-    assert state.trail is not None
-    draws = pulled_back(state.map.layers, draws_of(state.trail, 2 * rules.REFIT_ROWS))
+    draws = pulled_back(state.map.layers, draws_of(state.trail.rounds, 2 * rules.REFIT_ROWS))
     if not (np.std(draws, axis=1) > 0).all():
         return None
-    order, is_clear = rank_conditioners(draws, min(walking.size, rules.MOST_CONDITIONERS))
+    order, is_clear = rank_conditioners(draws, min(walking.size, rules.CONDITIONERS[-1]))
     order = np.array([*dict.fromkeys([*order[is_clear], *state.map.layers.scales, *order])])
     count, earlier = max(is_clear.sum(), len(state.map.layers.scales)), len(state.map.conditioners)
     if count or is_forced or earlier:
-        count = max(min(next(x for x in rules.LADDER if x >= count), 2 * walking.size // 3), earlier)
+        count = max(
+            min(next(x for x in rules.CONDITIONERS if x >= count), 2 * walking.size // 3), earlier
+        )
     count = walking.size if walking.size <= rules.ALL_CONDITION else count
-    print('conditioners',is_clear.sum(),order[:count]) if rules.DEBUG else 0
     return untrained(draws, order[:count]) if count else None
 
 
@@ -69,10 +67,9 @@ def train(
     walking: Walking, state: WarmupState, learner: Learner, span: tuple[float, float], total: int
 ) -> Learner:
     """From one share of its `total` steps to another. Ctrl-C is seen between short runs of them."""
-    assert state.trail is not None
-    draws = draws_of(state.trail, rules.EVIDENCE_ROWS)
+    draws = draws_of(state.trail.rounds, rules.MOST_ROWS)
     rng = walking.job.rng(Stream.LEARNING, state.trail.num_rounds)
-    length = min(rules.TRAINING_RUN, math.ceil(rules.EVIDENCE_ENTRIES / rules.BATCH / walking.size))
+    length = min(_RUN, walking.most_rows // rules.BATCH)
     draws = pulled_back(state.map.layers, draws)
     num_runs = math.ceil((span[1] - span[0]) * total / length - 1e-6)
     for progress in np.linspace(*span, num_runs * length, endpoint=False).reshape(num_runs, -1):

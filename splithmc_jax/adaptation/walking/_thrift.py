@@ -9,24 +9,33 @@ import numpy as np
 from ... import _rules as rules
 from ..._support.compiled import compiled, work
 from ..._support.functions import evaluate
+from ...execution._job import Job
 from .._state import WarmupState
 from ._walking import Walking
 
 _value = compiled(evaluate)  # which keeps its trace
 
 
-def price_of(misfits: np.ndarray, size: int) -> float:
-    """Roughly the gradients for each effective draw, from the walkers' |u + force|²."""
-    return float(rules.BEST_PRICE + np.mean(misfits) / 2 + rules.PRICE_FOR_MISFIT * np.std(misfits))
+def price_of(misfits: np.ndarray) -> float:
+    """Roughly the gradients for each effective draw, from the walkers' |u + force|².
+
+    A misfit that is much the same everywhere costs steps. One that is large in places also holds
+    the chains there.
+    """
+    price = rules.BEST_PRICE + np.mean(misfits) / 2 + 2 * np.std(misfits)
+    return float(price * max(price / rules.DEAR, 1) ** 0.5)
 
 
-def wanted_ess(job) -> float:
+def counted_chains(job: Job) -> float:
+    """Beyond 16 they count as the cost of a pass does, so that more chains mean fewer steps."""
+    return min(job.settings.num_chains, math.sqrt(16 * job.settings.num_chains))
+
+
+def wanted_ess(job: Job) -> float:
     """It must not depend on `num_draws`, since a longer run only extends a shorter one."""
-    count = job.settings.num_chains
-    chains = min(count, math.sqrt(16 * count))
     if job.min_ess is None:
-        return rules.USUAL_ESS * chains
-    return max(job.min_ess, rules.LEAST_ESS * chains)
+        return rules.USUAL_ESS * counted_chains(job)
+    return max(job.min_ess, rules.LEAST_ESS * counted_chains(job))
 
 
 class Thrift:
@@ -41,33 +50,45 @@ class Thrift:
         gradients = job.max_gradients / 2 - runner.spent
         return max(min(transitions * rules.ROUND, gradients / walking.count) / walking.round, 0)
 
-    def _cost(self, num_rounds: int) -> int:
-        return num_rounds * self._walking.round * self._walking.count
+    def _saves(self, gain: float, num_rounds: int, more: float = 0) -> bool:
+        """Whether half of this fall in the price would pay for these rounds, and `more`."""
+        walking = self._walking
+        cost = num_rounds * walking.round * (walking.count + self._overheads[0]) + more
+        return num_rounds > 0 and wanted_ess(self._job) * gain / 2 > cost
 
-    def _saving(self, price: float) -> float:
-        """If the price fell by a fair share of the way to the best."""
-        return wanted_ess(self._job) * (price - rules.BEST_PRICE) * rules.HOPED_GAIN
+    def repays(self, before: float, state: WarmupState, num_rounds: int) -> bool:
+        """The next pass may gain the share that the last did, and a dear map always has room.
 
-    def repays(self, price: float, num_rounds: int) -> bool:
-        return num_rounds > 0 and self._saving(price) > self._cost(num_rounds)
+        A pass's training takes about an eighth of the time that its programs took to compile.
+        """
+        price, learns = state.price, state.stage == "learn"
+        hoped = (price - rules.BEST_PRICE) * (1 - price / before)
+        return self._saves(
+            max(hoped, (price - rules.DEAR) / 2), num_rounds, learns * self._overheads[1] / 8
+        )
 
     def repays_learning(self, price: float, num_rounds: int) -> bool:
-        """A short run also counts the time to compile, unless gradients are what it pays for."""
-        is_timed = self._job.min_ess is not None and self._job.max_gradients == math.inf
-        cost = self._cost(num_rounds) + (self._compiling if is_timed else 0)
-        return num_rounds > 0 and price > rules.WORTH_A_MAP and self._saving(price) > cost
-
-    def repays_more(self, before: float, after: float, num_rounds: int) -> bool:
-        """The next pass can be expected to gain a smaller share than the last."""
-        hoped = min(after * (1 - after / before) * rules.HOPED_GAIN, self._saving(after))
-        hoped = max(hoped, (after - rules.DEAR) * rules.HOPED_GAIN)
-        return num_rounds > 0 and wanted_ess(self._job) * hoped > self._cost(num_rounds) and after > rules.WORTH_A_MAP * .7
+        """A default run has no end in view, so it goes by the price alone."""
+        job = self._job
+        if job.max_gradients < math.inf:
+            return price > rules.WORTH_LEARNING and self._saves(
+                price - rules.BEST_PRICE, num_rounds
+            )
+        if job.min_ess is None:
+            return price > rules.WORTH_COMPILING and num_rounds > 0
+        return self._saves(price - rules.BEST_PRICE, num_rounds, self._overheads[1])
 
     @functools.cached_property
-    def _compiling(self) -> float:
-        """The gradients that take as long as a learnt map's programs do to compile."""
+    def _overheads(self) -> tuple[float, float]:
+        """The gradients that take as long as the rest of a walkers' step, and as compiling a map.
+
+        They do not count under `max_gradients`, where only gradients are paid for.
+        """
         job = self._job
-        if jax.default_backend() != "cpu":  # which takes a step of all chains in about one time
-            return rules.COMPILING_STEPS * job.settings.num_chains
+        if job.max_gradients < math.inf:
+            return 0, 0
+        if jax.default_backend() != "cpu":  # all chains step at once, in about the time of one
+            return 0, rules.COMPILING_STEPS * job.settings.num_chains
         jaxpr = _value.trace(job.snapshot, job.coordinates.to_position(job.start)).jaxpr.jaxpr
-        return rules.COMPILING_WORK / (3 * work(jaxpr, is_in_loop=True) + rules.STEP_WORK)
+        gradient = 3 * work(jaxpr, is_in_loop=True) + rules.STEP_WORK
+        return rules.WALK_WORK / gradient, rules.COMPILING_WORK / gradient

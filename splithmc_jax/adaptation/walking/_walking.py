@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -20,9 +20,18 @@ from ...execution._devices import place
 from ...execution._job import Job, Stream
 from ...execution._runner import Runner
 from .._faults import Fault
-from ..stages._map import Map, as_compiled
 from .._state import Trail, WarmupState
-from ..stages._walk import Evidence, Walkers, evaluator, find_lost, is_stale, stand_ins, walk, walkers_at
+from ..stages._map import Map, as_compiled
+from ..stages._walk import (
+    Evidence,
+    Walkers,
+    evaluator,
+    find_lost,
+    is_stale,
+    stand_ins,
+    walk,
+    walkers_at,
+)
 
 _IMPROPER = (
     "The chains ran off without bound in warm-up, furthest in {name}: the density looks improper. "
@@ -53,28 +62,27 @@ def scaled(length: float, count: int) -> int:
     return math.ceil(length * math.sqrt(16 / count))
 
 
-def draws_of(trail: Trail, most: int) -> Sample:
-    """Evenly spread over the evidence, and in the order of their walkers."""
-    num_rows = sum(evidence.logdensity.size for evidence in trail.rounds)
-    stride, width = math.ceil(num_rows / most), len(trail.rounds[0].logdensity[0])
-    rows = np.arange(0, num_rows, stride) + np.arange(0, num_rows, stride) // width % stride
-    rows = rows[rows < num_rows]
-    rows = rows[np.argsort(rows % width, stable=True)]
-    tables = joined([Sample(x.vectors, x.gradients) for x in trail.rounds])
-    return Sample(*(np.asarray(x.reshape(num_rows, -1)[rows], float) for x in tables))
+def draws_of(rounds: Sequence[Evidence], most: int) -> Sample:
+    """At most so many, from evenly spaced steps, and in the order of their walkers."""
+    tables = joined([Sample(x.vectors, x.gradients) for x in rounds])
+    length, count, size = tables.vectors.shape
+    stride = math.ceil(length * count / most)
+    kept = (x[::-stride, :most].swapaxes(0, 1).reshape(-1, size) for x in tables)
+    return Sample(*(np.asarray(x, float) for x in kept))
 
 
 class Walking:
-    def __init__(self, job: Job, runner: Runner) -> None:
+    def __init__(self, job: Job, runner: Runner, *, refits: bool) -> None:
+        self._refits = refits
         self.job, self.runner, self.size = job, runner, len(job.start)
         self.evaluate = functools.partial(runner.gradients, job.density)
         shards = job.mesh.shape.get("chains", 1) if job.mesh else 1
         self.count = shards * math.ceil(max(runner.num_chains, rules.LEAST_WALKERS) / shards)
         self.round = min(scaled(rules.ROUND, self.count), rules.ROUND)  # in steps
-        self._most_rows = max(rules.EVIDENCE_ENTRIES // self.size, rules.ROUND * rules.BATCH)
-        self._most_rows = min(self._most_rows, rules.EVIDENCE_ROWS)
+        fitting = max(rules.MOST_ENTRIES // self.size, rules.ROUND * rules.BATCH)
+        self.most_rows = min(fitting, rules.MOST_ROWS)  # of evidence
 
-    def set_out(self, vectors: np.ndarray) -> Trail:
+    def set_out(self, vectors: Array) -> Trail:
         """A walker at each of these, in turn."""
         walkers = walkers_at(self.evaluate, vectors)
         return Trail(Walkers(*(x[np.arange(self.count) % len(x)] for x in walkers)))
@@ -82,14 +90,17 @@ class Walking:
     def _move(self, map: Map, trail: Trail) -> tuple[Walkers, Evidence]:
         """On a CPU, a few walkers move faster in NumPy than their program would compile."""
         job, walkers, dtype = self.job, trail.walkers, self.runner.dtype
-        rng, is_few = job.rng(Stream.WALK, trail.num_rounds), self.count * self.size <= rules.NUMPY_ENTRIES
+        rng, is_few = (
+            job.rng(Stream.WALK, trail.num_rounds),
+            self.count * self.size <= rules.NUMPY_ENTRIES,
+        )
         if is_few and job.mesh is None and jax.default_backend() == "cpu":
             noise = rng.standard_normal((self.round, *walkers.vectors.shape))
             return walk(self.evaluate, map.bijection, walkers, noise, dtype)
         self.runner.spend(self.round * self.count)
         bijection = place(as_compiled(map.bijection, dtype), job.mesh)
         walkers = place(cast(walkers, dtype), job.mesh, "chains")
-        num_kept = min(self.count, self._most_rows // (self.round * rules.ROUND))
+        num_kept = min(self.count, self.most_rows // (self.round * rules.ROUND))
         shapes = {"length": self.round, "num_kept": num_kept, "batch_size": job.settings.batch_size}
         seed = rng.integers(2**32, size=2, dtype=np.uint32)
         return hosts.fetch(_walk(job.density, bijection, walkers, seed, **shapes))
@@ -97,7 +108,6 @@ class Walking:
     def advance(self, state: WarmupState) -> WarmupState:
         """One round. The user's starts get some time before a lost walker is replaced."""
         trail = state.trail
-        assert trail is not None
         walkers, evidence = self._move(state.map, trail)
         self.runner.progress.tick(self.round)
         if (is_lost := find_lost(walkers)).any():
@@ -108,7 +118,7 @@ class Walking:
             if not self.is_patient(trail):
                 walkers = Walkers(*(x[sources] for x in walkers))
         rounds, count = (*trail.rounds, evidence), trail.num_rounds + 1
-        rounds = rounds[-min(math.ceil(count / 2), self._most_rows // evidence.logdensity.size) :]
+        rounds = rounds[-min(math.ceil(count / 2), self.most_rows // evidence.logdensity.size) :]
         arrival, latest = trail.arrival, evidence.logdensity.mean(0)
         while len(rounds) > 1 and is_stale(rounds[0].logdensity.mean(0), latest, self.size):
             rounds, arrival = rounds[1:], count - len(rounds) + 1
@@ -118,10 +128,9 @@ class Walking:
         return self.job.starts is not None and trail.num_rounds * self.round < rules.PATIENCE
 
     def _with_moves_noted(
-        self, state: WarmupState, walkers: Walkers, sources: np.ndarray
+        self, state: WarmupState, walkers: Walkers, sources: Array
     ) -> WarmupState:
         """A chain that has stopped climbing, beyond a dip in the density, may have had a mode."""
-        assert state.trail is not None
         gaps = walkers.logdensity[sources] - walkers.logdensity
         gains = walkers.logdensity - state.trail.walkers.logdensity
         is_moved = (gaps > rules.LOST_GAP) & (gains < rules.LOST_GAP / 4 + np.sqrt(self.size))
@@ -142,28 +151,35 @@ class Walking:
         return self.job.coordinates.name(self.job.coordinates.furthest(offsets))
 
     def refit(self, state: WarmupState) -> WarmupState:
-        """The Gaussian behind the layers, unless it is the user's."""
+        """The Gaussian behind the layers, unless it is to stay as it is."""
         trail, (old, layers, _) = state.trail, state.map
-        assert trail is not None
-        if self.job.gaussian is not None or state.method not in rules.MAPPED:
+        if not self._refits:
             return state
-        draws = pulled_back(layers, draws_of(trail, max(rules.REFIT_ROWS, 8 * self.size)))
+        draws = pulled_back(layers, draws_of(trail.rounds, max(rules.REFIT_ROWS, 8 * self.size)))
         if not np.abs(draws.gradients).max() < rules.UNBOUNDED**8:
             return state
         new = refit(old, draws)
         has_wall = any(x.is_blocked.any() for x in trail.rounds)
-        has_wall = has_wall and not np.isfinite(self.evaluate(layers.forward(new.shift[None])[0])[0][0])
+        has_wall = has_wall and not np.isfinite(
+            self.evaluate(layers.forward(new.shift[None])[0])[0][0]
+        )
         new = match_moments(old, draws.vectors) if has_wall else new
-        return self._checked(state._replace(map=state.map._replace(gaussian=new), has_wall=has_wall))
+        return self._checked(
+            state._replace(map=state.map._replace(gaussian=new), has_wall=has_wall)
+        )
 
     def _checked(self, state: WarmupState) -> WarmupState:
         """Refuse a density that grows without bound, and note a direction in which it is flat."""
-        assert state.trail is not None
-        offsets, values = state.trail.walkers.vectors - self.job.start, state.trail.walkers.logdensity
+        offsets, values = (
+            state.trail.walkers.vectors - self.job.start,
+            state.trail.walkers.logdensity,
+        )
         is_far = np.median(np.abs(offsets), axis=0).max() > rules.UNBOUNDED
         if not (is_far or np.median(values) > rules.UNBOUNDED):
             return state
-        rise = np.median(values) - max(first := self.evaluate(self.job.start[None])[0][0], 0)
-        if rise > rules.LOST_GAP or (is_far and (values == first).all()):
+        first, nearby = self.evaluate(self.job.start + np.outer([0, 1], np.cos(range(self.size))))[
+            0
+        ]
+        if np.median(values) > max(first, 0) + rules.LOST_GAP or (is_far and first == nearby):
             raise ValueError(_IMPROPER.format(name=self.furthest(offsets)))
         return state.with_fault(Fault.FLAT, name=self.furthest(offsets)) if is_far else state

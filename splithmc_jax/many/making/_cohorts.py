@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._support import checks
 from ... import _rules as rules
+from ..._support import checks
 from ..._support.arrays import Array, pytree
 from ..._support.jaxprs import flatten
 from ...targets._indexes import Indexes

@@ -1,0 +1,88 @@
+"""Walkers: their step, in NumPy and compiled, and what many of them save."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import splithmc_jax as shmc
+from splithmc_jax import _rules
+from splithmc_jax.adaptation.stages._map import Map
+from splithmc_jax.adaptation.stages._walk import evaluator, find_lost, stand_ins, walk, walkers_at
+from splithmc_jax.approximate._refit import from_scales
+from tests.dynamics.test_bijections import MAPS, SIZE, target
+from tests.support import (
+    START,
+    TARGET,
+    TRUTH,
+    Counter,
+    assert_agrees,
+    centred_schools,
+    schools_log_tau,
+)
+
+
+def on_host(density):
+    evaluate = jax.jit(evaluator(density))
+    return lambda vectors: jax.device_get(evaluate(vectors))
+
+
+@pytest.mark.parametrize("name", ["composition", "learnt"])
+def test_a_walk_is_the_same_in_numpy_and_in_jax(x64, name):
+    rng, bijection = np.random.default_rng(0), MAPS[name]
+    first = walkers_at(on_host(target), rng.normal(size=(8, SIZE)))
+    noise = rng.normal(size=(5, 8, SIZE))
+    with np.errstate(all="ignore"):
+        plain = walk(on_host(target), bijection, first, noise, np.float64)
+    compiled = jax.jit(lambda *x: walk(evaluator(target), *x, np.float64))(bijection, first, noise)
+    assert not np.allclose(plain[0].vectors, first.vectors)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-6, 1e-9), plain, compiled)
+
+
+def test_walkers_are_nearly_unbiased_and_slow_down_behind_a_poor_map():
+    def walked(width):
+        bijection = Map(from_scales(np.ones(2), np.full(2, width))).bijection
+        first, noise = walkers_at(evaluate, np.zeros((64, 2))), rng.normal(size=(300, 64, 2))
+        return walk(evaluate, bijection, first, noise, np.float32)[1]
+
+    evaluate, rng = on_host(TARGET), np.random.default_rng(0)
+    with np.errstate(all="ignore"):
+        good, poor = walked(0.6), walked(60.0)
+    for evidence in (good, poor):
+        np.testing.assert_allclose(evidence.vectors[50:].mean(), TRUTH["mean"], atol=0.1)
+        np.testing.assert_allclose(evidence.vectors[50:].std(), TRUTH["sd"], 0.15)
+    assert poor.step_sizes[50:].mean() < good.step_sizes[50:].mean() / 30
+
+
+def test_the_lost_and_the_stopped_are_replaced_by_others():
+    values, steps = np.array([0, -1, -500, 1, np.nan, 0.0]), np.array([1, 1, 1, 1e-4, 1, 1.0])
+    walkers = walkers_at(lambda x: (values, x), np.zeros((6, 1)))._replace(step_sizes=steps)
+    is_lost = find_lost(walkers._replace(logdensity=np.nan_to_num(values, nan=-1e30)))
+    assert np.flatnonzero(is_lost).tolist() == [2, 3, 4]
+    assert set(stand_ins(is_lost)) == {0, 1, 5}
+    assert (stand_ins(is_lost)[~is_lost] == [0, 1, 5]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("batch_size", [None, 5])
+def test_the_compiled_walk_finds_a_funnels_layer(monkeypatch, batch_size):
+    monkeypatch.setattr(_rules, "NUMPY_ENTRIES", 0)
+    result = shmc.sample(0, centred_schools, np.zeros(10), batch_size=batch_size)
+    assert result.tuning.scales[0] == "x[0]"
+    assert_agrees(result.draws[..., :1], schools_log_tau())
+
+
+@pytest.mark.slow
+def test_thousands_of_chains_cross_a_banana_in_a_hundred_gradients_in_a_row():
+    def banana(x):
+        x = counter.tap(x)
+        return -((x[0] / 10) ** 2) / 2 - (x[1] - 0.03 * (x[0] ** 2 - 100)) ** 2 / 2
+
+    counter, count = Counter(), 2048
+    with pytest.warns(shmc.SamplingWarning, match="too few"):
+        result = shmc.sample(0, banana, START, num_chains=count, num_draws=1, batch_size=count)
+    assert counter.gradients < 100 * count
+    squares = result.draws[:, 0] ** 2
+    assert (
+        jnp.abs(squares.mean(0) - np.array([100, 19])) < 4.5 * squares.std(0) / count**0.5
+    ).all()
