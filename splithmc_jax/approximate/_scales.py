@@ -16,13 +16,14 @@ from .._rules import MAX_DENSE
 from .._support.arrays import Array, namespace
 from .._support.factors import Dense, Diagonal
 from ..dynamics._bijections import Centring, ScaleLayer
-from ._refit import Sample
+from ._refit import Sample, from_scales, refit
 
 Gradients = Callable[[Any], Any]  # of the log density, at each row
 
 _NUM_PROBES, _NUM_DIAGONAL_PROBES = 4, 32  # directions, for a Hessian's size and its diagonal
-_REACH = 0.1  # of a difference, in sds
+_REACHES = 0.1, 10  # of a difference, in sds. It is long only where float32 would blur it.
 _NUM_PARENTS = 3
+_NUM_REFITS = 3  # far down a neck, widths differ by more than one can find
 _STANDS_OUT = 20  # a parent's coupling against the usual one: a mean of n effects gives n
 _LEAST_RATE = 0.25  # an sd grows at 1 in its logarithm, and at 0.5 in that of the variance
 _SQUARED = 1.5  # between the 2 of a curvature that grows as the square, and a noise precision's 1
@@ -72,6 +73,8 @@ class _Probe:
         # A coordinate's sd given the others is about the inverse of its gradient's size.
         typical = 1.5 * np.median(np.abs(draws.gradients - np.median(draws.gradients, 0)), axis=0)
         self.widths = np.minimum(1 / np.maximum(typical, 1e-300), self.spread) + 1e-150
+        blur = np.finfo(np.float32).eps * np.max(np.abs(self.origin) / self.widths)
+        self._reach = np.clip(1000 * blur, *_REACHES)
 
     def step(self, index: int) -> float:
         """At most 1, over which a log sd changes precisions sevenfold."""
@@ -85,8 +88,8 @@ class _Probe:
 
     def products(self, index: int, directions: np.ndarray) -> np.ndarray:
         """Minus the Hessian times each row, at the same three places."""
-        slopes = self.slopes(index, np.vstack([0 * directions[:1], _REACH * directions]))
-        return (slopes[:, :1] - slopes[:, 1:]) / _REACH
+        slopes = self.slopes(index, np.vstack([0 * directions[:1], self._reach * directions]))
+        return (slopes[:, :1] - slopes[:, 1:]) / self._reach
 
     def signs(self, count: int, held: Sequence[int], rng: np.random.Generator) -> np.ndarray:
         signs = rng.choice([-1.0, 1.0], (count, len(self.origin)))
@@ -169,12 +172,10 @@ def _dense_directions(
     size = len(probe.origin)
     free = np.delete(np.arange(size), held)
     # Differences along roughly whitened axes resolve strongly correlated parameters.
-    slopes = draws.gradients[:, free] * probe.widths[free]
-    slopes = slopes - np.median(slopes, axis=0)
-    slopes /= np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
-    values, axes = np.linalg.eigh(slopes.T @ slopes * len(free) / len(slopes))
-    floor = min(len(free) / len(slopes), 1) ** 2 * 0.1 + 1e-6  # what so few draws cannot resolve
-    root = probe.widths[free, None] * axes / np.sqrt(np.maximum(values, floor))
+    gaussian = from_scales(probe.origin[free], probe.widths[free])
+    for _ in range(_NUM_REFITS):
+        gaussian = refit(gaussian, Sample(*(x[:, free] for x in draws)))
+    root = gaussian.factor.matrix
     directions = np.zeros((len(free), size))
     directions[:, free] = root.T
     hessians = probe.products(index, directions)[..., free] @ root

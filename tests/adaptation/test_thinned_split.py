@@ -5,7 +5,7 @@ import re
 import jax
 import numpy as np
 import pytest
-from splithmc_jax.adaptation.methods._thinned_split import ThinnedSplit
+from splithmc_jax.adaptation.splits._thinned_split import ThinnedSplit
 
 import splithmc_jax as shmc
 from splithmc_jax.execution import _programs

@@ -16,6 +16,7 @@ from splithmc_jax.execution._stopping import Watch
 from splithmc_jax.results._health import chains_agree, diagnose
 from splithmc_jax.targets._problem import problem_of
 from tests.runs import arguments
+from tests.support import sample_quietly
 
 TARGET = arguments("function")
 
@@ -50,8 +51,10 @@ def test_the_draws_are_those_of_a_fixed_run_wherever_chunks_end(monkeypatch):
 
 def test_a_checkpoint_stops_at_the_same_draw(tmp_path):
     plain = shmc.sample(0, *TARGET, min_ess=3000)
-    shmc.sample(0, *TARGET, min_ess=500, checkpoint=tmp_path / "short")
-    shmc.sample(0, *TARGET, checkpoint=tmp_path / "long")
+    for folder, length in (("short", 100), ("long", 1000)):  # warm-up depends on `min_ess`
+        with pytest.warns(shmc.SamplingWarning, match="its limit of 50 draws"):
+            shmc.sample(0, *TARGET, min_ess=3000, num_draws=50, checkpoint=tmp_path / folder)
+        sample_quietly(0, *TARGET, num_draws=length, checkpoint=tmp_path / folder)
     for folder in ("short", "long"):
         resumed = shmc.sample(0, *TARGET, min_ess=3000, checkpoint=tmp_path / folder)
         assert resumed.stats["lp"].shape == plain.stats["lp"].shape

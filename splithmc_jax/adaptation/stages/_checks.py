@@ -40,6 +40,13 @@ def num_evaluations(size: int) -> int:
     return _NUM_USUAL + 4 * min(size, rules.MOST_RAYS)
 
 
+def position_rounding(gaussian: Affine, epsilon: float) -> Any:
+    """The error of a position near its mean, in its sds."""
+    mean = gaussian.shift
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (8, len(mean))).astype(mean.dtype)
+    return abs(gaussian.factor.whiten(rescale(signs, epsilon / 2 * mean))).max()
+
+
 def rays_along(gaussian: Affine, indices: Array) -> Array:
     """Whitened unit vectors. Each moves one coordinate, and the others as they follow it."""
     xp, size = namespace(gaussian, indices), len(gaussian.shift)
@@ -66,10 +73,8 @@ def inspect(
     usual, (near, far) = found[:_NUM_USUAL].mean(), found[_NUM_USUAL:].reshape(2, 2, -1)
     is_heavy = (near > usual - rules.HEAVY_DROP) & (far > near - rules.HEAVY_POWER * math.log(2))
 
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (8, size)).astype(vectors.dtype)
-    errors = gaussian.factor.whiten(rescale(signs, epsilon / 2 * gaussian.shift))
     heavy = xp.where(is_heavy.any(0), indices, -1).max()
-    return Findings(heavy, epsilon * abs(usual), xp.abs(errors).max())
+    return Findings(heavy, epsilon * abs(usual), position_rounding(gaussian, epsilon))
 
 
 def inspect_traced(density: Target, standing: Standing) -> Findings:

@@ -12,6 +12,7 @@ from ...approximate._refit import change
 from ...execution._job import Stream
 from .._faults import Fault
 from .._state import Trail, WarmupState
+from ..stages._checks import position_rounding
 from ..stages._scouts import (
     Home,
     Scouts,
@@ -97,8 +98,11 @@ def find_modes(walking: Walking, state: WarmupState) -> WarmupState:
         return walking.evaluate(vectors)[0].astype(walking.runner.dtype)
 
     states = [state]
-    for vector in _scout(walking, first):
-        if is_near(first, vector, values):
+    # From far down a funnel's neck, rounding hides the way out. Zero is seldom in one.
+    rounding = position_rounding(first.gaussian, float(np.finfo(walking.runner.dtype).eps))
+    is_blurred = rounding > rules.MAX_ROUNDING**2 and job.start.any()
+    for vector in [0 * job.start] * int(is_blurred) + _scout(walking, first):
+        if is_near(first, vector, values) or not np.isfinite(values(np.array([vector]))):
             continue
         for there in _rounds(walking, state._replace(trail=walking.set_out(vector[None]))):
             if is_near(first, there.trail.walkers.vectors.mean(0), values):
