@@ -7,8 +7,9 @@ import sys
 from benchmarks.harness import RESULTS, ROOT, SKIPPED
 
 NAMES = (
-    *("first_call", "headline", "expert", "per_gradient", "wild", "many", "tall", "groups"),
-    *("scaling", "limits", "profile", "nuts_integrator", "paper", "simulation"),
+    *("first_call", "headline", "expert", "per_gradient", "whole_cost", "many_chains", "wild"),
+    *("many", "tall", "groups", "scaling", "limits", "profile", "nuts_integrator", "paper"),
+    "simulation",
 )
 _SEARCHING = ("headline", "per_gradient", "many")
 

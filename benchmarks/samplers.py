@@ -20,6 +20,7 @@ CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os
 class Run(NamedTuple):
     draws: Any  # (chain, draw, parameter)
     gradients: Any  # after warm-up
+    warmup_gradients: Any = None  # where they are counted
 
 
 class Settings(NamedTuple):
@@ -29,6 +30,7 @@ class Settings(NamedTuple):
     draws: int = 1000
     warmup: int = 1000
     dense: bool = False  # a dense mass matrix; for nutpie, its low-rank one
+    rotates: bool = False  # nutpie's exact-normal trajectories
     steps: int = 3
     acceptance: float = 0.8
     transposed: bool = False  # how a regression's design is stored
@@ -179,10 +181,11 @@ class Nutpie:
                 seed=seed + 1,
                 target_accept=settings.acceptance,
                 adaptation="low_rank" if settings.dense else "diag",
-                save_warmup=False,
+                exact_normal_trajectory=settings.rotates,
                 progress_bar=False,
             )
-        return Run(trace.posterior["x"].values, int(trace.sample_stats["n_steps"].sum()))
+        steps = (int(x["n_steps"].sum()) for x in (trace.sample_stats, trace.warmup_sample_stats))
+        return Run(trace.posterior["x"].values, *steps)
 
 
 def nutpie_numba(problem: Problem, settings: Settings) -> Nutpie:

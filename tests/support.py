@@ -3,7 +3,6 @@
 import contextlib
 import subprocess
 import sys
-import threading
 import warnings
 from pathlib import Path
 from unittest import mock
@@ -146,21 +145,3 @@ def schools_log_tau():
     weights = likelihood * np.exp(log_tau - mu**2 / 50) / (25 + np.exp(2 * log_tau))
     mean = np.average(log_tau, weights=weights)
     return exact(mean, np.sqrt(np.average((log_tau - mean) ** 2, weights=weights)))
-
-
-class Counter:
-    """What a sampler really evaluates. A pass through `tap`, forwards or backwards, is a half."""
-
-    def __init__(self):
-        self.gradients, lock = 0.0, threading.Lock()
-
-        def count(x):
-            with lock:
-                self.gradients += x.size / x.shape[-1] / 2
-            return x
-
-        def counted(x):
-            return jax.pure_callback(count, jax.typeof(x), x, vmap_method="expand_dims")
-
-        self.tap = jax.custom_vjp(counted)
-        self.tap.defvjp(lambda x: (counted(x), None), lambda _, slope: (counted(slope),))

@@ -11,12 +11,12 @@ import pytest
 from jax.tree_util import Partial
 
 import splithmc_jax as shmc
+from benchmarks.counting import Counter
 from splithmc_jax.execution import _programs, _runner
 from tests.support import (
     START,
     TARGET,
     TRUTH,
-    Counter,
     assert_agrees,
     assert_same_posterior,
     assert_trees_equal,

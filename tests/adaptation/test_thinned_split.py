@@ -5,9 +5,9 @@ import re
 import jax
 import numpy as np
 import pytest
-from splithmc_jax.adaptation.splits._thinned_split import ThinnedSplit
 
 import splithmc_jax as shmc
+from splithmc_jax.adaptation.splits._thinned_split import ThinnedSplit
 from splithmc_jax.execution import _programs
 from splithmc_jax.kernels import _thinned
 from tests import tall

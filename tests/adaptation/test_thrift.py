@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import splithmc_jax as shmc
+from benchmarks.counting import Counter
 from benchmarks.problems import headline
 from splithmc_jax._support.progress import Progress
 from splithmc_jax.adaptation.walking._thrift import Thrift
@@ -16,7 +17,6 @@ from tests.adaptation.test_transport_split import RIDGE, quadrature, ridge
 from tests.support import (
     START,
     TARGET,
-    Counter,
     assert_agrees,
     assert_trees_equal,
     centred_schools,

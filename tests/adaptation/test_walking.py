@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import splithmc_jax as shmc
+from benchmarks.counting import Counter
 from splithmc_jax import _rules
 from splithmc_jax.adaptation.stages._map import Map
 from splithmc_jax.adaptation.stages._walk import evaluator, find_lost, stand_ins, walk, walkers_at
@@ -15,7 +16,6 @@ from tests.support import (
     START,
     TARGET,
     TRUTH,
-    Counter,
     assert_agrees,
     centred_schools,
     schools_log_tau,

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import splithmc_jax as shmc
+from benchmarks.counting import Counter
 from splithmc_jax.many import _finishing
 from splithmc_jax.many.padding._masking import Operation
 from tests.many.counts import DATA, fit
-from tests.support import Counter
 
 pytestmark = pytest.mark.slow
 rng = np.random.default_rng(0)

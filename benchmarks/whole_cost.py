@@ -1,0 +1,80 @@
+"""Every gradient from the start to an ESS of 1,000, beside nutpie's. It counts and does not time.
+
+With `--set NAME=VALUE` first, it changes one of warm-up's rules, prints `sample`'s costs for the
+problems that follow, and records nothing.
+"""
+
+import ast
+import sys
+import warnings
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+import splithmc_jax as shmc
+from benchmarks import harness, samplers
+from benchmarks.problems import hierarchies, stubborn, wild
+from benchmarks.problems.posterior import Posterior
+from splithmc_jax import _rules
+
+MIN_ESS, MAX_GRADIENTS = 1000, 10**6
+_IMPORTED = wild.MODELS | {name: stubborn.MODELS[name] for name in ("horseshoe", "six_scales")}
+PROBLEMS = (*_IMPORTED, *hierarchies.NAMES)
+_NUTPIE = samplers.Settings(chains=4, draws=500, warmup=400)  # its own length of warm-up
+_PEERS = {
+    "nutpie": _NUTPIE,
+    "low rank": _NUTPIE._replace(dense=True),
+    "exact normal": _NUTPIE._replace(dense=True, rotates=True),
+}
+
+
+def load(name: str) -> Posterior:
+    """As a function of one flat vector. A NumPyro model starts where its import does."""
+    if name not in _IMPORTED:
+        return hierarchies.load(name)
+    target = shmc.interop.from_numpyro(_IMPORTED[name]())
+    start, unravel = ravel_pytree(target.initial_position)
+    return Posterior(lambda x: target(unravel(x)), np.asarray(start))
+
+
+def _row(draws: np.ndarray, gradients: float) -> dict:
+    ess, rhat = shmc.diagnostics.worst_ess(draws), np.max(shmc.diagnostics.rhat(draws))
+    return {"gradients": gradients, "worst_ess": ess, "worst_rhat": rhat}
+
+
+def ours(posterior: Posterior, seed: int) -> dict:
+    limits = {"min_ess": MIN_ESS, "max_gradients": MAX_GRADIENTS}
+    result = shmc.sample(seed, posterior.logdensity, posterior.start, **limits, progress=False)
+    return _row(result.draws, sum(cost.gradients for cost in result.costs.values()))
+
+
+def nutpie(posterior: Posterior, settings: samplers.Settings) -> dict:
+    """Its draws count for as much as would give that ESS at their rate, with any R-hat."""
+    run = samplers.nutpie_jax(posterior, settings)(0)
+    row = _row(run.draws, run.gradients)
+    return row | {"gradients": run.warmup_gradients + run.gradients * MIN_ESS / row["worst_ess"]}
+
+
+def measure(name: str, options: harness.Options) -> dict:
+    """nutpie has one seed, since its slowest runs take minutes."""
+    posterior, short = load(name), {"draws": 20, "warmup": 20} if options.is_quick else {}
+    record = {"sample": [ours(posterior, seed) for seed in options.seeds]}
+    return record | {x: [nutpie(posterior, _PEERS[x]._replace(**short))] for x in _PEERS}
+
+
+def sweep(assignment: str, *names: str) -> None:
+    rule, _, value = assignment.partition("=")
+    if not hasattr(_rules, rule):
+        sys.exit(f"splithmc_jax/_rules.py has no rule {rule}.")
+    setattr(_rules, rule, ast.literal_eval(value))
+    for name in names or PROBLEMS:
+        print(name, *(f"{ours(load(name), seed)['gradients']:,.0f}" for seed in range(3)), sep="\t")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", shmc.SamplingWarning)  # each row has its ESS and R-hat
+    if sys.argv[1:2] == ["--set"]:
+        sys.exit(sweep(*sys.argv[2:]))
+    harness.run("whole_cost", measure, PROBLEMS, quick=["orange"])
