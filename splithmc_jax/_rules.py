@@ -13,6 +13,7 @@ REFUSED = 6.0  # times that allowance: the step is not taken
 ADAPTING = 0.12  # the power of the error by which a step changes. More makes it jitter.
 STEP_LIMITS = (0.1, 2.5)  # on that change
 BLOCKED = 0.5  # the change at a wall, where no step would have done. Also the first step.
+HEAT = 3.0  # the rise in temperature, times √d, while a map is learnt
 LONGEST_STEP = 1.2  # longer ones are biased even behind a good map
 
 # The walkers together
@@ -72,12 +73,12 @@ STRETCHES = 8  # of walking in a pass, each after some of those steps
 SIGNIFICANT = 0.05  # a weight stays at zero unless its gradient is this share of its noise
 
 # Passes. A price is in gradients for each effective draw.
-PASSES = {"walk": (16, 64), "learn": (128, 512)}  # steps in the first, and in the longest
+PASSES = {"walk": (16, 64), "learn": (64, 512)}  # steps in the first, and in the longest
 RIPE_PASSES, MOST_PASSES = 3, 6  # before a map grows, and in a stage
 WALK_SHARE = 0.7  # of `num_warmup`
 BEST_PRICE = 2.5  # behind a perfect map
 WORTH_LAYERS = 5  # a price at which scales are sought
-WORTH_LEARNING, WORTH_COMPILING = 7, 12  # under `max_gradients`, and by default
+WORTH_LEARNING, WORTH_COMPILING = 6, 12  # under `max_gradients`, and by default
 DEAR = 20  # above this price, chains also linger, and one more pass is likely to help
 LEAST_ESS, USUAL_ESS = 100, 500  # of each chain: for an R-hat under 1.01, and in a default run
 # A CPU's work, in additions: a kernel's step beside its gradient, the walkers' step in NumPy, and

@@ -29,6 +29,7 @@ class WarmupState(NamedTuple):
     trail: Trail = Trail()  # until tuning begins
     num_passes: int = 0  # in this stage
     price: float = math.inf  # gradients for each effective draw, as the walkers judge it
+    true_price: float = 0.0  # as a trial of a kernel with no learnt map found it
     points: Any = None  # the chains behind the map, as (chains, d), once tuning has begun
     logdensity: Any = None  # at the points. Each stage computes it anew, so it is not saved.
     step_size: float = 1.0

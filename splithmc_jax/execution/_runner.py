@@ -158,7 +158,11 @@ class Runner:
                 metropolis, *batch, span, capacity=self.capacity, mesh=self.mesh
             )
             rows = (emit or fetch_first)(points, count), fetch_first(stats, count)
-            costs.append(self._cost(metropolis, rows[1]))
+            has_run_out = (
+                most_legs < _MOST_LEGS and np.isnan((after := hosts.fetch(after))[1]).any()
+            )
+            whole = most_legs * self.batch_size * float(metropolis.cost()) if has_run_out else 0
+            costs.append(whole or self._cost(metropolis, rows[1]))
             return hosts.fetch(after), *jax.tree.map(lambda x: x.swapaxes(0, 1), rows)
 
         costs: list[float] = []

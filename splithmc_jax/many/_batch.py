@@ -114,10 +114,10 @@ class Batch:
     def learn(self, standings: Sequence[Standing]) -> list[Standing]:
         return [*_rows(self._walked(_programs.learn, self._stacked(standings)), self._count)]
 
-    def scout(self, standings: Sequence[Standing]) -> Iterator[tuple[Scouts, bool]]:
-        *found, cost = self._call(_programs.scout, self._seeds, self._stacked(standings))
+    def scout(self, standings: Sequence[Standing]) -> Iterator[Scouts]:
+        scouts, cost = self._call(_programs.scout, self._seeds, self._stacked(standings))
         self._spend(cost)
-        return _rows(found, self._count)
+        return _rows(scouts, self._count)
 
     def rehearsals(self) -> list[Callable[[], Any]]:
         """A call of each usual program, with little to do, so that they compile side by side."""

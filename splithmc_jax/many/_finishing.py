@@ -75,6 +75,7 @@ class Finisher:
         for index in (index for index in indexes if index in self._targets.failures):
             self._done(index, self._targets.failures[index])
 
+    @np.errstate(all="ignore")  # a set may have run off
     def take(self, index: int, run: Run) -> None:
         costs = dict.fromkeys(COSTS, np.zeros(2)) | run.costs
         vectors = run.standing.map.vectors(run.standing.points)

@@ -26,8 +26,7 @@ def _moved(standing: Standing, vector: Any) -> Standing:
 
 def search(batch: Batch, standings: list[Standing]) -> Iterator[tuple[Standing, list[Any]]]:
     """For each set: the standing to go on from, and the modes with real mass."""
-    scouted = zip(standings, batch.scout(standings), strict=True)
-    seen = [sightings(_home(x), scouts) if is_needed else [] for x, (scouts, is_needed) in scouted]
+    seen = map(sightings, map(_home, standings), batch.scout(standings))
     visits: list[list[Standing]] = [[standing] for standing in standings]
     for vectors in itertools.zip_longest(*seen):
         pairs = zip(standings, vectors, strict=True)

@@ -109,16 +109,15 @@ def learn(functions: Functions, data: list[Array], seeds: Array, standing: Stand
 
 def scout(
     functions: Functions, data: list[Array], seeds: Array, standing: Standing
-) -> tuple[Scouts, Array, Array]:
-    """The scouts at the end of their climb, whether any was needed, and the gradients spent."""
+) -> tuple[Scouts, Array]:
+    """The scouts at the end of their climb, and the gradients spent."""
     evaluate, (start, _) = evaluator(_of_set(functions.logdensity, data)), _guess(functions, data)
     home = Home(standing.map.gaussian, standing.level)
     noise = quick_normals(
         seeds[0], np.uint32(2**32 - 1), (SCOUTS * rules.PROBES, len(start)), start.dtype
     )
-    scouts, is_needed = send_out(evaluate, home, start, noise)
-    scouts, num_steps = climbed(evaluate, home.gaussian, scouts, is_needed)
-    return scouts, is_needed, len(noise) + SCOUTS * num_steps
+    scouts, num_steps = climbed(evaluate, home.gaussian, send_out(evaluate, home, start, noise))
+    return scouts, len(noise) + SCOUTS * num_steps
 
 
 class Stint(NamedTuple):

@@ -11,6 +11,7 @@ import scipy.stats
 
 import splithmc_jax as shmc
 from splithmc_jax import sampling
+from splithmc_jax.adaptation._driver import Driver
 from splithmc_jax.execution import _runner
 from splithmc_jax.execution._stopping import Watch
 from splithmc_jax.results._health import chains_agree, diagnose
@@ -43,7 +44,11 @@ def test_it_ends_soon_after_the_ess_is_reached(min_ess):
 @pytest.mark.slow
 def test_the_draws_are_those_of_a_fixed_run_wherever_chunks_end(monkeypatch):
     result = shmc.sample(0, *TARGET, min_ess=2000)
-    assert_is_prefix(result, shmc.sample(0, *TARGET))
+    with monkeypatch.context() as patch:  # a fixed run, after the same warm-up
+        patch.setattr(
+            sampling, "Driver", lambda job, runner: Driver(job._replace(min_ess=2000), runner)
+        )
+        assert_is_prefix(result, shmc.sample(0, *TARGET))
     monkeypatch.setattr(_runner, "_CHUNK_SECONDS", 0)
     monkeypatch.setattr(_runner, "_UNEVEN_SECONDS", 0)
     assert shmc.sample(0, *TARGET, min_ess=2000).stats["lp"].shape == result.stats["lp"].shape

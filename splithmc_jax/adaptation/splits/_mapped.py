@@ -80,7 +80,7 @@ class MappedSplit(Split):
         if job.settings.num_warmup == 0 and job.starts is not None:
             state = state.with_chains_at(job.starts)
         state = self._without_kicks(tune_steps(self, self.evaluated(state)))
-        return state._replace(stage="done"), True
+        return self._schedule.reconsidered(state) or state._replace(stage="done"), True
 
     def _without_kicks(self, state: WarmupState) -> WarmupState:
         """As in the critical split with no critical rows, tall data may need only values."""

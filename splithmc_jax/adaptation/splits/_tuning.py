@@ -23,38 +23,52 @@ _FINEST = 2048  # steps, at the last level of refinement
 
 
 def tune_steps(split: Split, state: WarmupState) -> WarmupState:
-    """The state's step is a first guess. A longer run gets longer pilots."""
-    job = split.job
+    """The state's step is a first guess. Its price ends as infinite, unless a trial has found it."""
+    job, guess, state = split.job, state.price, state._replace(price=math.inf)
     effort = wanted_ess(job) / (rules.LEAST_ESS * counted_chains(job))
     length = max(scaled(rules.PILOT * math.sqrt(effort), job.settings.num_chains), 3)
     state = state._replace(max_refinements=min(_most_levels(split) - 1, rules.FEW_LEVELS))
     state, pilot = _fewest_steps(split, state, length)
     if pilot is None:
         return _refining(split, state)
-    if pilot.jump < rules.LEAST_JUMP and split.remaining(state) >= 3 * length:
+    if pilot.jump < rules.LEAST_JUMP and _room(split, state) >= 3 * length:
         state, pilot = _lengthened(split, state, 3 * length)
     if pilot.jump < rules.HOPELESS_JUMP or _is_lost(state, pilot):
         state = state.with_fault(Fault.HOPELESS, steps=state.num_steps)
         return state._replace(num_steps=min(state.num_steps, rules.MAX_STEPS), max_refinements=1)
     # Where ever shorter steps were not accepted, as with a noisy density, refining would not help.
     state = _refining(split, state) if pilot.acceptance > _RUINED else state
-    if job.min_ess is None and pilot.time > rules.SLOW and split.remaining(state) >= 8 * length:
-        state, block = split.run(state, 8 * length)
-        thin = math.ceil(mixing_time(split, state, block.draws) / rules.SLOW)
-        is_stuck = thin > 3 * rules.MOST_THIN  # which no thinning would mend
-        state = state._replace(thin=1 if is_stuck else min(thin, rules.MOST_THIN))
-    return state
+    is_doubtful = pilot.time > rules.SLOW or guess > rules.WORTH_LAYERS
+    is_long_run = job.min_ess is None and job.settings.num_chains <= rules.BATCH
+    is_long_run &= _room(split, state) >= 8 * length
+    return _tried(split, state, 8 * length) if is_doubtful and is_long_run else state
+
+
+def _tried(split: Split, state: WarmupState, length: int) -> WarmupState:
+    """With its price and its thinning. A longer run shows tails in which the chains linger."""
+    state, block = split.run(state, length)
+    time = mixing_time(split, state, block.draws)
+    thin = math.ceil(time / rules.SLOW)
+    thin = 1 if thin > 3 * rules.MOST_THIN else min(thin, rules.MOST_THIN)  # or none would mend it
+    return state._replace(thin=thin, price=time * float(block.stats["gradient_cost"].mean()))
+
+
+def _room(split: Split, state: WarmupState) -> float:
+    """The transitions that may still go on pilots. A quarter of `max_gradients` is kept to draw."""
+    gradients = 0.75 * split.job.max_gradients - split.runner.spent
+    price = split.runner.num_chains * state.num_steps * FINER  # since some refine
+    return min(split.remaining(state), gradients / price)
 
 
 def _pilot(split: Split, state: WarmupState, length: int) -> tuple[WarmupState, Pilot]:
-    state, block = split.run(state, length)
+    state, block = split.run(state, int(max(min(length, _room(split, state)), 1)))
     return state, measure(split, state, block)
 
 
 def _fewest_steps(
     split: Split, state: WarmupState, length: int
 ) -> tuple[WarmupState, Pilot | None]:
-    """With which enough proposals are accepted. There is no pilot if `num_warmup` runs out."""
+    """With which enough proposals are accepted. There is no pilot if the room runs out."""
 
     def with_trajectory(state: WarmupState) -> WarmupState:
         size, count, jitter = trajectory(step_size, aims)
@@ -64,7 +78,7 @@ def _fewest_steps(
     aims = Aims((1 + 3 * wanted) / 4 if wanted else rules.ACCEPTANCE, 1, rules.MAX_STEPS)
     state, least = with_trajectory(state), wanted or rules.LEAST_ACCEPTANCE
     for _ in range(rules.MOST_PILOTS):
-        if split.remaining(state) < 1:
+        if _room(split, state) < 1:
             return state, None
         state, pilot = _pilot(split, state, length)
         if pilot.acceptance < least:  # so few steps are not tried again
@@ -84,7 +98,7 @@ def _lengthened(split: Split, state: WarmupState, length: int) -> tuple[WarmupSt
     state, pilot = _pilot(split, state, length)
     while pilot.jump < rules.LEAST_JUMP and not _is_lost(state, pilot):
         num_steps = math.ceil(1.5 * state.num_steps)
-        if num_steps > rules.MOST_LENGTHENED or split.remaining(state) < length:
+        if num_steps > rules.MOST_LENGTHENED or _room(split, state) < length:
             break
         tried, longer = _pilot(split, state._replace(num_steps=num_steps), length)
         if longer.acceptance < _RUINED or longer.jump < rules.SLACKS[0] * pilot.jump:

@@ -125,7 +125,7 @@ def fit(density: Target, seed: Array, standing: Standing, num_calm: Any) -> Stan
 
 def learn(density: Target, seed: Array, standing: Standing, num_stretches: int) -> Standing:
     """Fit the Gaussian, and then train a learnt map between stretches of walking behind it."""
-    length = rules.PASSES["learn"][0] // rules.ROUND
+    length = 2 * rules.PASSES["learn"][0] // rules.ROUND
     state = _fitted(density, seed, standing, length, length)
     size, num_steps = standing.points.shape[1], rules.TRAINING // rules.STRETCHES
 

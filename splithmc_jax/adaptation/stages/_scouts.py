@@ -51,7 +51,9 @@ class Scouts(NamedTuple):
 
 def scouts_at(points: Array, logdensity: Array, forces: Array) -> Scouts:
     unit = np.tile(np.eye(points.shape[1], dtype=points.dtype), (len(points), 1, 1))
-    return Scouts(points, logdensity, forces, unit, namespace(logdensity).ones_like(logdensity))
+    return Scouts(
+        points, logdensity, forces, unit, namespace(logdensity).full_like(logdensity, rules.CLOSE)
+    )
 
 
 def _scatter(home: Home, start: Array, noise: Array) -> Array:
@@ -63,19 +65,10 @@ def _scatter(home: Home, start: Array, noise: Array) -> Array:
     return start[None] + rescale(radii[:, None] * noise, units)
 
 
-def _looks_concave(vectors: Array, values: Array, gradients: Array) -> Any:
-    """A concave function lies below each of its tangents. Only the support counts."""
-    xp = namespace(values)
-    rises = ((vectors[None] - vectors[:, None]) * gradients[:, None]).sum(-1)
-    sizes = xp.abs(values[None]) + xp.abs(values[:, None]) + xp.abs(rises)
-    excess = values[None] - values[:, None] - rises - 1e3 * xp.finfo(gradients.dtype).eps * sizes
-    return ~(xp.isfinite(excess) & (excess > 1)).any()
+def send_out(evaluate: Evaluate, home: Home, start: Array, noise: Array) -> Scouts:
+    """Scouts at the highest of some probes, of which there is one for each row of noise.
 
-
-def send_out(evaluate: Evaluate, home: Home, start: Array, noise: Array) -> tuple[Scouts, Any]:
-    """Scouts at the highest of some probes, one for each row of noise, and whether any is needed.
-
-    There is one from each range of distances, or else the nearest would always be the highest.
+    A scout comes from each range of distances, or else the nearest would always be the highest.
     """
     values, gradients = evaluate(vectors := _scatter(home, start, noise))
     xp, count = namespace(values), len(noise) // rules.PROBES
@@ -83,7 +76,7 @@ def send_out(evaluate: Evaluate, home: Home, start: Array, noise: Array) -> tupl
     heights = xp.where(is_valid, values, -np.inf)
     rows = heights.reshape(count, -1).argmax(1) + np.arange(0, len(noise), len(noise) // count)
     points, forces = home.gaussian.pull_back(vectors[rows], gradients[rows])
-    return scouts_at(points, heights[rows], forces), ~_looks_concave(vectors, values, gradients)
+    return scouts_at(points, heights[rows], forces)
 
 
 def climb(evaluate: Evaluate, gaussian: Affine, old: Scouts) -> Scouts:
@@ -118,19 +111,20 @@ def is_climbing(scouts: Scouts) -> Any:
     return is_able & ~scouts.is_at_rest & ~is_close(scouts.points)
 
 
-def climbed(
-    evaluate: Evaluate, gaussian: Affine, scouts: Scouts, is_needed: Any
-) -> tuple[Scouts, Any]:
+def climbed(evaluate: Evaluate, gaussian: Affine, scouts: Scouts) -> tuple[Scouts, Any]:
     """In a compiled loop, with the number of its steps. The host's loop lets each scout stop."""
 
     def goes_on(state: tuple[Scouts, Any]) -> Any:
-        return is_needed & is_climbing(state[0]).any() & (state[1] < rules.MOST_CLIMBING)
+        return is_climbing(state[0]).any() & (state[1] < rules.MOST_CLIMBING)
 
     return while_loop(goes_on, lambda x: (climb(evaluate, gaussian, x[0]), x[1] + 1), (scouts, 0))
 
 
+@np.errstate(all="ignore")
 def sightings(home: Home, scouts: Scouts) -> list[Array]:
     """Where to look more closely, best first: peaks that may hold mass, and far higher ground."""
+    if is_close(scouts.points).all():
+        return []
     size, order = scouts.points.shape[1], np.argsort(-scouts.logdensity)
     heights = scouts.logdensity - home.level - size / 2
     masses = heights + np.linalg.slogdet(scouts.covariances)[1] / 2
@@ -153,6 +147,7 @@ def is_near(home: Home, vector: Any, values: Callable[[np.ndarray], np.ndarray])
     return bool(np.ptp(found) < 0.01 + 32 * np.finfo(found.dtype).eps * abs(found[0]))
 
 
+@np.errstate(all="ignore")
 def real_homes(
     first: Home, others: Iterable[Home], values: Callable[[np.ndarray], np.ndarray]
 ) -> list[Home]:

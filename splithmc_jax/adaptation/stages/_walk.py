@@ -52,6 +52,11 @@ class _Behind(NamedTuple):
     log_jacobian: Array
 
 
+def heat(size: int) -> float:
+    """What to multiply the noise by, to raise the walkers' energy by about two of its sds."""
+    return math.sqrt(1 + rules.HEAT / math.sqrt(size))
+
+
 def evaluator(density: Target, batch_size: int | None = None) -> Evaluate:
     each = functools.partial(value_and_grad, density)
     if batch_size is None:

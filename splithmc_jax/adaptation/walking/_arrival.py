@@ -76,9 +76,7 @@ def without_slight_modes(state: WarmupState) -> WarmupState:
 def _scout(walking: Walking, home: Home) -> list[Array]:
     shape = rules.SCOUTS * rules.PROBES, walking.size
     noise = walking.job.rng(Stream.MODES).normal(size=shape).astype(walking.runner.dtype)
-    scouts, is_needed = send_out(walking.evaluate, home, walking.job.start, noise)
-    if not is_needed:
-        return []
+    scouts = send_out(walking.evaluate, home, walking.job.start, noise)
     for _ in range(rules.MOST_CLIMBING):
         if not len(rows := np.flatnonzero(is_climbing(scouts))):
             break

@@ -35,7 +35,7 @@ class Schedule:
             state, since = walking.advance(state), since + 1
             if 2 * since >= len(state.trail.rounds) or number == length:
                 state, since = walking.refit(state), 0
-        state = self._judged(state, length)
+        state = self._judged(state, length, half := math.ceil(length / 2))
 
         may_be_funnel = self._may_have_layers and state.price > rules.WORTH_LAYERS
         if state.num_passes < rules.RIPE_PASSES:
@@ -43,6 +43,8 @@ class Schedule:
                 return state
         elif self._are_layers_due(state, length, may_be_funnel):
             state = state._replace(map=with_layers(walking, state))
+            if before.map.layers.maps:  # the walkers judged the layers that these replace
+                state = state._replace(price=self._price_behind(state, half))
         is_new = set(state.map.scales) != set(before.map.scales)
         if (is_new and state.num_passes < rules.MOST_PASSES) or self._is_travelling(state, length):
             return state
@@ -56,25 +58,34 @@ class Schedule:
         if not length or not (learner := new_learner(walking, state, self._must_learn)):
             return self._tuning(state)
         expect(state.map._replace(learnt=learner.bijection))
-        total = rules.TRAINING * min(2**state.num_passes, 4)
+        total, cooling = rules.TRAINING * min(2**state.num_passes, 4), math.ceil(length / 4)
         stretches = np.array_split(np.arange(length), min(length, rules.STRETCHES))
         ends = np.linspace(1, 1 / 3, len(stretches))[::-1]  # a third comes before any step
         for stretch, first, last in zip(stretches, [0, *ends], ends, strict=False):
             learner = train(walking, state, learner, (first, last), total)
             state = state._replace(map=state.map._replace(learnt=learner.bijection))
-            for _ in stretch:
-                state = walking.advance(state)
-        state = self._judged(walking.refit(state), length)
+            for number in stretch:
+                state = walking.advance(state, is_hot=number < length - cooling)
+        state = self._judged(walking.refit(state), length, cooling)
 
         plain = state._replace(map=state.map.unlearnt)
         if self._is_travelling(state, length):
             return plain._replace(stage="walk", num_passes=rules.RIPE_PASSES - 1)
-        latest = draws_of(state.trail.rounds[-math.ceil(length / 2) :], rules.REFIT_ROWS)
-        plain_price = price_of((np.add(*plain.map.bijection.pull_back(*latest)) ** 2).sum(1))
-        if not (state.price < plain_price or self._must_learn):
+        if state.num_passes == 1:  # its evidence of the tails was from behind the Gaussian
+            return state
+        if not (state.price < self._price_behind(plain, cooling) or self._must_learn):
             return self._tuning(plain)
-        goes_on = self._is_worth_more(state, before.price if before.num_passes else plain_price)
-        return state if goes_on else self._tuning(state)
+        return state if self._is_worth_more(state, before.price) else self._tuning(state)
+
+    def reconsidered(self, state: WarmupState) -> WarmupState | None:
+        """Walk on from the tuned chains, if their trial shows that a map is worth learning."""
+        is_first_trial = state.price < math.inf and not (state.map.learnt.maps or state.true_price)
+        if not (is_first_trial and self._is_worth_learning(state)) or Fault.FLAT in state.faults:
+            return None
+        trail = self._walking.set_out(state.map.vectors(state.points))
+        fresh = state._replace(stage="walk", trail=trail, num_passes=rules.RIPE_PASSES, thin=1)
+        faults = {fault: x for fault, x in state.faults.items() if fault is not Fault.HOPELESS}
+        return fresh._replace(true_price=state.price, faults=faults)
 
     def _length(self, state: WarmupState) -> int:
         """Of the next pass. The passes of a stage double, within the user's limits."""
@@ -83,13 +94,18 @@ class Schedule:
         rounds, spare = math.ceil(steps / self._walking.round), self._thrift.spare_rounds(state)
         return int(min(rounds, spare / 2 if self._must_learn and state.stage == "walk" else spare))
 
-    def _judged(self, state: WarmupState, length: int) -> WarmupState:
-        """After a pass, by its later half. Each misfit is from a map that had not yet seen it."""
-        misfits = np.concatenate([x.misfits for x in state.trail.rounds[-math.ceil(length / 2) :]])
+    def _judged(self, state: WarmupState, length: int, count: int) -> WarmupState:
+        """After a pass, by its last `count` rounds. Each misfit is from before a fit to it."""
+        misfits = np.concatenate([x.misfits for x in state.trail.rounds[-count:]])
         total = state.num_transitions + math.ceil(length * self._walking.round / rules.ROUND)
         return state._replace(
             price=price_of(misfits), num_transitions=total, num_passes=state.num_passes + 1
         )
+
+    def _price_behind(self, state: WarmupState, count: int) -> float:
+        """The same for the state's map, where the walkers went behind another."""
+        latest = draws_of(state.trail.rounds[-count:], rules.REFIT_ROWS)
+        return price_of((np.add(*state.map.bijection.pull_back(*latest)) ** 2).sum(1))
 
     def _is_travelling(self, state: WarmupState, length: int) -> bool:
         """In the later half of a pass. In the end it has to stop all the same."""
@@ -111,13 +127,14 @@ class Schedule:
         """No map mends a wall."""
         if self._must_learn or not self._may_learn or state.has_wall:
             return self._must_learn
-        return self._thrift.repays_learning(state.price, self._length(self._learning(state)))
+        price, length = max(state.price, state.true_price), self._length(self._learning(state))
+        return self._thrift.repays_learning(price, length)
 
     def _learning(self, state: WarmupState) -> WarmupState:
         return state._replace(stage="learn", num_passes=0)
 
     def _tuning(self, state: WarmupState) -> WarmupState:
         walkers, rounds, *_ = state.trail
-        misfit = np.mean([x.misfits for x in rounds[len(rounds) // 2 :]])
+        misfit = np.mean([x.misfits for x in rounds[3 * len(rounds) // 4 :]])
         state = without_slight_modes(state)._replace(step_size=float(first_step(misfit)))
         return state.with_chains_at(walkers.vectors[: self._walking.runner.num_chains])

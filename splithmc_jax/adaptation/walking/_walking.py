@@ -9,7 +9,7 @@ import numpy as np
 
 from ... import _rules as rules
 from ..._support import hosts
-from ..._support.arrays import Array, cast, joined
+from ..._support.arrays import Array, Scalar, cast, joined
 from ..._support.compiled import compiled
 from ..._support.functions import Target
 from ..._support.noise import quick_normals
@@ -27,6 +27,7 @@ from ..stages._walk import (
     Walkers,
     evaluator,
     find_lost,
+    heat,
     is_stale,
     stand_ins,
     walk,
@@ -46,13 +47,14 @@ def _walk(
     bijection: Bijection,
     walkers: Walkers,
     seed: Array,
+    heat: Scalar,
     *,
     length: int,
     batch_size: int | None,
     num_kept: int,
 ) -> tuple[Walkers, Evidence]:
     dtype = walkers.vectors.dtype
-    noise = quick_normals(seed, 0, (length, *walkers.vectors.shape), dtype)
+    noise = heat * quick_normals(seed, 0, (length, *walkers.vectors.shape), dtype)
     walkers, evidence = walk(evaluator(density, batch_size), bijection, walkers, noise, dtype)
     return walkers, Evidence(*(x[:, :num_kept] for x in evidence))
 
@@ -87,7 +89,7 @@ class Walking:
         walkers = walkers_at(self.evaluate, vectors)
         return Trail(Walkers(*(x[np.arange(self.count) % len(x)] for x in walkers)))
 
-    def _move(self, map: Map, trail: Trail) -> tuple[Walkers, Evidence]:
+    def _move(self, map: Map, trail: Trail, heat: float) -> tuple[Walkers, Evidence]:
         """On a CPU, a few walkers move faster in NumPy than their program would compile."""
         job, walkers, dtype = self.job, trail.walkers, self.runner.dtype
         rng, is_few = (
@@ -95,7 +97,7 @@ class Walking:
             self.count * self.size <= rules.NUMPY_ENTRIES,
         )
         if is_few and job.mesh is None and jax.default_backend() == "cpu":
-            noise = rng.standard_normal((self.round, *walkers.vectors.shape))
+            noise = heat * rng.standard_normal((self.round, *walkers.vectors.shape))
             return walk(self.evaluate, map.bijection, walkers, noise, dtype)
         self.runner.spend(self.round * self.count)
         bijection = place(as_compiled(map.bijection, dtype), job.mesh)
@@ -103,12 +105,15 @@ class Walking:
         num_kept = min(self.count, self.most_rows // (self.round * rules.ROUND))
         shapes = {"length": self.round, "num_kept": num_kept, "batch_size": job.settings.batch_size}
         seed = rng.integers(2**32, size=2, dtype=np.uint32)
-        return hosts.fetch(_walk(job.density, bijection, walkers, seed, **shapes))
+        return hosts.fetch(_walk(job.density, bijection, walkers, seed, dtype.type(heat), **shapes))
 
-    def advance(self, state: WarmupState) -> WarmupState:
-        """One round. The user's starts get some time before a lost walker is replaced."""
+    def advance(self, state: WarmupState, *, is_hot: bool = False) -> WarmupState:
+        """One round. The user's starts get some time before a lost walker is replaced.
+
+        Hot walkers range further than chains would, and so bring evidence from the tails.
+        """
         trail = state.trail
-        walkers, evidence = self._move(state.map, trail)
+        walkers, evidence = self._move(state.map, trail, heat(self.size) if is_hot else 1.0)
         self.runner.progress.tick(self.round)
         if (is_lost := find_lost(walkers)).any():
             sources, width = stand_ins(is_lost), evidence.logdensity.shape[1]
