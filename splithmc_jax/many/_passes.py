@@ -36,7 +36,7 @@ class _Attempt(NamedTuple):
 
 
 _ATTEMPTS = (
-    _Attempt(Aims(rules.BATCH_ACCEPTANCE, 1, rules.MAX_STEPS), 6, 2, 1, 16),
+    _Attempt(Aims(rules.BATCH_ACCEPTANCE, 1, rules.MAX_STEPS), 12, 2, 1, 16),
     _Attempt(Aims(0.95, 2, 2 * rules.MAX_STEPS), 64, 6, 4, 32),
     _Attempt(Aims(0.95, 2, 2 * rules.MAX_STEPS), 0, 6, 2, 32),
 )

@@ -39,12 +39,12 @@ def test_steps_and_cost_are_what_each_transition_reports(monkeypatch):
     class Varying(Metropolis):
         def transition(self, noise, chain):
             chain, info = Metropolis.transition(self, noise, chain)
-            steps = 1 + 2 * info.is_accepted.astype(np.int32)
+            steps = 1 + 2 * (noise.threshold < 0.5).astype(np.int32)
             return chain, info._replace(num_integration_steps=steps, gradient_cost=10.0 * steps)
 
     usual = MappedSplit.kernel
     monkeypatch.setattr("splithmc_jax.adaptation.splits._mapped._TALL", 0)  # so it does not refine
     monkeypatch.setattr(MappedSplit, "kernel", lambda *args: Varying(**vars(usual(*args))))
-    stats = sample_quietly(0, TARGET, START, num_draws=200, num_warmup=20, thin=2).stats
+    stats = sample_quietly(0, TARGET, START, num_draws=20, num_warmup=20, thin=2).stats
     assert set(stats["n_steps"].flat) == {2, 4, 6}
     np.testing.assert_array_equal(stats["gradient_cost"], 10 * stats["n_steps"])

@@ -197,10 +197,13 @@ def test_it_resumes_bit_for_bit_from_any_round_and_compiles_once(tmp_path):
     assert shmc.load(tmp_path).tuning.scales == ("x[0]",)
 
 
-def test_the_stored_checkpoint_of_format_2_opens_whole_and_resumes(tmp_path):
+@pytest.mark.parametrize("version", [2, 4])
+def test_a_stored_checkpoint_opens_whole_and_resumes(tmp_path, version):
     """Every later release must pass this, with the fixture unchanged."""
-    folder = shutil.copytree(ROOT / "tests" / "fixtures" / "checkpoint-v2", tmp_path / "run")
-    expected = dict(np.load(ROOT / "tests" / "fixtures" / "checkpoint-v2-expected.npz"))
+    folder = shutil.copytree(
+        ROOT / "tests" / "fixtures" / f"checkpoint-v{version}", tmp_path / "run"
+    )
+    expected = dict(np.load(ROOT / "tests" / "fixtures" / f"checkpoint-v{version}-expected.npz"))
     with pytest.warns(shmc.SamplingWarning):  # it is short, to keep it small
         stored = shmc.load(folder)
     assert_trees_equal({"draws": stored.draws} | stored.stats, expected)
@@ -208,6 +211,16 @@ def test_the_stored_checkpoint_of_format_2_opens_whole_and_resumes(tmp_path):
     longer = sample_quietly(0, *SCHOOLS, checkpoint=folder)
     np.testing.assert_array_equal(longer.draws[:, :20], expected["draws"])
     assert_agrees(longer.draws[..., :1], schools_log_tau())
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_stored_checkpoint_that_stopped_in_warm_up_resumes(tmp_path, version):
+    """Every later release must pass this, with the fixture unchanged."""
+    stored = ROOT / "tests" / "fixtures" / f"checkpoint-v{version}-unfinished"
+    with pytest.warns(shmc.SamplingWarning):
+        assert shmc.load(stored).tuning is None
+    result = sample_quietly(0, *SCHOOLS, checkpoint=shutil.copytree(stored, tmp_path / "run"))
+    assert_agrees(result.draws[..., :1], schools_log_tau())
 
 
 @pytest.mark.parametrize("num_warmup", [4, 30, 100])

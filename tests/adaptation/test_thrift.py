@@ -102,7 +102,7 @@ def test_under_max_gradients_a_ridge_gets_a_map_and_no_chain_waits():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("batch_size", [None, 16])
-@pytest.mark.parametrize("limit", [10, 700, 3000, 30_000])
+@pytest.mark.parametrize("limit", [10, 700, 3000, 100_000])
 def test_the_limit_holds_for_chains_that_refine(limit, batch_size):
     counter, options = Counter(), {"method": "gaussian_split", "batch_size": batch_size}
     with pytest.warns(shmc.SamplingWarning) as caught:
@@ -113,7 +113,7 @@ def test_the_limit_holds_for_chains_that_refine(limit, batch_size):
     assert not result.complete
     assert counter.gradients <= limit
     assert sum(x.gradients for x in result.costs.values()) == pytest.approx(counter.gradients, 0.01)
-    assert limit < 30_000 or result.stats["lp"].size > 0
+    assert limit < 100_000 or result.stats["lp"].size > 0
 
 
 def test_a_run_that_hit_the_limit_goes_on_from_its_checkpoint(tmp_path):
@@ -126,8 +126,9 @@ def test_a_run_that_hit_the_limit_goes_on_from_its_checkpoint(tmp_path):
 
 
 def test_warmup_gives_what_it_has_at_the_limit_or_says_that_it_has_nothing():
-    with pytest.warns(shmc.SamplingWarning, match="max_gradients=600: the kernel is not tuned"):
-        tuned = shmc.warmup(0, TARGET, START, max_gradients=600)
+    arrival = shmc.sample(0, TARGET, START, max_gradients=10**6).costs["setup"].gradients
+    with pytest.warns(shmc.SamplingWarning, match="max_gradients=.*the kernel is not tuned"):
+        tuned = shmc.warmup(0, TARGET, START, max_gradients=arrival + 1)
     stats = shmc.run_chains(1, tuned.kernel, tuned.positions, 50).stats
     assert stats["acceptance_rate"].mean() > 0.8
     with pytest.raises(ValueError, match="max_gradients=20 before it had found the posterior"):

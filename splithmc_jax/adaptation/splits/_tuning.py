@@ -23,7 +23,7 @@ _FINEST = 2048  # steps, at the last level of refinement
 
 
 def tune_steps(split: Split, state: WarmupState) -> WarmupState:
-    """The state's step is a first guess. Its price ends as infinite, unless a trial has found it."""
+    """The state's step is a first guess. Its price ends as infinite, unless a trial finds it."""
     job, guess, state = split.job, state.price, state._replace(price=math.inf)
     effort = wanted_ess(job) / (rules.LEAST_ESS * counted_chains(job))
     length = max(scaled(rules.PILOT * math.sqrt(effort), job.settings.num_chains), 3)

@@ -37,7 +37,8 @@ class Schedule:
                 state, since = walking.refit(state), 0
         state = self._judged(state, length, half := math.ceil(length / 2))
 
-        may_be_funnel = self._may_have_layers and state.price > rules.WORTH_LAYERS
+        seen = state.price
+        may_be_funnel = self._may_have_layers and seen > rules.WORTH_LAYERS
         if state.num_passes < rules.RIPE_PASSES:
             if may_be_funnel or self._is_worth_learning(state):
                 return state
@@ -45,7 +46,7 @@ class Schedule:
             state = state._replace(map=with_layers(walking, state))
             if before.map.layers.maps:  # the walkers judged the layers that these replace
                 state = state._replace(price=self._price_behind(state, half))
-        is_new = set(state.map.scales) != set(before.map.scales)
+        is_new = set(state.map.scales) != set(before.map.scales) or state.price < seen / 2
         if (is_new and state.num_passes < rules.MOST_PASSES) or self._is_travelling(state, length):
             return state
         if self._is_worth_learning(state):
@@ -65,7 +66,7 @@ class Schedule:
             learner = train(walking, state, learner, (first, last), total)
             state = state._replace(map=state.map._replace(learnt=learner.bijection))
             for number in stretch:
-                state = walking.advance(state, is_hot=number < length - cooling)
+                state = walking.advance(state, is_hot=int(number) < length - cooling)
         state = self._judged(walking.refit(state), length, cooling)
 
         plain = state._replace(map=state.map.unlearnt)
@@ -84,7 +85,8 @@ class Schedule:
             return None
         trail = self._walking.set_out(state.map.vectors(state.points))
         fresh = state._replace(stage="walk", trail=trail, num_passes=rules.RIPE_PASSES, thin=1)
-        faults = {fault: x for fault, x in state.faults.items() if fault is not Fault.HOPELESS}
+        faults = dict(state.faults)
+        faults.pop(Fault.HOPELESS, None)
         return fresh._replace(true_price=state.price, faults=faults)
 
     def _length(self, state: WarmupState) -> int:
