@@ -34,8 +34,11 @@ _MOST_LEGS = 2**31 - 1
 _FEW_CHAINS = 64  # more are not run one at a time, even to save gradients
 
 
-class OutOfGradients(Exception):
-    """The next evaluations would pass `max_gradients`."""
+class OutOfGradients(ValueError):
+    """A call catches this, unless it has nothing to return."""
+
+    def __str__(self) -> str:
+        return "The next evaluations would pass max_gradients. Raise it."
 
 
 class Block(NamedTuple):
@@ -153,22 +156,24 @@ class Runner:
             raise OutOfGradients
         span = _programs.Span(np.uint32(span.counter), *map(np.int32, (*span[1:3], most_legs)))
 
+        def has_run_out(chains: Chain) -> bool:
+            return most_legs < _MOST_LEGS and bool(np.isnan(chains.logdensity).any())
+
         def advance(batch: tuple[Array, Chain]) -> PyTree:
             after, points, stats = _programs.advance(
                 metropolis, *batch, span, capacity=self.capacity, mesh=self.mesh
             )
             rows = (emit or fetch_first)(points, count), fetch_first(stats, count)
-            has_run_out = (
-                most_legs < _MOST_LEGS and np.isnan((after := hosts.fetch(after))[1]).any()
-            )
-            whole = most_legs * self.batch_size * float(metropolis.cost()) if has_run_out else 0
-            costs.append(whole or self._cost(metropolis, rows[1]))
-            return hosts.fetch(after), *jax.tree.map(lambda x: x.swapaxes(0, 1), rows)
+            after, cost = hosts.fetch(after), self._cost(metropolis, rows[1])
+            if has_run_out(after):  # its unfinished transitions are in no row
+                cost = most_legs * self.batch_size * float(metropolis.cost())
+            costs.append(cost)
+            return after, *jax.tree.map(lambda x: x.swapaxes(0, 1), rows)
 
         costs: list[float] = []
         found = self._each_batch(advance, (self.seeds[: len(chains.point)], chains))
         self.spend(math.fsum(costs))
-        if most_legs < _MOST_LEGS and np.isnan(found[0].logdensity).any():
+        if has_run_out(found[0]):
             raise OutOfGradients
         return found
 

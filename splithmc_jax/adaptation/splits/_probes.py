@@ -9,6 +9,7 @@ from .._state import WarmupState
 from ..stages._checks import inspect, rays_along
 from ..stages._scouts import is_close
 from ..walking._walking import scaled
+from ..walking._watching import furthest
 from ._split import Split
 
 _TRIAL = 30  # transitions from each mode
@@ -63,7 +64,6 @@ def _check_modes(split: Split, state: WarmupState) -> WarmupState:
             continue
         has_left = later_draws(runner.chains_at(metropolis, there)) @ way < way @ way / 2
         if has_left.mean() < 1 - _APART:
-            coordinates, offsets = split.job.coordinates, state.map.vectors(state.points) - mode
-            name = coordinates.name(coordinates.furthest(offsets))
+            name = furthest(split.job, state.map.vectors(state.points) - mode)
             return state.with_fault(Fault.OTHER_MODE, name=name)
     return state

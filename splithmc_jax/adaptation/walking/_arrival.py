@@ -47,9 +47,8 @@ def _rounds(walking: Walking, state: WarmupState) -> Iterator[WarmupState]:
         is_moving = np.median(trail.walkers.step_sizes) > rules.MOVING_STEP
         is_moving |= trail.num_rounds * walking.round >= rules.PATIENCE
         is_calm = len(trail.rounds) >= rules.CALM_ROUNDS and not find_lost(trail.walkers).any()
-        has_fitted = state.map.gaussian is old or change(old, state.map.gaussian) < math.log(
-            rules.SETTLED
-        )
+        new = state.map.gaussian
+        has_fitted = new is old or change(old, new) < math.log(rules.SETTLED)
         if (is_moving and is_calm and has_fitted) or Fault.FLAT in state.faults:
             return
 
@@ -113,9 +112,8 @@ def find_modes(walking: Walking, state: WarmupState) -> WarmupState:
         state = next(x for x in states if x.map.gaussian is best.gaussian)
     elif best is not first:  # the chains stay where the user put them, and a warning follows
         homes.append(first)
-    return state._replace(
-        modes=tuple([x.log_mass, *x.gaussian.shift.tolist()] for x in homes if homes[1:])
-    )
+    modes = tuple([home.log_mass, *home.gaussian.shift.tolist()] for home in homes)
+    return state._replace(modes=modes if len(modes) > 1 else ())
 
 
 def in_superchains(walking: Walking, state: WarmupState) -> WarmupState:

@@ -56,9 +56,8 @@ def new_learner(walking: Walking, state: WarmupState, is_forced: bool) -> Learne
     order = np.array([*dict.fromkeys([*order[is_clear], *state.map.layers.scales, *order])])
     count, earlier = max(is_clear.sum(), len(state.map.layers.scales)), len(state.map.conditioners)
     if count or is_forced or earlier:
-        count = max(
-            min(next(x for x in rules.CONDITIONERS if x >= count), 2 * walking.size // 3), earlier
-        )
+        rounded = next(x for x in rules.CONDITIONERS if x >= count)
+        count = max(min(rounded, 2 * walking.size // 3), earlier)
     count = walking.size if walking.size <= rules.ALL_CONDITION else count
     return untrained(draws, order[:count]) if count else None
 

@@ -81,7 +81,8 @@ class Schedule:
     def reconsidered(self, state: WarmupState) -> WarmupState | None:
         """Walk on from the tuned chains, if their trial shows that a map is worth learning."""
         is_first_trial = state.price < math.inf and not (state.map.learnt.maps or state.true_price)
-        if not (is_first_trial and self._is_worth_learning(state)) or Fault.FLAT in state.faults:
+        can_walk = Fault.FLAT not in state.faults and self._thrift.spare_rounds(state) >= 2
+        if not (is_first_trial and can_walk and self._is_worth_learning(state)):
             return None
         trail = self._walking.set_out(state.map.vectors(state.points))
         fresh = state._replace(stage="walk", trail=trail, num_passes=rules.RIPE_PASSES, thin=1)

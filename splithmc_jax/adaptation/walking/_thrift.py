@@ -61,22 +61,18 @@ class Thrift:
 
         A pass's training takes about an eighth of the time that its programs took to compile.
         """
-        price, learns = state.price, state.stage == "learn"
-        hoped = (price - rules.BEST_PRICE) * (1 - price / before)
-        return self._saves(
-            max(hoped, (price - rules.DEAR) / 2), num_rounds, learns * self._overheads[1] / 8
-        )
+        price, training = state.price, self._overheads[1] / 8 * (state.stage == "learn")
+        hoped = max((price - rules.BEST_PRICE) * (1 - price / before), (price - rules.DEAR) / 2)
+        return self._saves(hoped, num_rounds, training)
 
     def repays_learning(self, price: float, num_rounds: int) -> bool:
         """A default run has no end in view, so it goes by the price alone."""
-        job = self._job
+        job, gain = self._job, price - rules.BEST_PRICE
         if job.max_gradients < math.inf:
-            return price > rules.WORTH_LEARNING and self._saves(
-                price - rules.BEST_PRICE, num_rounds
-            )
+            return price > rules.WORTH_LEARNING and self._saves(gain, num_rounds)
         if job.min_ess is None:
             return price > rules.WORTH_COMPILING and num_rounds > 0
-        return self._saves(price - rules.BEST_PRICE, num_rounds, self._overheads[1])
+        return self._saves(gain, num_rounds, self._overheads[1])
 
     @functools.cached_property
     def _overheads(self) -> tuple[float, float]:

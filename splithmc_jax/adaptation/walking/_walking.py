@@ -19,7 +19,6 @@ from ...dynamics._bijections import Bijection
 from ...execution._devices import place
 from ...execution._job import Job, Stream
 from ...execution._runner import Runner
-from .._faults import Fault
 from .._state import Trail, WarmupState
 from ..stages._map import Map, as_compiled
 from ..stages._walk import (
@@ -33,12 +32,7 @@ from ..stages._walk import (
     walk,
     walkers_at,
 )
-
-_IMPROPER = (
-    "The chains ran off without bound in warm-up, furthest in {name}: the density looks improper. "
-    "Check the sign: the target must return a log density, not an energy or a loss. "
-    "If the sign is right, give every parameter a proper prior."
-)
+from ._watching import with_bounds_checked, with_moves_noted
 
 
 @compiled
@@ -74,6 +68,8 @@ def draws_of(rounds: Sequence[Evidence], most: int) -> Sample:
 
 
 class Walking:
+    """A job's walkers. Their evidence is kept for the later half of their walk, within a bound."""
+
     def __init__(self, job: Job, runner: Runner, *, refits: bool) -> None:
         self._refits = refits
         self.job, self.runner, self.size = job, runner, len(job.start)
@@ -92,10 +88,8 @@ class Walking:
     def _move(self, map: Map, trail: Trail, heat: float) -> tuple[Walkers, Evidence]:
         """On a CPU, a few walkers move faster in NumPy than their program would compile."""
         job, walkers, dtype = self.job, trail.walkers, self.runner.dtype
-        rng, is_few = (
-            job.rng(Stream.WALK, trail.num_rounds),
-            self.count * self.size <= rules.NUMPY_ENTRIES,
-        )
+        rng = job.rng(Stream.WALK, trail.num_rounds)
+        is_few = self.count * self.size <= rules.NUMPY_ENTRIES
         if is_few and job.mesh is None and jax.default_backend() == "cpu":
             noise = heat * rng.standard_normal((self.round, *walkers.vectors.shape))
             return walk(self.evaluate, map.bijection, walkers, noise, dtype)
@@ -117,10 +111,11 @@ class Walking:
         self.runner.progress.tick(self.round)
         if (is_lost := find_lost(walkers)).any():
             sources, width = stand_ins(is_lost), evidence.logdensity.shape[1]
-            if self.job.starts is not None:
-                state = self._with_moves_noted(state, walkers, sources)
             evidence = Evidence(*(x[:, stand_ins(is_lost[:width])] for x in evidence))
-            if not self.is_patient(trail):
+            if self.job.starts is None:
+                walkers = Walkers(*(x[sources] for x in walkers))
+            elif trail.num_rounds * self.round >= rules.PATIENCE:
+                state = with_moves_noted(self.job, self.evaluate, state, walkers, sources)
                 walkers = Walkers(*(x[sources] for x in walkers))
         rounds, count = (*trail.rounds, evidence), trail.num_rounds + 1
         rounds = rounds[-min(math.ceil(count / 2), self.most_rows // evidence.logdensity.size) :]
@@ -128,32 +123,6 @@ class Walking:
         while len(rounds) > 1 and is_stale(rounds[0].logdensity.mean(0), latest, self.size):
             rounds, arrival = rounds[1:], count - len(rounds) + 1
         return state._replace(trail=Trail(walkers, rounds, count, arrival))
-
-    def is_patient(self, trail: Trail) -> bool:
-        return self.job.starts is not None and trail.num_rounds * self.round < rules.PATIENCE
-
-    def _with_moves_noted(
-        self, state: WarmupState, walkers: Walkers, sources: Array
-    ) -> WarmupState:
-        """A chain that has stopped climbing, beyond a dip in the density, may have had a mode."""
-        gaps = walkers.logdensity[sources] - walkers.logdensity
-        gains = walkers.logdensity - state.trail.walkers.logdensity
-        is_moved = (gaps > rules.LOST_GAP) & (gains < rules.LOST_GAP / 4 + np.sqrt(self.size))
-        movers = np.flatnonzero(is_moved[: self.runner.num_chains])[: rules.SCOUTS]
-        if self.is_patient(state.trail) or not len(movers):
-            return state
-        starts, ends = walkers.vectors[movers], walkers.vectors[sources[movers]]
-        line = starts + np.r_[0, np.geomspace(0.01, 1, 15)][:, None, None] * (ends - starts)
-        values = self.evaluate(line.reshape(-1, self.size))[0].reshape(line.shape[:2])
-        values = np.nan_to_num(values, nan=-np.inf)
-        is_apart = (values < np.maximum.accumulate(values) - rules.LOST_GAP / 4).any(0)
-        if not is_apart.any():
-            return state
-        name = self.furthest((starts - ends)[is_apart])
-        return state.with_fault(Fault.MOVED, chains=movers[is_apart].tolist(), name=name)
-
-    def furthest(self, offsets: Array) -> str:
-        return self.job.coordinates.name(self.job.coordinates.furthest(offsets))
 
     def refit(self, state: WarmupState) -> WarmupState:
         """The Gaussian behind the layers, unless it is to stay as it is."""
@@ -165,26 +134,9 @@ class Walking:
             return state
         new = refit(old, draws)
         has_wall = any(x.is_blocked.any() for x in trail.rounds)
-        has_wall = has_wall and not np.isfinite(
-            self.evaluate(layers.forward(new.shift[None])[0])[0][0]
-        )
+        if has_wall:  # it counts only if the fitted mean lies beyond it
+            values, _ = self.evaluate(layers.forward(new.shift[None])[0])
+            has_wall = not np.isfinite(values[0])
         new = match_moments(old, draws.vectors) if has_wall else new
-        return self._checked(
-            state._replace(map=state.map._replace(gaussian=new), has_wall=has_wall)
-        )
-
-    def _checked(self, state: WarmupState) -> WarmupState:
-        """Refuse a density that grows without bound, and note a direction in which it is flat."""
-        offsets, values = (
-            state.trail.walkers.vectors - self.job.start,
-            state.trail.walkers.logdensity,
-        )
-        is_far = np.median(np.abs(offsets), axis=0).max() > rules.UNBOUNDED
-        if not (is_far or np.median(values) > rules.UNBOUNDED):
-            return state
-        first, nearby = self.evaluate(self.job.start + np.outer([0, 1], np.cos(range(self.size))))[
-            0
-        ]
-        if np.median(values) > max(first, 0) + rules.LOST_GAP or (is_far and first == nearby):
-            raise ValueError(_IMPROPER.format(name=self.furthest(offsets)))
-        return state.with_fault(Fault.FLAT, name=self.furthest(offsets)) if is_far else state
+        state = state._replace(map=state.map._replace(gaussian=new), has_wall=has_wall)
+        return with_bounds_checked(self.job, self.evaluate, state)
