@@ -126,7 +126,10 @@ class Batch:
             (self._batching.size, self._capacity, num_chains, n) for n in (vector.size, len(STATS))
         )
         buffers = self._placed(Buffers(*(np.zeros(shape, vector.dtype) for shape in shapes)))
-        scout = functools.partial(self._call, _programs.scout, self._seeds, standing)
+        ones = np.ones(vector.shape, vector.dtype)
+        nowhere = self._stacked([first_standing(ones * np.nan, ones, num_chains)])  # so none climbs
+        given = _programs.scout, self._seeds, nowhere
+        scout = functools.partial(self._call, *given)
         return [
             functools.partial(self._fit, standing, 0),
             functools.partial(self._advance, standing, self._stint([Aims(0.5, 1, 1)], 0, 1, 0)),

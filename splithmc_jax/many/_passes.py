@@ -191,7 +191,7 @@ class Passes:
 
     def beginnings(self, places: list[int]) -> list[Standing]:
         runs = [*map(Run, places)]
-        return [*self._each(lambda batch, _: batch.fit(None, runs[0].plan.num_calm), runs)]
+        return [*self._each(lambda batch, _: batch.fit(None, rules.CALM_ROUNDS), runs)]
 
     def signatures(self, vectors: dict[int, np.ndarray]) -> Iterator[np.ndarray]:
         """Of the sets at these places. It does not wait for the pool, which may be sampling."""

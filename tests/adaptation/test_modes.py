@@ -7,7 +7,7 @@ import pytest
 import splithmc_jax as shmc
 from splithmc_jax.adaptation.stages._scouts import Home, climb, real_homes, scouts_at
 from splithmc_jax.approximate._refit import from_scales
-from tests.support import assert_agrees, exact
+from tests.support import assert_agrees, exact, sample_quietly
 
 
 def test_scouts_find_the_mode_and_its_curvature():
@@ -49,10 +49,11 @@ def test_modes_that_the_chains_cross_between_need_no_warning():
 
 
 @pytest.mark.slow
-def test_a_mode_is_found_along_one_of_many_parameters():
-    place = 10 * np.eye(40)[7]
-    with pytest.warns(shmc.SamplingWarning, match=r"another mode, furthest away in x\[7\]"):
-        shmc.sample(0, mixture(-1.0, place), np.zeros(40))
+def test_a_mode_along_one_of_many_parameters_is_mostly_found():
+    """A scout starts in its basin about one time in six."""
+    target = mixture(-1.0, 10 * np.eye(40)[7])
+    results = [sample_quietly(seed, target, np.zeros(40), num_draws=100) for seed in range(20)]
+    assert sum("another mode, furthest away in x[7]" in str(x.warnings) for x in results) > 10
 
 
 def test_copies_and_spikes_are_not_other_modes():
