@@ -78,7 +78,7 @@ RIPE_PASSES, MOST_PASSES = 3, 6  # before a map grows, and in a stage
 WALK_SHARE = 0.7  # of `num_warmup`
 BEST_PRICE = 2.5  # behind a perfect map
 WORTH_LAYERS = 5  # a price at which scales are sought
-WORTH_LEARNING, WORTH_COMPILING = 6, 12  # under `max_gradients`, and by default
+WORTH_LEARNING, WORTH_COMPILING = 6, 10  # under `max_gradients`, and by default
 DEAR = 20  # above this price, chains also linger, and one more pass is likely to help
 LEAST_ESS, USUAL_ESS = 100, 500  # of each chain: for an R-hat under 1.01, and in a default run
 # A CPU's work, in additions: a kernel's step beside its gradient, the walkers' step in NumPy, and

@@ -55,10 +55,13 @@ def test_funnels_are_right_or_warned_about(name):
     ids=["a wall", "NaN below zero"],
 )
 def test_a_bounded_support_is_sampled_right_and_warned_about(target, truth):
-    result = sample_quietly(0, target, 1.0, num_draws=3000)
-    assert f"{result.stats['diverging'].sum()} of 48000 transitions diverged" in result.warnings[0]
-    assert result.draws.min() > 0
-    assert_agrees(result.draws, truth)
+    """A learnt map may keep every proposal inside, and then there is nothing to warn of."""
+    for method in (None, "gaussian_split"):
+        result = sample_quietly(0, target, 1.0, num_draws=3000, method=method)
+        if (count := result.stats["diverging"].sum()) or method:
+            assert f"{count} of 48000 transitions diverged" in result.warnings[0]
+        assert result.draws.min() > 0
+        assert_agrees(result.draws, truth)
 
 
 @pytest.mark.slow

@@ -76,7 +76,10 @@ class Schedule:
             return state
         if not (state.price < self._price_behind(plain, cooling) or self._must_learn):
             return self._tuning(plain)
-        return state if self._is_worth_more(state, before.price) else self._tuning(state)
+        # After so large a gain, this pass too was trained on the evidence of a poor map.
+        is_unripe = rules.WORTH_LAYERS < state.price < before.price / 2
+        goes_on = is_unripe or self._is_worth_more(state, before.price)
+        return state if goes_on and state.num_passes < rules.MOST_PASSES else self._tuning(state)
 
     def reconsidered(self, state: WarmupState) -> WarmupState | None:
         """Walk on from the tuned chains, if their trial shows that a map is worth learning."""
