@@ -14,6 +14,7 @@ ADAPTING = 0.12  # the power of the error by which a step changes. More makes it
 STEP_LIMITS = (0.1, 2.5)  # on that change
 BLOCKED = 0.5  # the change at a wall, where no step would have done. Also the first step.
 HEAT = 3.0  # the rise in temperature, times √d, while a map is learnt
+COOLING = 16  # steps after that, however many the walkers, or the first draws would be too wide
 LONGEST_STEP = 1.2  # longer ones are biased even behind a good map
 
 # The walkers together

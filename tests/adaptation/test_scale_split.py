@@ -182,7 +182,7 @@ def test_the_centred_schools_are_right(options):
     if "mesh" in options:
         options["mesh"] = jax.make_mesh((4,), ("chains",))
     result = sample_quietly(0, centred_schools, **options)
-    assert result.tuning.scales == ("x[0]",)
+    assert result.tuning.approximation.bijection.scales == [0]  # a learnt map may lie within
     assert_agrees(result.draws[..., :1], schools_log_tau())
 
 

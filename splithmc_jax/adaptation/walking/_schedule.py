@@ -59,7 +59,8 @@ class Schedule:
         if not length or not (learner := new_learner(walking, state, self._must_learn)):
             return self._tuning(state)
         expect(state.map._replace(learnt=learner.bijection))
-        total, cooling = rules.TRAINING * min(2**state.num_passes, 4), math.ceil(length / 4)
+        total, quarter = rules.TRAINING * min(2**state.num_passes, 4), math.ceil(length / 4)
+        cooling = max(quarter, rules.COOLING / walking.round)
         stretches = np.array_split(np.arange(length), min(length, rules.STRETCHES))
         ends = np.linspace(1, 1 / 3, len(stretches))[::-1]  # a third comes before any step
         for stretch, first, last in zip(stretches, [0, *ends], ends, strict=False):
@@ -67,14 +68,14 @@ class Schedule:
             state = state._replace(map=state.map._replace(learnt=learner.bijection))
             for number in stretch:
                 state = walking.advance(state, is_hot=int(number) < length - cooling)
-        state = self._judged(walking.refit(state), length, cooling)
+        state = self._judged(walking.refit(state), length, quarter)
 
         plain = state._replace(map=state.map.unlearnt)
         if self._is_travelling(state, length):
             return plain._replace(stage="walk", num_passes=rules.RIPE_PASSES - 1)
         if state.num_passes == 1:  # its evidence of the tails was from behind the Gaussian
             return state
-        if not (state.price < self._price_behind(plain, cooling) or self._must_learn):
+        if not (state.price < self._price_behind(plain, quarter) or self._must_learn):
             return self._tuning(plain)
         # After so large a gain, this pass too was trained on the evidence of a poor map.
         is_unripe = rules.WORTH_LAYERS < state.price < before.price / 2
