@@ -11,6 +11,7 @@ from typing import Any
 from ._support.factors import Dense, Diagonal, Leading, Product, Stretch
 from .adaptation._state import Tuning
 from .dynamics._bijections import BIJECTIONS
+from .dynamics._field import FIELD
 from .dynamics._learnt import LEARNT
 from .dynamics._warped import Warped
 from .gaussian import Gaussian
@@ -21,7 +22,9 @@ from .targets._names import Names
 
 _FACTORS = (Dense, Diagonal, Leading, Product, Stretch)
 _PARTS = (*_FACTORS, *BIJECTIONS, *LEARNT, Basis, Cost, Names, Tuning, Warped)
-_CLASSES: dict[str, Any] = {cls.__name__: cls for cls in (*_PARTS, Gaussian, ManyResult, Result)}
+_CLASSES: dict[str, Any] = {
+    cls.__name__: cls for cls in (*_PARTS, *FIELD, Gaussian, ManyResult, Result)
+}
 # Where the pickles of each release look for them, if not under a public name.
 _EARLIER_HOMES: dict[str, tuple[type, ...]] = {
     # 1f257a8 and c819e1c

@@ -60,6 +60,19 @@ LAYER_MISFIT = 0.8  # with less left, no further scale is sought
 LAYERS_TO_ADOPT, LAYERS_TO_KEEP = 0.25, 0.6
 LEAST_GAIN = 0.02  # the share of the misfit that each part must remove
 
+# The field layer
+MOST_WEIGHTS = 2**19  # in the Hessian's factor. A table holds each a few times.
+MOST_HUBS, HUB_SHARE = 64, 0.25  # a hub is linked to this share of all coordinates
+MOST_BUSY = 2048  # coordinates with so many links that each takes a gradient of its own
+FIELD_MISFIT = 0.5  # in |u + force|² for each parameter. With more, the mode says little.
+MOST_NECKS = 3  # each doubles the tables
+MOST_SUMS = 8  # that are sought, as of a field that must sum to zero
+# A hub is a scale if one sd of it changes the whitened Hessian by this much, squared, or if the
+# log determinant pulls it by so many sds.
+SCALE_BENDING, SCALE_PULL = 0.2, 3.0
+LONGEST_REACH = 4.0  # of a feature. Within five sds of a scale it is nearly linear, up to this.
+TABLE_ERROR, MOST_TABLE_ERROR = 0.1, 20  # in |u|²: the aim for each part, and the limit for all
+
 # The learnt map
 ALL_CONDITION = 12  # with no more parameters, all are conditioners
 CONDITIONERS = (8, 16, 32, 64)  # few counts, since each is compiled anew

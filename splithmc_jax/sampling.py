@@ -129,8 +129,8 @@ def sample(
         keep: A JAX function of one draw. Only its output is stored.
         batch_size: Run at most this many chains at a time, to bound memory.
         force_dtype: A lower precision for a regression's forces, as in `critical_split_hmc`.
-        method: "thinned_split", "critical_split", "transport_split", "scale_split" or
-            "gaussian_split". By default, the first of those that suits the target.
+        method: "thinned_split", "critical_split", "field_split", "transport_split",
+            "scale_split" or "gaussian_split". By default, the first of those that suits the target.
         progress: Show a bar, if in a terminal or a notebook.
         mesh: From `jax.make_mesh`, with an axis "chains", an axis "rows", or both.
         checkpoint: A folder to save to as the run goes. The same call resumes it, and a larger

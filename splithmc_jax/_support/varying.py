@@ -38,18 +38,18 @@ def while_loop(goes_on: Callable, step: Callable, first: PyTree) -> Any:
     return jax.lax.while_loop(goes_on, lambda carry: vary(step(carry), axes), vary(first, axes))
 
 
-def scan(step: Callable, first: PyTree, inputs: Any) -> tuple[Any, Any]:
+def scan(step: Callable, first: PyTree, inputs: Any, reverse: bool = False) -> tuple[Any, Any]:
     """`lax.scan` in the same way. NumPy's arrays get a loop in Python, which compiles nothing."""
     if namespace(first, inputs) is np:
-        outputs = []
-        for row in inputs:
-            first, output = step(first, row)
+        (leaves, structure), outputs, way = jax.tree.flatten(inputs), [], -1 if reverse else 1
+        for row in zip(*(leaf[::way] for leaf in leaves), strict=True):
+            first, output = step(first, jax.tree.unflatten(structure, row))
             outputs.append(output)
-        return first, jax.tree.map(lambda *rows: np.stack(rows), *outputs)
+        return first, jax.tree.map(lambda *rows: np.stack(rows[::way]), *outputs)
     axes = axes_of(first, inputs)
 
     def varying_step(carry: PyTree, row: PyTree) -> tuple[PyTree, PyTree]:
         carry, output = step(carry, row)
         return vary(carry, axes), output
 
-    return jax.lax.scan(varying_step, vary(first, axes), inputs)
+    return jax.lax.scan(varying_step, vary(first, axes), inputs, reverse=reverse)

@@ -64,8 +64,8 @@ class Tuning(NamedTuple):
     """What warm-up chose.
 
     Attributes:
-        method: "thinned_split", "critical_split", "transport_split", "scale_split" or
-            "gaussian_split".
+        method: "thinned_split", "critical_split", "field_split", "transport_split",
+            "scale_split" or "gaussian_split".
         step_size: The largest step.
         num_steps: Steps in each trajectory.
         jitter: A transition shortens its steps by a random share, of at most this.

@@ -200,7 +200,8 @@ class Composition:
     def scales(self) -> list[int]:
         """The coordinates that its scale layers follow."""
         layers = [part for part in self.maps if isinstance(part, ScaleLayer)]
-        return list(dict.fromkeys(int(layer.index) for layer in layers))
+        fields = [index for part in self.maps for index in getattr(part, "scales", ())]
+        return list(dict.fromkeys([*(int(layer.index) for layer in layers), *fields]))
 
     def forward(self, u: Array) -> tuple[Array, Array]:
         log_jacobian = namespace(u).zeros(u.shape[:-1], u.dtype)

@@ -37,6 +37,7 @@ class Stream(enum.IntEnum):
     LAYERS = 8
     LEARNING = 9
     MODES = 10
+    FIELD = 11
 
 
 class Settings(NamedTuple):

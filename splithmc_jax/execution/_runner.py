@@ -85,6 +85,7 @@ class Runner:
         self.num_threads = 1 if mesh or batch_size else num_threads(self.num_chains)
         num_batches = math.ceil(self.num_chains / batch_size) if batch_size else self.num_threads
         shards = mesh.shape.get("chains", 1) if mesh else 1
+        self.least_batch = shards
         self.batch_size = shards * math.ceil(self.num_chains / num_batches / shards)
         self._entries = entries = _CPU_ENTRIES if is_cpu else _DEVICE_ENTRIES
         per_draw = self.batch_size * (size + len(_programs.STATS))
@@ -123,18 +124,18 @@ class Runner:
         rows = self._entries * 4 // (self.batch_size * self._output.size)
         return Emitter(frame, self._output, min(max(rows, 1), self.capacity), self.mesh)
 
-    def _each_batch(self, function: Callable[..., PyTree], arrays: PyTree) -> PyTree:
+    def _each_batch(self, function: Callable[..., PyTree], arrays: PyTree, size: int = 0) -> PyTree:
         """Apply a function to equal batches of rows, repeating the last row to fill the last."""
-        length = len(jax.tree.leaves(arrays)[0])
-        if length == self.batch_size and not self.mesh:
+        length, size = len(jax.tree.leaves(arrays)[0]), size or self.batch_size
+        if length == size and not self.mesh:
             return function(arrays)
 
         def apply(start: int) -> PyTree:
-            rows = np.minimum(np.arange(start, start + self.batch_size), length - 1)
+            rows = np.minimum(np.arange(start, start + size), length - 1)
             batch = jax.tree.map(lambda x: x[rows], arrays)
             return function(place(batch, self.mesh, "chains") if self.mesh else batch)
 
-        starts = range(0, length, self.batch_size)
+        starts = range(0, length, size)
         if self.num_threads == 1:
             results = [apply(start) for start in starts]
         else:
@@ -253,11 +254,14 @@ class Runner:
             counter, num_draws = counter + count, num_draws - count
         return join(blocks)
 
-    def gradients(self, density: Target, vectors: Array) -> tuple[np.ndarray, np.ndarray]:
-        """The log density and its gradient at each row, in float64."""
+    def gradients(
+        self, density: Target, vectors: Array, batch_size: int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The log density and its gradient at each row, in float64. Batches are filled up."""
         if not len(vectors):
             return np.zeros(0), np.asarray(vectors)
-        (length, size), rows = vectors.shape, self.batch_size
+        length, size = vectors.shape
+        rows = batch_size = batch_size or self.batch_size
         width = block_width(rows, size)
         for_threads = min(self.num_threads, math.ceil(length / rows))
         rows *= max(math.ceil(length / (rows * width)), for_threads)
@@ -267,7 +271,7 @@ class Runner:
         block[:, :count] = np.resize(vectors, (rows, count, size))
         program = functools.partial(gradient_blocks, density)
         results = self._each_batch(
-            lambda x: fetch_first(program(x, np.int32(count)), count, 1), block
+            lambda x: fetch_first(program(x, np.int32(count)), count, 1), block, batch_size
         )
         values, slopes = (x.reshape(-1, *x.shape[2:])[:length].astype(np.float64) for x in results)
         return values, slopes

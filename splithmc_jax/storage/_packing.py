@@ -10,9 +10,11 @@ from ..adaptation._state import Trail, WarmupState
 from ..adaptation.stages._map import Map
 from ..adaptation.stages._walk import Evidence, Walkers
 from ..dynamics._bijections import BIJECTIONS, Composition
+from ..dynamics._field import FIELD
 from ..dynamics._learnt import LEARNT, Affine
 
-_KINDS = {x.__name__: x for x in (Dense, Diagonal, Product, Stretch, *BIJECTIONS, *LEARNT)}
+_CLASSES = (Dense, Diagonal, Product, Stretch, *BIJECTIONS, *FIELD, *LEARNT)
+_KINDS = {x.__name__: x for x in _CLASSES}
 _PACKED = ("map", "trail", "points")
 
 

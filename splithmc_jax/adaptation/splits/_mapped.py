@@ -1,5 +1,11 @@
 """Any target: rotate behind a map that walkers fit, and kick with the rest of the gradient."""
 
+import math
+from typing import Any
+
+import numpy as np
+
+from ... import _rules as rules
 from ...approximate._refit import from_scales
 from ...dynamics._learnt import Affine
 from ...execution._devices import place
@@ -7,26 +13,33 @@ from ...execution._job import Job
 from ...execution._runner import Runner
 from ...kernels._gaussian_split import rotate_only, split_whitened
 from ...kernels._metropolis import Metropolis
+from .._faults import Fault
 from .._state import WarmupState
 from ..stages._map import Map
 from ..stages._steps import usual_cap
 from ..walking._arrival import find_modes, in_superchains, set_out, settle
+from ..walking._fields import with_field
 from ..walking._schedule import Schedule
 from ..walking._walking import Walking
 from ._on_rows import PILOT, with_steps
 from ._pilots import run_pilot
 from ._probes import check_target
 from ._split import Split
+from ._starts import with_chains
 from ._tuning import tune_steps
 
 _TALL = 10_000  # rows. With fewer, compiling one more kernel takes longer than it saves.
 _WITHOUT_KICKS = 0.9  # the acceptance rate that such a kernel must show
 _MOST_LEARNT = 8192  # parameters; with more, too few draws fit in memory to learn from
 _LEAST_WARMUP = 60  # transitions, to learn from
+_NO_FIELD = (
+    "The method 'field_split' cannot apply: the Hessian is not sparse enough, or the density has "
+    "no nearly Gaussian peak once a few scales are held."
+)
 
 
 class MappedSplit(Split):
-    methods = ("transport_split", "scale_split", "gaussian_split")
+    methods = ("field_split", "transport_split", "scale_split", "gaussian_split")
 
     def __init__(self, job: Job, runner: Runner) -> None:
         super().__init__(job, runner)
@@ -35,6 +48,8 @@ class MappedSplit(Split):
         has_layers = named != "gaussian_split" and not self.refusal("scale_split")
         learns = named in (None, "transport_split") and not self.refusal("transport_split")
         self._schedule = Schedule(self._walking, has_layers, learns)
+        is_large = len(job.start) > rules.MAX_DENSE and not job.problem.num_rows
+        self._may_have_field = named is None and is_large and not self.refusal("field_split")
 
     def refusal(self, method: str) -> str | None:
         job, budget = self.job, self.job.settings.num_warmup
@@ -42,7 +57,7 @@ class MappedSplit(Split):
             return "a regression from shmc.models has no scale parameters"
         if method == "scale_split" and job.problem.guess is not None:
             return "a regression from shmc.models standardises its own effects"
-        if method == "transport_split" and job.problem.num_rows:
+        if method in ("field_split", "transport_split") and job.problem.num_rows:
             return "a regression without group effects is nearly Gaussian as it stands"
         if method != "gaussian_split" and job.gaussian is not None:
             return "it fits its own approximation, so it takes no gaussian"
@@ -53,6 +68,17 @@ class MappedSplit(Split):
         return None
 
     def begin(self, earlier: Affine | None = None) -> WarmupState:
+        """A field layer needs no walk. A formula's own guess at its effects is quicker still."""
+        job, is_named = self.job, self.job.settings.method == "field_split"
+        if is_named or (self._may_have_field and job.problem.guess is None):
+            start = job.problem.guess[0] if job.problem.guess else job.start
+            if state := with_field(self._walking, set_out(self._walking, start).walkers.vectors[0]):
+                return with_chains(self, state)
+            if is_named:
+                raise ValueError(_NO_FIELD)
+        return self._arrived(earlier)
+
+    def _arrived(self, earlier: Affine | None = None) -> WarmupState:
         """From the user's Gaussian, or another split's, or the model's guess, or a unit one."""
         job, walking = self.job, self._walking
         gaussian = Affine(*job.gaussian) if job.gaussian else earlier
@@ -71,16 +97,36 @@ class MappedSplit(Split):
 
     def advance(self, state: WarmupState) -> tuple[WarmupState, bool]:
         if state.stage == "walk":
-            return self._schedule.walk(state), True
+            return self._or_field(self._schedule.walk(state)), True
         if state.stage == "learn":
             return self._schedule.learn(state, lambda x: self.expect(state._replace(map=x))), True
         job, (_, layers, learnt) = self.job, state.map
-        method = "scale_split" if layers.maps else job.settings.method or "gaussian_split"
-        state = state._replace(method="transport_split" if learnt.maps else method)
+        if state.method != "field_split":
+            method = "scale_split" if layers.maps else job.settings.method or "gaussian_split"
+            state = state._replace(method="transport_split" if learnt.maps else method)
         if job.settings.num_warmup == 0 and job.starts is not None:
             state = state.with_chains_at(job.starts)
         state = self._without_kicks(tune_steps(self, self.evaluated(state)))
-        return self._schedule.reconsidered(state) or state._replace(stage="done"), True
+        if state.method != "field_split":
+            return self._schedule.reconsidered(state) or state._replace(stage="done"), True
+        if Fault.HOPELESS in state.faults and self._may_have_field:
+            kept: Any = {"num_transitions": state.num_transitions, "costs": state.costs}
+            return self._arrived()._replace(true_price=math.inf, **kept), True
+        return state._replace(stage="done"), True
+
+    def _or_field(self, state: WarmupState) -> WarmupState:
+        """In place of a learnt map, where a formula's own guess has proved poor."""
+        is_untried = self.job.problem.guess is not None and state.true_price < math.inf
+        if not (state.stage == "learn" and self._may_have_field and is_untried):
+            return state
+        new = with_field(self._walking, np.median(state.trail.walkers.vectors, axis=0))
+        if new is None or new.price > max(state.price, state.true_price):
+            return state
+        self.expect(new)
+        chains = state.trail.walkers.vectors[: self.runner.num_chains]
+        return state._replace(
+            method=new.method, map=new.map, step_size=new.step_size
+        ).with_chains_at(chains)
 
     def _without_kicks(self, state: WarmupState) -> WarmupState:
         """As in the critical split with no critical rows, tall data may need only values."""

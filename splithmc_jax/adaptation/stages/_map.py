@@ -9,10 +9,13 @@ from ..._support.arrays import Array, cast, namespace, on_host
 from ..._support.factors import Diagonal
 from ..._support.functions import Target
 from ...dynamics._bijections import Composition
+from ...dynamics._field import Field
 from ...dynamics._learnt import Affine, Transport
 from ...dynamics._warped import PulledBack, Warped
 from ...gaussian import Gaussian, Whitened
 from ...targets._coordinates import Coordinates
+
+_NUM_OUTLINING = 64  # draws, which give the sds of a field to a tenth
 
 
 def as_compiled(tree: Any, dtype: np.dtype) -> Any:
@@ -81,6 +84,9 @@ class Map(NamedTuple):
         return Warped(Gaussian(layout.unravel(inner.shift), inner.factor), Composition(maps))
 
     def outline(self, coordinates: Coordinates) -> Gaussian:
-        """A Gaussian over positions. Near the mean, the layers stretch little."""
-        centre = self.layers.forward(self.gaussian.shift)[0]
-        return coordinates.to_gaussian(centre, self.gaussian.factor)
+        """A Gaussian over positions. Near the mean, scale layers stretch little."""
+        centre, factor = self.layers.forward(self.gaussian.shift)[0], self.gaussian.factor
+        if any(isinstance(layer, Field) for layer in self.layers.maps):
+            noise = np.random.default_rng(0).normal(size=(_NUM_OUTLINING, len(centre)))
+            factor = Diagonal(np.sqrt(np.mean((self.vectors(noise) - centre) ** 2, axis=0)))
+        return coordinates.to_gaussian(centre, factor)

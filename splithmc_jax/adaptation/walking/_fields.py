@@ -1,0 +1,44 @@
+"""Give a job's map a field layer, if its Hessian is sparse."""
+
+import functools
+
+import numpy as np
+
+from ..._support.factors import Diagonal
+from ...dynamics._bijections import Composition
+from ...dynamics._learnt import Affine
+from ...execution._job import Stream
+from .._state import WarmupState
+from ..stages._map import Map
+from ..stages._steps import first_step
+from ._thrift import price_of
+from ._walking import Walking
+
+
+def with_field(walking: Walking, start: np.ndarray) -> WarmupState | None:
+    """A state to be tuned, which has no chains yet.
+
+    A link may be too faint to see at the start, so a climb that fails gets a second look.
+    """
+    from ...approximate.field._pattern import find_pattern  # SciPy's parts are slow to import
+
+    runner, rng = walking.runner, walking.job.rng(Stream.FIELD)
+    singly = functools.partial(walking.evaluate, batch_size=runner.least_batch)
+    for _ in range(2):
+        pattern = find_pattern(walking.evaluate, start, float(np.finfo(runner.dtype).eps), rng)
+        if pattern is None or (pattern.is_diagonal and walking.job.settings.method is None):
+            return None
+        from ...approximate.field._fit import climb, fit_field
+
+        if (top := climb(singly, pattern, runner.dtype, rng)) is None:
+            return None
+        if top.root is None:
+            start = top.marginal.best.vector
+            continue
+        if (found := fit_field(top.marginal, top.root, rng)) is None:
+            return None
+        layer, shift, misfits = found
+        map = Map(Affine(shift, Diagonal(np.ones_like(shift))), Composition((layer,)))
+        step_size = float(first_step(misfits.mean()))
+        return WarmupState("tune", "field_split", map, price=price_of(misfits), step_size=step_size)
+    return None

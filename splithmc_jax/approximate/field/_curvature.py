@@ -1,0 +1,208 @@
+"""Minus the Hessian at one point, from differences of gradients, as a factorised precision."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from ... import _rules as rules
+from ._graph import Elimination
+from ._pattern import Evaluate, Pattern
+
+_DAMPINGS = (0.0, 1e-3, 0.03, 1.0, 30.0, 1e3)  # shares of the diagonal that are added, in turn
+
+
+_NUM_POWERS, _STIFF = 8, 3.0  # and the curvature over the precision's that is worth a sum
+
+
+class StiffSum(NamedTuple):
+    """A term κ·vvᵀ of the precision. `direction` is the covariance before it, times v."""
+
+    weights: np.ndarray
+    direction: np.ndarray
+    share: float  # of the sum's sd that it leaves
+
+
+class Precision(NamedTuple):
+    """Of the field given the hubs, as LDLᵀ and sums, and of the hubs with the field following them.
+
+    Vectors are in the target's coordinates, along the last axis.
+    """
+
+    order: np.ndarray
+    factor: Any  # SciPy's
+    pivots: np.ndarray
+    sums: tuple[StiffSum, ...] = ()
+    ridges: Any = None  # (hubs, d): a unit move of each hub, and the field's best answer to it
+    curvature: Any = None  # (hubs, hubs), along those
+    is_damped: bool = False
+
+    def solve(self, forces: np.ndarray) -> np.ndarray:
+        """For the field alone."""
+        moves = np.zeros(forces.shape)
+        moves[..., self.order] = self.factor.solve(forces[..., self.order].T).T
+        for weights, direction, share in self.sums:
+            amounts = (1 - share**2) * (forces @ direction) / (weights @ direction)
+            moves -= np.multiply.outer(amounts, direction)
+        return moves
+
+    def color(self, noise: np.ndarray) -> np.ndarray:
+        """Draws of the field alone, around zero."""
+        moves, scaled = np.zeros(noise.shape), noise[..., self.order] * np.sqrt(self.pivots)
+        moves[..., self.order] = self.factor.solve(self.factor.L @ scaled.T).T
+        for weights, direction, share in self.sums:
+            amounts = (1 - share) * (moves @ weights) / (weights @ direction)
+            moves -= np.multiply.outer(amounts, direction)
+        return moves
+
+    def root(self, free: np.ndarray) -> np.ndarray:
+        """Rows that span the moves of these hubs, each one sd long. Where the density curves up,
+        the curvature's size is used.
+        """
+        curvature = self.curvature[np.ix_(free, free)]
+        scales = np.sqrt(np.abs(np.diagonal(curvature))) + 1e-150
+        values, axes = np.linalg.eigh(curvature / np.outer(scales, scales))
+        return (axes / np.sqrt(np.maximum(np.abs(values), 1e-12))).T / scales @ self.ridges[free]
+
+    def solver(self, free: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """For the field and the `free` hubs together."""
+        root = self.root(free)
+        return lambda forces: self.solve(forces) + forces @ root.T @ root
+
+    def log_determinant(self, free: np.ndarray) -> float:
+        """NaN unless it is positive definite."""
+        sign, hubs = np.linalg.slogdet(curvature := self.curvature[np.ix_(free, free)])
+        scales = np.sqrt(np.abs(np.diagonal(curvature))) + 1e-150
+        is_definite = (
+            sign > 0 and (np.linalg.eigvalsh(curvature / np.outer(scales, scales)) > 0).all()
+        )
+        field = np.log(self.pivots).sum() - 2 * sum(np.log(x.share) for x in self.sums)
+        return float(field + hubs) if is_definite and not self.is_damped else np.nan
+
+
+def _factorised(order: np.ndarray, matrix: Any) -> Precision | None:
+    """With as little damping as makes it positive definite."""
+    sizes = np.abs(matrix.diagonal())
+    for damping in _DAMPINGS:
+        damped = (
+            matrix + sparse.diags_array(damping * (sizes + sizes.mean())) if damping else matrix
+        )
+        try:
+            factor = splu(damped.tocsc(), "NATURAL", 0.0, options={"SymmetricMode": True})
+        except RuntimeError:  # a pivot of exactly zero
+            continue
+        pivots, places = factor.U.diagonal(), np.arange(len(order))
+        if (pivots > 0).all() and (factor.perm_r == places).all():
+            return Precision(order, factor, pivots, is_damped=damping > 0)
+    return None
+
+
+class Curvature:
+    """It takes a gradient for each colour and each sum, and two for each hub."""
+
+    def __init__(
+        self, evaluate: Evaluate, pattern: Pattern, plan: Elimination, dtype: np.dtype, rng: Any
+    ) -> None:
+        self.evaluate, self.hubs, self.plan, self._dtype = evaluate, pattern.hubs, plan, dtype
+        self.epsilon, size = float(np.finfo(dtype).eps), len(pattern.widths)
+        self._sums = pattern.sums * np.isin(np.arange(size), plan.order)
+        self._stiff = list[np.ndarray]()  # further sums, which are too slight to spoil a link
+        self._signs = rng.choice([-1.0, 1.0], size)  # so that links which were missed cancel
+        self._is_moved = np.zeros((plan.colours.max() + 1, size), bool)
+        self._is_moved[plan.colours, plan.order] = True
+        alone = np.r_[np.abs(self._sums).argmax(1), self.hubs]
+        self._is_moved = np.vstack([self._is_moved, alone[:, None] == np.arange(size)])
+
+    def rounded(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors.astype(self._dtype).astype(float)
+
+    def reach(self, x: np.ndarray, widths: np.ndarray) -> float:
+        """Of a difference, in sds. It is long only where rounding would blur it."""
+        return np.clip(10 * np.sqrt(self.epsilon * (1 + np.max(np.abs(x) / widths))), 0.01, 1)
+
+    def _balanced(self, steps: np.ndarray) -> np.ndarray:
+        """Shortened so that no colour moves a sum, whose force would drown the links'."""
+        order, colours = self.plan.order, self.plan.colours
+        for weights in self._sums:
+            pushes = (steps * weights)[order]
+            own, opposite = (
+                np.bincount(2 * colours + (pushes < 0), abs(pushes), 2 * colours.max() + 2)[
+                    2 * colours + x
+                ]
+                for x in (pushes < 0, pushes >= 0)
+            )
+            steps[order] *= np.where(pushes * opposite != 0, np.minimum(opposite / own, 1), 1)
+        return steps
+
+    def find_stiff_sums(self, x: np.ndarray, precision: Precision, rng: Any) -> None:
+        """A slight dense part may add up to much in one direction. Power iteration finds that."""
+        is_field = np.isin(np.arange(len(x)), self.plan.order)
+        for _ in range(rules.MOST_SUMS):
+            direction = precision.color(rng.normal(size=len(x)))
+            for _ in range(_NUM_POWERS):
+                ahead, behind = self.evaluate(x + np.outer([0.1, -0.1], direction))[1]
+                direction = precision.solve(weights := is_field * (behind - ahead) / 0.2)
+                weights, direction = (
+                    weights / (size := np.sqrt(weights @ direction)),
+                    direction / size,
+                )
+            if not size > _STIFF:
+                break
+            self._stiff.append(weights)
+            precision = precision._replace(
+                sums=(*precision.sums, StiffSum(weights, direction, size**-0.5))
+            )
+
+    def at(
+        self, x: np.ndarray, gradient: np.ndarray, widths: np.ndarray
+    ) -> tuple[Precision, np.ndarray] | None:
+        """With new `widths`. None if it is not finite, or no damping makes it definite."""
+        (order, _, colours, rows, columns), hubs = self.plan, self.hubs
+        reach = self.reach(x, widths)
+        steps = self.rounded(x + reach * self._balanced(widths * self._signs)) - x
+        moves = self._is_moved * steps
+        answers = gradient - self.evaluate(x + moves)[1]
+        if not np.isfinite(answers).all():
+            return None
+        first_hub, stiffness = len(answers) - len(hubs), []
+        for place, weights in enumerate(self._sums, first_hub - len(self._sums)):
+            terms, pushes = np.flatnonzero(weights), moves[:first_hub] @ weights
+            stiffness.append(np.median(answers[place, terms] / weights[terms]) / pushes[place])
+            answers[:first_hub] -= stiffness[-1] * np.outer(pushes, weights)
+        entries = answers[colours[columns], order[rows]] / steps[order[columns]]
+        entries[rows == columns] /= 2
+        half = sparse.csc_array((entries, (rows, columns)), (len(order),) * 2)
+        if (precision := _factorised(order, matrix := half + half.T)) is None:
+            return None
+        for weights, kappa in zip(self._sums, stiffness, strict=True):
+            direction = precision.solve(weights)
+            share = max(1 + kappa * weights @ direction, 1) ** -0.5
+            precision = precision._replace(
+                sums=(*precision.sums, StiffSum(weights, direction, share))
+            )
+
+        for weights in self._stiff:
+            direction = precision.solve(weights)
+            step = reach * direction / np.sqrt(weights @ direction)
+            share = (
+                max((gradient - self.evaluate((x + step)[None])[1][0]) @ step / reach**2, 1) ** -0.5
+            )
+            precision = precision._replace(
+                sums=(*precision.sums, StiffSum(weights, direction, share))
+            )
+
+        products, widths = answers[first_hub:] / steps[hubs, None], widths.copy()
+        diagonal = np.abs(np.r_[matrix.diagonal(), products[np.arange(len(hubs)), hubs]])
+        widths[np.r_[order, hubs]] = np.where(
+            diagonal > 0, diagonal**-0.5, widths[np.r_[order, hubs]]
+        )
+        ridges = self._is_moved[first_hub:] - precision.solve(products)
+        # The curvature along a ridge is a small difference of large numbers, so it is measured.
+        guesses = np.abs((ridges * products).sum(1))[:, None]
+        lengths = reach * np.clip(guesses**-0.5, widths[hubs, None], 100 * widths[hubs, None])
+        curvature = (gradient - self.evaluate(x + lengths * ridges)[1]) / lengths @ ridges.T
+        if not np.isfinite(curvature).all():
+            return None
+        return precision._replace(ridges=ridges, curvature=(curvature + curvature.T) / 2), widths

@@ -1,0 +1,87 @@
+"""The scales' own density: estimate it by Laplace's method, and climb to its top."""
+
+import itertools
+import math
+
+import numpy as np
+
+from ._curvature import Curvature
+from ._modes import FieldMode, find_mode
+
+_MOST_STEPS, _MOST_HALVINGS, _MOST_FAILURES = 30, 6, 1
+_LONGEST, _FIRST_WIDTH = 2.0, 0.1  # of a step and of a difference, for a scale such as a log sd
+_AT_REST = 0.25  # squared sds from the top
+
+
+class Marginal:
+    """Laplace's estimate of the log density of the scales. It keeps the modes that it finds."""
+
+    def __init__(self, curvature: Curvature, places: list[int], first: FieldMode) -> None:
+        self.curvature, self.indices = curvature, curvature.hubs[places]
+        self.free = np.delete(np.arange(len(curvature.hubs)), places)
+        self._first, self.modes = first, list[FieldMode]()
+
+    def __call__(self, g: np.ndarray) -> float:
+        """−∞ where Newton's method fails. That starts from the nearest mode so far."""
+        near = min(self.modes or [self._first], key=lambda x: np.sum((self.scales(x) - g) ** 2))
+        start = near.vector.copy()
+        start[self.indices] = g
+        if mode := find_mode(self.curvature, self.free, start, near.widths, near.precision):
+            self.modes.append(mode)
+        return mode.log_marginal if mode else -math.inf
+
+    def reorder(self, order: np.ndarray) -> None:
+        self.indices = self.indices[order]
+
+    def scales(self, mode: FieldMode) -> np.ndarray:
+        return mode.vector[self.indices]
+
+    @property
+    def best(self) -> FieldMode:
+        return max(self.modes or [self._first], key=lambda mode: mode.log_marginal)
+
+
+def _derivatives(
+    marginal: Marginal, mode: FieldMode, root: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gradient and minus the Hessian, by differences along the rows of `root`."""
+    g, middle = marginal.scales(mode), mode.log_marginal
+    above, below = (
+        np.array([marginal(g + sign * row) for row in root]) - middle for sign in (1, -1)
+    )
+    curvature = np.diag(-above - below)
+    for i, j in itertools.combinations(range(len(g)), 2):
+        both = marginal(g + root[i] + root[j]) - middle
+        curvature[i, j] = curvature[j, i] = above[i] + above[j] - both
+    return (above - below) / 2, curvature
+
+
+def find_top(marginal: Marginal, g: np.ndarray) -> np.ndarray | None:
+    """Climb by Newton's method. Returns rows that span the scales, each about one sd long."""
+    if marginal(g) == -math.inf:
+        return None
+    root, num_failures = _FIRST_WIDTH * np.eye(len(g)), 0
+    for _ in range(_MOST_STEPS):
+        marginal.modes = [mode := marginal.best]
+        gradient, curvature = _derivatives(marginal, mode, root / 2)
+        if not np.isfinite(curvature).all():
+            root, num_failures = root / 3, num_failures + 1
+            if num_failures > _MOST_FAILURES:
+                break
+            continue
+        values, axes = np.linalg.eigh(4 * curvature)
+        stretches = np.minimum(
+            np.abs(values) ** -0.5, _LONGEST / np.linalg.norm(axes.T @ root, axis=1)
+        )
+        root, pull = stretches[:, None] * axes.T @ root, stretches * (2 * gradient @ axes)
+        # An axis along which the density is flat must not hold back the others.
+        step = np.clip(pull, *np.outer([-1, 1], _LONGEST / np.linalg.norm(root, axis=1))) @ root
+        for halving in range(_MOST_HALVINGS):
+            if marginal(marginal.scales(mode) + step / 2**halving) > mode.log_marginal:
+                break
+        is_done = (
+            pull @ pull < _AT_REST or marginal.best.log_marginal < mode.log_marginal + _AT_REST / 4
+        )
+        if is_done and (np.abs(np.log(stretches)) < 1).all():
+            return root
+    return None

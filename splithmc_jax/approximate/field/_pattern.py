@@ -1,0 +1,216 @@
+"""Find which entries of a Hessian are not zero, from about 4√d gradients.
+
+The coordinates are dealt into √d groups, and each group is moved at once. Two coordinates may be
+linked only if, in every deal, the gradient of each answers the other's group.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ... import _rules as rules
+
+Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # values and gradients, by row
+
+_NUM_DEALS, _SPARE_DEALS = 4, 3  # two links may cancel to within a dense part, or rounding
+_SCATTER = 0.1  # around the start, where a link may vanish by symmetry
+_ROUNDING = 16  # epsilons of a gradient
+_STANDS_OUT = 20  # times a row's lower quartile, which is a third of the sd of its dense part
+_BUSY = 8  # times the usual dense part, squared, for a busy row. A hub has as much again.
+_LEAST_SUM = 64  # terms. Fewer can be linked one by one.
+_NUM_BENDS = 16
+
+
+class Pattern(NamedTuple):
+    """The Hessian is sparse, apart from the rows of the hubs and a term κ·vvᵀ for each sum."""
+
+    links: Any  # a symmetric sparse matrix with a full diagonal, and no link to a hub
+    hubs: np.ndarray  # among them are all that may be scales
+    sums: np.ndarray  # (sums, d): each v
+    is_blurred: bool  # by a slight dense part that is none of those
+    point: np.ndarray  # at which it was found
+    widths: np.ndarray  # there, roughly, given the other coordinates
+
+    @property
+    def is_diagonal(self) -> bool:
+        """But for a few links that chance has made up."""
+        return not (len(self.hubs) or len(self.sums)) and self.links.nnz < 1.1 * len(self.point)
+
+
+class _Deal(NamedTuple):
+    groups: np.ndarray  # (d,): each coordinate's, or -1 if it was held
+    answers: np.ndarray  # (groups, d): the changes in the gradient, for each unit of the step
+    steps: np.ndarray  # (d,), in that unit
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        own = self.answers[self.groups, np.arange(len(self.groups))]
+        return np.abs(own / np.where(self.steps == 0, 1, self.steps))
+
+    @property
+    def floor(self) -> np.ndarray:
+        """The size of a row's dense part, which is zero if it has few links."""
+        return np.quantile(np.abs(self.answers), 0.25, axis=0, method="lower")
+
+
+class _Prober:
+    def __init__(self, evaluate: Evaluate, point: np.ndarray, epsilon: float) -> None:
+        self._evaluate, self._point, self.epsilon = evaluate, point, epsilon
+        self._step = epsilon**0.125  # in the target's own units, since no width is known yet
+        self.is_coarse = np.zeros(len(point), bool)  # rows in which rounding may hide links
+
+    def answers(self, directions: np.ndarray) -> np.ndarray:
+        """Roughly minus the Hessian times each row, with what may be rounding set to zero."""
+        points = self._point + self._step * np.vstack([0 * self._point, directions])
+        first, *others = gradients = self._evaluate(points)[1]
+        changes = first - np.array(others)
+        noise = _ROUNDING * self.epsilon * np.median(abs(gradients), axis=0)
+        self.is_coarse = (
+            noise > _ROUNDING * np.quantile(noise, 0.9) + self._step * self.epsilon**0.5
+        )
+        return np.where(np.abs(changes) <= noise, 0, changes / self._step)
+
+    def deal(self, held: np.ndarray, rng: np.random.Generator) -> _Deal:
+        size = len(self._point)
+        groups = rng.permutation(size) % math.ceil(math.sqrt(size))
+        steps = rng.choice([-1.0, 1.0], size) * rng.uniform(0.5, 1, size)
+        groups[held], steps[held] = -1, 0
+        directions = (groups == np.arange(groups.max() + 1)[:, None]) * steps
+        return _Deal(groups, self.answers(directions), steps)
+
+
+def _without_sums(deal: _Deal, sums: np.ndarray, epsilon: float) -> _Deal:
+    """Most terms of a sum answer a group through that sum alone, so a median finds its part."""
+    answers = deal.answers.copy()
+    for weights in sums:
+        terms = np.flatnonzero(weights)
+        part = np.outer(np.median(answers[:, terms] / weights[terms], axis=1), weights[terms])
+        rest = answers[:, terms] - part
+        answers[:, terms] = rest * (np.abs(rest) > math.sqrt(epsilon) * np.abs(part))
+    return deal._replace(answers=answers)
+
+
+def _find_sums(deal: _Deal, epsilon: float, rng: np.random.Generator) -> np.ndarray:
+    """The terms of a sum answer every group, and all in the same proportions, as it moves the sum.
+
+    If most terms have one weight, the others are a dropped term's neighbours, and so are hubs.
+    """
+    sums = np.zeros((0, len(deal.groups)))
+    for _ in range(rules.MOST_SUMS):
+        rest = _without_sums(deal, sums, epsilon)
+        if len(busy := np.flatnonzero(rest.floor)) < _LEAST_SUM:
+            break
+        answers = rest.answers[:, busy]
+        shared = answers[:, rng.choice(len(busy))]
+        weights = np.nanmedian(answers / shared[:, None], axis=0)
+        shared = np.nanmedian(answers / weights, axis=1)
+        weights = np.nanmedian(ratios := answers / shared[:, None], axis=0)
+        is_term = np.quantile(np.abs(ratios / weights - 1), 0.25, axis=0) < math.sqrt(epsilon)
+        if is_term.sum() < _LEAST_SUM:
+            continue
+        is_usual = np.isclose(np.abs(weights), np.median(np.abs(weights[is_term])), epsilon**0.25)
+        is_term &= is_usual | (2 * (is_usual & is_term).sum() < is_term.sum())
+        weights = np.bincount(busy, np.where(is_term, weights, 0), sums.shape[1])
+        stiffness = shared / np.bincount(deal.groups, deal.steps * weights)
+        is_own = np.median(np.abs(stiffness / np.median(stiffness) - 1)) < 0.5
+        sums = np.vstack([sums, weights]) if is_own else sums
+    return sums
+
+
+def _business(deal: _Deal) -> np.ndarray:
+    """Over 1 for a row with too many links for groups to tell apart.
+
+    A rotation, as in `ZeroSumNormal`, gives every row a dense part. That is too slight to matter.
+    """
+    diagonal, (count, size) = deal.diagonal, deal.answers.shape
+    strength = deal.floor**2 * count / (diagonal * np.median(diagonal) + 1e-300)
+    return strength / (min(size**-0.75, _BUSY * np.median(strength)) + 1e-300)
+
+
+def _links(deals: list[_Deal], floor: np.ndarray) -> Any:
+    """Among the coordinates that were dealt. Each deal beyond the usual ones forgives a miss."""
+    replies = [(np.abs(x.answers) > _STANDS_OUT * floor) & (x.groups >= 0) for x in deals]
+    spare, size, groups = len(deals) - _NUM_DEALS, len(deals[0].groups), np.arange(len(replies[0]))
+    candidates: Any = sum(
+        sparse.csr_array(reply.T) @ sparse.csr_array(deal.groups == groups[:, None])
+        for deal, reply in zip(deals[: 1 + bool(spare)], replies, strict=False)
+    )
+    rows, columns = candidates.nonzero()
+    misses = np.zeros(len(rows), np.int8)
+    for deal, reply in zip(deals, replies, strict=True):
+        misses += ~reply[deal.groups[columns], rows]
+        misses += ~reply[deal.groups[rows], columns]
+        rows, columns, misses = (x[misses <= spare] for x in (rows, columns, misses))
+    return sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), (size, size))
+
+
+def _benders(
+    evaluate: Evaluate, point: np.ndarray, widths: np.ndarray, hubs: list[int], rng: Any
+) -> np.ndarray:
+    """Those whose gradient holds a sum of squares. The sd of a few effects is no hub otherwise."""
+    is_moved = rng.random((_NUM_BENDS, len(point))) < 0.5
+    is_moved[:, hubs] = False
+    moves = _SCATTER * is_moved * rng.choice([-1.0, 1.0], is_moved.shape)
+    gradients = evaluate(point + np.vstack([moves, -moves, 0 * point]))[1]
+    bends = (gradients[:-1].reshape(2, *moves.shape) - gradients[-1]).sum(0)
+    scores = np.nan_to_num(np.abs((bends * ~is_moved).mean(0)) * (2 * widths / _SCATTER) ** 2)
+    scores[hubs] = 0
+    return np.argsort(-scores)[
+        : min((scores > 1 + 3 * np.quantile(scores, 0.9)).sum(), rules.MOST_SCALES)
+    ]
+
+
+def _alone(
+    prober: _Prober, deal: _Deal, sums: np.ndarray, rows: np.ndarray
+) -> Iterator[np.ndarray]:
+    """These rows of the Hessian, without the sums that they are terms of."""
+    for first in range(0, len(rows), len(deal.answers)):
+        part = rows[first : first + len(deal.answers)]
+        whole = deal._replace(answers=prober.answers(part[:, None] == np.arange(len(deal.groups))))
+        rest = _without_sums(whole, sums, prober.epsilon)
+        yield from np.where(sums[:, part].any(0)[:, None], rest.answers, whole.answers)
+
+
+def find_pattern(
+    evaluate: Evaluate, start: np.ndarray, epsilon: float, rng: np.random.Generator
+) -> Pattern | None:
+    """None if the Hessian is not sparse, which the first √d gradients show."""
+    size = len(start)
+    prober = _Prober(evaluate, point := start + _SCATTER * rng.uniform(-1, 1, size), epsilon)
+    if not np.isfinite((first := prober.deal(np.zeros(0, int), rng)).answers).all():
+        return None
+    sums = _find_sums(first, epsilon, rng)
+    business = _business(first := _without_sums(first, sums, epsilon))
+    business[prober.is_coarse] = np.inf
+    if len(busy := np.flatnonzero(business > 1)) > min(rules.MOST_BUSY, size / 2):
+        return None
+    is_blurred = int(np.count_nonzero(first.floor)) > len(busy)
+    count = _NUM_DEALS + _SPARE_DEALS * (is_blurred or epsilon > 1e-10)
+    deals = [_without_sums(prober.deal(busy, rng), sums, epsilon) for _ in range(count)]
+    floor = np.min([x.floor for x in (first, *deals)], axis=0)
+    if np.count_nonzero(deals[0].answers * (floor == 0)) > rules.MOST_WEIGHTS:
+        return None
+    links, diagonal = _links(deals, floor).tolil(), np.median([x.diagonal for x in deals], axis=0)
+
+    hubs, is_apart = [], np.ones(size, bool)
+    for index, row in zip(
+        busy.tolist(), map(np.abs, _alone(prober, first, sums, busy)), strict=True
+    ):
+        diagonal[index] = row[index]
+        if business[index] > _BUSY and np.count_nonzero(row) > rules.HUB_SHARE * size:
+            hubs.append(index)
+            is_apart = min(is_apart, row == 0, key=np.count_nonzero)
+        else:
+            links[index, np.flatnonzero(row > _STANDS_OUT / 4 * np.quantile(row, 0.75))] = True
+    if len(hubs) > rules.MOST_HUBS or not (diagonal > 0).any():
+        return None
+    widths = np.where(diagonal > 0, diagonal, np.median(diagonal[diagonal > 0])) ** -0.5
+    # The fullest hub reaches all that the data do. The sd of some other hubs is not among those.
+    apart = np.flatnonzero(is_apart & (is_apart.sum() <= rules.MOST_SCALES))
+    chosen = np.unique(np.r_[hubs, apart, _benders(evaluate, point, widths, hubs, rng)]).astype(int)
+    mask = sparse.diags_array(np.isin(np.arange(size), chosen, invert=True), dtype=bool)
+    links = mask @ (links + links.T) @ mask + sparse.eye_array(size, dtype=bool)
+    return Pattern(links.tocsr(), chosen, sums, is_blurred, point, widths)

@@ -1,0 +1,192 @@
+"""Interpolate the parts' tables between the modes.
+
+A table is always a mixture of its values at the modes, so the work is on matrices with a row for
+each mode. An error counts by how far it moves a whitened draw. Terms, and combinations of them,
+that matter less than `TABLE_ERROR` are left out.
+
+Down a neck, an error must shrink as fast as the widths do. So modes at the neck's end are fitted
+first, and what the other modes add to that is multiplied by a gate.
+"""
+
+import dataclasses
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ... import _rules as rules
+from ...dynamics._field import Features, Lookup, Part, Widths, colored, whitened
+from ._tails import Neck
+
+_MOST_TERMS, _MOST_DEGREE = 800, 9  # from which a few are chosen
+_LEAST_GATE = 0.2  # modes behind a gate count for more, until it is this far closed
+
+
+class ModeSet(NamedTuple):
+    """Where the modes lie. The first is the centre."""
+
+    scales: np.ndarray  # (modes, k)
+    importance: np.ndarray
+    sds: np.ndarray  # (k,)
+    necks: list[Neck]
+
+    def slices(self) -> list[list[Neck]]:
+        """Each set of necks at whose ends some modes may lie, from all of them to none."""
+        counts = range(len(self.necks), -1, -1)
+        return [list(x) for count in counts for x in itertools.combinations(self.necks, count)]
+
+
+class _Slot(NamedTuple):
+    """One table of one part, and a square root of the errors' metric over its modes."""
+
+    place: int
+    name: str
+    sketch: np.ndarray  # (modes, modes)
+
+
+def _with_table(parts: tuple[Part, ...], place: int, name: str, table: Lookup) -> tuple[Part, ...]:
+    new = type(parts[place])(**vars(parts[place]) | {name: table})
+    return (*parts[:place], new, *parts[place + 1 :])
+
+
+def _tables(parts: tuple[Part, ...]) -> list[tuple[int, str, Lookup]]:
+    pairs = ((place, item) for place, part in enumerate(parts) for item in vars(part).items())
+    return [(place, name, value) for place, (name, value) in pairs if isinstance(value, Lookup)]
+
+
+def _slots(parts: tuple[Part, ...], rng: np.random.Generator) -> list[_Slot]:
+    """Each table's rows, by how a draw at the first mode is whitened if it takes one of them."""
+    central, (count, size) = parts, parts[0].table.values.shape
+    for place, name, table in _tables(parts):
+        central = _with_table(
+            central, place, name, Lookup(np.ones((count, 1)), table.values[..., :1, :])
+        )
+    noise, slots, features = rng.normal(size=(2, size)), [], np.eye(count)
+    draws = colored(central, features[[0, 0]], noise)[0]
+    for place, name, table in _tables(parts):
+        is_log = isinstance(parts[place], Widths) or name == "log_share"
+        mixed = _with_table(central, place, name, table)
+        errors = table.values * 2
+        if not is_log:
+            errors = np.hstack([whitened(mixed, features, np.tile(x, (count, 1))) for x in draws])
+        errors = (errors - errors[0]) / math.sqrt(2)
+        values, axes = np.linalg.eigh(errors @ errors.T)
+        slots.append(_Slot(place, name, axes * np.sqrt(np.maximum(values, 0))))
+    return slots
+
+
+def _all_degrees(count: int) -> np.ndarray:
+    most = max(x for x in range(2, _MOST_DEGREE + 1) if math.comb(count + x, x) <= _MOST_TERMS)
+    terms = (itertools.combinations_with_replacement(range(count), n) for n in range(most + 1))
+    return np.array([[x.count(i) for i in range(count)] for x in itertools.chain(*terms)], float)
+
+
+def _choose_terms(
+    terms: np.ndarray, data: np.ndarray, degrees: np.ndarray
+) -> tuple[list[int], float]:
+    """Forward selection, for the least error on a mode that is left out of the fit.
+
+    A term may enter once those just below it have, since high degrees alone would wiggle.
+    """
+    totals = degrees.sum(1)
+    is_below = (degrees[:, None] >= degrees[None]).all(2) & (totals[:, None] == totals + 1)
+    chosen, errors, leverages = list[int](), [], np.zeros(len(terms))
+    while len(chosen) < min(len(terms) / 2, len(degrees)):
+        is_open = is_below[:, chosen].sum(1) == is_below.sum(1)
+        is_open[chosen] = False
+        units = terms[:, is_open] / (np.linalg.norm(terms[:, is_open], axis=0) + 1e-150)
+        best = ((units.T @ data) ** 2).sum(1).argmax()
+        unit, chosen = units[:, best], [*chosen, np.flatnonzero(is_open)[best]]
+        terms, data = (x - np.outer(unit, unit @ x) for x in (terms, data))
+        leverages += unit**2
+        errors.append(np.sum((data**2).sum(1) / np.maximum(1 - leverages, 0.1) ** 2))
+        if errors[-1] < rules.TABLE_ERROR:
+            break
+    return chosen[: np.argmin(errors) + 1], min(errors)
+
+
+class _Fit(NamedTuple):
+    """The table at some scales is columns·mixing·shares·(the values at the modes)."""
+
+    mixing: np.ndarray  # (features, rank)
+    shares: np.ndarray  # (rank, modes)
+
+
+def _regression(
+    columns: np.ndarray, weights: np.ndarray, left: np.ndarray, sketch: np.ndarray
+) -> _Fit:
+    """Of what is `left` of each mode's values, on the first column and on what else matters."""
+    columns, left = weights[:, None] * columns, weights[:, None] * left
+    first = columns[:, 0] / np.sum(columns[:, 0] ** 2) @ left
+    solver, left = np.linalg.pinv(columns, 1e-5), left - np.outer(columns[:, 0], first)
+    axes, sizes, _ = np.linalg.svd(columns @ solver @ left @ sketch, full_matrices=False)
+    axes = axes[:, np.cumsum(sizes[::-1] ** 2)[::-1] > rules.TABLE_ERROR / 4]
+    return _Fit(
+        np.c_[np.arange(len(solver)) == 0, solver @ axes], np.vstack([first, axes.T @ left])
+    )
+
+
+def _fit_slices(
+    design: ModeSet, bare: Features, slots: list[_Slot]
+) -> tuple[Features, list[_Fit], float]:
+    """The features that are needed, a fit for each slot, and the largest error of a slice."""
+    scales, every = design.scales, _all_degrees(len(design.sds))
+    lefts, fits = [np.eye(len(scales)) for _ in slots], [list[_Fit]() for _ in slots]
+    degrees, gates, worst = list[np.ndarray](), list[np.ndarray](), 0.0
+    for ended in design.slices():
+        places = [neck.place for neck in ended]
+        if not (is_in := np.isclose(scales[:, places], [neck.end for neck in ended]).all(1)).any():
+            continue
+        own = every[~every[:, places].any(1)]
+        is_gated = np.ones(own.shape)
+        is_gated[:, places] = 0
+        terms: Any = dataclasses.replace(bare, degrees=own, is_gated=is_gated)(scales)[
+            :, : len(own)
+        ]
+        weights = np.sqrt(is_in * design.importance / (is_in @ design.importance))
+        weights /= np.clip(terms[:, 0], _LEAST_GATE, 1)
+        data = np.hstack([left @ slot.sketch for left, slot in zip(lefts, slots, strict=True)])
+        columns, data = ((weights[:, None] * x)[is_in] for x in (terms, data))
+        chosen, error = _choose_terms(columns, data, own)
+        for left, slot, parts in zip(lefts, slots, fits, strict=True):
+            parts.append(fit := _regression(terms[:, chosen], weights, left, slot.sketch))
+            left -= terms[:, chosen] @ fit.mixing @ fit.shares
+        degrees, gates, worst = (
+            [*degrees, own[chosen]],
+            [*gates, is_gated[chosen]],
+            max(worst, error),
+        )
+    features = dataclasses.replace(bare, degrees=np.vstack(degrees), is_gated=np.vstack(gates))
+    unused = np.zeros((2 * len(design.sds), 0))
+    joined = [
+        _Fit(block_diag(*(x.mixing for x in own), unused), np.vstack([x.shares for x in own]))
+        for own in fits
+    ]
+    return features, joined, worst
+
+
+def interpolated(
+    parts: tuple[Part, ...], design: ModeSet, rng: np.random.Generator
+) -> tuple[Features, tuple[Part, ...], float]:
+    """From `exact_parts`. The last result is the tables' error, in |u|²."""
+    (count,), places = design.sds.shape, [neck.place for neck in design.necks]
+    rates, none = np.zeros(count), np.zeros((0, count))
+    rates[places] = [neck.rate for neck in design.necks]
+    reach = np.minimum(5 * design.sds, rules.LONGEST_REACH)
+    bare, logs = Features(design.scales[0], reach, rates, none, none), parts[0].table.values
+    ramps = [x for place in places for x in (place, count + place)]
+    closing = np.reshape([neck.shares for neck in design.necks], (-1, logs.shape[1]))
+    level = dataclasses.replace(
+        parts[0].table, values=logs - bare(design.scales)[:, ramps] @ closing
+    )
+    slots = _slots(parts := (Widths(level), *parts[1:]), rng)
+    features, fits, error = _fit_slices(design, bare, slots)
+    for slot, (mixing, shares) in zip(slots, fits, strict=True):
+        values = shares @ getattr(parts[slot.place], slot.name).values
+        if slot.place == 0:
+            mixing = np.c_[mixing, np.eye(len(mixing))[:, len(features.degrees) :][:, ramps]]
+            values = np.r_[values, closing]
+        parts = _with_table(parts, slot.place, slot.name, Lookup(mixing, values))
+    return features, parts, error

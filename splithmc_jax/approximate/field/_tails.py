@@ -1,0 +1,149 @@
+"""Follow each wide scale out into both its tails, with the later scales at their best."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.special import ndtr
+
+from ... import _rules as rules
+from ...dynamics._paths import KNOTS, Paths
+from ._marginal import Marginal
+from ._modes import FieldMode, log_widths
+
+_NARROW = 0.15  # the sd of a scale that is as good as Gaussian
+_DROP, _DEPTH = 10.0, 5.0  # from the top, in the log density or in the scale: far enough
+_STRIDE, _LONGEST = 0.8, 1.0  # between stations: in the root of twice the drop, and in the scale
+_STRAIGHT = 0.05  # the change in slope at which a tail is exponential, and needs no more depth
+_MOST_STATIONS = 16
+_LEAST_SLOPE = 0.3  # of the log density, beyond the last station
+_NECK_RATE, _NECK_FACTOR = 0.5, 8.0  # the least by which a log variance falls, and a width in all
+
+
+class Neck(NamedTuple):
+    """A tail in which some widths go to zero."""
+
+    place: int  # of its scale
+    rate: float  # of the narrowest log variance in that scale
+    end: float  # the scale at its last station
+    shares: np.ndarray  # (2, d): each log width's rate over that, in this tail and in the other
+
+
+class _Station(NamedTuple):
+    scales: np.ndarray
+    log_density: float  # with the later scales integrated out
+    log_sizes: np.ndarray  # of their sds
+    mode: FieldMode
+
+
+def _station(marginal: Marginal, g: np.ndarray, root: np.ndarray, place: int) -> _Station | None:
+    """One step of Newton's method along each later row of the triangular `root`."""
+    if (middle := marginal(g)) == -np.inf:
+        return None
+    mode, later = marginal.modes[-1], root[place + 1 :] / 2
+    above, below = (np.array([marginal(g + sign * x) for x in later]) - middle for sign in (1, -1))
+    if not np.isfinite(above + below).all():
+        return None
+    slopes, curvatures = above - below, np.clip(-4 * (above + below), 0.25, 25)
+    steps = np.clip(slopes / curvatures, -2, 2)
+    log_sizes = np.r_[np.zeros(place + 1), -np.log(curvatures) / 2]
+    gain = steps @ (slopes - curvatures * steps / 2)
+    return _Station(g + 2 * steps @ later, middle + gain + log_sizes.sum(), log_sizes, mode)
+
+
+def _tail(
+    marginal: Marginal, top: _Station, root: np.ndarray, place: int, sign: int
+) -> list[_Station]:
+    """Stations from the top outwards."""
+    stations, step, level = [top], sign * _STRIDE * root[place], 0.0
+    while len(stations) < _MOST_STATIONS:
+        step = step * min(_LONGEST / abs(step[place]), 1)
+        if (new := _station(marginal, stations[-1].scales + step, root, place)) is None:
+            break
+        drop, last = top.log_density - new.log_density, level
+        level = np.sqrt(2 * max(drop, 0))
+        step = (new.scales - stations[-1].scales) * np.clip(_STRIDE / abs(level - last), 0.3, 2)
+        stations.append(new)
+        values, logs = np.array([(x.scales[place], x.log_density) for x in stations[-3:]]).T
+        is_straight = np.ptp(np.diff(logs) / np.diff(values)) < _STRAIGHT
+        if drop > _DROP or (is_straight and abs(values[-1] - top.scales[place]) > _DEPTH):
+            break
+    return stations
+
+
+def _quantiles(values: np.ndarray, log_density: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Of a density that is known at these values, and has exponential tails beyond them."""
+    ends = np.abs(np.diff(log_density) / np.diff(values))[[0, -1]]
+    left, right = 2 * _DROP / np.maximum(ends, _LEAST_SLOPE)
+    fine = np.linspace(0, 1, 512)
+    inner = values[0] + fine * np.ptp(values)
+    grid = np.r_[values[0] - left * fine[:0:-1], inner, values[-1] + right * fine[1:]]
+    falls = 2 * _DROP * fine[1:]
+    logs = np.r_[
+        log_density[0] - falls[::-1],
+        CubicSpline(values, log_density)(inner),
+        log_density[-1] - falls,
+    ]
+    density = np.exp(logs - logs.max())
+    masses = np.r_[0, np.cumsum(np.diff(grid) * (density[1:] + density[:-1]))]
+    return np.interp(ndtr(levels) * masses[-1], masses, grid)
+
+
+def _path(stations: list[_Station], place: int) -> np.ndarray:
+    """The scales and the log sizes, midway between the knots and just beyond them."""
+    table = np.array([np.r_[x.scales, x.log_sizes] for x in stations])
+    values, spacing = table[:, place], float(KNOTS[1] - KNOTS[0])
+    levels = np.r_[KNOTS - spacing / 2, KNOTS[-1] + spacing / 2].astype(float)
+    own = _quantiles(values, np.array([x.log_density for x in stations]), levels)
+    path = CubicSpline(values, table)(np.clip(own, values[0], values[-1]))
+    path[:, place] = own
+    return path
+
+
+def _neck(marginal: Marginal, tails: list[list[_Station]], place: int) -> list[Neck]:
+    """At most one, on the side where a width shrinks most."""
+
+    def logs(station: _Station) -> np.ndarray:
+        return log_widths(station.mode, marginal.curvature.hubs, marginal.free)
+
+    inward, outward = sorted(tails, key=lambda x: (logs(x[-1]) - logs(x[0])).min())
+    narrowing = logs(inward[0]) - logs(inward[-1])
+    slopes = np.array(
+        [
+            (logs(x[-1]) - logs(x[-2])) / (x[-1].scales - x[-2].scales)[place]
+            for x in (inward, outward)
+        ]
+    )
+    rate = 2 * slopes[0, narrowing.argmax()]
+    if abs(rate) < _NECK_RATE or narrowing.max() < np.log(_NECK_FACTOR):
+        return []
+    # Down a neck, means come to rest as the variances shrink. Effects that are multiplied by a
+    # growing sd narrow too, but their means shrink only as fast as their widths.
+    vectors = np.array([x.mode.vector for x in inward[-3:]])
+    values, is_narrow = vectors[:, marginal.indices[place]], narrowing > narrowing.max() / 2
+    speeds = np.median(np.abs(np.diff(vectors[:, is_narrow], axis=0).T / np.diff(values)), axis=0)
+    is_still = speeds[-1] < 0.01 * np.median(inward[-1].mode.widths[is_narrow])
+    is_slowing = speeds[0] > speeds[-1] * np.exp(0.75 * abs(rate) * np.ptp(values) / 2)
+    return [Neck(place, rate, inward[-1].scales[place], slopes / rate)] * bool(
+        is_still or is_slowing
+    )
+
+
+def follow_tails(marginal: Marginal, root: np.ndarray) -> tuple[Paths, list[Neck]]:
+    """From the top, where the rows of `root` span the scales. It puts the widest scale first."""
+    marginal.reorder(order := np.argsort(-np.linalg.norm(root, axis=0)))
+    root, count = np.linalg.cholesky(root[:, order].T @ root[:, order]).T, len(root)
+    centre, lines, necks = (top := marginal.scales(marginal.best)).copy(), root.copy(), []
+    rises = np.zeros((count, len(KNOTS), 2 * count))
+    for place in np.flatnonzero(np.diagonal(root) > _NARROW).tolist():
+        if (first := _station(marginal, top, root, place)) is None:
+            continue
+        left, right = tails = [_tail(marginal, first, root, place, sign) for sign in (-1, 1)]
+        if len(left) > 1 and len(right) > 1:
+            path = _path([*left[:0:-1], *right], place)
+            rises[place], lines[place] = np.diff(path, axis=0), 0
+            rises[place, :, place] -= (least := rises[place, :, place].min())
+            lines[place, place] = least / (KNOTS[1] - KNOTS[0])
+            centre += path[len(KNOTS) // 2 :][:2, :count].mean(0) - first.scales
+            necks += _neck(marginal, tails, place)
+    return Paths(centre, lines, *np.split(rises, 2, axis=2)), necks[: rules.MOST_NECKS]
