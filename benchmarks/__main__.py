@@ -8,8 +8,8 @@ from benchmarks.harness import RESULTS, ROOT, SKIPPED
 
 NAMES = (
     *("first_call", "headline", "expert", "per_gradient", "whole_cost", "many_chains", "wild"),
-    *("many", "tall", "groups", "scaling", "limits", "profile", "nuts_integrator", "paper"),
-    "simulation",
+    *("fields", "many", "tall", "groups", "scaling", "limits", "profile", "nuts_integrator"),
+    *("paper", "simulation"),
 )
 _SEARCHING = ("headline", "per_gradient", "many")
 

@@ -23,7 +23,7 @@ class Target(NamedTuple):
         return float(np.max((found.mean(0) - self.squares) ** 2 / found.var(0)))
 
 
-def _read(path: str) -> dict[str, Any]:
+def read(path: str) -> dict[str, Any]:
     """Without importing the package, which would look for TensorFlow."""
     folder = importlib.util.find_spec("inference_gym").submodule_search_locations[0]
     return runpy.run_path(Path(folder, f"{path}.py"))
@@ -45,14 +45,14 @@ def gaussian() -> Target:
 
 def answers() -> Target:
     """Item response theory: 400 students and 100 questions."""
-    data, sign = _read("internal/datasets/synthetic_item_response_theory"), np.zeros((400, 100))
+    data, sign = read("internal/datasets/synthetic_item_response_theory"), np.zeros((400, 100))
     sign[data["STUDENT_IDS"], data["QUESTION_IDS"]] = 2.0 * data["CORRECT"] - 1
 
     def logdensity(x: Any) -> Any:
         losses = np.abs(sign) * jax.nn.softplus(-sign * (x[0] + x[1:401, None] - x[401:]))
         return -losses.sum() - ((x[0] - 0.75) ** 2 + x[1:] @ x[1:]) / 2
 
-    truth = _read("targets/ground_truth/synthetic_item_response_theory")
+    truth = read("targets/ground_truth/synthetic_item_response_theory")
     parts = "MEAN_STUDENT_ABILITY", "CENTERED_STUDENT_ABILITY", "QUESTION_DIFFICULTY"
     mean, sd = (
         np.hstack([truth[f"IDENTITY_{part}_{moment}"] for part in parts])
@@ -63,7 +63,7 @@ def answers() -> Target:
 
 def brownian() -> Target:
     """A random walk with a gap in its data. Its moments are by quadrature over its two log sds."""
-    data = _read("internal/datasets/brownian_motion_missing_middle_observations")
+    data = read("internal/datasets/brownian_motion_missing_middle_observations")
     y = data["OBSERVED_LOC"].astype(float)
     seen = np.flatnonzero(np.isfinite(y))
 

@@ -13,11 +13,18 @@ _NUM_BISECTIONS = 60
 
 
 def _steps(z: Array) -> tuple[Array, Array]:
-    """A smooth unit step at each knot, less its value at zero, and its slope."""
-    knots = KNOTS.astype(z.dtype)
-    steps = namespace(z).tanh(_SHARPNESS * (z[..., None] - along_last(knots, z[..., None])))
-    at_zero = along_last(np.tanh(-_SHARPNESS * knots), steps)
-    return (steps - at_zero) / 2, _SHARPNESS / 2 * (1 - steps**2)
+    """A smooth unit step at each knot, less its value at zero, and its slope.
+
+    The first and the last are ramps, which go on rising by one for each gap between knots.
+    """
+    xp, knots, rate = namespace(z), KNOTS.astype(z.dtype), 1 / float(KNOTS[1] - KNOTS[0])
+    offsets = _SHARPNESS * (z[..., None] - along_last(knots, z[..., None]))
+    bends = xp.tanh(offsets)
+    steps = (bends - along_last(np.tanh(-_SHARPNESS * knots), bends)) / 2
+    side = along_last(np.sign(knots) * (np.abs(knots) == knots[-1]), bends)
+    ramps = side * xp.logaddexp(2 * side * offsets, 0) * (rate / 2 / _SHARPNESS)
+    slopes = xp.where(side == 0, _SHARPNESS * (1 - bends**2), rate * (1 + side * bends)) / 2
+    return xp.where(side == 0, steps, ramps), slopes
 
 
 @pytree

@@ -201,17 +201,23 @@ class _Inspection:
             f"of a funnel. Raise target_acceptance, {_REPARAMETERISE}."
         )
 
-    def tails(self, scales: tuple[str, ...]) -> str | None:
+    def _heavy_scales(self, scales: tuple[str, ...], is_raw: bool) -> np.ndarray:
+        """Their places. Unless the draws are raw, a positive one was sampled as its logarithm."""
+        places = np.flatnonzero(np.isin(self.names.entries(self.draws), scales))
+        tables = [x.reshape(self.stats["lp"].size, -1) for x in jax.tree.leaves(self.draws)]
+        columns = [column for table in tables for column in table.T]
+        g = np.array([columns[x] for x in places], np.float64).reshape(-1, len(columns[0]))
+        is_positive = (g > 0).all(1) & (not is_raw)
+        g[is_positive] = np.log(g[is_positive])
+        return places[[x for x in heavy_tailed(g.T) if not is_positive[x]]]
+
+    def tails(self, scales: tuple[str, ...], is_raw: bool = True) -> str | None:
         """A funnel's effects have heavy tails, which a map follows. Then only its scales count."""
         kurtosis = np.nan_to_num(self.figures.kurtosis, posinf=0)
         if scales and kurtosis.max() > _MAX_KURTOSIS:
-            places = np.flatnonzero(np.isin(self.names.entries(self.draws), scales))
-            tables = [x.reshape(self.stats["lp"].size, -1) for x in jax.tree.leaves(self.draws)]
-            columns = [column for table in tables for column in table.T]
-            g = np.array([columns[place] for place in places], np.float64).reshape(
-                -1, len(columns[0])
+            kurtosis = kurtosis * np.isin(
+                np.arange(len(kurtosis)), self._heavy_scales(scales, is_raw)
             )
-            kurtosis = kurtosis * np.isin(np.arange(len(kurtosis)), places[heavy_tailed(g.T)])
         if kurtosis.max() <= _MAX_KURTOSIS:
             return None
         return (
@@ -259,5 +265,5 @@ def diagnose(
     inspect = _Inspection(draws, stats, names)
     checks = [inspect.divergences, inspect.finiteness, inspect.rhat]
     checks += [inspect.ess] * (not has_min_ess) + [inspect.sticking]
-    checks += [lambda: inspect.tails(scales)] * is_raw
+    checks += [lambda: inspect.tails(scales, is_raw)] * (is_raw or bool(scales))
     return [message for check in checks if (message := check())]

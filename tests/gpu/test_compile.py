@@ -12,6 +12,7 @@ import pytest
 
 import splithmc_jax as shmc
 from benchmarks.accelerator import programs, targets
+from benchmarks.problems import fields
 from benchmarks.problems.many import stores
 from tests.gpu import h100
 
@@ -71,6 +72,7 @@ CALLS = {
     "transport split": lambda: sample(
         *targets.banana().target(), method="transport_split", num_warmup=100
     ),
+    "field split": lambda: sample(*fields.areas(200)[:2], method="field_split"),
     "an import with constraints": lambda: sample(imported()),
     "a function with a scan": lambda: sample(
         series, np.zeros(8), method="gaussian_split", keep=jnp.exp

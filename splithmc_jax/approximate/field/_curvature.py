@@ -125,7 +125,7 @@ class Curvature:
     def _balanced(self, steps: np.ndarray) -> np.ndarray:
         """Shortened so that no colour moves a sum, whose force would drown the links'."""
         order, colours = self.plan.order, self.plan.colours
-        for weights in self._sums:
+        for weights in (*self._sums, *self._stiff):
             pushes = (steps * weights)[order]
             own, opposite = (
                 np.bincount(2 * colours + (pushes < 0), abs(pushes), 2 * colours.max() + 2)[

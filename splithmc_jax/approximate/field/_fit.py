@@ -52,18 +52,21 @@ def climb(
     places, found = find_scales(curvature, mode, [], [], rng), None
     if pattern.is_blurred:
         curvature.find_stiff_sums(mode.vector, mode.precision, rng)
+    first = mode
     for _ in range(_MOST_CLIMBS):
         marginal, before = Marginal(curvature, places, mode), places
-        root, mode = find_top(marginal, marginal.scales(mode)), marginal.best
-        if root is None:  # a hub that was left free may have run down a neck
-            places = find_scales(curvature, mode, places, places, rng, _IN_DOUBT)
-        elif found and len(places) > len(found.marginal.indices):
-            return Climb(marginal, root)
+        root = find_top(marginal, marginal.scales(mode))
+        if root is None:
+            places = find_scales(curvature, marginal.best, places, places, rng, _IN_DOUBT)
         else:
             found, is_wide = Climb(marginal, root), np.linalg.norm(root, axis=0) > rules.WIDE_SCALE
-            places = find_scales(curvature, mode, places, [*compress(places, is_wide)], rng)
+            places = find_scales(
+                curvature, marginal.best, places, [*compress(places, is_wide)], rng
+            )
         if places == before:
             break
+        # A scale that was left free may have run down a neck.
+        mode = marginal.best if {*places} < {*before} else first
     return found or Climb(marginal, None)
 
 

@@ -9,6 +9,7 @@ from ... import _rules as rules
 from ._pattern import Pattern
 
 _SMALL_CORE, _FULL = 32, 0.3  # coordinates, or a share of links, at which a dense matrix is quicker
+_SHADES = 4  # into which a colour may be split
 
 
 class Elimination(NamedTuple):
@@ -73,4 +74,9 @@ def plan_for(pattern: Pattern) -> Elimination | None:
     rows, columns = (x[ranks[rows] <= ranks[columns]] for x in (rows, columns))
     reads = sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), links.shape)
     conflicts = reads.T @ links
-    return Elimination(order, found[1], _colours((conflicts + conflicts.T).tocsr()), rows, columns)
+    colours = _colours((conflicts + conflicts.T).tocsr())
+    if pattern.is_blurred:  # the fewer move together, the less a dense part adds to each entry
+        colours = np.unique(
+            colours * _SHADES + np.arange(len(order)) % _SHADES, return_inverse=True
+        )[1]
+    return Elimination(order, found[1], colours, rows, columns)

@@ -21,6 +21,7 @@ _ROUNDING = 16  # epsilons of a gradient
 _STANDS_OUT = 20  # times a row's lower quartile, which is a third of the sd of its dense part
 _BUSY = 8  # times the usual dense part, squared, for a busy row. A hub has as much again.
 _LEAST_SUM = 64  # terms. Fewer can be linked one by one.
+_NUM_SHARPENINGS, _SHARPER = 3, 3  # and the least by which they lower a dense part
 _NUM_BENDS = 16
 
 
@@ -130,6 +131,17 @@ def _business(deal: _Deal) -> np.ndarray:
     return strength / (min(size**-0.75, _BUSY * np.median(strength)) + 1e-300)
 
 
+def _sharpened(deal: _Deal) -> _Deal:
+    """Without the part of low rank that a rotation leaves. Entries that stand out have no say."""
+    floor, fit = deal.floor + 1e-300, np.zeros(deal.answers.shape)
+    for _ in range(_NUM_SHARPENINGS):
+        rest = deal._replace(answers=deal.answers - fit)
+        usual = (fit + rest.answers * (np.abs(rest.answers) < _STANDS_OUT / 2 * rest.floor)) / floor
+        axes = np.linalg.eigh(usual @ usual.T)[1][:, -2:]
+        fit = axes @ (axes.T @ usual) * floor
+    return deal._replace(answers=deal.answers - fit)
+
+
 def _links(deals: list[_Deal], floor: np.ndarray) -> Any:
     """Among the coordinates that were dealt. Each deal beyond the usual ones forgives a miss."""
     replies = [(np.abs(x.answers) > _STANDS_OUT * floor) & (x.groups >= 0) for x in deals]
@@ -191,17 +203,20 @@ def find_pattern(
     count = _NUM_DEALS + _SPARE_DEALS * (is_blurred or epsilon > 1e-10)
     deals = [_without_sums(prober.deal(busy, rng), sums, epsilon) for _ in range(count)]
     floor = np.min([x.floor for x in (first, *deals)], axis=0)
+    if is_blurred:
+        deals, floor = [_sharpened(x) for x in deals], floor / _SHARPER
     if np.count_nonzero(deals[0].answers * (floor == 0)) > rules.MOST_WEIGHTS:
         return None
     links, diagonal = _links(deals, floor).tolil(), np.median([x.diagonal for x in deals], axis=0)
 
-    hubs, is_apart = [], np.ones(size, bool)
+    hubs, is_apart, num_hubs = [], np.ones(size, bool), np.zeros(size)
     for index, row in zip(
         busy.tolist(), map(np.abs, _alone(prober, first, sums, busy)), strict=True
     ):
         diagonal[index] = row[index]
         if business[index] > _BUSY and np.count_nonzero(row) > rules.HUB_SHARE * size:
             hubs.append(index)
+            num_hubs += row > 0
             is_apart = min(is_apart, row == 0, key=np.count_nonzero)
         else:
             links[index, np.flatnonzero(row > _STANDS_OUT / 4 * np.quantile(row, 0.75))] = True
@@ -209,6 +224,7 @@ def find_pattern(
         return None
     widths = np.where(diagonal > 0, diagonal, np.median(diagonal[diagonal > 0])) ** -0.5
     # The fullest hub reaches all that the data do. The sd of some other hubs is not among those.
+    is_apart &= num_hubs > 1
     apart = np.flatnonzero(is_apart & (is_apart.sum() <= rules.MOST_SCALES))
     chosen = np.unique(np.r_[hubs, apart, _benders(evaluate, point, widths, hubs, rng)]).astype(int)
     mask = sparse.diags_array(np.isin(np.arange(size), chosen, invert=True), dtype=bool)

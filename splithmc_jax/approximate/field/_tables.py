@@ -47,7 +47,8 @@ class _Slot(NamedTuple):
 
 
 def _with_table(parts: tuple[Part, ...], place: int, name: str, table: Lookup) -> tuple[Part, ...]:
-    new = type(parts[place])(**vars(parts[place]) | {name: table})
+    changes: Any = {name: table}
+    new = dataclasses.replace(parts[place], **changes)
     return (*parts[:place], new, *parts[place + 1 :])
 
 

@@ -1,4 +1,4 @@
-"""Follow each wide scale out into both its tails, with the later scales at their best."""
+"""Follow each skewed scale out into both its tails, with the later scales at their best."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from ...dynamics._paths import KNOTS, Paths
 from ._marginal import Marginal
 from ._modes import FieldMode, log_widths
 
-_NARROW = 0.15  # the sd of a scale that is as good as Gaussian
+_FAR, _AS_GAUSSIAN = 4.0, 0.3  # sds, and the share by which the drop there may be off a normal's
 _DROP, _DEPTH = 10.0, 5.0  # from the top, in the log density or in the scale: far enough
 _STRIDE, _LONGEST = 0.8, 1.0  # between stations: in the root of twice the drop, and in the scale
 _STRAIGHT = 0.05  # the change in slope at which a tail is exponential, and needs no more depth
@@ -134,14 +134,19 @@ def follow_tails(marginal: Marginal, root: np.ndarray) -> tuple[Paths, list[Neck
     marginal.reorder(order := np.argsort(-np.linalg.norm(root, axis=0)))
     root, count = np.linalg.cholesky(root[:, order].T @ root[:, order]).T, len(root)
     centre, lines, necks = (top := marginal.scales(marginal.best)).copy(), root.copy(), []
+    height = marginal.best.log_marginal
     rises = np.zeros((count, len(KNOTS), 2 * count))
-    for place in np.flatnonzero(np.diagonal(root) > _NARROW).tolist():
+    for place, row in enumerate(root):
+        drops = height - np.array([marginal(top + sign * _FAR * row) for sign in (-1, 1)])
+        if (np.abs(2 * drops / _FAR**2 - 1) < _AS_GAUSSIAN).all():
+            continue
         if (first := _station(marginal, top, root, place)) is None:
             continue
         left, right = tails = [_tail(marginal, first, root, place, sign) for sign in (-1, 1)]
         if len(left) > 1 and len(right) > 1:
             path = _path([*left[:0:-1], *right], place)
             rises[place], lines[place] = np.diff(path, axis=0), 0
+            rises[place, [0, -1], count:] = 0
             rises[place, :, place] -= (least := rises[place, :, place].min())
             lines[place, place] = least / (KNOTS[1] - KNOTS[0])
             centre += path[len(KNOTS) // 2 :][:2, :count].mean(0) - first.scales
