@@ -71,7 +71,10 @@ MOST_SUMS = 8  # that are sought, as of a field that must sum to zero
 # log determinant pulls it by so many sds.
 SCALE_BENDING, SCALE_PULL = 0.2, 3.0
 LONGEST_REACH = 4.0  # of a feature. Within five sds of a scale it is nearly linear, up to this.
-TABLE_ERROR, MOST_TABLE_ERROR = 0.1, 20  # in |u|²: the aim for each part, and the limit for all
+TABLE_ERROR = 0.1  # in |u|², for each part of the map
+# A draw of the layer has failed if its log weight is this far below the usual, or further where
+# the field is not Gaussian. With a larger share of failures, other maps are tried.
+FAILURE_GAP, MOST_FAILURES = 6.0, 0.25
 
 # The learnt map
 ALL_CONDITION = 12  # with no more parameters, all are conditioners

@@ -1,12 +1,22 @@
 """The tables of the docs, from benchmarks/results. Each registers itself in `BLOCKS`."""
 
-from benchmarks.tables import accelerator, efficiency, first_call, headline, many, paper, sizes
+from benchmarks.tables import (
+    accelerator,
+    efficiency,
+    fields,
+    first_call,
+    headline,
+    many,
+    paper,
+    sizes,
+)
 from benchmarks.tables.cells import BLOCKS
 
 __all__ = [
     "BLOCKS",
     "accelerator",
     "efficiency",
+    "fields",
     "first_call",
     "headline",
     "many",

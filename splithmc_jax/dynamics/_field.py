@@ -47,7 +47,8 @@ class Features:
 
     centre: Array  # (k,)
     reach: Array  # (k,)
-    rates: Array  # (k,): at which the gates close. With a rate of zero, one stays at 1.
+    mouths: Array  # (k,): where the gates begin to close
+    rates: Array  # (k,): at which they do. With a rate of zero, one stays at 1.
     degrees: Array  # (terms, k)
     is_gated: Array  # (terms, k): 0 or 1
 
@@ -55,7 +56,8 @@ class Features:
         xp, offsets = namespace(self, g), g - along_last(self.centre, g)
         y = xp.clip(rescale(offsets, 1 / self.reach), -_FARTHEST, _FARTHEST)
         angles = 2 * xp.arctan(xp.exp(-y))[..., None, :]
-        log_gates = math.log(2) - xp.logaddexp(0, -(lines := rescale(offsets, self.rates)))
+        lines = rescale(g - along_last(self.mouths, g), self.rates)
+        log_gates = math.log(2) - xp.logaddexp(0, -lines)
         terms = xp.cos(angles * along_last(self.degrees, angles)).prod(-1)
         return xp.concatenate(
             [terms * xp.exp(matmul(log_gates, self.is_gated.T)), log_gates, lines - log_gates], -1

@@ -29,7 +29,7 @@ class Calls:
     def __call__(self, rows):
         self.count += len(rows)
         found = [jax.device_get(self.each(row)) for row in rows]
-        return np.array([x[0] for x in found]), np.reshape([x[1] for x in found], rows.shape)
+        return np.array([x[0] for x in found], float), np.reshape([x[1] for x in found], rows.shape).astype(float)
 
 
 def pattern_of(posterior, seed=0):

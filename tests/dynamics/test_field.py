@@ -49,7 +49,7 @@ def random_field(seed, strength=1.0):
         DenseLinks(np.array([5]), np.arange(SIZE), table(weights[None])),
         Shift(table(free)),
     )
-    features = Features(np.zeros(2), np.full(2, 3.0), np.array([2.0, 0]), degrees, gates)
+    features = Features(np.zeros(2), np.full(2, 3.0), np.ones(2), np.array([2.0, 0]), degrees, gates)
     return Field(np.array([6, 7]), paths, features, parts)
 
 

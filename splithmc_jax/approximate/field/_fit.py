@@ -1,12 +1,13 @@
 """Fit the field layer to a target, or find out cheaply that it has no field."""
 
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ... import _rules as rules
 from ...dynamics._field import Field
+from ...dynamics._paths import Paths
 from ._curvature import Curvature
 from ._graph import plan_for
 from ._hubs import find_scales
@@ -15,12 +16,14 @@ from ._modes import find_mode
 from ._parts import exact_parts
 from ._pattern import Evaluate, Pattern
 from ._tables import ModeSet, interpolated
-from ._tails import follow_tails
+from ._tails import Neck, follow_tails
 
 _MOST_CLIMBS = 4
 _IN_DOUBT = 0.05  # the bending that makes a scale after a climb has failed
 _NUM_PAIRS = 64  # of opposite draws, which give the mean to an eighth of the misfit's root
-_ROUNDS = (3, 4, 8, 16)  # pairs of modes for each scale
+_ROUNDS = (3, 4, 6, 8, 12)  # pairs of modes for each scale
+_PROGRESS = 0.7  # a round that leaves more of the failures is the last
+_NUM_TRIALS, _TRIAL_SPREAD = 128, 1.3  # draws that test a layer, with their scales so much wider
 _SPREAD, _EDGE = 1.4, 4.0  # of those, in sds. Some lie on the edge, so that no table extrapolates.
 
 
@@ -83,43 +86,56 @@ def _bias(marginal: Marginal, rng: np.random.Generator) -> tuple[np.ndarray, np.
     return solve(pull), np.abs(squares + (gradients * (2 * offsets + solve(gradients))).sum(1))
 
 
-def _tabulated(
-    marginal: Marginal, root: np.ndarray, rng: np.random.Generator
-) -> tuple[Field, float]:
-    """At more and more modes, until the tables' error is small, which it returns too."""
-    marginal.modes, count = [marginal.best], len(root)
+def _spread_modes(
+    marginal: Marginal, design: ModeSet, paths: Paths, z: np.ndarray, ended: list[Neck]
+) -> ModeSet:
+    """With more modes, at the scales of these points. None lies beyond the end of a neck."""
+    for g in np.array(paths.forward(z)[0]):
+        for place, rate, _, end, _ in design.necks:
+            is_ended = place in [x.place for x in ended] or rate * (g[place] - end) < 0
+            g[place] = end if is_ended else g[place]
+        marginal(g)
+    scales = np.array([marginal.scales(mode) for mode in marginal.modes])
+    drops = marginal.modes[0].log_marginal - np.array([x.log_marginal for x in marginal.modes])
+    return design._replace(scales=scales, importance=np.exp(-np.clip(drops / 4, 0, 20)))
+
+
+def _failures(
+    evaluate: Evaluate, layer: Field, shift: np.ndarray, gap: float, rng: Any
+) -> np.ndarray:
+    """Of some draws, the scales' points at which the layer is far from the target, worst first."""
+    u = rng.normal(size=(_NUM_TRIALS, len(shift)))
+    u[:, layer.indices] *= _TRIAL_SPREAD
+    x, log_jacobian = layer.forward(u + shift)
+    weights = np.nan_to_num(evaluate(x)[0] + log_jacobian + (u * u).sum(1) / 2, nan=-np.inf)
+    count = (weights < np.median(weights) - gap).sum() if np.median(weights) > -1e300 else None
+    return u[np.argsort(weights)[:count]][:, layer.indices]
+
+
+def fit_field(marginal: Marginal, root: np.ndarray, rng: np.random.Generator) -> FittedField | None:
+    """From the top of a climb. It adds modes where draws show that the tables are wrong.
+
+    None if the field is far from Gaussian even with its scales held, or if no table follows it.
+    """
+    centre, (bias, misfits), count = marginal.best.vector, _bias(marginal, rng), len(root)
+    if not misfits.mean() < rules.FIELD_MISFIT * len(centre):
+        return None
+    marginal.modes, gap = [marginal.best], rules.FAILURE_GAP * (1 + misfits.mean() / 4) ** 0.5
     paths, necks = follow_tails(marginal, root)
-    sds = np.std(paths.forward(rng.normal(size=(256, count)))[0], axis=0)
-    design = ModeSet(np.zeros((0, count)), np.zeros(0), sds, necks)
+    sds = np.std(paths.forward(rng.normal(size=(_NUM_TRIALS, count)))[0], axis=0)
+    design, failures, fits = ModeSet(sds, necks), np.zeros((0, count)), dict[int, FittedField]()
     for length in _ROUNDS:
         for ended in design.slices():
             z = _SPREAD * rng.normal(size=(length * (count - len(ended)), count))
             z *= np.minimum(_EDGE / np.linalg.norm(z, axis=1, keepdims=True), 1)
             z = np.vstack([z, np.zeros(count) if ended else _EDGE * np.eye(count) + z[:count] / 3])
-            for g in np.array(paths.forward(np.vstack([z, -z]))[0]):
-                for place, rate, end, _ in necks:
-                    is_ended = place in [x.place for x in ended] or rate * (g[place] - end) < 0
-                    g[place] = end if is_ended else g[place]
-                marginal(g)
-        scales = np.array([marginal.scales(mode) for mode in marginal.modes])
-        drops = marginal.modes[0].log_marginal - np.array([x.log_marginal for x in marginal.modes])
-        design = design._replace(scales=scales, importance=np.exp(-np.clip(drops / 4, 0, 20)))
+            design = _spread_modes(marginal, design, paths, np.r_[z, -z, failures[: len(z)]], ended)
         features, parts, error = interpolated(exact_parts(marginal, rng), design, rng)
-        if error < 4 * rules.TABLE_ERROR:
+        layer = Field(marginal.indices, paths, features, parts)
+        shift = np.subtract(*layer.inverse(np.stack([centre + bias, centre])))
+        failures = _failures(marginal.curvature.evaluate, layer, shift, gap, rng)
+        is_stalled = len(failures) >= _PROGRESS * min(fits, default=np.inf)
+        fits[len(failures)] = FittedField(layer, shift, misfits)
+        if is_stalled or (len(failures) <= 1 and error < 4 * rules.TABLE_ERROR):
             break
-    return Field(marginal.indices, paths, features, parts), error
-
-
-def fit_field(marginal: Marginal, root: np.ndarray, rng: np.random.Generator) -> FittedField | None:
-    """From the top of a climb. None if the field is far from Gaussian even with its scales held, or
-    if no table can follow it.
-    """
-    centre, (bias, misfits) = marginal.best.vector, _bias(marginal, rng)
-    if not misfits.mean() < rules.FIELD_MISFIT * len(centre):
-        return None
-    layer, error = _tabulated(marginal, root, rng)
-    if not error < rules.MOST_TABLE_ERROR:
-        return None
-    return FittedField(
-        layer, np.subtract(*layer.inverse(np.stack([centre + bias, centre]))), misfits
-    )
+    return fits[min(fits)] if min(fits) < rules.MOST_FAILURES * _NUM_TRIALS else None

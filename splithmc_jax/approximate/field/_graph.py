@@ -8,7 +8,7 @@ from scipy import sparse
 from ... import _rules as rules
 from ._pattern import Pattern
 
-_SMALL_CORE, _FULL = 32, 0.3  # coordinates, or a share of links, at which a dense matrix is quicker
+_SMALL_CORE, _FULL = 32, 0.3  # what is left is a dense core if it is larger, and has so many links
 _SHADES = 4  # into which a colour may be split
 
 
@@ -39,7 +39,7 @@ def _level(links: Any) -> np.ndarray:
 def _eliminate(links: Any) -> tuple[np.ndarray, int] | None:
     """The order and the core's size. Eliminating a coordinate links all of its neighbours."""
     left, levels, count = np.arange(links.shape[0]), list[np.ndarray](), 0
-    while len(left) > _SMALL_CORE and links.nnz < _FULL * len(left) ** 2:
+    while 1 < len(left) <= _SMALL_CORE or links.nnz < _FULL * len(left) ** 2:
         is_gone = _level(links)
         between = links[is_gone][:, ~is_gone]
         count += between.nnz

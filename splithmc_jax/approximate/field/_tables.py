@@ -17,20 +17,22 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ... import _rules as rules
-from ...dynamics._field import Features, Lookup, Part, Widths, colored, whitened
+from ...dynamics._field import Features, Links, Lookup, Part, Widths, colored, whitened
 from ._tails import Neck
 
 _MOST_TERMS, _MOST_DEGREE = 800, 9  # from which a few are chosen
+_MOST_CHOSEN = 64
+_MOST_NARROWING = 30.0  # that counts, in the weight of a mode
 _LEAST_GATE = 0.2  # modes behind a gate count for more, until it is this far closed
 
 
 class ModeSet(NamedTuple):
     """Where the modes lie. The first is the centre."""
 
-    scales: np.ndarray  # (modes, k)
-    importance: np.ndarray
     sds: np.ndarray  # (k,)
     necks: list[Neck]
+    scales: np.ndarray = np.zeros(0)  # (modes, k)
+    importance: np.ndarray = np.zeros(0)
 
     def slices(self) -> list[list[Neck]]:
         """Each set of necks at whose ends some modes may lie, from all of them to none."""
@@ -64,14 +66,17 @@ def _slots(parts: tuple[Part, ...], rng: np.random.Generator) -> list[_Slot]:
         central = _with_table(
             central, place, name, Lookup(np.ones((count, 1)), table.values[..., :1, :])
         )
-    noise, slots, features = rng.normal(size=(2, size)), [], np.eye(count)
-    draws = colored(central, features[[0, 0]], noise)[0]
+    noise, slots, features = np.tile(rng.normal(size=(2, 1, size)), (count, 1)), [], np.eye(count)
     for place, name, table in _tables(parts):
-        is_log = isinstance(parts[place], Widths) or name == "log_share"
         mixed = _with_table(central, place, name, table)
-        errors = table.values * 2
-        if not is_log:
-            errors = np.hstack([whitened(mixed, features, np.tile(x, (count, 1))) for x in draws])
+        # The sketch must be linear in the table, and links are linear only on the way back.
+        there, back = (central, mixed) if isinstance(parts[place], Links) else (mixed, central)
+        if isinstance(parts[place], Widths) or name == "log_share":
+            errors = table.values * 2
+        else:
+            errors = np.hstack(
+                [whitened(back, features, colored(there, features, u)[0]) for u in noise]
+            )
         errors = (errors - errors[0]) / math.sqrt(2)
         values, axes = np.linalg.eigh(errors @ errors.T)
         slots.append(_Slot(place, name, axes * np.sqrt(np.maximum(values, 0))))
@@ -94,7 +99,7 @@ def _choose_terms(
     totals = degrees.sum(1)
     is_below = (degrees[:, None] >= degrees[None]).all(2) & (totals[:, None] == totals + 1)
     chosen, errors, leverages = list[int](), [], np.zeros(len(terms))
-    while len(chosen) < min(len(terms) / 2, len(degrees)):
+    while len(chosen) < min(len(terms) / 2, len(degrees), _MOST_CHOSEN):
         is_open = is_below[:, chosen].sum(1) == is_below.sum(1)
         is_open[chosen] = False
         units = terms[:, is_open] / (np.linalg.norm(terms[:, is_open], axis=0) + 1e-150)
@@ -132,10 +137,10 @@ def _regression(
 def _fit_slices(
     design: ModeSet, bare: Features, slots: list[_Slot]
 ) -> tuple[Features, list[_Fit], float]:
-    """The features that are needed, a fit for each slot, and the largest error of a slice."""
+    """The features that are needed, a fit for each slot, and the error of the last slice, which has all modes."""
     scales, every = design.scales, _all_degrees(len(design.sds))
     lefts, fits = [np.eye(len(scales)) for _ in slots], [list[_Fit]() for _ in slots]
-    degrees, gates, worst = list[np.ndarray](), list[np.ndarray](), 0.0
+    degrees, gates = list[np.ndarray](), list[np.ndarray]()
     for ended in design.slices():
         places = [neck.place for neck in ended]
         if not (is_in := np.isclose(scales[:, places], [neck.end for neck in ended]).all(1)).any():
@@ -154,18 +159,14 @@ def _fit_slices(
         for left, slot, parts in zip(lefts, slots, fits, strict=True):
             parts.append(fit := _regression(terms[:, chosen], weights, left, slot.sketch))
             left -= terms[:, chosen] @ fit.mixing @ fit.shares
-        degrees, gates, worst = (
-            [*degrees, own[chosen]],
-            [*gates, is_gated[chosen]],
-            max(worst, error),
-        )
+        degrees, gates = [*degrees, own[chosen]], [*gates, is_gated[chosen]]
     features = dataclasses.replace(bare, degrees=np.vstack(degrees), is_gated=np.vstack(gates))
     unused = np.zeros((2 * len(design.sds), 0))
     joined = [
         _Fit(block_diag(*(x.mixing for x in own), unused), np.vstack([x.shares for x in own]))
         for own in fits
     ]
-    return features, joined, worst
+    return features, joined, error
 
 
 def interpolated(
@@ -173,14 +174,20 @@ def interpolated(
 ) -> tuple[Features, tuple[Part, ...], float]:
     """From `exact_parts`. The last result is the tables' error, in |u|²."""
     (count,), places = design.sds.shape, [neck.place for neck in design.necks]
-    rates, none = np.zeros(count), np.zeros((0, count))
+    (mouths, rates), none = np.zeros((2, count)), np.zeros((0, count))
+    mouths[places] = [neck.mouth for neck in design.necks]
     rates[places] = [neck.rate for neck in design.necks]
     reach = np.minimum(5 * design.sds, rules.LONGEST_REACH)
-    bare, logs = Features(design.scales[0], reach, rates, none, none), parts[0].table.values
+    bare, logs = Features(design.scales[0], reach, mouths, rates, none, none), parts[0].table.values
     ramps = [x for place in places for x in (place, count + place)]
     closing = np.reshape([neck.shares for neck in design.necks], (-1, logs.shape[1]))
     level = dataclasses.replace(
         parts[0].table, values=logs - bare(design.scales)[:, ramps] @ closing
+    )
+    # Where the widths are narrower than at the centre, an error counts for more.
+    narrowing = np.exp(2 * (level.values[0] - level.values)).mean(1)
+    design = design._replace(
+        importance=design.importance * np.clip(narrowing, 1, _MOST_NARROWING**2)
     )
     slots = _slots(parts := (Widths(level), *parts[1:]), rng)
     features, fits, error = _fit_slices(design, bare, slots)

@@ -25,6 +25,7 @@ class Neck(NamedTuple):
 
     place: int  # of its scale
     rate: float  # of the narrowest log variance in that scale
+    mouth: float  # the scale beyond which every width keeps to its own rate
     end: float  # the scale at its last station
     shares: np.ndarray  # (2, d): each log width's rate over that, in this tail and in the other
 
@@ -34,6 +35,7 @@ class _Station(NamedTuple):
     log_density: float  # with the later scales integrated out
     log_sizes: np.ndarray  # of their sds
     mode: FieldMode
+    log_widths: np.ndarray
 
 
 def _station(marginal: Marginal, g: np.ndarray, root: np.ndarray, place: int) -> _Station | None:
@@ -48,7 +50,14 @@ def _station(marginal: Marginal, g: np.ndarray, root: np.ndarray, place: int) ->
     steps = np.clip(slopes / curvatures, -2, 2)
     log_sizes = np.r_[np.zeros(place + 1), -np.log(curvatures) / 2]
     gain = steps @ (slopes - curvatures * steps / 2)
-    return _Station(g + 2 * steps @ later, middle + gain + log_sizes.sum(), log_sizes, mode)
+    logs = log_widths(mode, marginal.curvature.hubs, marginal.free)
+    return _Station(g + 2 * steps @ later, middle + gain + log_sizes.sum(), log_sizes, mode, logs)
+
+
+def _slopes(stations: list[_Station], place: int) -> np.ndarray:
+    """From each station to the next: of the log density, and then of each log width."""
+    table = np.array([np.r_[x.scales[place], x.log_density, x.log_widths] for x in stations])
+    return np.diff(table[:, 1:], axis=0) / np.diff(table[:, :1], axis=0)
 
 
 def _tail(
@@ -64,9 +73,8 @@ def _tail(
         level = np.sqrt(2 * max(drop, 0))
         step = (new.scales - stations[-1].scales) * np.clip(_STRIDE / abs(level - last), 0.3, 2)
         stations.append(new)
-        values, logs = np.array([(x.scales[place], x.log_density) for x in stations[-3:]]).T
-        is_straight = np.ptp(np.diff(logs) / np.diff(values)) < _STRAIGHT
-        if drop > _DROP or (is_straight and abs(values[-1] - top.scales[place]) > _DEPTH):
+        is_straight = np.ptp(_slopes(stations[-3:], place), axis=0).max() < _STRAIGHT
+        if drop > _DROP or (is_straight and abs(new.scales[place] - top.scales[place]) > _DEPTH):
             break
     return stations
 
@@ -101,21 +109,13 @@ def _path(stations: list[_Station], place: int) -> np.ndarray:
 
 
 def _neck(marginal: Marginal, tails: list[list[_Station]], place: int) -> list[Neck]:
-    """At most one, on the side where a width shrinks most."""
-
-    def logs(station: _Station) -> np.ndarray:
-        return log_widths(station.mode, marginal.curvature.hubs, marginal.free)
-
-    inward, outward = sorted(tails, key=lambda x: (logs(x[-1]) - logs(x[0])).min())
-    narrowing = logs(inward[0]) - logs(inward[-1])
-    slopes = np.array(
-        [
-            (logs(x[-1]) - logs(x[-2])) / (x[-1].scales - x[-2].scales)[place]
-            for x in (inward, outward)
-        ]
-    )
+    """At most one, on the side where a width shrinks most. A short one needs no gate."""
+    inward, outward = sorted(tails, key=lambda x: (x[-1].log_widths - x[0].log_widths).min())
+    narrowing, along = inward[0].log_widths - inward[-1].log_widths, _slopes(inward, place)[:, 1:]
+    slopes = np.array([along[-1], _slopes(outward, place)[-1, 1:]])
     rate = 2 * slopes[0, narrowing.argmax()]
-    if abs(rate) < _NECK_RATE or narrowing.max() < np.log(_NECK_FACTOR):
+    goes_on = inward[0].log_density - inward[-1].log_density < _DROP
+    if abs(rate) < _NECK_RATE or narrowing.max() < (np.log(_NECK_FACTOR) if goes_on else _DEPTH):
         return []
     # Down a neck, means come to rest as the variances shrink. Effects that are multiplied by a
     # growing sd narrow too, but their means shrink only as fast as their widths.
@@ -124,9 +124,9 @@ def _neck(marginal: Marginal, tails: list[list[_Station]], place: int) -> list[N
     speeds = np.median(np.abs(np.diff(vectors[:, is_narrow], axis=0).T / np.diff(values)), axis=0)
     is_still = speeds[-1] < 0.01 * np.median(inward[-1].mode.widths[is_narrow])
     is_slowing = speeds[0] > speeds[-1] * np.exp(0.75 * abs(rate) * np.ptp(values) / 2)
-    return [Neck(place, rate, inward[-1].scales[place], slopes / rate)] * bool(
-        is_still or is_slowing
-    )
+    bends = np.flatnonzero(np.abs(along - along[-1]).max(1) > abs(rate) / 4)
+    mouth, end = (inward[x].scales[place] for x in (bends.max(initial=0), -1))
+    return [Neck(place, rate, mouth, end, slopes / rate)] if is_still or is_slowing else []
 
 
 def follow_tails(marginal: Marginal, root: np.ndarray) -> tuple[Paths, list[Neck]]:
