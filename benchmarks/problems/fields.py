@@ -44,7 +44,7 @@ def returns() -> Posterior:
 
 
 def returns_moments() -> dict[str, np.ndarray]:
-    """The Gym's own, from a long run of Stan. It gives no error for an sd, so a mean's stands in."""
+    """The Gym's own, from a long run of Stan. A mean's error stands in for an sd's too."""
     truth = gym.read("targets/ground_truth/stochastic_volatility_sp500")
     parts = "PERSISTENCE_OF_VOLATILITY", "MEAN_LOG_VOLATILITY", "WHITE_NOISE_SHOCK_SCALE"
     mean, sd, error = (
@@ -110,8 +110,8 @@ def _smoothed(y: np.ndarray, log_sds: np.ndarray) -> tuple[np.ndarray, np.ndarra
 def trend_moments(days: int = 1000) -> dict[str, np.ndarray]:
     """By quadrature over the log sds, on a grid that closes in on their mass."""
     y, centre, sds = _trend_data(days), _TREND_PRIOR, np.full(3, 0.5)
-    grid = np.stack(np.meshgrid(*[np.linspace(-5, 5, 11)] * 3), -1).reshape(-1, 3)
-    for _ in range(5):
+    for reach in (3, 3, 3, 3, 7):
+        grid = np.stack(np.meshgrid(*[np.arange(-reach, reach + 1)] * 3), -1).reshape(-1, 3)
         logs, means, variances = _smoothed(y, points := centre + sds * grid)
         logs += norm.logpdf(points, _TREND_PRIOR).sum(1)
         weights, means = np.exp(logs - logs.max()), np.c_[points, means]

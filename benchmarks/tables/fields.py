@@ -36,8 +36,9 @@ def fields_checks() -> str:
     )
     (short, first), (long, second) = found["lengths"].items()
     return (
-        f"The worst of all means and sds is {returns:.1f} standard errors from the Gym's for returns, "
-        f"and {trend:.1f} from a Kalman smoother's for trend. A simulated series of {int(short):,} "
-        f"days takes {number(first['seconds'])} s. With {int(long):,} days it takes "
-        f"{number(second['seconds'])} s and {number(second['peak_gigabytes'])} GB, keeping every hundredth."
+        f"The worst of all means and sds is {returns:.1f} standard errors from the Gym's for "
+        f"returns, and {trend:.1f} from a Kalman smoother's for trend. A simulated series of "
+        f"{int(short):,} days takes {number(first['seconds'])} s. With {int(long):,} days it takes "
+        f"{number(second['seconds'])} s and {number(second['peak_gigabytes'])} GB, keeping "
+        "every hundredth."
     )

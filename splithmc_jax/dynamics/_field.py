@@ -11,12 +11,10 @@ import jax
 import numpy as np
 
 from .._support.arrays import Array, along_last, matmul, namespace, pytree, rescale
-from .._support.compiled import compiled
 from .._support.varying import scan
 from ._paths import Paths
 
 _FARTHEST = 20.0  # reaches from the centre, beyond which no feature changes
-_ROWS_AT_ONCE = 16  # in `pull_back`
 _IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -202,7 +200,10 @@ def whitened(parts: tuple[Part, ...], features: Array, x: Array) -> Array:
 
 @pytree
 class Field:
-    """The scales come from their own bijection. No part reads or moves them."""
+    """The scales come from their own bijection. No part reads or moves them.
+
+    Nothing is fitted behind this layer, so it has no `pull_back`.
+    """
 
     indices: Array  # (k,), of the scales
     marginal: Paths
@@ -221,22 +222,6 @@ class Field:
     def inverse(self, x: Array) -> Array:
         u = whitened(self.parts, self.features(g := _taken(x, self.indices)), x)
         return _added(u, self.indices, self.marginal.inverse(g) - g)
-
-    def pull_back(self, x: Array, gradient: Array) -> tuple[Array, Array]:
-        """By JAX's chain rule, a few rows at a time."""
-        u, shape = (
-            self.inverse(x),
-            (-(-x[..., 0].size // _ROWS_AT_ONCE), _ROWS_AT_ONCE, x.shape[-1]),
-        )
-        blocks = zip(np.resize(u, shape), np.resize(gradient, shape), strict=True)
-        forces = np.concatenate([_forces(self, *block) for block in blocks])
-        return u, np.resize(forces, x.shape)
-
-
-@compiled
-def _forces(field: Field, u: Array, gradient: Array) -> Array:
-    (_, log_jacobian), chain_rule = jax.vjp(field.forward, u)
-    return chain_rule((gradient, jax.numpy.ones_like(log_jacobian)))[0]
 
 
 FIELD = (DenseLinks, Features, Field, Links, Narrowing, Paths, Shift, Lookup, Widths)

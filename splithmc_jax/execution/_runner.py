@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import os
+import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -152,39 +153,43 @@ class Runner:
     def _advance(
         self, metropolis: Metropolis, chains: Chain, span: _programs.Span, emit: Any = None
     ) -> tuple[Chain, PyTree, np.ndarray]:
-        count, most_legs = int(span.num_draws), self._affordable(metropolis)
-        if most_legs < span.length:
+        count, costs, has_run_out = int(span.num_draws), list[float](), threading.Event()
+        if (share := self._affordable(metropolis)) < span.length:
             raise OutOfGradients
-        span = _programs.Span(np.uint32(span.counter), *map(np.int32, (*span[1:3], most_legs)))
-
-        def has_run_out(chains: Chain) -> bool:
-            return most_legs < _MOST_LEGS and bool(np.isnan(chains.logdensity).any())
 
         def advance(batch: tuple[Array, Chain]) -> PyTree:
+            """A batch that runs alone may use what is left, since some chains need far more."""
+            is_alone = self.num_threads == 1 and metropolis.max_refinements is not None
+            most_legs = self._affordable(metropolis, math.fsum(costs)) if is_alone else share
+            own = _programs.Span(np.uint32(span.counter), *map(np.int32, (*span[1:3], most_legs)))
             after, points, stats = _programs.advance(
-                metropolis, *batch, span, capacity=self.capacity, mesh=self.mesh
+                metropolis, *batch, own, capacity=self.capacity, mesh=self.mesh
             )
             rows = (emit or fetch_first)(points, count), fetch_first(stats, count)
             after, cost = hosts.fetch(after), self._cost(metropolis, rows[1])
-            if has_run_out(after):  # its unfinished transitions are in no row
+            if most_legs < _MOST_LEGS and np.isnan(after.logdensity).any():
+                has_run_out.set()  # its unfinished transitions are in no row
                 cost = most_legs * self.batch_size * float(metropolis.cost())
             costs.append(cost)
             return after, *jax.tree.map(lambda x: x.swapaxes(0, 1), rows)
 
-        costs: list[float] = []
         found = self._each_batch(advance, (self.seeds[: len(chains.point)], chains))
         self.spend(math.fsum(costs))
-        if has_run_out(found[0]):
+        if has_run_out.is_set():
             raise OutOfGradients
         return found
 
-    def _affordable(self, metropolis: Metropolis) -> int:
-        """The trajectories that each chain can still follow. A correction may read every row."""
+    def _affordable(self, metropolis: Metropolis, pending: float | None = None) -> int:
+        """The trajectories that each chain can still follow, or one batch after a `pending` cost.
+
+        A correction may read every row.
+        """
         if self._limit == math.inf:
             return _MOST_LEGS
         rows = self.batch_size * math.ceil(self.num_chains / self.batch_size)
+        rows, left = rows if pending is None else self.batch_size, self._limit - self.spent
         cost = float(metropolis.cost()) + VALUE_COST * (metropolis.correction is not None)
-        return int(min((self._limit - self.spent) / (rows * cost), _MOST_LEGS))
+        return int(min((left - (pending or 0)) / (rows * cost), _MOST_LEGS))
 
     def _cost(self, metropolis: Metropolis, table: np.ndarray) -> float:
         """Of a batch. A chain that waits for another is evaluated all the same."""

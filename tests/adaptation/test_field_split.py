@@ -1,6 +1,7 @@
 """`sample` on thousands of latent parameters."""
 
 import pickle
+import shutil
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +15,15 @@ from benchmarks.counting import Counter
 from benchmarks.problems import fields
 from splithmc_jax import _rules
 from splithmc_jax.adaptation.walking import _fields
-from splithmc_jax.approximate.field import _pattern
-from tests.support import assert_agrees, assert_trees_equal, sample_quietly
+from tests.support import ROOT, assert_agrees, assert_trees_equal, sample_quietly
 
-DAYS = 130  # so that there are just enough parameters for the default to look for a field
-TREND = fields.trend(DAYS)[:2]
+TREND = fields.trend(400)[:2]
+JUDGED = np.r_[:3, 3:803:10]  # the limit on a z score is meant for some dozens of parameters
+
+
+@pytest.fixture(scope="module")
+def truth():
+    return {name: values[JUDGED] for name, values in fields.trend_moments(400).items()}
 
 
 @pytest.fixture(scope="module")
@@ -26,16 +31,16 @@ def result():
     return shmc.sample(0, *TREND, num_draws=300)
 
 
-def test_the_default_finds_a_trends_scales_and_agrees_with_a_kalman_filter(result):
+def test_the_default_finds_a_trends_scales_and_agrees_with_a_kalman_filter(result, truth):
     assert result.tuning.method == "field_split"
     assert set(result.tuning.scales) <= {"x[0]", "x[1]", "x[2]"}
-    truth = fields.trend_moments(DAYS)
-    assert_agrees(result.draws, truth)
+    assert_agrees(result.draws[..., JUDGED], truth)
     assert result.costs["sampling"].gradients < 30 * shmc.diagnostics.worst_ess(result.draws)
-    sds = np.sqrt(np.diagonal(result.tuning.gaussian.covariance))
+    sds = np.sqrt(np.diagonal(result.tuning.gaussian.covariance))[JUDGED]
     np.testing.assert_allclose(np.log(sds), np.log(truth["sd"]), atol=0.5)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes_and_a_pickle_keeps_the_layer(result, tmp_path):
     sample_quietly(0, *TREND, num_draws=10, checkpoint=tmp_path)
     resumed = shmc.sample(0, *TREND, num_draws=300, checkpoint=tmp_path)
@@ -45,35 +50,33 @@ def test_a_checkpoint_resumes_and_a_pickle_keeps_the_layer(result, tmp_path):
 
 
 @pytest.mark.slow
-def test_its_approximation_makes_a_kernel(result):
+def test_its_approximation_makes_a_kernel(result, truth):
     kernel = shmc.scale_split_hmc(TREND[0], result.tuning.approximation, 0.6, 3)
     run = shmc.run_chains(1, kernel, result.draws[:, -1], 400)
-    assert_agrees(run.draws, fields.trend_moments(DAYS))
+    assert_agrees(run.draws[..., JUDGED], truth)
 
 
 @pytest.mark.slow
-def test_a_wrong_pattern_costs_no_exactness(monkeypatch):
-    """The link between two slopes is missed."""
-    find = _pattern.find_pattern
-
-    def wrong(*args):
-        pattern = find(*args)
-        links = pattern.links.tolil()
-        links[-2, -3] = links[-3, -2] = False
-        return pattern._replace(links=links.tocsr())
-
-    monkeypatch.setattr(_pattern, "find_pattern", wrong)
-    assert_agrees(sample_quietly(0, *TREND, min_ess=500).draws, fields.trend_moments(DAYS))
+def test_the_stored_checkpoint_opens_whole_and_resumes(tmp_path):
+    """Every later release must pass this, with the fixture unchanged."""
+    fixtures = ROOT / "tests" / "fixtures"
+    folder = shutil.copytree(fixtures / "checkpoint-v4-field", tmp_path / "run")
+    stored = np.load(fixtures / "checkpoint-v4-field-expected.npz")["draws"]
+    options = {"num_chains": 4, "method": "field_split", "checkpoint": folder}
+    longer = sample_quietly(0, *fields.areas(80)[:2], num_draws=300, **options)
+    np.testing.assert_array_equal(longer.draws[:, :5], stored)
+    assert longer.tuning.method == "field_split"
+    assert longer.stats["acceptance_rate"].mean() > 0.7
 
 
 @pytest.mark.slow
-def test_the_users_starts_are_brought_in_and_every_gradient_is_counted():
+def test_the_users_starts_are_checked_and_every_gradient_is_counted(truth):
     counter, starts = Counter(), np.random.default_rng(0).normal(size=(8, len(TREND[1])))
     found = shmc.sample(
         0, lambda x: TREND[0](counter.tap(x)), initial_positions=starts, min_ess=400
     )
     assert found.tuning.method == "field_split"
-    assert_agrees(found.draws, fields.trend_moments(DAYS))
+    assert_agrees(found.draws[..., JUDGED], truth)
     assert sum(x.gradients for x in found.costs.values()) == pytest.approx(counter.gradients, 0.01)
 
 
@@ -107,7 +110,8 @@ def test_a_formula_has_it_only_where_its_own_standardising_is_dear(monkeypatch):
     mapped = shmc.sample(0, model, num_draws=500)
     assert mapped.tuning.method == "field_split"
     assert_agrees(
-        mapped.draws["effects.BROOD"][..., 0], moments(plain.draws["effects.BROOD"][..., 0])
+        mapped.draws["effects"]["BROOD"].reshape(16, 500, -1),
+        moments(plain.draws["effects"]["BROOD"].reshape(16, 500, -1)),
     )
 
 

@@ -9,7 +9,8 @@ from jax.scipy.stats import norm, t
 
 import splithmc_jax as shmc
 from benchmarks.agreement import judge
-from splithmc_jax.results._health import screen
+from splithmc_jax.results._health import diagnose, screen
+from splithmc_jax.targets._names import Names
 from tests.support import (
     assert_agrees,
     centred_schools,
@@ -127,3 +128,13 @@ def test_one_huge_value_on_a_constrained_scale_is_no_disagreement():
     draws[1, :, 1] *= 10  # a chain that is elsewhere throughout
     rhat = screen(draws).rhat
     assert rhat[0] < 1.01 < rhat[1]
+
+
+def test_a_heavy_scale_is_reported_from_constrained_draws_but_a_positive_one_is_not():
+    rng = np.random.default_rng(0)
+    draws = {"a": rng.standard_t(2, (16, 1000)), "sd": np.exp(2 * rng.normal(size=(16, 1000)))}
+    stats = {"lp": rng.normal(size=(16, 1000))}
+    stats |= {"diverging": stats["lp"] > 99, "acceptance_rate": np.ones((16, 1000))}
+    (warning,) = diagnose(draws, stats, Names({}, {}), False, ("a", "sd"))
+    assert warning.startswith("a has heavy tails")
+    assert not diagnose(draws, stats, Names({}, {}), False, ("sd",))

@@ -25,7 +25,7 @@ from ._on_rows import PILOT, with_steps
 from ._pilots import run_pilot
 from ._probes import check_target
 from ._split import Split
-from ._starts import with_chains
+from ._starts import scattered
 from ._tuning import tune_steps
 
 _TALL = 10_000  # rows. With fewer, compiling one more kernel takes longer than it saves.
@@ -73,7 +73,7 @@ class MappedSplit(Split):
         if is_named or (self._may_have_field and job.problem.guess is None):
             start = job.problem.guess[0] if job.problem.guess else job.start
             if state := with_field(self._walking, set_out(self._walking, start).walkers.vectors[0]):
-                return with_chains(self, state)
+                return scattered(self, state)
             if is_named:
                 raise ValueError(_NO_FIELD)
         return self._arrived(earlier)

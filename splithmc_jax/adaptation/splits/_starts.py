@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from ... import _rules as rules
 from ...execution._job import Stream
 from .._state import WarmupState
+from ..stages._walk import stand_ins
 from ..walking._arrival import set_out, settle
 from ..walking._walking import Walking
 from ._split import Split
@@ -14,17 +16,18 @@ _MAX_HALVINGS = 60  # enough to cross the whole range of a float's scales
 def with_chains(split: Split, state: WarmupState) -> WarmupState:
     """The user's starts and Gaussian may lie anywhere, so walkers bring those chains in."""
     job = split.job
-    split.expect(state)
     if job.starts is None and job.gaussian is None:
-        return state._replace(points=_scatter(split, state))
+        return scattered(split, state)
+    split.expect(state)
     walking = Walking(job, split.runner, refits=False)
     state = state._replace(trail=set_out(walking, state.map.gaussian.shift))
     state = settle(walking, state) if job.settings.num_warmup != 0 else state
     return state.with_chains_at(state.trail.walkers.vectors[: split.runner.num_chains])
 
 
-def _scatter(split: Split, state: WarmupState) -> np.ndarray:
-    """Draws from the Gaussian, pulled in where the density is far too low."""
+def scattered(split: Split, state: WarmupState) -> WarmupState:
+    """With chains at draws from the map, pulled in where the density is far too low."""
+    split.expect(state)
     metropolis, groups = split.tuned(state), split.job.superchains()
     shape = split.runner.num_chains, len(split.job.start)
     at_mean = split.runner.chains_at(metropolis, np.zeros(shape)).logdensity[0]
@@ -32,10 +35,13 @@ def _scatter(split: Split, state: WarmupState) -> np.ndarray:
         raise ValueError("The log density is not finite at the mean of the Gaussian.")
     points = split.job.rng(Stream.STARTS).normal(size=shape)
     points = points if groups is None else points[groups]
+    if state.method == "field_split":  # with so many parameters, only a weight shows a poor draw
+        weights = split.runner.chains_at(metropolis, points).logdensity + (points**2).sum(1) / 2
+        points = points[stand_ins(~(weights > np.median(weights) - rules.FAILURE_GAP))]
     lowest = at_mean - 10 - 2 * points.shape[1]  # a Gaussian's draws lie d/2 below its mean
     for _ in range(_MAX_HALVINGS):
         is_low = split.runner.chains_at(metropolis, points).logdensity < lowest
         if not is_low.any():
-            return points
+            return state._replace(points=points)
         points[is_low] /= 2
-    return np.where(is_low[:, None], 0, points)
+    return state._replace(points=np.where(is_low[:, None], 0, points))

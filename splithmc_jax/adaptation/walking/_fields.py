@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from ... import _rules as rules
 from ..._support.factors import Diagonal
 from ...dynamics._bijections import Composition
 from ...dynamics._learnt import Affine
@@ -35,10 +36,15 @@ def with_field(walking: Walking, start: np.ndarray) -> WarmupState | None:
         if top.root is None:
             start = top.marginal.best.vector
             continue
+        starts = [] if walking.job.starts is None else walking.job.starts[: rules.SCOUTS]
+        if not all(map(top.marginal.leads_to_best, starts)):  # walkers watch for other modes
+            return None
         if (found := fit_field(top.marginal, top.root, rng)) is None:
             return None
         layer, shift, misfits = found
-        map = Map(Affine(shift, Diagonal(np.ones_like(shift))), Composition((layer,)))
+        behind = Map(Affine(shift, Diagonal(np.ones_like(shift))), Composition((layer,)))
         step_size = float(first_step(misfits.mean()))
-        return WarmupState("tune", "field_split", map, price=price_of(misfits), step_size=step_size)
+        return WarmupState(
+            "tune", "field_split", behind, price=price_of(misfits), step_size=step_size
+        )
     return None

@@ -107,7 +107,9 @@ def _failures(
     u = rng.normal(size=(_NUM_TRIALS, len(shift)))
     u[:, layer.indices] *= _TRIAL_SPREAD
     x, log_jacobian = layer.forward(u + shift)
-    weights = np.nan_to_num(evaluate(x)[0] + log_jacobian + (u * u).sum(1) / 2, nan=-np.inf)
+    weights = np.nan_to_num(
+        evaluate(np.asarray(x))[0] + log_jacobian + (u * u).sum(1) / 2, nan=-np.inf
+    )
     count = (weights < np.median(weights) - gap).sum() if np.median(weights) > -1e300 else None
     return u[np.argsort(weights)[:count]][:, layer.indices]
 

@@ -10,6 +10,7 @@ from ._modes import FieldMode, find_mode
 
 _MOST_STEPS, _MOST_HALVINGS, _MOST_FAILURES = 30, 6, 1
 _LONGEST, _FIRST_WIDTH = 2.0, 0.1  # of a step and of a difference, for a scale such as a log sd
+_NUM_ON_LINE, _DIP = 6, 5.0  # in sds, or in the log density: enough to part two modes
 _AT_REST = 0.25  # squared sds from the top
 
 
@@ -35,6 +36,17 @@ class Marginal:
 
     def scales(self, mode: FieldMode) -> np.ndarray:
         return mode.vector[self.indices]
+
+    def leads_to_best(self, start: np.ndarray) -> bool:
+        """Whether a start has no mode of its own: in the field, or beyond a dip in the scales."""
+        best, kept, there = self.best, self.modes, start.copy()
+        there[self.indices] = top = self.scales(best)
+        own = find_mode(self.curvature, self.free, there, best.widths, best.precision)
+        self.modes = [best]
+        line = np.array([self(g) for g in np.linspace(top, start[self.indices], _NUM_ON_LINE)])
+        line, self.modes = line[np.isfinite(line)], kept
+        is_same = own is None or (np.abs(own.vector - best.vector) < _DIP * best.widths).all()
+        return bool(is_same and (line < np.minimum.accumulate(line) + _DIP).all())
 
     @property
     def best(self) -> FieldMode:

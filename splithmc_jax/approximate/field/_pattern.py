@@ -16,6 +16,7 @@ from ... import _rules as rules
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # values and gradients, by row
 
 _NUM_DEALS, _SPARE_DEALS = 4, 3  # two links may cancel to within a dense part, or rounding
+_LEAST_GROUPS = 32  # so that a row of ten links leaves most of them silent
 _SCATTER = 0.1  # around the start, where a link may vanish by symmetry
 _ROUNDING = 16  # epsilons of a gradient
 _STANDS_OUT = 20  # times a row's lower quartile, which is a third of the sd of its dense part
@@ -76,7 +77,7 @@ class _Prober:
 
     def deal(self, held: np.ndarray, rng: np.random.Generator) -> _Deal:
         size = len(self._point)
-        groups = rng.permutation(size) % math.ceil(math.sqrt(size))
+        groups = rng.permutation(size) % max(math.ceil(math.sqrt(size)), _LEAST_GROUPS)
         steps = rng.choice([-1.0, 1.0], size) * rng.uniform(0.5, 1, size)
         groups[held], steps[held] = -1, 0
         directions = (groups == np.arange(groups.max() + 1)[:, None]) * steps

@@ -137,7 +137,7 @@ def _regression(
 def _fit_slices(
     design: ModeSet, bare: Features, slots: list[_Slot]
 ) -> tuple[Features, list[_Fit], float]:
-    """The features that are needed, a fit for each slot, and the error of the last slice, which has all modes."""
+    """The features that are needed, a fit for each slot, and the error over all the modes."""
     scales, every = design.scales, _all_degrees(len(design.sds))
     lefts, fits = [np.eye(len(scales)) for _ in slots], [list[_Fit]() for _ in slots]
     degrees, gates = list[np.ndarray](), list[np.ndarray]()

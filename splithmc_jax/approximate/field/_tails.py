@@ -15,7 +15,8 @@ _FAR, _AS_GAUSSIAN = 4.0, 0.3  # sds, and the share by which the drop there may 
 _DROP, _DEPTH = 10.0, 5.0  # from the top, in the log density or in the scale: far enough
 _STRIDE, _LONGEST = 0.8, 1.0  # between stations: in the root of twice the drop, and in the scale
 _STRAIGHT = 0.05  # the change in slope at which a tail is exponential, and needs no more depth
-_MOST_STATIONS = 16
+_MOST_STATIONS, _MOST_STEPS = 16, 3
+_NEAR = 0.3  # a gain in the log density that is taken on trust
 _LEAST_SLOPE = 0.3  # of the log density, beyond the last station
 _NECK_RATE, _NECK_FACTOR = 0.5, 8.0  # the least by which a log variance falls, and a width in all
 
@@ -39,19 +40,27 @@ class _Station(NamedTuple):
 
 
 def _station(marginal: Marginal, g: np.ndarray, root: np.ndarray, place: int) -> _Station | None:
-    """One step of Newton's method along each later row of the triangular `root`."""
+    """A few steps of Newton's method along each later row of the triangular `root`."""
     if (middle := marginal(g)) == -np.inf:
         return None
     mode, later = marginal.modes[-1], root[place + 1 :] / 2
-    above, below = (np.array([marginal(g + sign * x) for x in later]) - middle for sign in (1, -1))
-    if not np.isfinite(above + below).all():
-        return None
-    slopes, curvatures = above - below, np.clip(-4 * (above + below), 0.25, 25)
-    steps = np.clip(slopes / curvatures, -2, 2)
+    for _ in range(_MOST_STEPS):
+        above, below = (
+            np.array([marginal(g + x * row) for row in later]) - middle for x in (1, -1)
+        )
+        if not np.isfinite(above + below).all():
+            return None
+        slopes, curvatures = above - below, np.clip(-4 * (above + below), 0.25, 25)
+        step = 2 * (steps := np.clip(slopes / curvatures, -1, 1)) @ later
+        if (gain := steps @ slopes / 2) < _NEAR:
+            g, middle = g + step, middle + gain
+            break
+        if not (new := marginal(g + step)) > middle:
+            break
+        g, middle, mode = g + step, new, marginal.modes[-1]
     log_sizes = np.r_[np.zeros(place + 1), -np.log(curvatures) / 2]
-    gain = steps @ (slopes - curvatures * steps / 2)
     logs = log_widths(mode, marginal.curvature.hubs, marginal.free)
-    return _Station(g + 2 * steps @ later, middle + gain + log_sizes.sum(), log_sizes, mode, logs)
+    return _Station(g, middle + log_sizes.sum(), log_sizes, mode, logs)
 
 
 def _slopes(stations: list[_Station], place: int) -> np.ndarray:
@@ -129,16 +138,37 @@ def _neck(marginal: Marginal, tails: list[list[_Station]], place: int) -> list[N
     return [Neck(place, rate, mouth, end, slopes / rate)] if is_still or is_slowing else []
 
 
+def _drops(marginal: Marginal, top: FieldMode, row: np.ndarray) -> np.ndarray:
+    """Of the log density, far out on both sides along a row of one sd, over a normal's."""
+    values = [marginal(marginal.scales(top) + sign * _FAR * row) for sign in (-1, 1)]
+    return (top.log_marginal - np.array(values)) / (_FAR**2 / 2)
+
+
+def _least_drop(marginal: Marginal, top: FieldMode, covariance: np.ndarray, place: int) -> float:
+    """On either side of one scale, with all the others following as best they can."""
+    order = np.roll(np.arange(len(covariance)), -place)
+    root = np.linalg.cholesky(covariance[np.ix_(order, order)]).T[:, np.argsort(order)]
+    if (drops := _drops(marginal, top, root[0])).min() > 1 - _AS_GAUSSIAN / 2 and drops.max() < 2:
+        return 1.0
+    far = (marginal.scales(top) + sign * _FAR * root[0] for sign in (-1, 1))
+    stations = filter(None, (_station(marginal, g, root, 0) for g in far))
+    return min((top.log_marginal - x.log_density for x in stations), default=np.inf) / (_FAR**2 / 2)
+
+
 def follow_tails(marginal: Marginal, root: np.ndarray) -> tuple[Paths, list[Neck]]:
-    """From the top, where the rows of `root` span the scales. It puts the widest scale first."""
-    marginal.reorder(order := np.argsort(-np.linalg.norm(root, axis=0)))
-    root, count = np.linalg.cholesky(root[:, order].T @ root[:, order]).T, len(root)
-    centre, lines, necks = (top := marginal.scales(marginal.best)).copy(), root.copy(), []
-    height = marginal.best.log_marginal
+    """From the top, where the rows of `root` span the scales.
+
+    It puts the scale with the longest tail first, since the others are more Gaussian given that.
+    """
+    best, covariance, count = marginal.best, root.T @ root, len(root)
+    drops = np.array([_least_drop(marginal, best, covariance, x) for x in range(count)])
+    order = np.argsort(drops / np.sqrt(np.diagonal(covariance)), stable=True)
+    marginal.reorder(order)
+    root = np.linalg.cholesky(covariance[np.ix_(order, order)]).T
+    centre, lines, necks = (top := marginal.scales(best)).copy(), root.copy(), []
     rises = np.zeros((count, len(KNOTS), 2 * count))
     for place, row in enumerate(root):
-        drops = height - np.array([marginal(top + sign * _FAR * row) for sign in (-1, 1)])
-        if (np.abs(2 * drops / _FAR**2 - 1) < _AS_GAUSSIAN).all():
+        if (np.abs(_drops(marginal, best, row) - 1) < _AS_GAUSSIAN).all():
             continue
         if (first := _station(marginal, top, root, place)) is None:
             continue
