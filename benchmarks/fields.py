@@ -1,6 +1,6 @@
 """Thousands of latent parameters: a first call to an ESS of 400, beside NumPyro's NUTS and nutpie.
 
-Each call has a fresh process. The peers would take up to hours, so each makes a short run, and
+Each call has a fresh process. The peers would take long, so each makes a shorter run, and
 its time is extended at the rate at which its ESS grew.
 """
 
@@ -17,7 +17,10 @@ from benchmarks.problems import fields
 from benchmarks.problems.posterior import Posterior
 
 MIN_ESS, LENGTHS = 400, (2_500, 25_000)
-_PEER = samplers.Settings(chains=samplers.CORES, draws=400, warmup=400)
+_PEERS = {  # each has its own length of warm-up
+    "NumPyro": samplers.Settings(chains=samplers.CORES, draws=4000, warmup=1000),
+    "nutpie": samplers.Settings(chains=samplers.CORES, draws=800, warmup=400),
+}
 
 
 def _figures(draws: np.ndarray) -> dict:
@@ -73,7 +76,7 @@ def peer(name: str, sampler: str, is_quick: bool) -> dict:
     import nutpie  # noqa: F401
 
     posterior = fields.MODELS[name]()
-    settings = _PEER._replace(draws=10, warmup=10) if is_quick else _PEER
+    settings = _PEERS[sampler]._replace(**{"draws": 10, "warmup": 10} if is_quick else {})
     if sampler == "nutpie":
         run, seconds = harness.timed(lambda: samplers.nutpie_jax(posterior, settings)(0))
     else:
@@ -86,7 +89,7 @@ def peer(name: str, sampler: str, is_quick: bool) -> dict:
 def first_call(function: str, *arguments: object) -> dict:
     jax.config.update("jax_enable_x64", True)
     if function == "peer":
-        jax.config.update("jax_num_cpu_devices", _PEER.chains)
+        jax.config.update("jax_num_cpu_devices", samplers.CORES)
     warnings.simplefilter("ignore")  # each row has its ESS and R-hat
     return {"ours": ours, "peer": peer}[function](*arguments)
 
@@ -97,7 +100,7 @@ def measure(name: str, options: harness.Options) -> dict:
 
     if name == "lengths":
         return {days: call("ours", name, 0, days) for days in LENGTHS}
-    peers = {x: call("peer", name, x, options.is_quick) for x in ("NumPyro", "nutpie")}
+    peers = {x: call("peer", name, x, options.is_quick) for x in _PEERS}
     return {"sample": [call("ours", name, seed) for seed in options.seeds], **peers}
 
 
