@@ -36,7 +36,7 @@ def with_field(walking: Walking, start: np.ndarray) -> WarmupState | None:
         if top.root is None:
             start = top.marginal.best.vector
             continue
-        starts = [] if walking.job.starts is None else walking.job.starts[: rules.SCOUTS]
+        starts = () if walking.job.starts is None else walking.job.starts[: rules.SCOUTS]
         if not all(map(top.marginal.leads_to_best, starts)):  # walkers watch for other modes
             return None
         if (found := fit_field(top.marginal, top.root, rng)) is None:
