@@ -141,10 +141,18 @@ def test_a_nearly_gaussian_posterior_pays_no_gradient_for_the_search():
 
 
 @slow
-@pytest.mark.parametrize("size", [10, 100, 400])
-def test_neals_funnel_is_right_with_no_warning(size):
-    result = shmc.sample(0, funnel, np.zeros(size))
-    assert (result.tuning.method, result.tuning.scales) == ("scale_split", ("x[0]",))
+@pytest.mark.parametrize(
+    ("size", "asked", "chosen"),
+    [
+        (10, None, "scale_split"),
+        (100, None, "scale_split"),
+        (400, "scale_split", "scale_split"),
+        (400, None, "field_split"),
+    ],
+)
+def test_neals_funnel_is_right_with_no_warning(size, asked, chosen):
+    result = shmc.sample(0, funnel, np.zeros(size), method=asked)
+    assert (result.tuning.method, result.tuning.scales) == (chosen, ("x[0]",))
     assert "Scale parameters: x[0]" in str(result)
     assert_agrees(result.draws[..., :1], exact(0, 3))
     assert_agrees(result.draws[..., 1:4] * np.exp(-result.draws[..., :1] / 2), exact(0, 1))

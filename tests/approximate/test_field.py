@@ -153,3 +153,11 @@ def test_a_start_in_another_mode_of_the_field_is_noticed():
     marginal, _ = climb(calls, pattern, np.dtype(float), rng)
     assert marginal.leads_to_best(start + rng.normal(size=402) / 2)
     assert not marginal.leads_to_best(-start)
+
+
+def test_a_term_that_widens_a_sum_is_followed_too():
+    loose = Posterior(lambda x: -(x @ x - 0.99 * x.sum() ** 2 / 300) / 2, np.zeros(300))
+    calls, pattern, rng = pattern_of(loose)
+    layer = fit_field(*climb(calls, pattern, np.dtype(float), rng), rng).layer
+    sums = layer.forward(np.eye(300))[0].sum(1)
+    assert np.linalg.norm(sums) == pytest.approx((300 / 0.01) ** 0.5, 0.01)

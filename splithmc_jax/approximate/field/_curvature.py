@@ -178,7 +178,9 @@ class Curvature:
             return None
         for weights, kappa in zip(self._sums, stiffness, strict=True):
             direction = precision.solve(weights)
-            share = max(1 + kappa * weights @ direction, 1) ** -0.5
+            if not (gain := 1 + kappa * weights @ direction) > 0:  # a negative κ widens the sum
+                precision, gain = precision._replace(is_damped=True), 1.0
+            share = gain**-0.5
             precision = precision._replace(
                 sums=(*precision.sums, StiffSum(weights, direction, share))
             )

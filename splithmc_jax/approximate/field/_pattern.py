@@ -38,8 +38,8 @@ class Pattern(NamedTuple):
 
     @property
     def is_diagonal(self) -> bool:
-        """But for a few links that chance has made up."""
-        return not (len(self.hubs) or len(self.sums)) and self.links.nnz < 1.1 * len(self.point)
+        """But for sums, which a low rank follows too, and a few links made up by chance."""
+        return not len(self.hubs) and self.links.nnz < 1.1 * len(self.point)
 
 
 class _Deal(NamedTuple):
