@@ -12,8 +12,6 @@ from ._graph import Elimination
 from ._pattern import Evaluate, Pattern
 
 _DAMPINGS = (0.0, 1e-3, 0.03, 1.0, 30.0, 1e3)  # shares of the diagonal that are added, in turn
-
-
 _NUM_POWERS, _STIFF = 8, 3.0  # and the curvature over the precision's that is worth a sum
 
 
@@ -38,6 +36,9 @@ class Precision(NamedTuple):
     ridges: Any = None  # (hubs, d): a unit move of each hub, and the field's best answer to it
     curvature: Any = None  # (hubs, hubs), along those
     is_damped: bool = False
+
+    def with_sum(self, weights: np.ndarray, direction: np.ndarray, share: float) -> "Precision":
+        return self._replace(sums=(*self.sums, StiffSum(weights, direction, share)))
 
     def solve(self, forces: np.ndarray) -> np.ndarray:
         """For the field alone."""
@@ -151,9 +152,7 @@ class Curvature:
             if not size > _STIFF:
                 break
             self._stiff.append(weights)
-            precision = precision._replace(
-                sums=(*precision.sums, StiffSum(weights, direction, size**-0.5))
-            )
+            precision = precision.with_sum(weights, direction, size**-0.5)
 
     def at(
         self, x: np.ndarray, gradient: np.ndarray, widths: np.ndarray
@@ -181,9 +180,7 @@ class Curvature:
             if not (gain := 1 + kappa * weights @ direction) > 0:  # a negative κ widens the sum
                 precision, gain = precision._replace(is_damped=True), 1.0
             share = gain**-0.5
-            precision = precision._replace(
-                sums=(*precision.sums, StiffSum(weights, direction, share))
-            )
+            precision = precision.with_sum(weights, direction, share)
 
         for weights in self._stiff:
             direction = precision.solve(weights)
@@ -191,9 +188,7 @@ class Curvature:
             share = (
                 max((gradient - self.evaluate((x + step)[None])[1][0]) @ step / reach**2, 1) ** -0.5
             )
-            precision = precision._replace(
-                sums=(*precision.sums, StiffSum(weights, direction, share))
-            )
+            precision = precision.with_sum(weights, direction, share)
 
         products, widths = answers[first_hub:] / steps[hubs, None], widths.copy()
         diagonal = np.abs(np.r_[matrix.diagonal(), products[np.arange(len(hubs)), hubs]])

@@ -22,9 +22,9 @@ _MOST_CLIMBS = 4
 _IN_DOUBT = 0.05  # the bending that makes a scale after a climb has failed
 _NUM_PAIRS = 64  # of opposite draws, which give the mean to an eighth of the misfit's root
 _ROUNDS = (3, 4, 6, 8, 12)  # pairs of modes for each scale
+_SPREAD, _EDGE = 1.4, 4.0  # of those, in sds. Some lie on the edge, so that no table extrapolates.
 _PROGRESS = 0.7  # a round that leaves more of the failures is the last
 _NUM_TRIALS, _TRIAL_SPREAD = 128, 1.3  # draws that test a layer, with their scales so much wider
-_SPREAD, _EDGE = 1.4, 4.0  # of those, in sds. Some lie on the edge, so that no table extrapolates.
 
 
 class FittedField(NamedTuple):

@@ -47,7 +47,7 @@ def find_scales(
     """Their places among the hubs. Those that are `kept` stay among the `known` in any case.
 
     An effect changes the curvature along its own scale, and is harmless once that is held. So
-    the strongest are added one by one, and then any that are no longer needed are dropped.
+    the strongest are added one by one, and then any that the rest make needless are dropped.
     """
     noise, scales = rng.normal(size=(_NUM_PROBES, len(mode.vector))), list(known)
 
