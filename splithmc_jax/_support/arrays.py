@@ -1,10 +1,12 @@
 """Array helpers that serve NumPy on the host and JAX in compiled code alike."""
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -17,6 +19,7 @@ PyTree: TypeAlias = Any  # whatever JAX can flatten, which no static type can sa
 
 _Class = TypeVar("_Class", bound=type)
 _own_classes: set[type] = set()
+_precision = contextvars.ContextVar("precision", default=jax.lax.Precision.HIGHEST)
 
 _ALIGNMENT = 64  # bytes
 _LONGEST_SUM = 32  # that XLA leaves whole on a CPU
@@ -117,11 +120,28 @@ def default_float() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
+@contextlib.contextmanager
+def for_a_cpu() -> Iterator[None]:
+    """Trace code that only a CPU will run. Its products are precise unasked, and faster so."""
+    token = _precision.set(jax.lax.Precision.DEFAULT)
+    try:
+        yield
+    finally:
+        _precision.reset(token)
+
+
 def matmul(left: Array, right: Array) -> Array:
     """A product at full precision, which GPUs and TPUs do not give by default."""
     if namespace(left, right) is np:
         return left @ right
-    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+    return jnp.matmul(left, right, precision=_precision.get())
+
+
+def dot_rows(vectors: Array, matrix: Array) -> Array:
+    """vectors·matrixᵀ. Given the transpose and a single vector, XLA writes a far slower loop."""
+    if namespace(vectors, matrix) is np:
+        return vectors @ matrix.T
+    return jnp.inner(vectors, matrix, precision=_precision.get())
 
 
 def total(values: Array) -> Array:

@@ -13,6 +13,7 @@ from .arrays import (
     Layout,
     PyTree,
     cast,
+    dot_rows,
     is_traced,
     matmul,
     namespace,
@@ -66,10 +67,10 @@ class Dense:
     inverse: Array
 
     def color(self, vectors: Array) -> Array:
-        return matmul(vectors, self.matrix.T)
+        return dot_rows(vectors, self.matrix)
 
     def whiten(self, vectors: Array) -> Array:
-        return matmul(vectors, self.inverse.T)
+        return dot_rows(vectors, self.inverse)
 
     def transpose(self) -> "Dense":
         return Dense(self.matrix.T, self.inverse.T)
@@ -87,7 +88,7 @@ class Stretch:
 
     def color(self, vectors: Array) -> Array:
         along = rescale(matmul(vectors, self.directions), self.amounts - 1)
-        return vectors + matmul(along, self.directions.T)
+        return vectors + dot_rows(along, self.directions)
 
     def whiten(self, vectors: Array) -> Array:
         return Stretch(self.directions, 1 / self.amounts).color(vectors)

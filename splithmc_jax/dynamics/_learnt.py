@@ -7,7 +7,7 @@ that are small learnt functions of g. A log Jacobian here may leave out a consta
 from collections.abc import Callable
 from typing import Any
 
-from .._support.arrays import Array, along_last, matmul, namespace, pytree, rescale
+from .._support.arrays import Array, along_last, dot_rows, matmul, namespace, pytree, rescale
 from .._support.factors import Dense
 from ._bijections import Composition, Straightening
 
@@ -189,7 +189,7 @@ class Conditional:
 
     def _replacing(self, vectors: Array, old: Array, new: Array) -> Array:
         """With new components along the directions."""
-        return vectors + matmul(new - old, self.directions.T)
+        return vectors + dot_rows(new - old, self.directions)
 
     def forward(self, g: Array, u: Array) -> tuple[Array, Array]:
         xp, (mean, log_width, shift, log_stretch) = namespace(self, u), self._moments(g)[0]

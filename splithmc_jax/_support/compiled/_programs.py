@@ -11,9 +11,10 @@ from typing import Any
 
 import jax
 
+from ..arrays import for_a_cpu
 from ..hosts import same_programs
 from ._gpu import gpu_options
-from ._levels import LEVEL_OPTION, Level, has_little_work, may_choose_level
+from ._levels import LEVEL_OPTION, Level, has_little_work, is_outermost_on_cpu, may_choose_level
 from ._precision import precise_products
 from ._threads import current_settings
 
@@ -102,10 +103,11 @@ class compiled:
         leaves, structure = jax.tree.flatten(args)
         types = tuple((getattr(x, "shape", None), getattr(x, "dtype", None)) for x in leaves)
         level, options = self._level if may_choose_level() else None, gpu_options()
-        key = (self._function, level, *options.items(), structure, types, *static.items())
+        device = for_a_cpu if is_outermost_on_cpu() else contextlib.nullcontext
+        key = (self._function, level, device, *options.items(), structure, types, *static.items())
 
         def flat(*leaves: Any) -> Any:
-            with precise_products():
+            with precise_products(), device():
                 return self._function(*jax.tree.unflatten(structure, leaves), **static)
 
         flat.__name__ = self._function.__name__
