@@ -43,7 +43,7 @@ def part_runner(model: Any, length: int) -> Callable[[Callable], None]:
     """It runs a part of each draw in a compiled loop, on as many threads as `sample` uses."""
     metropolis = jax.device_put(shmc.warmup(0, model, num_chains=CHAINS).kernel.step.args[0])
     points = np.random.default_rng(0).normal(size=(CHAINS, len(model.coef_names) + 1))
-    groups = [jnp.asarray(g) for g in np.array_split(points, num_threads(CHAINS))]
+    groups = [jnp.asarray(g) for g in np.array_split(points, num_threads(*points.shape))]
 
     def run(part: Callable) -> None:
         with ThreadPoolExecutor(len(groups)) as pool:

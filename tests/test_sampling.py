@@ -253,7 +253,7 @@ def test_the_settings_of_jax_reach_the_threads_of_many_chains(monkeypatch):
 
     watched.ahead = advance.ahead
     monkeypatch.setattr(_programs, "advance", watched)
-    monkeypatch.setattr(_runner, "num_threads", lambda num_chains: 2)
+    monkeypatch.setattr(_runner, "num_threads", lambda *_: 2)
     with (
         jax.enable_x64(True),
         jax.default_matmul_precision("highest"),

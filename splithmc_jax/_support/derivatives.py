@@ -12,7 +12,7 @@ from .compiled import compiled, precise_products
 from .functions import Target
 from .varying import axes_of, vary, while_loop
 
-_BLOCK_ENTRIES, _MAX_WIDTH = 2**16, 32
+_BLOCK_ENTRIES, _MAX_WIDTH = 2**14, 32
 _MAX_RESCALINGS = 8
 _MAX_RESCALING = 100.0
 _NO_REVERSE_MODE = "Reverse-mode", "reverse-mode", "ranspos"  # words of JAX's errors
@@ -42,7 +42,7 @@ def block_width(num_rows: int, size: int) -> int:
     return min(max(_BLOCK_ENTRIES // (num_rows * size), 1), _MAX_WIDTH)
 
 
-@compiled.at_level("by work")
+@compiled
 def gradient_blocks(density: Target, block: Array, count: Array) -> tuple[Array, Array]:
     """Values and gradients at the first `count` columns of (rows, columns, d), one by one."""
 

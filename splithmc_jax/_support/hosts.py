@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +14,12 @@ from jax.sharding import Mesh
 from .arrays import PyTree
 
 _STACK_DEPTH = "jax_traceback_in_locations_limit"
+
+
+def num_cores() -> int:
+    """That this process may use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores or 1
 
 
 def are_involved(mesh: Mesh | None) -> bool:

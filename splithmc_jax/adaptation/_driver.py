@@ -13,6 +13,7 @@ from ..execution._runner import Runner
 from ..targets._indexes import index_warnings
 from ._state import Tuning, WarmupState
 from .splits._critical_split import CriticalSplit
+from .splits._field_split import FieldSplit
 from .splits._mapped import MappedSplit
 from .splits._split import Split
 from .splits._thinned_split import ThinnedSplit
@@ -29,7 +30,7 @@ class Driver:
     def __init__(self, job: Job, runner: Runner) -> None:
         self._job, self._runner = job, runner
         splits: list[Split] = [
-            kind(job, runner) for kind in (ThinnedSplit, CriticalSplit, MappedSplit)
+            kind(job, runner) for kind in (ThinnedSplit, CriticalSplit, FieldSplit, MappedSplit)
         ]
         if (name := job.settings.method) is not None:
             checks.one_of("method", name, tuple(x for split in splits for x in split.methods))

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import os
 import threading
 import time
 from collections.abc import Callable
@@ -30,7 +29,7 @@ _UNEVEN_SECONDS = 3.0  # where chains refine, since all wait for the slowest at 
 _MAX_CAPACITY = 256  # draws in a buffer, which each of warm-up's short runs must clear too
 # In a buffer. A CPU pays to clear a large one; an accelerator pays to wait for the host.
 _CPU_ENTRIES, _DEVICE_ENTRIES = 2**18, 2**24
-_MIN_THREAD_CHAINS = 16  # fewer would leave the vector units idle
+_MIN_THREAD_CHAINS, _MIN_THREAD_ENTRIES = 16, 2**12  # with less of both, vector units would idle
 _MOST_LEGS = 2**31 - 1
 _FEW_CHAINS = 64  # more are not run one at a time, even to save gradients
 
@@ -61,12 +60,12 @@ def empty_stats(num_chains: int, num_draws: int, dtype: np.dtype) -> dict[str, n
     return {name: np.empty((num_chains, num_draws), kind) for name, kind in dtypes.items()}
 
 
-def num_threads(num_chains: int) -> int:
+def num_threads(num_chains: int, size: int) -> int:
     """XLA runs a loop over small blocks on one core, so a CPU runs groups of chains at once."""
     if jax.default_backend() != "cpu":
         return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(min(cores or 1, num_chains // _MIN_THREAD_CHAINS), 1)
+    groups = max(num_chains // _MIN_THREAD_CHAINS, num_chains * size // _MIN_THREAD_ENTRIES)
+    return max(min(hosts.num_cores(), groups, num_chains), 1)
 
 
 class Runner:
@@ -83,7 +82,7 @@ class Runner:
         is_thrifty = self._limit < math.inf and is_cpu and not (mesh or job.problem.num_rows)
         if is_thrifty and self.num_chains <= _FEW_CHAINS:  # alone, a chain waits for no other
             batch_size = batch_size or 1
-        self.num_threads = 1 if mesh or batch_size else num_threads(self.num_chains)
+        self.num_threads = 1 if mesh or batch_size else num_threads(self.num_chains, size)
         num_batches = math.ceil(self.num_chains / batch_size) if batch_size else self.num_threads
         shards = mesh.shape.get("chains", 1) if mesh else 1
         self.least_batch = shards
@@ -137,7 +136,7 @@ class Runner:
             return function(place(batch, self.mesh, "chains") if self.mesh else batch)
 
         starts = range(0, length, size)
-        if self.num_threads == 1:
+        if self.num_threads == 1 or size < self.batch_size:
             results = [apply(start) for start in starts]
         else:
             settings = current_settings()
@@ -268,7 +267,7 @@ class Runner:
         length, size = vectors.shape
         rows = batch_size = batch_size or self.batch_size
         width = block_width(rows, size)
-        for_threads = min(self.num_threads, math.ceil(length / rows))
+        for_threads = min(self.num_threads if rows == self.batch_size else 1, -(-length // rows))
         rows *= max(math.ceil(length / (rows * width)), for_threads)
         count = math.ceil(length / rows)
         self.spend(rows * count)

@@ -2,34 +2,43 @@
 
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from .._support import hosts
 from .._support.series import MAX_RHAT, Series, in_blocks
 
 _FIRST_LOOK = 64  # draws a chain. With fewer, an ESS is too noisy to stop on.
 _MARGIN = 1.1  # over the length at which the draws should just be enough
 _GROWTH = 1.2, 2.0  # between looks. Few looks cost little, and leave luck few chances.
 _NUM_SUSPECTS = 64
-_BLOCK_ENTRIES = 2**22
+_BLOCK_ENTRIES = 2**19
 
 
 def _ess_and_rhat(leaves: list[np.ndarray], entries: np.ndarray) -> np.ndarray:
     """For some entries, in rising order. They are counted through all the leaves."""
-    figures, first = [], 0
+    blocks, first = [], 0
     for leaf in leaves:
         table = leaf.reshape(*leaf.shape[:2], math.prod(leaf.shape[2:]))
         own = entries[(first <= entries) & (entries < first + table.shape[2])] - first
         step = max(_BLOCK_ENTRIES // math.prod(leaf.shape[:2]), 1)
-        for start in range(0, len(own), step):
-            draws = np.moveaxis(table[..., own[start : start + step]], 2, 0)
-            found = in_blocks(_figures, draws.real)
-            if np.iscomplexobj(draws):  # its worse part counts
-                ess, rhat = in_blocks(_figures, draws.imag)
-                found = np.stack([np.fmin(found[0], ess), np.fmax(found[1], rhat)])
-            figures.append(found)
+        blocks += [(table, own[start : start + step]) for start in range(0, len(own), step)]
         first += table.shape[2]
-    return np.concatenate(figures, 1)
+    with ThreadPoolExecutor(hosts.num_cores()) as pool:
+        is_large = len(entries) * math.prod(leaves[0].shape[:2]) > _BLOCK_ENTRIES
+        each = pool.map if is_large else map
+        return np.concatenate([*each(lambda block: _of_columns(*block), blocks)], 1)
+
+
+def _of_columns(table: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """A complex entry is judged by its worse part."""
+    draws = np.moveaxis(table.take(columns, axis=2), 2, 0)
+    found = in_blocks(_figures, draws.real)
+    if not np.iscomplexobj(draws):
+        return found
+    ess, rhat = in_blocks(_figures, draws.imag)
+    return np.stack([np.fmin(found[0], ess), np.fmax(found[1], rhat)])
 
 
 def _figures(series: Series) -> list[np.ndarray]:

@@ -93,7 +93,8 @@ def sample_many(
         "The draws", math.prod(shape) * num_draws, "Use fewer chains, draws or sets."
     )
     seeds = np.random.default_rng(entropy).integers(2**32, size=shape, dtype=np.uint32)
-    pool, archive = ThreadPoolExecutor(_num_threads()), None
+    # A CPU runs a batch on each core. An accelerator runs one while the host checks others.
+    pool, archive = ThreadPoolExecutor(min(hosts.num_cores(), _MOST_THREADS)), None
 
     def passes_of(cohort: Cohort) -> Passes:
         check_chains(num_chains, cohort.vector.size)
@@ -142,9 +143,3 @@ def _sample(indexes: list[int], cohorts: list[Passes], finisher: Finisher, pool:
         for run in passes.run(places[passes]):
             finisher.take(int(passes.cohort.indexes[run.place]), run)
     finisher.retry()
-
-
-def _num_threads() -> int:
-    """A CPU runs a batch on each core. An accelerator runs one while the host checks others."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST_THREADS)

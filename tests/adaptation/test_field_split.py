@@ -14,6 +14,8 @@ from benchmarks.agreement import judge, moments
 from benchmarks.counting import Counter
 from benchmarks.problems import fields
 from splithmc_jax import _rules
+from splithmc_jax.adaptation._faults import Fault
+from splithmc_jax.adaptation.splits._field_split import FieldSplit
 from splithmc_jax.adaptation.walking import _fields
 from tests.support import ROOT, assert_agrees, assert_trees_equal, sample_quietly
 
@@ -96,6 +98,21 @@ def test_where_newtons_method_fails_the_default_walks_and_the_name_is_refused():
     assert found.tuning.method != "field_split"
     with pytest.raises(ValueError, match="'field_split' cannot apply: the Hessian is not sparse"):
         shmc.sample(0, kinked, np.zeros(301), method="field_split")
+
+
+@pytest.mark.slow
+def test_a_layer_behind_which_no_chain_moves_hands_over_to_the_walkers(monkeypatch):
+    def hopeless(split, state):
+        return state.with_fault(Fault.HOPELESS, steps=1)
+
+    def chain(x):
+        return -(x @ x + jnp.sum(jnp.diff(x) ** 2)) / 2
+
+    assert shmc.warmup(0, chain, np.ones(300)).tuning.method == "field_split"
+    monkeypatch.setattr(FieldSplit, "_tuned", hopeless)
+    found = shmc.sample(0, chain, np.ones(300))
+    assert found.tuning.method == "gaussian_split"
+    assert np.abs(found.draws.mean((0, 1))).max() < 5 * shmc.diagnostics.mcse(found.draws).max()
 
 
 @pytest.mark.slow

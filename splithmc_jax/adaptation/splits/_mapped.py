@@ -1,7 +1,6 @@
 """Any target: rotate behind a map that walkers fit, and kick with the rest of the gradient."""
 
-import math
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,7 +12,6 @@ from ...execution._job import Job
 from ...execution._runner import Runner
 from ...kernels._gaussian_split import rotate_only, split_whitened
 from ...kernels._metropolis import Metropolis
-from .._faults import Fault
 from .._state import WarmupState
 from ..stages._map import Map
 from ..stages._steps import usual_cap
@@ -25,21 +23,16 @@ from ._on_rows import PILOT, with_steps
 from ._pilots import run_pilot
 from ._probes import check_target
 from ._split import Split
-from ._starts import scattered
 from ._tuning import tune_steps
 
 _TALL = 10_000  # rows. With fewer, compiling one more kernel takes longer than it saves.
 _WITHOUT_KICKS = 0.9  # the acceptance rate that such a kernel must show
 _MOST_LEARNT = 8192  # parameters; with more, too few draws fit in memory to learn from
 _LEAST_WARMUP = 60  # transitions, to learn from
-_NO_FIELD = (
-    "The method 'field_split' cannot apply: the Hessian is not sparse enough, or the density has "
-    "no nearly Gaussian peak once a few scales are held."
-)
 
 
 class MappedSplit(Split):
-    methods = ("field_split", "transport_split", "scale_split", "gaussian_split")
+    methods: ClassVar[tuple[str, ...]] = ("transport_split", "scale_split", "gaussian_split")
 
     def __init__(self, job: Job, runner: Runner) -> None:
         super().__init__(job, runner)
@@ -48,8 +41,6 @@ class MappedSplit(Split):
         has_layers = named != "gaussian_split" and not self.refusal("scale_split")
         learns = named in (None, "transport_split") and not self.refusal("transport_split")
         self._schedule = Schedule(self._walking, has_layers, learns)
-        is_large = len(job.start) > rules.MAX_DENSE and not job.problem.num_rows
-        self._may_have_field = named is None and is_large and not self.refusal("field_split")
 
     def refusal(self, method: str) -> str | None:
         job, budget = self.job, self.job.settings.num_warmup
@@ -67,18 +58,7 @@ class MappedSplit(Split):
             return f"it learns in warm-up, and needs a num_warmup of at least {_LEAST_WARMUP}"
         return None
 
-    def begin(self, earlier: Affine | None = None) -> WarmupState:
-        """A field layer needs no walk. A formula's own guess at its effects is quicker still."""
-        job, is_named = self.job, self.job.settings.method == "field_split"
-        if is_named or (self._may_have_field and job.problem.guess is None):
-            start = job.problem.guess[0] if job.problem.guess else job.start
-            if state := with_field(self._walking, set_out(self._walking, start).walkers.vectors[0]):
-                return scattered(self, state)
-            if is_named:
-                raise ValueError(_NO_FIELD)
-        return self._arrived(earlier)
-
-    def _arrived(self, earlier: Affine | None = None) -> WarmupState:
+    def begin(self, earlier: Affine | None = None) -> WarmupState | None:
         """From the user's Gaussian, or another split's, or the model's guess, or a unit one."""
         job, walking = self.job, self._walking
         gaussian = Affine(*job.gaussian) if job.gaussian else earlier
@@ -101,23 +81,21 @@ class MappedSplit(Split):
         if state.stage == "learn":
             return self._schedule.learn(state, lambda x: self.expect(state._replace(map=x))), True
         job, (_, layers, learnt) = self.job, state.map
-        if state.method != "field_split":
-            method = "scale_split" if layers.maps else job.settings.method or "gaussian_split"
-            state = state._replace(method="transport_split" if learnt.maps else method)
+        method = "scale_split" if layers.maps else job.settings.method or "gaussian_split"
+        state = self._tuned(state._replace(method="transport_split" if learnt.maps else method))
+        return self._schedule.reconsidered(state) or state._replace(stage="done"), True
+
+    def _tuned(self, state: WarmupState) -> WarmupState:
+        job = self.job
         if job.settings.num_warmup == 0 and job.starts is not None:
             state = state.with_chains_at(job.starts)
-        state = self._without_kicks(tune_steps(self, self.evaluated(state)))
-        if state.method != "field_split":
-            return self._schedule.reconsidered(state) or state._replace(stage="done"), True
-        if Fault.HOPELESS in state.faults and self._may_have_field:
-            kept: Any = {"num_transitions": state.num_transitions, "costs": state.costs}
-            return self._arrived()._replace(true_price=math.inf, **kept), True
-        return state._replace(stage="done"), True
+        return self._without_kicks(tune_steps(self, self.evaluated(state)))
 
     def _or_field(self, state: WarmupState) -> WarmupState:
-        """In place of a learnt map, where a formula's own guess has proved poor."""
-        is_untried = self.job.problem.guess is not None and state.true_price < math.inf
-        if not (state.stage == "learn" and self._may_have_field and is_untried):
+        """In place of a learnt map, where a large formula's own guess has proved poor."""
+        job = self.job
+        is_large = job.problem.guess is not None and len(job.start) > rules.MAX_DENSE
+        if not (state.stage == "learn" and is_large and job.settings.method is None):
             return state
         new = with_field(self._walking, np.median(state.trail.walkers.vectors, axis=0))
         if new is None or new.price > max(state.price, state.true_price):

@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from ... import _rules as rules
 from ...execution._job import Stream
 from .._state import WarmupState
-from ..stages._walk import stand_ins
 from ..walking._arrival import set_out, settle
 from ..walking._walking import Walking
 from ._split import Split
@@ -35,9 +33,6 @@ def scattered(split: Split, state: WarmupState) -> WarmupState:
         raise ValueError("The log density is not finite at the mean of the Gaussian.")
     points = split.job.rng(Stream.STARTS).normal(size=shape)
     points = points if groups is None else points[groups]
-    if state.method == "field_split":  # with so many parameters, only a weight shows a poor draw
-        weights = split.runner.chains_at(metropolis, points).logdensity + (points**2).sum(1) / 2
-        points = points[stand_ins(~(weights > np.median(weights) - rules.FAILURE_GAP))]
     lowest = at_mean - 10 - 2 * points.shape[1]  # a Gaussian's draws lie d/2 below its mean
     for _ in range(_MAX_HALVINGS):
         is_low = split.runner.chains_at(metropolis, points).logdensity < lowest

@@ -13,6 +13,8 @@ from ._pattern import Evaluate, Pattern
 
 _DAMPINGS = (0.0, 1e-3, 0.03, 1.0, 30.0, 1e3)  # shares of the diagonal that are added, in turn
 _NUM_POWERS, _STIFF = 8, 3.0  # and the curvature over the precision's that is worth a sum
+_NO_BLOCKS = {"relax": 1, "panel_size": 1}  # most columns are too short to gain from them
+_AS_IT_STANDS = {"SymmetricMode": True, "Equil": False}
 
 
 class StiffSum(NamedTuple):
@@ -91,7 +93,7 @@ def _factorised(order: np.ndarray, matrix: Any) -> Precision | None:
             matrix + sparse.diags_array(damping * (sizes + sizes.mean())) if damping else matrix
         )
         try:
-            factor = splu(damped.tocsc(), "NATURAL", 0.0, options={"SymmetricMode": True})
+            factor = splu(damped.tocsc(), "NATURAL", 0.0, **_NO_BLOCKS, options=_AS_IT_STANDS)
         except RuntimeError:  # a pivot of exactly zero
             continue
         pivots, places = factor.U.diagonal(), np.arange(len(order))

@@ -1,0 +1,49 @@
+"""A target with a sparse Hessian: rotate behind a field layer, which needs no walk."""
+
+import numpy as np
+
+from ... import _rules as rules
+from ...approximate._refit import from_scales
+from ...dynamics._learnt import Affine
+from .._faults import Fault
+from .._state import WarmupState
+from ..stages._map import Map
+from ..stages._walk import stand_ins
+from ..walking._arrival import set_out
+from ..walking._fields import with_field
+from ._mapped import MappedSplit
+from ._starts import scattered
+
+_NO_FIELD = (
+    "The method 'field_split' cannot apply: the Hessian is not sparse enough, or the density has "
+    "no nearly Gaussian peak once a few scales are held."
+)
+
+
+class FieldSplit(MappedSplit):
+    methods = ("field_split",)
+
+    def begin(self, earlier: Affine | None = None) -> WarmupState | None:
+        """A small target is left to the walkers. So is a formula, whose own guess is quicker."""
+        job, is_named = self.job, self.job.settings.method is not None
+        if not is_named and (len(job.start) <= rules.MAX_DENSE or job.problem.guess is not None):
+            return None
+        start = job.problem.guess[0] if job.problem.guess else job.start
+        if state := with_field(self._walking, set_out(self._walking, start).walkers.vectors[0]):
+            return self._without_poor_starts(self.evaluated(scattered(self, state)))
+        if is_named:
+            raise ValueError(_NO_FIELD)
+        return None
+
+    def _without_poor_starts(self, state: WarmupState) -> WarmupState:
+        """With so many parameters, only its importance weight shows that a draw is poor."""
+        weights = state.logdensity + (state.points**2).sum(1) / 2
+        is_poor = weights < np.median(weights) - rules.FAILURE_GAP
+        return state._replace(points=state.points[stand_ins(is_poor)])
+
+    def advance(self, state: WarmupState) -> tuple[WarmupState, bool]:
+        """If the chains hardly move, walkers begin afresh, unless they have been here already."""
+        job, state = self.job, self._tuned(state)._replace(stage="done")
+        if Fault.HOPELESS in state.faults and not (job.settings.method or job.problem.guess):
+            return state._replace(map=Map(from_scales(job.start, 1 + 0 * job.start))), False
+        return state, True
