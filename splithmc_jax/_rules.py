@@ -112,6 +112,7 @@ MAX_STEPS, MOST_LENGTHENED = 16, 256
 ACCEPTANCE, LEAST_ACCEPTANCE = 0.85, 0.8  # without refinement, which takes care of stiff places
 BATCH_ACCEPTANCE = 0.92  # under `vmap`, where all wait for one that refines
 PILOT, MOST_PILOTS = 8, 8  # transitions, which give an acceptance rate to about 0.03
+REFIT_TRANSITIONS = 64  # for a Gaussian behind which even `MAX_STEPS` are needed
 LEAST_JUMP = 0.8  # a parameter's mean square move, over its variance, or else it lags
 HOPELESS_JUMP = 0.02  # over 200 transitions for an effective draw
 FEW_LEVELS, MOST_LEVELS = 2, 4  # of refinement, in pilots and at the end

@@ -116,6 +116,26 @@ def test_the_limit_holds_for_chains_that_refine(limit, batch_size):
     assert limit < 100_000 or result.stats["lp"].size > 0
 
 
+@pytest.mark.slow
+def test_a_dear_gaussian_is_refitted_to_exact_draws():
+    """Walkers stay in a horseshoe's stiff places, and leave its mean over half an sd off."""
+    given, offsets = headline.load("horseshoe").posterior()[:2], []
+    for seed in range(3):
+        with jax.enable_x64(True):
+            found = sample_quietly(seed, *given, method="gaussian_split", min_ess=1000)
+        gaussian, means = found.tuning.gaussian, found.draws.mean((0, 1))
+        offsets.append((gaussian.mean - means) / np.sqrt(np.diagonal(gaussian.covariance)))
+    assert np.abs(np.mean(offsets, axis=0)[1:3]).max() < 0.3  # the noise sd and the global scale
+
+
+def test_a_chain_that_runs_alone_may_use_more_than_its_share():
+    job = read_job(0, TARGET, START, None, None, None, Settings(*[None] * 6), 16_000)
+    runner = _runner.Runner(job, Progress(False))
+    kernel = shmc.hmc(TARGET, 0.1, 10).step.args[0]
+    assert runner._affordable(kernel) == 100
+    assert runner._affordable(kernel, pending=6000) == 1000
+
+
 def test_a_run_that_hit_the_limit_goes_on_from_its_checkpoint(tmp_path):
     model = shmc.models.logistic(*logistic_data())
     short = sample_quietly(0, model, max_gradients=8000, checkpoint=tmp_path)

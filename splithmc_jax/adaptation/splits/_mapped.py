@@ -23,7 +23,7 @@ from ._on_rows import PILOT, with_steps
 from ._pilots import run_pilot
 from ._probes import check_target
 from ._split import Split
-from ._tuning import tune_steps
+from ._tuning import refitted, tune_steps
 
 _TALL = 10_000  # rows. With fewer, compiling one more kernel takes longer than it saves.
 _WITHOUT_KICKS = 0.9  # the acceptance rate that such a kernel must show
@@ -83,7 +83,11 @@ class MappedSplit(Split):
         job, (_, layers, learnt) = self.job, state.map
         method = "scale_split" if layers.maps else job.settings.method or "gaussian_split"
         state = self._tuned(state._replace(method="transport_split" if learnt.maps else method))
-        return self._schedule.reconsidered(state) or state._replace(stage="done"), True
+        if again := self._schedule.reconsidered(state):
+            return again, True
+        if better := refitted(self, state):
+            state = self._tuned(better)
+        return state._replace(stage="done"), True
 
     def _tuned(self, state: WarmupState) -> WarmupState:
         job = self.job

@@ -8,9 +8,12 @@ import math
 import numpy as np
 
 from ... import _rules as rules
+from ...approximate._refit import Sample, refit
+from ...approximate._warp import pulled_back
 from ...kernels._refinement import FINER
 from .._faults import Fault
 from .._state import WarmupState
+from ..stages._map import Map
 from ..stages._steps import Aims, revised, trajectory
 from ..walking._thrift import counted_chains, wanted_ess
 from ..walking._walking import scaled
@@ -51,6 +54,23 @@ def _tried(split: Split, state: WarmupState, length: int) -> WarmupState:
     thin = math.ceil(time / rules.SLOW)
     thin = 1 if thin > 3 * rules.MOST_THIN else min(thin, rules.MOST_THIN)  # or none would mend it
     return state._replace(thin=thin, price=time * float(block.stats["gradient_cost"].mean()))
+
+
+def refitted(split: Split, state: WarmupState) -> WarmupState | None:
+    """With a Gaussian that is fitted to exact draws, if the tuned steps are very short.
+
+    Walkers with such steps have seen little, and mostly the stiff places.
+    """
+    length = scaled(rules.REFIT_TRANSITIONS, split.runner.num_chains)
+    is_fixed = split.job.gaussian or state.map.learnt.maps or state.has_wall or state.faults
+    if is_fixed or state.num_steps < rules.MAX_STEPS or _room(split, state) < 2 * length:
+        return None
+    state, block = split.run(state, length)
+    (old, layers, _), points = state.map, block.draws.reshape(-1, block.draws.shape[-1])
+    vectors = state.map.vectors(points[:: math.ceil(len(points) / rules.REFIT_ROWS)])
+    draws = Sample(vectors, split.runner.gradients(split.job.density, vectors)[1])
+    new = state._replace(map=Map(refit(old, pulled_back(layers, draws)), layers))
+    return new.with_chains_at(state.map.vectors(state.points))
 
 
 def _room(split: Split, state: WarmupState) -> float:
