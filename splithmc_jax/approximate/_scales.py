@@ -243,6 +243,8 @@ def fit_layer(
 ) -> ScaleLayer | None:
     """The layer for one scale. It leaves the `held` coordinates as they are, which include it."""
     probe, held = _Probe(gradients, draws), list(held)
+    if len({*held}) == len(probe.origin):
+        return None
     basis: Dense | Diagonal
     if len(probe.origin) <= MAX_DENSE:
         if not (dense := _dense_directions(probe, draws, index, held)):

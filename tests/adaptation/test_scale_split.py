@@ -65,6 +65,7 @@ def hierarchy(size):
 def test_a_layer_finds_the_scale_and_its_rate_and_leaves_a_gaussian(size):
     gradients, draws = hierarchy(size)
     assert find_scales(gradients, draws, draws, [], RNG)[0] == 0
+    assert fit_layer(gradients, draws, 0, range(draws.vectors.shape[1]), RNG) is None  # all held
     layer = fit_layer(gradients, draws, 0, [0], RNG)
     assert np.sum(layer.share > 0.99) == size - 2
     np.testing.assert_allclose(layer.rate[layer.share > 0.99], -2, atol=0.01)
