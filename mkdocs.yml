@@ -9,6 +9,7 @@ nav:
       - getting-started.md
       - regressions.md
       - after-the-fit.md
+      - recipes.md
       - fields.md
       - many.md
       - warnings.md

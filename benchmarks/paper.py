@@ -1,8 +1,7 @@
 """The paper's tables: its four problems and three methods, at its settings and N = 50,000."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 import splithmc_jax as shmc
@@ -57,10 +56,8 @@ def acceptance_of(stats: dict) -> tuple[float, float]:
     return means.mean(), means.std(ddof=1) / np.sqrt(len(means))
 
 
-def _row(kernel: shmc.Kernel, start: dict, length: int) -> dict:
+def _row(run: Any, seconds: float) -> dict:
     """The chains are laid end to end. τ is for the log likelihood, and τ_β for the sum of β²."""
-    compiled = jax.jit(shmc.run_chains, static_argnums=3).lower(1, kernel, start, length).compile()
-    run, seconds = harness.timed(lambda: compiled(1, kernel, start))
     stats = {name: np.ravel(values) for name, values in run.stats.items()}
     num_draws = len(stats["lp"])
     draws = intercept_first(run.draws).astype(float).reshape(num_draws, -1)
@@ -79,8 +76,9 @@ def measure(name: str, options: harness.Options) -> dict:
     gaussian = shmc.laplace(model, mode.position)
     kernels["preconditioned split"] = shmc.gaussian_split_hmc(model, gaussian, 1.745 / 2, 2)
     kernels["critical split"] = tuned.kernel
-    length = 2 if options.is_quick else 50_000 // 16
-    return {method: _row(kernel, tuned.positions, length) for method, kernel in kernels.items()}
+    length = 4 if options.is_quick else 50_000 // 16
+    table = shmc.compare(1, kernels, tuned.positions, length)
+    return {x: _row(table.runs[x], t) for x, t in zip(table.names, table["seconds"], strict=True)}
 
 
 if __name__ == "__main__":

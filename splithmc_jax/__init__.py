@@ -20,8 +20,10 @@ from .kernels import (
 )
 from .many._sample_many import sample_many
 from .models import random_subsets, split_data
+from .results._comparison import compare
 from .results.many._result import ManyResult
 from .sampling import Result, load, sample, warmup
+from .targets._bounded import bounded
 
 _pickles.register(__name__)
 
@@ -32,6 +34,8 @@ __all__ = [
     "Result",
     "SamplingWarning",
     "adapt",
+    "bounded",
+    "compare",
     "critical_split_hmc",
     "datasets",
     "diagnostics",

@@ -95,32 +95,17 @@ def _many(_: argparse.Namespace) -> None:
     )
 
 
-def _report(name: str, run: Any, seconds: float) -> None:
-    ess, stats = shmc.diagnostics.worst_ess(run.draws), run.stats
-    spent = (
-        run.costs["sampling"].gradients if hasattr(run, "costs") else stats["gradient_cost"].sum()
-    )
-    per_gradient, acceptance = ess / spent, stats["acceptance_rate"].mean()
-    print(f"{name:<22}{acceptance:>11.2f}{ess:>11.0f}{per_gradient:>14.4f}{ess / seconds:>12.0f}")
-
-
 def _against_the_paper(options: argparse.Namespace, X: np.ndarray, y: np.ndarray) -> None:
     title = f"Logistic regression on {options.dataset}: {len(X):,} rows, {X.shape[1]} covariates"
-    result = _fit(options, title, model := shmc.models.logistic(X, y))
-    print("\nAgainst the paper's methods, at its settings. Times leave out compilation.\n")
-    print(f"{'':<22}{'acceptance':>11}{'worst ESS':>11}{'ESS/gradient':>14}{'ESS/second':>12}")
+    _fit(options, title, model := shmc.models.logistic(X, y))
+    print("\nAgainst the paper's methods, at its settings. The rates leave out compiling.\n")
     mode = shmc.find_map(model)
     kernels = paper_kernels(options.dataset, model, mode)
     gaussian = shmc.laplace(model, mode.position)
     kernels["preconditioned split"] = shmc.gaussian_split_hmc(model, gaussian, 1.745 / 2, 2)
-    starts = jax.tree.map(lambda draws: draws[:, -1], result.draws)
-    for name, kernel in kernels.items():
-        run = jax.jit(shmc.run_chains, static_argnums=3)
-        compiled = run.lower(1, kernel, starts, options.draws).compile()
-        began = time.perf_counter()
-        chains = jax.block_until_ready(compiled(1, kernel, starts))
-        _report(name, chains, time.perf_counter() - began)
-    _report("sample", result, result.costs["sampling"].seconds)
+    tuned = shmc.warmup(0, model, num_chains=options.chains)
+    kernels["sample"] = tuned.kernel
+    print(shmc.compare(1, kernels, tuned.positions, options.draws))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

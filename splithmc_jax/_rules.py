@@ -118,6 +118,10 @@ HOPELESS_JUMP = 0.02  # over 200 transitions for an effective draw
 FEW_LEVELS, MOST_LEVELS = 2, 4  # of refinement, in pilots and at the end
 SLOW, MOST_THIN = 4, 8  # transitions for each effective draw, beyond which draws are thinned
 
+# An earlier fit's map
+RECENTRING = 16  # steps of walking between a first shift to the new mean and a second
+REUSE_SLACK = 1.3  # times its earlier steps, rounded up. With more, it no longer fits.
+
 # Checks on the target
 MAX_ROUNDING = 0.05  # of an energy, or of a position in standard deviations
 FAR, MOST_RAYS = 30.0, 64  # sds at which tails are looked at, and along how many coordinates

@@ -1,5 +1,7 @@
 """Run a kernel: `vmap` over chains, `scan` over draws."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,8 +10,10 @@ import numpy as np
 from ._support import checks
 from ._support.arrays import Array, PyTree
 from ._support.compiled import compiled
+from ._support.functions import as_pytree
 from ._support.varying import axes_of, vary
 from .kernels._metropolis import Kernel, freeze_kernel
+from .targets._freezing import freeze
 
 __all__ = ["run_chains"]
 
@@ -33,15 +37,25 @@ def collect_stats(logdensity: Array, info: Any) -> dict[str, Array]:
     return stats | {"lp": logdensity}
 
 
-def run_chains(key: Any, kernel: Kernel, initial_positions: PyTree, num_draws: int) -> Chains:
-    """Run one chain from each start, keeping every draw. It traces under `jit` and `vmap`.
+def run_chains(
+    key: Any,
+    kernel: Kernel,
+    initial_positions: PyTree,
+    num_draws: int,
+    thin: int = 1,
+    keep: Callable[[PyTree], PyTree] | None = None,
+) -> Chains:
+    """Run one chain from each start. It traces under `jit` and `vmap`.
 
     Args:
         key: A key of either style, or an integer seed.
         kernel: Any kernel. A new one of the same kind and shapes compiles nothing.
         initial_positions: A position with a leading axis of chains. Whole numbers stay whole if
             the kernel keeps them so, as a Gibbs sweep does.
-        num_draws: Transitions in each chain.
+        num_draws: Draws to keep from each chain.
+        thin: Transitions for each draw. Their acceptance rates are averaged, their steps and costs
+            summed, and a draw is `diverging` if any of them was.
+        keep: A JAX function of one position. Only its output is stored.
 
     Returns:
         `draws`, with leading axes (chain, draw), and `stats`, a dict of (chain, draw) arrays.
@@ -50,21 +64,36 @@ def run_chains(key: Any, kernel: Kernel, initial_positions: PyTree, num_draws: i
     >>> shmc.run_chains(0, kernel, jnp.zeros((8, 3)), 100).draws.shape
     (8, 100, 3)
     """
+    arguments, lengths = _prepared(key, kernel, initial_positions, num_draws, thin, keep)
+    return _run(*arguments, **lengths)
+
+
+def _prepared(
+    key: Any, kernel: Kernel, initial_positions: PyTree, num_draws: int, thin: int, keep: Any
+) -> tuple[tuple[Any, ...], dict[str, int]]:
+    """The arguments of `_run`, checked and frozen."""
     if not (hasattr(kernel, "init") and hasattr(kernel, "step")):
         raise TypeError(f"kernel must have init and step, but it is a {type(kernel).__name__}.")
-    num_draws = checks.count("num_draws", num_draws)
+    lengths = {
+        "num_draws": checks.count("num_draws", num_draws),
+        "thin": checks.count("thin", thin),
+    }
     positions = checks.position(initial_positions, "initial_positions")
-    checks.count_chains(positions)
+    num_chains = checks.count_chains(positions)
     checks.finite(positions, "initial_positions")
-    num_bytes = num_draws * sum(np.size(x) * x.dtype.itemsize for x in jax.tree.leaves(positions))
-    checks.fits_in_memory("The draws", num_bytes, "Lower num_draws, or use sample's thin or keep.")
     key = checks.key(key)
     given = checks.position(initial_positions, as_floats=False)
     if any(x.dtype.kind in "iub" for x in jax.tree.leaves(given)):
         positions = _with_whole_leaves(key, kernel, given, positions)
     positions = vary(positions, axes_of(key, kernel, positions))
-    kernel = freeze_kernel(kernel, jax.eval_shape(_one_chain, positions), key)
-    return _run(key, kernel, positions, num_draws=num_draws)
+    kept = one = jax.eval_shape(_one_chain, positions)
+    if keep is not None:
+        keep = freeze(as_pytree(keep, "keep"), one)
+        kept = jax.eval_shape(lambda x: keep(x), one)
+    size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(kept))
+    advice = "Lower num_draws, or use thin or keep."
+    checks.fits_in_memory("The draws", lengths["num_draws"] * num_chains * size, advice)
+    return (key, freeze_kernel(kernel, one, key), positions, keep), lengths
 
 
 def _with_whole_leaves(key: Array, kernel: Kernel, given: PyTree, floats: PyTree) -> PyTree:
@@ -86,12 +115,41 @@ def _one_chain(positions: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[0], positions)
 
 
-@compiled
-def _run(key: Array, kernel: Kernel, positions: PyTree, *, num_draws: int) -> Chains:
-    def advance(states: Any, keys: Array) -> tuple[Any, Chains]:
-        states, info = jax.vmap(kernel.step)(keys, states)
-        return states, Chains(states.position, collect_stats(states.logdensity, info))
+def _over_transitions(name: str, values: Array) -> Array:
+    if name == "diverging":
+        return values.any(0)
+    if name in ("n_steps", "gradient_cost"):
+        return values.sum(0, dtype=values.dtype)
+    return values.mean(0) if name == "acceptance_rate" else values[-1]
 
-    keys = jax.random.split(key, (num_draws + 1, checks.count_chains(positions)))
-    _, history = jax.lax.scan(advance, jax.vmap(kernel.init)(positions, keys[0]), keys[1:])
+
+@compiled
+def _run(
+    key: Array, kernel: Kernel, positions: PyTree, keep: Any, *, num_draws: int, thin: int
+) -> Chains:
+    def transition(states: Any, keys: Array) -> tuple[Any, dict[str, Array]]:
+        states, info = jax.vmap(kernel.step)(keys, states)
+        return states, collect_stats(states.logdensity, info)
+
+    def draw(states: Any, keys: Array) -> tuple[Any, Chains]:
+        if thin == 1:
+            states, stats = transition(states, keys[0])
+        else:
+            states, each = jax.lax.scan(transition, states, keys)
+            stats = {name: _over_transitions(name, values) for name, values in each.items()}
+        kept = states.position if keep is None else jax.vmap(lambda x: keep(x))(states.position)
+        return states, Chains(kept, stats)
+
+    keys = jax.random.split(key, (num_draws * thin + 1, checks.count_chains(positions)))
+    first = jax.vmap(kernel.init)(positions, keys[0])
+    _, history = jax.lax.scan(draw, first, keys[1:].reshape(num_draws, thin, *keys.shape[1:]))
     return jax.tree.map(lambda x: x.swapaxes(0, 1), history)
+
+
+def compile_run(
+    key: Any, kernel: Kernel, positions: PyTree, num_draws: int
+) -> Callable[[], Chains]:
+    """The same run, with nothing left to do but call it."""
+    arguments, lengths = _prepared(key, kernel, positions, num_draws, 1, None)
+    leaves = jax.block_until_ready(jax.tree.leaves(arguments))
+    return functools.partial(_run.lower(*arguments, **lengths).compile(), *leaves)

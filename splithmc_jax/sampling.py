@@ -14,6 +14,7 @@ from ._support.functions import Target
 from ._support.progress import Progress
 from .adaptation._driver import Driver
 from .adaptation._state import Tuning
+from .adaptation.walking._reuse import with_tuning
 from .execution._devices import memory_advice
 from .execution._draws import USUAL_DRAWS, Draws
 from .execution._job import Settings, read_job
@@ -54,6 +55,7 @@ def warmup(
     progress: bool = True,
     mesh: Any = None,
     max_gradients: float | None = None,
+    tuning: Tuning | None = None,
 ) -> Warmup:
     """The warm-up of `sample` by itself. The arguments are the same.
 
@@ -68,6 +70,7 @@ def warmup(
     settings = Settings(num_chains, num_warmup, target_acceptance, batch_size, force_dtype, method)
     starts = initial_position, initial_positions
     job = read_job(key, target, *starts, gaussian, mesh, settings, max_gradients)
+    job = with_tuning(job, tuning)
     with memory_advice("chains"), contextlib.closing(Progress(progress)) as bar:
         driver = Driver(job, Runner(job, bar))
         try:
@@ -105,6 +108,7 @@ def sample(
     mesh: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     max_gradients: float | None = None,
+    tuning: Tuning | None = None,
 ) -> Result:
     """Draw from a posterior, with nothing to tune. Trouble raises a `SamplingWarning`.
 
@@ -114,7 +118,8 @@ def sample(
         key: A key of either style, or an integer seed. One key gives one result.
         target: A model from `models` or `interop`, or any differentiable function from a pytree of
             floats to a log density.
-        initial_position: One point, from which warm-up sets out. Models bring their own.
+        initial_position: One point, from which warm-up sets out. Models bring their own. For an
+            imported or `bounded` target it is unconstrained: use `target.unconstrain(values)`.
         initial_positions: Or a start for each chain, along a leading axis.
         num_chains: By default 16, or as many as `initial_positions` has.
         num_draws: Draws to keep from each chain, 1,000 by default.
@@ -138,6 +143,8 @@ def sample(
         max_gradients: Say that evaluations of the target are what you pay for. The call spends as
             few as it can, however long compiling takes. It stops with a warning before it would
             pass this many, counted as in `costs`.
+        tuning: An earlier result's, for a position of the same shape. Warm-up begins with its map
+            and its steps, and learns a map afresh only if that one no longer fits.
 
     >>> result = shmc.sample(0, lambda x: -((x["mu"] - 3) ** 2) / 2, {"mu": 0.0})
     >>> print(result.draws["mu"].shape, result.draws["mu"].mean().round(1))
@@ -146,6 +153,7 @@ def sample(
     settings = Settings(num_chains, num_warmup, target_acceptance, batch_size, force_dtype, method)
     starts = initial_position, initial_positions
     job = read_job(key, target, *starts, gaussian, mesh, settings, max_gradients)
+    job = with_tuning(job, tuning)
     draws = Draws(
         job, num_draws=num_draws, min_ess=min_ess, thin=thin, keep=keep, agree=chains_agree
     )

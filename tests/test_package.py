@@ -60,7 +60,7 @@ def test_the_demo_runs_on_a_real_file(capsys):
     assert main(["--dataset", "ctg", "--chains", "4", "--draws", "1500"]) == 0
     fit, comparison = capsys.readouterr().out.split("Against the paper's methods")
     assert "2,126 rows, 21 covariates" in fit
-    rows = re.findall(r"^(\w[\w ]+?) +0\.\d\d +\d+ +(\S+) +\d+$", comparison, re.MULTILINE)
+    rows = re.findall(r"^(\w[\w ]+?) +\d+ +\d\.\d{3} +\d+ +(\S+) ", comparison, re.MULTILINE)
     per_gradient = {name: float(value) for name, value in rows}
     assert per_gradient["sample"] > per_gradient["preconditioned split"] > per_gradient["HMC"]
 

@@ -153,6 +153,19 @@ def _is_numbers(node: Any) -> bool:
     )
 
 
+_PARTITION = (
+    " Split the Equinox module with `arrays, rest = equinox.partition(module, "
+    "equinox.is_inexact_array)`, sample the arrays, and call `equinox.combine` in the target."
+)
+
+
+def _has_module(tree: PyTree) -> bool:
+    def is_module(node: Any) -> bool:
+        return any(cls.__module__.startswith("equinox") for cls in type(node).__mro__)
+
+    return any(map(is_module, jax.tree.leaves(tree, is_module)))
+
+
 def position(tree: PyTree, name: str = "position", *, as_floats: bool = True) -> PyTree:
     """A pytree of arrays, in which a list of numbers is one array."""
 
@@ -168,10 +181,11 @@ def position(tree: PyTree, name: str = "position", *, as_floats: bool = True) ->
                 "imaginary parts two parameters, and join them in the target."
             )
         else:
-            raise TypeError(f"{name} must hold real numbers only, but it holds {leaf!r}.")
+            advice = _PARTITION if _has_module(given) else ""
+            raise TypeError(f"{name} must hold real numbers only, but it holds {leaf!r}.{advice}")
         return namespace(array).asarray(array, dtype)
 
-    tree = jax.tree.map(as_float, tree, is_leaf=_is_numbers)
+    tree = jax.tree.map(as_float, given := tree, is_leaf=_is_numbers)
     if Layout.of(tree).size == 0:
         raise ValueError(f"{name} holds no parameters.")
     return tree

@@ -7,16 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from .. import _rules as rules
 from .._support import checks
 from ..execution._job import Job
 from ..execution._runner import Runner
 from ..targets._indexes import index_warnings
+from ._faults import Fault
 from ._state import Tuning, WarmupState
 from .splits._critical_split import CriticalSplit
 from .splits._field_split import FieldSplit
 from .splits._mapped import MappedSplit
 from .splits._split import Split
 from .splits._thinned_split import ThinnedSplit
+from .walking._reuse import earlier_state
 
 _SPARE_BLOCK = 100  # transitions at a time, to use up a budget that tuning did not need
 _DOING = {"walk": "fitting a map", "learn": "learning a map", "tune": "tuning the steps"}
@@ -50,7 +53,7 @@ class Driver:
         """Go on from a saved state, or from the beginning, until everything is frozen."""
         if state is None:
             self._runner.progress.begin("warm-up, finding the posterior", unit="steps")
-            save(state := self._timed("setup", self._begin), None)
+            save(state := self._timed("setup", lambda: self._resume() or self._begin()), None)
         self.latest = state
         while state.stage != "done":
             unit = "transitions" if state.stage == "tune" else "steps"
@@ -79,6 +82,14 @@ class Driver:
         total = np.add(state.costs.get(phase, 0.0), spent).tolist()
         return state._replace(costs={**state.costs, phase: total})
 
+    def _resume(self) -> WarmupState | None:
+        """From an earlier fit's map, unless another method is named."""
+        tuning, named = self._job.tuning, self._job.settings.method
+        if tuning is None or named not in (None, tuning.method):
+            return None
+        split = next((x for x in self._splits if tuning.method in x.methods), None)
+        return split.resume(earlier_state(tuning)) if split else None
+
     def _begin(self) -> WarmupState:
         for split in self._splits:
             if (state := split.begin()) is not None:
@@ -90,7 +101,10 @@ class Driver:
 
     def _advance(self, state: WarmupState) -> WarmupState:
         split, job = self.split(state), self._job
-        state, suits = split.advance(state)
+        most_steps = math.ceil(rules.REUSE_SLACK * state.reused_steps)
+        state, suits = split.advance(state._replace(reused_steps=0))
+        if most_steps and (state.num_steps > most_steps or Fault.HOPELESS in state.faults):
+            return self._begin()._replace(num_transitions=state.num_transitions, costs=state.costs)
         for successor in [] if suits else self._splits[self._splits.index(split) + 1 :]:
             if (new := successor.begin(state.map.gaussian)) is not None:
                 return new._replace(num_transitions=state.num_transitions, costs=state.costs)

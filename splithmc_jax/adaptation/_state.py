@@ -9,6 +9,10 @@ from .stages._map import Map
 from .stages._walk import Evidence, Walkers
 
 _NOTHING: Mapping[Any, Any] = {}
+NO_MAP = (
+    "{} needs the earlier fit's map, which is not kept for a set of sample_many, nor in a file "
+    "from an earlier release. Fit it again with sample."
+)
 
 
 class Trail(NamedTuple):
@@ -30,6 +34,7 @@ class WarmupState(NamedTuple):
     num_passes: int = 0  # in this stage
     price: float = math.inf  # gradients for each effective draw, as the walkers judge it
     true_price: float = 0.0  # as a trial of a kernel with no learnt map found it
+    reused_steps: int = 0  # that an earlier fit took behind this map, until pilots have tried it
     points: Any = None  # the chains behind the map, as (chains, d), once tuning has begun
     logdensity: Any = None  # at the points. Each stage computes it anew, so it is not saved.
     step_size: float = 1.0
@@ -71,8 +76,8 @@ class Tuning(NamedTuple):
         jitter: A transition shortens its steps by a random share, of at most this.
         fraction: The share of a regression's rows whose gradients are computed, or None.
         num_warmup: The transitions that each chain made in warm-up.
-        gaussian: A `Gaussian` approximation of the posterior. `load` leaves it out.
-        approximation: The argument for `scale_split_hmc`. `load` leaves it out.
+        gaussian: A `Gaussian` approximation of the posterior.
+        approximation: The argument for `scale_split_hmc`.
         scales: The names of the parameters that were found to set the widths of others.
     """
 

@@ -203,6 +203,11 @@ class Composition:
         fields = [index for part in self.maps for index in getattr(part, "scales", ())]
         return list(dict.fromkeys([*(int(layer.index) for layer in layers), *fields]))
 
+    @property
+    def log_constant(self) -> Any:
+        """What `forward` leaves out of the log Jacobian."""
+        return sum(getattr(part, "log_constant", 0.0) for part in self.maps)
+
     def forward(self, u: Array) -> tuple[Array, Array]:
         log_jacobian = namespace(u).zeros(u.shape[:-1], u.dtype)
         for part in reversed(self.maps):

@@ -1,7 +1,7 @@
 """The bijections of a learnt map, in the form of those in `_bijections`.
 
 A few coordinates g are conditioners. Given them the rest is nearly Gaussian, with a mean and widths
-that are small learnt functions of g. A log Jacobian here may leave out a constant.
+that are small learnt functions of g. A log Jacobian here leaves out its `log_constant`.
 """
 
 from collections.abc import Callable
@@ -39,6 +39,10 @@ class Affine:
 
     def forward(self, u: Array) -> tuple[Array, Any]:
         return along_last(self.shift, u) + self.factor.color(u), 0.0
+
+    @property
+    def log_constant(self) -> Any:
+        return self.factor.log_determinant()
 
     def inverse(self, x: Array) -> Array:
         return self.factor.whiten(x - along_last(self.shift, x))
@@ -82,6 +86,10 @@ class Tails:
         angle, slope, _ = self.straightening.with_derivatives(xp.arcsinh(t))
         y = xp.sinh(rescale(angle, self.power))
         return rescale(y, self.outer), xp.log(slope * xp.sqrt((1 + y * y) / (1 + t * t))).sum(-1)
+
+    @property
+    def log_constant(self) -> Any:
+        return namespace(self).log(self.outer * self.power / self.inner).sum()
 
     def inverse(self, x: Array) -> Array:
         return self.pull_back(x, x)[0]
@@ -199,6 +207,10 @@ class Conditional:
         x = mean + xp.exp(log_width) * rescale(self._replacing(shaped, along, mixed), self.sds)
         return x, log_jacobian + log_width.sum(-1) + log_stretch.sum(-1)
 
+    @property
+    def log_constant(self) -> Any:
+        return namespace(self).log(self.sds).sum() + self.mixing.log_determinant()
+
     def _undo(self, moments: tuple[Array, ...], x: Array) -> tuple[Array, Array]:
         """The shaped u, and how far it is stretched to along each direction."""
         xp, (mean, log_width, shift, log_stretch) = namespace(self, x), moments
@@ -226,6 +238,10 @@ class Transport:
 
     flow: Composition
     rest: Conditional | None
+
+    @property
+    def log_constant(self) -> Any:
+        return self.flow.log_constant + (self.rest.log_constant if self.rest else 0.0)
 
     def _split(self, rest: Conditional, vectors: Array) -> tuple[Array, Array]:
         return vectors[..., : len(rest.regression)], vectors[..., len(rest.regression) :]

@@ -2,10 +2,14 @@
 
 from typing import Any
 
-from .._support.arrays import Array, Layout, PyTree, Scalar, pytree
+import jax
+import numpy as np
+
+from .._support.arrays import Array, Layout, PyTree, Scalar, on_host, pytree, ravel
 from .._support.functions import evaluate
-from ..gaussian import Gaussian, Whitened
+from ..gaussian import Gaussian, Whitened, factor_of
 from ._bijections import Composition
+from ._learnt import Affine
 
 
 @pytree
@@ -33,6 +37,16 @@ class Warped:
     def whiten(self, position: PyTree) -> Array:
         layout = Layout.of(self.mean)
         return self.gaussian.whiten(layout.unravel(self.bijection.inverse(layout.ravel(position))))
+
+
+def flattened(frame: Gaussian | Warped) -> Composition:
+    """The same map to flat positions, in float64 on the host. Its last part is the Gaussian."""
+    frame = jax.device_get(frame)
+    gaussian, maps = (
+        (frame.gaussian, frame.bijection.maps) if isinstance(frame, Warped) else (frame, ())
+    )
+    whole = Composition((*maps, Affine(ravel(gaussian.mean), factor_of(gaussian))))
+    return jax.tree.map(lambda x: x if np.result_type(x).kind == "i" else on_host(x), whole)
 
 
 def color_with_jacobian(frame: Any, whitened: Array) -> tuple[PyTree, Scalar]:

@@ -75,6 +75,7 @@ class Job(NamedTuple):
     padding: int  # rows of no weight that the model was given
     min_ess: float | None = None  # the most that the draws are needed for
     max_gradients: float = math.inf
+    tuning: Any = None  # an earlier fit's, to begin from
 
     @property
     def density(self) -> Target:

@@ -24,11 +24,11 @@ NO_GRADIENT = (
 )
 
 
-def refuse_unsuitable(latent: Iterable[str], discrete: list[str]) -> None:
+def refuse_unsuitable(latent: Iterable[str], discrete: list[str], advice: str = "") -> None:
     if discrete:
         raise ValueError(
             f"The model has discrete latent variables: {', '.join(map(repr, discrete))}. HMC moves "
-            "only continuous ones. Sum them out of the model, for instance with a mixture."
+            f"only continuous ones. Sum them out of the model, for instance with a mixture.{advice}"
         )
     if not latent:
         raise ValueError("The model has no latent variables to sample.")

@@ -8,15 +8,20 @@ import jax
 import numpy as np
 
 from .._support import checks
-from .._support.arrays import STATIC, Array, PyTree, pytree
+from .._support.arrays import STATIC, Array, PyTree, is_traced, pytree
 from .._support.compiled import compiled
 from .._support.functions import Target
 from ..targets._coordinates import Coordinates
 from ..targets._freezing import freeze
 from ..targets._names import Names
-from ..targets._problem import Arrays, Pointwise, Problem, problem_of
+from ..targets._problem import IMPROPER, Arrays, Pointwise, Problem, problem_of
+from ._kept import Aside, Kept
 
 _BLOCK = 256  # draws
+_SUMMED_OUT = (
+    "{} depends on the discrete sites {}, which are summed out and have no draws. Draw them with "
+    "numpyro.infer.Predictive(..., infer_discrete=True), or sum them out by hand."
+)
 
 
 @pytree
@@ -33,6 +38,10 @@ class Contents:
     aliases: tuple[tuple[str, str], ...] = dataclasses.field(default=(), metadata=STATIC)
     # The terms that are added straight to the log density, as the user would look for them.
     factors: tuple[str, ...] = dataclasses.field(default=(), metadata=STATIC)
+    # From the variables that `needs` names to a position. It runs the model as it is now.
+    inverse: Aside | None = dataclasses.field(default=None, metadata=STATIC)
+    improper: tuple[str, ...] = dataclasses.field(default=(), metadata=STATIC)  # by their priors
+    summed_out: tuple[str, ...] = dataclasses.field(default=(), metadata=STATIC)  # discrete sites
 
     def warn_of_factors(self, what: str, advice: str) -> None:
         if self.factors:
@@ -59,13 +68,43 @@ class ImportedModel:
     def __call__(self, position: PyTree) -> Array:
         return self._contents.logdensity(position)
 
+    def unconstrain(self, values: dict[str, Array]) -> PyTree:
+        """The position at which the model's variables have these values, as a draw holds them.
+
+        Leading axes pass through, and deterministics may be left out.
+        """
+        contents = self._contents
+        if absent := [name for name in contents.needs if name not in values]:
+            raise ValueError(f"The values lack {absent}, which the model has.")
+        if contents.inverse is None:
+            raise ValueError("This model is from an earlier release. Import it again.")
+        values = checks.position({name: values[name] for name in contents.needs}, "values")
+        shapes = jax.eval_shape(lambda: self.constrain(self.initial_position))
+        example = {name: shapes[name] for name in values}
+        position = Kept.of(contents.inverse.value, example, "model's unconstrain")(values)
+        if not is_traced(position):
+            _check_inverse(values, self.constrain(position))
+        return position
+
     def log_likelihood(self, draws: dict[str, Array]) -> dict[str, np.ndarray]:
         """For each observed variable, its pointwise log likelihood at constrained draws."""
+        if sites := self._contents.summed_out:
+            raise ValueError(_SUMMED_OUT.format("The log likelihood of a row", list(sites)))
         lead, flat = _flatten(self._contents, draws)
         advice = "If that holds data, write it as the distribution of an observed variable."
         self._contents.warn_of_factors("The log likelihood has", advice)
         values = for_each_draw(self._contents.pointwise, flat, "The pointwise log likelihood")
         return _unflatten(lead, values)
+
+
+def _check_inverse(values: dict[str, Array], again: dict[str, Array]) -> None:
+    for name, wanted in jax.device_get(values).items():
+        tolerance = np.finfo(wanted.dtype).eps ** 0.3 * (np.abs(wanted) + np.abs(wanted).mean())
+        if not (np.abs(np.asarray(again[name]) - wanted) <= tolerance).all():
+            raise ValueError(
+                f"No position gives this value of {name!r}. It lies outside its support, or else "
+                "the model has changed since its import."
+            )
 
 
 def _unflatten(lead: tuple[int, ...], values: Arrays) -> Arrays:
@@ -127,9 +166,17 @@ class ImportedProblem(Problem):
         own = dict(self._contents.aliases)
         return self.names.entries_of({own.get(leaf, leaf): x for leaf, x in shapes.items()})
 
+    def positions(self, draws: PyTree, rng: np.random.Generator) -> PyTree:
+        return self._model.unconstrain(draws)
+
+    def log_constant(self, position: PyTree) -> float:
+        for name in self._contents.improper:
+            raise ValueError(IMPROPER.format(repr(name)))
+        return 0.0
+
     def pointwise(self, draws: PyTree, key: Array | None) -> Pointwise:
         contents, new = self._contents, None
-        if key is not None:
+        if key is not None and not contents.summed_out:
             lead, flat = _flatten(contents, draws)
             advice = "If that changes the outcomes, as a truncation does, the draws are wrong."
             contents.warn_of_factors("The predictive draws follow", advice)

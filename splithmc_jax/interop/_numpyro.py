@@ -19,10 +19,19 @@ from .._support.functions import as_pytree
 from ..targets._fingerprint import digest
 from ..targets._freezing import snapshot
 from ..targets._tracing import Traced, afresh, trace
-from . import _common, _idle, _typical
+from . import _common, _enumeration, _idle, _typical
 from ._imported import Contents, ImportedModel, for_each_draw
 from ._kept import CHANGED, Aside, Kept
-from ._sites import dims_of, factor_names, is_latent, observed_sites, unconstrained, warn_of_fixed
+from ._sites import (
+    dims_of,
+    factor_names,
+    is_enumerated,
+    is_improper,
+    is_latent,
+    observed_sites,
+    unconstrained,
+    warn_of_fixed,
+)
 
 _NUM_PRIOR_DRAWS = 16
 _SPREAD = 0.3  # in prior sds: enough to break a symmetry
@@ -30,6 +39,7 @@ _NO_MAP = (
     "The site {0!r} lies on {1}, which NumPyro cannot map to the real line. Reparameterise it with "
     "numpyro.handlers.reparam, as by config={{{0!r}: ProjectedNormalReparam()}} for a direction."
 )
+_MARK = ' Or mark each with infer={"enumerate": "parallel"}.'
 
 _one_at_a_time = threading.RLock()  # all threads share NumPyro's stack of handlers
 
@@ -47,20 +57,36 @@ def _seeded(model: Model, seed: int = 0) -> Model:
     return with_seed(model, jax.random.key(seed))
 
 
-def _logdensity(model: Model, idle: dict[str, Array], position: PyTree) -> Array:
+def _logdensity(
+    model: Model, idle: dict[str, Array], position: PyTree, depth: int | None = None
+) -> Array:
     from numpyro.handlers import trace
-    from numpyro.infer.util import potential_energy
 
     with _one_at_a_time:
-        value = -potential_energy(watched := trace(_seeded(model)), (), {}, position)
+        value = -_enumeration.potential_energy(watched := trace(_seeded(model)), depth, position)
     return value + _idle.logdensity(watched.trace, idle, position) if idle else value
 
 
-def _constrain(model: Model, position: PyTree) -> dict[str, Array]:
+def _constrain(model: Model, position: PyTree, hidden: tuple[str, ...] = ()) -> dict[str, Array]:
     from numpyro.infer.util import constrain_fn
 
     with _one_at_a_time:
-        return constrain_fn(_seeded(model), (), {}, position, return_deterministic=True)
+        values = constrain_fn(_seeded(model), (), {}, position, return_deterministic=True)
+    return {name: x for name, x in values.items() if name not in hidden}
+
+
+def _unconstrain(model: Model, draw: dict[str, Array]) -> PyTree:
+    return unconstrained(_sites(_seeded(model), data=draw))
+
+
+def _reading(model: Model, discrete: dict[str, Any], position: PyTree) -> tuple[str, ...]:
+    """The deterministics that read a discrete site, and so have no value once it is summed out."""
+    from numpyro.handlers import condition
+
+    def values(discrete: dict[str, Array]) -> dict[str, Array]:
+        return _constrain(condition(model, discrete), jax.tree.map(jax.numpy.asarray, position))
+
+    return tuple(sorted(_enumeration.readers(values, discrete))) if discrete else ()
 
 
 def _sites(model: Model, **values: Any) -> dict[str, dict[str, Any]]:
@@ -141,9 +167,10 @@ def _survey(model: Model, found: dict[str, Any], spread: Array) -> tuple[PyTree,
             raise ValueError(_NO_MAP.format(site["name"], site["fn"].support)) from error
 
     sites = _sites(_seeded(model), substitute_fn=typical)
-    latent = {name: site["fn"] for name, site in sites.items() if is_latent(site)}
+    summed = {name: site["value"] for name, site in sites.items() if is_enumerated(site)}
+    latent = {x: site["fn"] for x, site in sites.items() if is_latent(site) and x not in summed}
     discrete = [name for name, fn in latent.items() if fn.support.is_discrete]
-    _common.refuse_unsuitable(latent, discrete)
+    _common.refuse_unsuitable(latent, discrete, _MARK)
     for name, site in sites.items():
         if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
             raise ValueError(f"The plate {name!r} subsamples, but exact draws need all the data.")
@@ -154,6 +181,11 @@ def _survey(model: Model, found: dict[str, Any], spread: Array) -> tuple[PyTree,
     params = {name: site["value"] for name, site in sites.items() if site["type"] == "param"}
     found["factors"], found["params"] = factor_names(sites), jax.eval_shape(lambda: params)
     found["terms"] = [name for name, site in sites.items() if site["type"] == "sample"]
+    found["summed"], found["depth"] = (
+        jax.eval_shape(lambda: summed),
+        _enumeration.plate_depth(sites),
+    )
+    found["improper"] = tuple(name for name, fn in latent.items() if is_improper(fn))
     found["imputed"] = _idle.imputed_sites(sites)
     found["dims"] = tuple((n, axes) for n, site in sites.items() if (axes := dims_of(n, site)))
     found["observed"] = {name: site["value"] for name, site in observed_sites(sites).items()}
@@ -192,6 +224,8 @@ def from_numpyro(
     """A target for `sample`, whose draws come back constrained, under the model's own names.
 
     The target holds the model and its data as they are now. After a change, import it again.
+    Discrete sites with `infer={"enumerate": "parallel"}` are summed out, with the extra `funsor`.
+    The draws then hold neither them nor the deterministics that read them.
 
     >>> import numpyro, numpyro.distributions as dist
     >>> def model(y):
@@ -220,7 +254,7 @@ def _bind_submodules() -> None:
             vars(sys.modules[parent]).setdefault(child, module)
 
 
-def _import(bound: Model, at_home: Callable[[PyTree], Array]) -> ImportedModel:
+def _import(bound: Model, at_home: Callable[..., Array]) -> ImportedModel:
     found: dict[str, Any] = {}
     survey = Partial(lambda bound, spread: _survey(bound, found, spread), bound)
     spread = np.asarray(_SPREAD, default_float())
@@ -237,32 +271,36 @@ def _import(bound: Model, at_home: Callable[[PyTree], Array]) -> ImportedModel:
             term = functools.partial(_term, bound, name)
             yield message, functools.partial(_common.try_gradient, term, example)
 
-    own = logdensity = Kept.of(Partial(_logdensity, bound, {}), example, "model")
+    summing = functools.partial(_logdensity, depth=found["depth"])
+    own = logdensity = Kept.of(Partial(summing, bound, {}), example, "model")
     with _common.naming_the_cause(trials):
         start = _common.find_start(own.traced, layout, _starts(bound, layout, typical))
     if idle := _idle.find(own.traced, start, found["imputed"]):
-        logdensity = Kept.of(Partial(_logdensity, bound, idle), example, "model")
+        logdensity = Kept.of(Partial(summing, bound, idle), example, "model")
         start = _common.find_start(logdensity.traced, layout, _starts(bound, layout, typical))
-    constrain = Kept.of(Partial(_constrain, bound), example, "model's constrain")
+    showing = functools.partial(_constrain, hidden=_reading(bound, found["summed"], example))
+    constrain = Kept.of(Partial(showing, bound), example, "model's constrain")
     draw = {k: x for k, x in jax.eval_shape(lambda: constrain(example)).items() if k in example}
     pointwise = Kept.of(Partial(_pointwise, bound), draw, "log likelihood")
 
     observed = {}
     if not is_in_jit:
-        _check_at_home(at_home, own.traced, start)
+        _check_at_home(functools.partial(at_home, found["depth"]), own.traced, start)
         observed = {name: np.array(computed.get(name, x)) for name, x in found["observed"].items()}
     parts = logdensity, pointwise, observed, _Replicate(bound), tuple(draw)
-    contents = Contents(*parts, found["dims"], (), factors=found["factors"])
-    return ImportedModel(start, constrain, contents)
+    inverse, summed = Aside(Partial(_unconstrain, bound)), tuple(found["summed"])
+    facts = found["factors"], inverse, found["improper"], summed
+    return ImportedModel(start, constrain, Contents(*parts, found["dims"], (), (), *facts))
 
 
-def _at_home(model: Callable[..., Any], args: tuple, kwargs: dict, position: PyTree) -> Array:
+def _at_home(
+    model: Callable[..., Any], args: tuple, kwargs: dict, depth: int | None, position: PyTree
+) -> Array:
     """The log density that NumPyro's own samplers use, by none of the functions above."""
     from numpyro import handlers
-    from numpyro.infer import util
 
-    seeded = handlers.seed(model, jax.random.key(0))
-    return -util.potential_energy(seeded, args, kwargs, jax.tree.map(jax.numpy.asarray, position))
+    seeded = functools.partial(handlers.seed(model, jax.random.key(0)), *args, **kwargs)
+    return -_enumeration.potential_energy(seeded, depth, jax.tree.map(jax.numpy.asarray, position))
 
 
 def _check_at_home(at_home: Callable[[PyTree], Array], traced: Traced, start: PyTree) -> None:

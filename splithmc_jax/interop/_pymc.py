@@ -16,10 +16,11 @@ from .._support.extras import require
 from .._support.functions import as_pytree
 from . import _common
 from ._imported import Contents, ImportedModel, for_each_draw
-from ._kept import Kept
+from ._kept import Aside, Kept
 
 Values = dict[str, Array]
 BAMBI_ROWS = "__obs__"  # Bambi's name for the axis of rows
+_FLAT = ("FlatRV", "HalfFlatRV")
 _NO_OUTPUT = (
     "JAX cannot compute the Deterministic {!r} from a draw, as when it draws random numbers of its "
     "own. Leave it out of the model, and compute it from the draws afterwards."
@@ -121,6 +122,18 @@ def _replicate(
     return dict(zip(outputs, map(np.stack, zip(first, *rows, strict=True)), strict=True))
 
 
+def _unconstrain(model: Any, backward: Callable[[Values], Values], draw: Values) -> Values:
+    from pytensor.graph.replace import clone_replace
+
+    inputs = {variable: variable.type(name=variable.name) for variable in model.free_RVs}
+    outputs = {}
+    for variable, given in inputs.items():
+        transform = model.rvs_to_transforms.get(variable)
+        value = transform.forward(given, *variable.owner.inputs) if transform else given
+        outputs[model.rvs_to_values[variable].name] = clone_replace(value, inputs)
+    return to_jax([*inputs.values()], outputs)(backward(draw))
+
+
 def _at_home(model: Any) -> Callable[[PyTree], Any]:
     """PyMC's own log density, in its own precision. It is interpreted, to skip the compiler."""
     from pytensor.compile.mode import Mode
@@ -194,7 +207,10 @@ def _import(model: Any, report: Report, own: Values) -> ImportedModel:
     replicate = functools.partial(_replicate, *_outcome_graph(model), report.backward)
     factors = tuple(f"the Potential {potential.name!r}" for potential in model.potentials)
     parts = logdensity, pointwise, observed, replicate, tuple(draw)
-    return ImportedModel(start, constrain, Contents(*parts, dims, coords, aliases, factors))
+    inverse = Aside(functools.partial(_unconstrain, model, report.backward))
+    improper = tuple(x.name for x in model.free_RVs if type(x.owner.op).__name__ in _FLAT)
+    contents = Contents(*parts, dims, coords, aliases, factors, inverse, improper)
+    return ImportedModel(start, constrain, contents)
 
 
 def from_pymc(model: Any = None) -> ImportedModel:

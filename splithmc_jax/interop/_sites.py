@@ -22,6 +22,19 @@ def is_latent(site: dict[str, Any]) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
+def is_enumerated(site: dict[str, Any]) -> bool:
+    return is_latent(site) and site.get("infer", {}).get("enumerate") == "parallel"
+
+
+def is_improper(distribution: Any) -> bool:
+    """Whether it is flat, or is wholly masked out of the density."""
+    from numpyro.distributions import ImproperUniform
+
+    if isinstance(distribution, ImproperUniform) or vars(distribution).get("_mask") is False:
+        return True
+    return hasattr(distribution, "base_dist") and is_improper(distribution.base_dist)
+
+
 def _is_factor(distribution: Any) -> bool:
     from numpyro.distributions import Unit
 
@@ -49,6 +62,7 @@ def unconstrained(sites: Sites) -> dict[str, Array]:
     from numpyro.distributions import biject_to
 
     latent = {name: site for name, site in sites.items() if is_latent(site)}
+    latent = {name: site for name, site in latent.items() if not is_enumerated(site)}
     return {name: biject_to(s["fn"].support).inv(s["value"]) for name, s in latent.items()}
 
 

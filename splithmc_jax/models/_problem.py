@@ -13,7 +13,7 @@ from ..rows._families import Ordinal
 from ..targets._coordinates import Coordinates
 from ..targets._names import Names
 from ..targets._problem import Arrays, Place, Pointwise, Problem, problem_of
-from . import _predict
+from . import _normalising, _predict
 from ._prior_check import check_default_prior
 from ._regression import Regression
 from .inputs._text import listed
@@ -32,6 +32,7 @@ class RegressionProblem(Problem):
         self._posterior, self._about, joint = model._posterior, model._description, model._joint
         self._joint, self.is_local = joint, self._posterior.is_local
         self.num_rows = 0 if self._about.factors else model._density.rows.weights.size
+        self.hides_parameters = self._about.has_contrasts(self._posterior)
         if joint is None:
             self.rows = self._posterior
         else:
@@ -93,6 +94,12 @@ class RegressionProblem(Problem):
         if rows is None or self._about.alternative is None:
             return []
         return check_default_prior(rows, self._about.alternative, coordinates, mean, factor)
+
+    def positions(self, draws: PyTree, rng: np.random.Generator) -> PyTree:
+        return _normalising.positions(self._model, draws, rng)
+
+    def log_constant(self, position: PyTree) -> float:
+        return _normalising.log_constant(self._model, position)
 
     def pointwise(self, draws: PyTree, key: Array | None) -> Pointwise:
         if key is not None and self._about.observed is None:

@@ -11,12 +11,14 @@ import numpy as np
 
 from .._support import checks
 from .._support.arrays import Array, PyTree, leaf_names
-from ..adaptation._state import Tuning
+from .._support.functions import Target
+from ..adaptation._state import NO_MAP, Tuning
 from ..targets._names import Names
 from ..targets._origins import record_origin
-from ..targets._problem import Arrays, Pointwise, Problem
+from ..targets._problem import Arrays, Pointwise, Problem, problem_of
 from . import _saved
 from ._arviz import to_arviz
+from ._evidence import LogEvidence, log_evidence
 from ._health import SHORT_CHAIN, diagnose
 from ._summary import Summary
 
@@ -32,6 +34,7 @@ _CAUSES = {
     "to_arviz on the result that sample returns",
     "set": "needs the model, which sample_many does not hold. Fit this set with sample",
 }
+_LEAST_FOR_EVIDENCE = 64  # draws
 _POINTWISE = (
     ("The log likelihood", "model.log_likelihood(draws)"),
     ("posterior_predictive", "model.predict(draws, data, key=0) on a regression"),
@@ -147,6 +150,44 @@ class Result:
         what, call = _POINTWISE[key is not None]
         raise ValueError(f"{what} {cause}. Otherwise call {call}, with draws of every parameter.")
 
+    def log_evidence(self, target: Target | None = None, *, key: Any = 0) -> LogEvidence:
+        """The log marginal likelihood, by bridge sampling between the draws and the fit's map.
+
+        For a plain function it is the logarithm of the integral of its density, so keep every
+        constant of the prior and the likelihood. A model's constants are all counted, but for
+        those of your own `log_prior` or `row_log_likelihood`. It takes values of the density alone.
+
+        Args:
+            target: The target that was sampled, if this result was loaded, pickled or copied.
+            key: The seed of the points that are drawn from the map.
+
+        Returns:
+            Its `estimate` and `standard_error`.
+
+        >>> result = shmc.sample(0, lambda x: -(x**2) / 2, 0.0)  # the integral is √(2π)
+        >>> print(f"{result.log_evidence().estimate:.2f}")
+        0.92
+        """
+        tuning, problem, lp = self.tuning, self._problem, self.stats["lp"]
+        if tuning is None or lp.size < _LEAST_FOR_EVIDENCE:
+            raise ValueError(f"The evidence needs {_LEAST_FOR_EVIDENCE} draws, not {lp.size}.")
+        if problem in ("keep", "set"):
+            raise ValueError(f"The evidence {_CAUSES[problem]}.")
+        if tuning.approximation is None:
+            raise ValueError(NO_MAP.format("The evidence"))
+        if target is not None:
+            problem = problem_of(target)
+        if isinstance(problem, str):
+            raise ValueError(
+                "A result that was loaded, pickled or copied does not hold its target. Pass it, "
+                "as in log_evidence(target)."
+            )
+        spent = sum(cost.gradients for cost in self.costs.values())
+        found = log_evidence(problem, self.draws, lp, tuning, spent, key)
+        if self.warnings:
+            checks.warn(f"The evidence may be wrong, since the run warned: {self.warnings[0]}")
+        return found
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to one file, which `load` opens with its names and without the model.
 
@@ -161,7 +202,7 @@ def reopen(fields: dict[str, Any]) -> Result:
     for note in fields["warnings"]:
         checks.warn(note)
     costs = {phase: Cost(*cost) for phase, cost in fields["costs"].items()}
-    return dataclasses.replace(Result(**fields), costs=costs, _problem="load")
+    return dataclasses.replace(Result(**fields), costs=costs)
 
 
 def report(

@@ -9,16 +9,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..adaptation._state import Tuning
 from ..formats._files import Format
 from ..formats._labels import decode_labels, encode_labels
+from ..formats._maps import pack_tuning, unpack_tuning
 from ..formats._trees import build_tree, describe_tree
 from ..targets._names import Names
 
 FORMAT = Format(
     "saved result",
     "result_version",
-    1,
+    2,
     "Any earlier file there is whole. Free some disk space or give another path, and save again.",
 )
 
@@ -36,14 +36,6 @@ def destination(path: str | os.PathLike[str], kind: Format) -> Path:
     return path
 
 
-def plain(tuning: Tuning) -> dict[str, Any]:
-    return tuning._replace(gaussian=None, approximation=None)._asdict()
-
-
-def tuning_of(fields: dict[str, Any]) -> Tuning:
-    return Tuning(**fields)._replace(scales=tuple(fields["scales"]))
-
-
 @contextlib.contextmanager
 def understood(kind: Format, path: Path) -> Iterator[None]:
     """Around code that reads a header."""
@@ -59,19 +51,20 @@ def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
     """`fields` are those of a `Result`."""
     path = destination(path, FORMAT)
     leaves, superchains = jax.tree.leaves(fields["draws"]), fields["_superchains"]
+    arrays: dict[str, Any] = {f"draws.{index}": leaf for index, leaf in enumerate(leaves)}
     header = {
         "tree": describe_tree(fields["draws"]),
         "dtypes": [leaf.dtype.name for leaf in leaves],  # NumPy's files do not know bfloat16
         "stats": list(fields["stats"]),
         "observed": list(fields["_observed"]),
-        "tuning": fields["tuning"] and plain(fields["tuning"]),
+        "tuning": fields["tuning"] and pack_tuning(fields["tuning"], arrays),
         "costs": {phase: [*map(float, cost)] for phase, cost in fields["costs"].items()},
         "complete": fields["complete"],
+        "used_keep": fields["_problem"] == "keep",
         "warnings": fields["warnings"],
         "names": encode_labels(fields["_names"]._asdict()),
         "superchains": None if superchains is None else superchains.tolist(),
     }
-    arrays = {f"draws.{index}": leaf for index, leaf in enumerate(leaves)}
     arrays |= {f"stats.{name}": values for name, values in fields["stats"].items()}
     arrays |= {f"observed.{index}": x for index, x in enumerate(fields["_observed"].values())}
     FORMAT.write(path, header, arrays)
@@ -99,10 +92,11 @@ def read(path: Path) -> dict[str, Any]:
         return {
             "draws": build_tree(header["tree"], leaves),
             "stats": {name: arrays[f"stats.{name}"] for name in header["stats"]},
-            "tuning": tuning and tuning_of(tuning),
+            "tuning": tuning and unpack_tuning(tuning, arrays),
             "costs": header["costs"],
             "complete": header["complete"],
             "warnings": tuple(header["warnings"]),
+            "_problem": "keep" if header.get("used_keep") else "load",
             "_names": Names(**decode_labels(header["names"])),
             "_superchains": None if superchains is None else np.array(superchains),
             "_observed": {x: arrays[f"observed.{i}"] for i, x in enumerate(header["observed"])},

@@ -8,6 +8,7 @@ from ..adaptation._state import Tuning, WarmupState
 from ..execution._draws import Chunk
 from ..execution._runner import Runner
 from ..formats._files import DamagedFile, Format
+from ..formats._maps import pack_tuning, unpack_tuning
 from ..kernels._metropolis import Metropolis
 from ._folder import ADVICE, Folder
 from ._identity import differences, mismatches
@@ -37,8 +38,7 @@ def read_warmup(folder: Path, run_id: str) -> tuple[WarmupState, Tuning | None]:
     if header.get("run") != run_id or "state" not in header:
         raise FORMAT.damaged(folder / WARMUP, "it is not the warm-up of this run")
     state = unpack_state(header, arrays)
-    tuning = header["tuning"] and Tuning(**header["tuning"])
-    return state, tuning and tuning._replace(scales=tuple(tuning.scales))
+    return state, header["tuning"] and unpack_tuning(header["tuning"], arrays)
 
 
 def read_chunk(path: Path, run_id: str, start: int) -> Chunk:
@@ -88,10 +88,7 @@ class Checkpoint(Folder):
 
     def save_warmup(self, state: WarmupState, tuning: Tuning | None) -> None:
         header, arrays = pack_state(state)
-        header |= {
-            "run": self._run,
-            "tuning": tuning and tuning._replace(gaussian=None, approximation=None)._asdict(),
-        }
+        header |= {"run": self._run, "tuning": tuning and pack_tuning(tuning, arrays)}
         if self._is_writer:
             FORMAT.write(self.folder / WARMUP, header, arrays)
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from .._support import hosts
+from ..dynamics._warped import flattened
 from ..execution._draws import Chunk, Draws
 from ..execution._job import Job
 from ..execution._runner import Runner
@@ -30,6 +31,7 @@ _DIFFERENCES = {
     "output": _OTHER_KEEP,
     "initial position": "different initial position",
     "gaussian": "different gaussian",
+    "tuning": "different tuning",
 }
 
 
@@ -90,6 +92,7 @@ def _identify(
         "parameter shapes": layout.shapes,
         "initial position": digest((job.start, job.starts)),
         "gaussian": job.gaussian and digest(job.gaussian),
+        "tuning": job.tuning and digest(flattened(job.tuning.approximation)),
         "data": hosts.gather(digest(arrays), together),
         "program": [function.code for function in functions],
         "constants": digest(functions),

@@ -22,8 +22,7 @@ def load(checkpoint: str | os.PathLike[str]) -> Any:
 
     It gives a `Result` or, for the work of `sample_many`, a `ManyResult`.
     It needs no model and changes nothing, so it can look in on a live run. The run's warnings are
-    raised again. Containers other than dicts, lists and tuples come back as dicts, and `tuning`
-    comes without its `gaussian` and its `approximation`.
+    raised again. Containers other than dicts, lists and tuples come back as dicts.
 
     Args:
         checkpoint: The path of the file or the folder.

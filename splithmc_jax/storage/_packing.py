@@ -4,45 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from .._support.factors import Dense, Diagonal, Product, Stretch
 from ..adaptation._faults import Fault
 from ..adaptation._state import Trail, WarmupState
 from ..adaptation.stages._map import Map
 from ..adaptation.stages._walk import Evidence, Walkers
-from ..dynamics._bijections import BIJECTIONS, Composition
-from ..dynamics._field import FIELD
-from ..dynamics._learnt import LEARNT, Affine
+from ..dynamics._bijections import Composition
+from ..dynamics._learnt import Affine
+from ..formats._maps import pack, tagged, unpack
 
-_CLASSES = (Dense, Diagonal, Product, Stretch, *BIJECTIONS, *FIELD, *LEARNT)
-_KINDS = {x.__name__: x for x in _CLASSES}
 _PACKED = ("map", "trail", "points")
-
-
-def _tagged(kind: str, parts: Any) -> dict[str, Any]:
-    return {"kind": kind, "parts": parts}
-
-
-def pack(value: Any, name: str, arrays: dict[str, Any]) -> Any:
-    if type(value).__name__ in _KINDS:
-        return _tagged(type(value).__name__, pack(vars(value), name, arrays))
-    if isinstance(value, dict):
-        return {key: pack(part, f"{name}.{key}", arrays) for key, part in value.items()}
-    if isinstance(value, list | tuple):
-        return [pack(part, f"{name}.{index}", arrays) for index, part in enumerate(value)]
-    if isinstance(value, np.ndarray | np.generic):
-        arrays[name] = value
-        return name
-    return value
-
-
-def unpack(value: Any, arrays: dict[str, np.ndarray]) -> Any:
-    if isinstance(value, dict) and value.keys() == {"kind", "parts"}:
-        return _KINDS[value["kind"]](**unpack(value["parts"], arrays))
-    if isinstance(value, dict):
-        return {key: unpack(part, arrays) for key, part in value.items()}
-    if isinstance(value, list):
-        return tuple(unpack(part, arrays) for part in value)
-    return arrays.get(value, value) if isinstance(value, str) else value
 
 
 def pack_state(state: WarmupState) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -73,8 +43,8 @@ def _from_format_3(
     """Or from an earlier one. Their warm-up was another, so only its end can be gone on from."""
     own = header.get("own", {})  # format 1 has none
     if "centring" in own and "kind" not in own["centring"]:  # format 2 wrote bare fields
-        own |= {name: _tagged(name.title(), own[name]) for name in ("centring", "straightening")}
-        own["layers"] = [_tagged("ScaleLayer", layer) for layer in own["layers"]]
+        own |= {name: tagged(name.title(), own[name]) for name in ("centring", "straightening")}
+        own["layers"] = [tagged("ScaleLayer", layer) for layer in own["layers"]]
     factor, own = unpack([header["factor"], own], arrays)
     layers = (own["centring"], *own["layers"], own["straightening"]) if "centring" in own else ()
     learnt = own.get("bijection", Composition())

@@ -17,6 +17,12 @@ Arrays = dict[str, np.ndarray]
 Place = Callable[[PyTree], PyTree]
 
 
+IMPROPER = (
+    "The evidence needs a proper prior, and that of {} is not. Give it a distribution that "
+    "integrates to one."
+)
+
+
 class Pointwise(NamedTuple):
     """For each outcome, a value for each row."""
 
@@ -35,6 +41,7 @@ class Problem:
     guess: tuple[Array, Array] | None = None  # a mean and sds, if it has standardised itself
     rounding = 0.0  # error in the log density, beyond that of its own size
     checks_data = False  # making it does, unless the data are traced
+    hides_parameters = False  # its draws do not determine its positions
     is_imported = False  # its start was searched for, by code that may change
 
     def __init__(self, target: Target) -> None:
@@ -75,6 +82,14 @@ class Problem:
     def check(self, rows: Any, coordinates: Coordinates, mean: Array, factor: Factor) -> list[str]:
         """Its own warnings, once warm-up has fitted this Gaussian in these coordinates."""
         return []
+
+    def positions(self, draws: PyTree, rng: np.random.Generator) -> PyTree:
+        """The inverse of `constrain`, over one leading axis. What draws hide is drawn afresh."""
+        return draws
+
+    def log_constant(self, position: PyTree) -> float:
+        """What its density leaves out of log(prior × likelihood). It refuses an improper prior."""
+        return 0.0
 
     def pointwise(self, draws: PyTree, key: Array | None) -> Pointwise | None:
         """None if it knows no outcomes. New ones are drawn only if there is a key."""

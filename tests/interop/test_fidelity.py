@@ -188,7 +188,7 @@ def test_a_fault_in_our_own_wrapping_shows_against_numpyros_density(monkeypatch)
     from splithmc_jax.interop import _numpyro
 
     own = _numpyro._logdensity
-    monkeypatch.setattr(_numpyro, "_logdensity", lambda *args: 2 * own(*args))
+    monkeypatch.setattr(_numpyro, "_logdensity", lambda *x, **y: 2 * own(*x, **y))
     with pytest.warns(shmc.SamplingWarning, match="where its own library gives"):
         from_numpyro(lambda: normal("y", normal("b"), obs=Y))
 

@@ -5,11 +5,14 @@ import datetime
 import errno
 import os
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.stats import norm
 
 import splithmc_jax as shmc
+from splithmc_jax.formats._maps import plain
 from splithmc_jax.results import _saved
 from splithmc_jax.targets._names import Names
 from tests.results.made_up import result_of
@@ -26,7 +29,10 @@ def test_a_result_comes_back_whole_with_its_warnings(tmp_path):
         loaded = shmc.load(str(path))
     assert tuple(str(x.message) for x in caught) == loaded.warnings == result.warnings
     assert_trees_equal((loaded.draws, loaded.stats), (result.draws, result.stats))
-    assert loaded.tuning == result.tuning._replace(gaussian=None, approximation=None)
+    assert plain(loaded.tuning) == plain(result.tuning)
+    for name in "gaussian", "approximation":
+        own, saved = (jax.tree.leaves(getattr(x.tuning, name)) for x in (result, loaded))
+        assert_trees_equal(saved, jax.device_get(own))
     assert (loaded.costs, loaded.complete) == (result.costs, True)
     assert str(loaded.summary()) == str(result.summary())
     assert os.listdir(path.parent) == ["fit"]
@@ -103,3 +109,18 @@ def test_the_stored_result_of_format_1_opens_whole():
     assert result.costs["sampling"].gradients == result.stats["gradient_cost"].sum()
     assert {"coef[dose]", "effects.town[Ely, Intercept]"} <= set(result.summary().names)
     assert "The event modelled is y = 'well', against 'ill'." in str(result.summary())
+
+
+def test_the_stored_result_of_format_2_opens_with_its_map():
+    """Every later release must pass this, with the fixture unchanged."""
+
+    def funnel(x):
+        return norm.logpdf(x["v"], 0, 2) + norm.logpdf(x["x"], 0, jnp.exp(x["v"] / 2)).sum()
+
+    result = shmc.load(FIXTURES / "result-v2.npz")
+    assert (result.tuning.method, result.draws["x"].shape) == ("scale_split", (4, 400, 3))
+    np.testing.assert_allclose(
+        jax.vmap(jax.vmap(funnel))(result.draws), result.stats["lp"], atol=1e-4
+    )
+    estimate, error = result.log_evidence(funnel)
+    assert abs(estimate) < 4 * error < 0.1

@@ -5,6 +5,7 @@ import numpy as np
 from ... import _rules as rules
 from ...approximate._refit import from_scales
 from ...dynamics._learnt import Affine
+from ...execution._job import Stream
 from .._faults import Fault
 from .._state import WarmupState
 from ..stages._map import Map
@@ -34,6 +35,17 @@ class FieldSplit(MappedSplit):
         if is_named:
             raise ValueError(_NO_FIELD)
         return None
+
+    def resume(self, state: WarmupState) -> WarmupState | None:
+        """The weights of a few draws show whether the field has moved. The user's starts would
+        have to be checked by a fit.
+        """
+        points = self.job.rng(Stream.STARTS).normal(size=(rules.LEAST_WALKERS, len(self.job.start)))
+        vectors, log_jacobian = state.map.bijection.forward(points)
+        weights = self._walking.evaluate(vectors)[0] + log_jacobian + (points**2).sum(1) / 2
+        if self.job.starts is not None or not weights.std() < rules.FAILURE_GAP:
+            return None
+        return self._without_poor_starts(self.evaluated(scattered(self, state)))
 
     def _without_poor_starts(self, state: WarmupState) -> WarmupState:
         """With so many parameters, only its importance weight shows that a draw is poor."""

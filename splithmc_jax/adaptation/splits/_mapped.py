@@ -17,6 +17,7 @@ from ..stages._map import Map
 from ..stages._steps import usual_cap
 from ..walking._arrival import find_modes, in_superchains, set_out, settle
 from ..walking._fields import with_field
+from ..walking._reuse import recentred
 from ..walking._schedule import Schedule
 from ..walking._walking import Walking
 from ._on_rows import PILOT, with_steps
@@ -68,6 +69,10 @@ class MappedSplit(Split):
             self.expect(state)
         state = settle(walking, state._replace(trail=set_out(walking, gaussian.shift)))
         return in_superchains(walking, find_modes(walking, state))
+
+    def resume(self, state: WarmupState) -> WarmupState | None:
+        self.expect(state)
+        return recentred(self._walking, state)
 
     def kernel(self, state: WarmupState) -> Metropolis:
         density = place(state.map.density(self.job.density, self.runner.dtype), self.job.mesh)

@@ -46,6 +46,10 @@ class Split:
         """The first state, or None to pass. `earlier` is the Gaussian of a split that gave up."""
         raise NotImplementedError
 
+    def resume(self, state: WarmupState) -> WarmupState | None:
+        """The first state from an earlier fit's map, or None if that is plainly of no use."""
+        return None
+
     def kernel(self, state: WarmupState) -> Metropolis:
         """On points behind the map. Its step size, step count and jitter are set from the state."""
         raise NotImplementedError

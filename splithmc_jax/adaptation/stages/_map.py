@@ -43,7 +43,7 @@ class Map(NamedTuple):
         """The coordinates that the learnt part follows."""
         if not self.learnt.maps:
             return []
-        *_, reordering, _, transport = self.learnt.maps
+        reordering, _, transport, *_ = self.learnt.maps
         assert isinstance(transport, Transport)
         count = len(transport.rest.regression) if transport.rest else None
         return reordering.order[:count].tolist()

@@ -1,5 +1,6 @@
 """A family's own parameter: its unconstrained form, its prior, and the family at each value."""
 
+import math
 from typing import Any, ClassVar
 
 import numpy as np
@@ -24,8 +25,15 @@ class Auxiliary:
     def value(self, raw: Array, intercept: Scalar = 0.0) -> Array:
         raise NotImplementedError
 
+    def to_raw(self, value: Array) -> Array:
+        raise NotImplementedError
+
     def log_prior(self, raw: Array) -> Scalar:
         raise NotImplementedError
+
+    def log_constant(self) -> float:
+        """What `log_prior` leaves out."""
+        return 0.0
 
     def family(self, raw: Array) -> Family:
         raise NotImplementedError
@@ -73,6 +81,12 @@ class Sigma(Auxiliary):
     def log_prior(self, raw: Array) -> Scalar:
         return raw[0] - self.value(raw) / self.mean
 
+    def log_constant(self) -> float:
+        return math.log(self.unit / self.mean)
+
+    def to_raw(self, value: Array) -> Array:
+        return namespace(self, value).log(value / self.unit)[None]
+
     def family(self, raw: Array) -> Normal:
         return Normal(self.unit, raw[0])
 
@@ -99,6 +113,12 @@ class Dispersion(Auxiliary):
 
     def log_prior(self, raw: Array) -> Scalar:
         return self.spread.with_log_prior(raw[0])[1]
+
+    def log_constant(self) -> float:
+        return self.spread.log_constant()
+
+    def to_raw(self, value: Array) -> Array:
+        return self.spread.to_raw(value[None] ** -0.5)[0]
 
     def family(self, raw: Array) -> Family:
         return self.family_at(self.value(raw))
@@ -131,6 +151,14 @@ class Cutpoints(Auxiliary):
 
     def log_prior(self, raw: Array) -> Scalar:
         return raw.sum() - ((self.value(raw) / self.scale) ** 2).sum() / 2
+
+    def log_constant(self) -> float:
+        """With that of the intercept's prior."""
+        count = len(self.marginal)
+        return math.lgamma(count + 1) - count * math.log(self.scale * math.sqrt(math.tau))
+
+    def to_raw(self, value: Array) -> Array:
+        return namespace(value).log(value[1:] - value[:-1])
 
     def family(self, raw: Array) -> Family:
         return Ordinal(self.value(raw), namespace(raw).exp(raw))

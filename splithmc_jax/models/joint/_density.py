@@ -113,8 +113,20 @@ class Joint:
         if self.leftover is not None and isinstance(self.auxiliary, Sigma):
             count, squares = self.leftover
             total += self.auxiliary.family(raw).rescaled(squares / 2, count)
+        return total + self._log_prior(working, centred, effects)
+
+    def effects(self, position: PyTree) -> list[Effects]:
+        return self._parts(self._read(position)[0])[2]
+
+    def log_prior(self, position: PyTree) -> Array:
+        """The priors' part of the log density."""
+        working, centred = self._read(position)
+        raw, _, effects = self._parts(working)
+        return self._log_prior(working, centred, effects) + self.auxiliary.log_prior(raw)
+
+    def _log_prior(self, working: Array, centred: Array, effects: list[Effects]) -> Array:
         position = self.layout.unravel(jnp.concatenate([centred, working[len(centred) :]]))
-        return total + evaluate(self.prior, position) + sum(x.log_prior for x in effects)
+        return evaluate(self.prior, position) + sum(x.log_prior for x in effects)
 
     def constrain(self, position: PyTree) -> dict[str, PyTree]:
         raw, _, effects = self._parts(self._read(position)[0])

@@ -40,6 +40,10 @@ class Spread:
         value = self.knee * xp.exp(log)
         return value, (log + xp.log(slope) - value / self.mean).sum()
 
+    def log_constant(self) -> float:
+        """What the log prior leaves out."""
+        return float(np.log(np.asarray(self.knee) / np.asarray(self.mean)).sum())
+
     def to_raw(self, value: Array) -> tuple[Array, Array]:
         """The raw value, and the slope of the logarithm there."""
         raw = wanted = namespace(self, value).log(value / self.knee)
@@ -77,10 +81,16 @@ def correlation_root(
     return root, ((2 * concentration + (end - column - 2).astype(raw.dtype)) * log_secants).sum()
 
 
-def raw_correlations(covariance: Array, blocks: tuple[int, ...]) -> Array:
-    root = np.linalg.cholesky(covariance)
-    partial = [root[i, j] / np.linalg.norm(root[i, j:]) for i, j, _ in pairs(blocks)]
-    return np.arctanh(np.clip(partial, -0.999, 0.999))
+def lkj_constant(blocks: tuple[int, ...], concentration: float) -> float:
+    """What that prior leaves out. The integral of sechᵃ is the beta function of a/2 and 1/2."""
+    halves = (concentration + (end - column - 2) / 2 for _, column, end in pairs(blocks))
+    return sum(math.lgamma(x + 0.5) - math.lgamma(x) - math.lgamma(0.5) for x in halves)
+
+
+def raw_correlations(covariance: Array, blocks: tuple[int, ...], limit: float = 0.999) -> Array:
+    root = (xp := namespace(covariance)).linalg.cholesky(covariance)
+    partial = [root[i, j] / xp.linalg.norm(root[i, j:]) for i, j, _ in pairs(blocks)]
+    return xp.arctanh(xp.clip(xp.stack(partial), -limit, limit))
 
 
 def dot(left: Any, right: Any) -> Any:

@@ -13,6 +13,7 @@ from ..._support.arrays import PyTree
 from ...adaptation._state import Tuning
 from ...formats._files import Format
 from ...formats._labels import decode_labels, encode_labels
+from ...formats._maps import plain, unpack_tuning
 from ...formats._trees import build_tree, describe_tree
 from ...targets._names import Names
 from .. import _saved
@@ -117,7 +118,7 @@ class Store:
             "dtypes": [leaf.dtype.name for leaf in leaves],
             "forms": [[x.shapes, encode_labels(x.names._asdict())] for x in self.forms],
             "numbers": self.numbers,
-            "tunings": [[i, _saved.plain(tuning)] for i, tuning in self.tunings.items()],
+            "tunings": [[i, plain(tuning)] for i, tuning in self.tunings.items()],
             "notes": [[i, notes] for i, notes in self.notes.items() if notes],
         }
         arrays = {f"draws.{index}": leaf for index, leaf in enumerate(leaves)}
@@ -139,7 +140,7 @@ class Store:
             self.draws = build_tree(header["tree"], leaves)
             self.stats = {name: arrays[f"stats.{name}"] for name in DRAW_STATS}
             self.figures = {name: arrays[f"figures.{name}"] for name in _FIGURES}
-            self.tunings = {i: _saved.tuning_of(fields) for i, fields in header["tunings"]}
+            self.tunings = {i: unpack_tuning(fields, {}) for i, fields in header["tunings"]}
             self.notes = dict.fromkeys(self.tunings, ())
             self.notes |= {i: tuple(notes) for i, notes in header["notes"]}
             lead = len(self), *self.stats["lp"].shape[1:]

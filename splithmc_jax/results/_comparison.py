@@ -1,0 +1,162 @@
+"""`compare`: run several kernels from the same starts, and set their speeds side by side."""
+
+import html
+import itertools
+import math
+import time
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import chains, diagnostics
+from .._support import checks
+from .._support.arrays import PyTree, is_traced
+from .._support.extras import require
+from .._support.series import LEAST_DRAWS, Series, in_blocks
+from ..kernels import Kernel
+from ..targets._names import Names
+from ._summary import aligned
+
+_FORMATS = {
+    "worst_ess": ".0f",
+    "r_hat": ".3f",
+    "ess_per_second": ".0f",
+    "ess_per_gradient": ".3g",
+    "acceptance": ".2f",
+    "divergences": ".0f",
+    "seconds": ".3g",
+    "compile_seconds": ".2f",
+}
+_FALSE_ALARMS = 1e-4  # in a whole comparison
+
+
+class Comparison(Mapping[str, np.ndarray]):
+    """A table with a row for each kernel. It maps each column's name to its values.
+
+    A figure that a kernel's info does not give is NaN.
+
+    Attributes:
+        names: The kernels, in the order of each column's values.
+        runs: What `run_chains` gave for each kernel, by name.
+        warnings: A sentence for each pair of kernels that disagree on the posterior.
+    """
+
+    def __init__(self, rows: dict[str, list[float]], runs: dict[str, chains.Chains]) -> None:
+        self.names, self.runs, self.warnings = list(rows), runs, tuple(_disagreements(runs))
+        self._columns = dict(zip(_FORMATS, np.array([*rows.values()], float).T, strict=True))
+
+    def __getitem__(self, column: str) -> np.ndarray:
+        return self._columns[column]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def to_frame(self) -> Any:
+        """The table as a pandas `DataFrame`, indexed by the kernels' names."""
+        return require("pandas", "pandas", "to_frame").DataFrame(dict(self), index=self.names)
+
+    def __repr__(self) -> str:
+        columns = (
+            ["–" if math.isnan(x) else format(x, form) for x in self[column]]
+            for column, form in _FORMATS.items()
+        )
+        rows = [["", *self], *map(list, zip(map(str, self.names), *columns, strict=True))]
+        return "\n".join([*aligned(rows), *(f"Warning: {x}" for x in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def _moments(draws: PyTree) -> np.ndarray:
+    """For each parameter's mean and then its sd: the estimate, its error, and the ESS."""
+
+    def figures(series: Series) -> list[np.ndarray]:
+        means, sds, ess = series.draws.mean((1, 2)), series.draws.std((1, 2)), series.least_ess()
+        return [means, series.mcse_mean(), ess, sds, series.mcse_sd(), ess]
+
+    tables = [np.moveaxis(x.reshape(*x.shape[:2], -1), 2, 0) for x in jax.tree.leaves(draws)]
+    return np.hstack(np.split(np.hstack([in_blocks(figures, x) for x in tables]), 2))
+
+
+@np.errstate(all="ignore")
+def _disagreements(runs: dict[str, chains.Chains]) -> list[str]:
+    """By Student's t, since the errors of a kernel that mixes slowly are themselves rough."""
+    from scipy.special import stdtr
+
+    moments, found = {name: _moments(run.draws) for name, run in runs.items()}, []
+    pairs = [*itertools.combinations(runs, 2)]
+    for one, other in pairs:
+        values, errors, ess = np.stack([moments[one], moments[other]], 1)
+        scores = np.abs(values[0] - values[1]) / np.hypot(*errors)
+        chances = np.nan_to_num(2 * stdtr(np.maximum(ess.min(0) / 8, 1), -scores), nan=1)
+        if chances.min() * len(chances) * len(pairs) < _FALSE_ALARMS:
+            kind, entry = divmod(worst := int(chances.argmin()), len(chances) // 2)
+            found.append(
+                f"{one!r} and {other!r} disagree on the posterior: the {('mean', 'sd')[kind]} of "
+                f"{Names({}, {}).entries(runs[one].draws)[entry]} is {values[0, worst]:.4g} and "
+                f"{values[1, worst]:.4g}, which are {scores[worst]:.0f} standard errors apart. One "
+                "is not exact for this target, or has not converged."
+            )
+    return found
+
+
+def _row(run: chains.Chains, seconds: float, compile_seconds: float) -> list[float]:
+    def total(*names: str) -> Any:
+        return next((run.stats[x].sum(dtype=float) for x in names if x in run.stats), math.nan)
+
+    ess, gradients = diagnostics.worst_ess(run.draws), total("gradient_cost", "n_steps")
+    rhat = np.fmax.reduce(
+        [np.fmax.reduce(x, None) for x in jax.tree.leaves(diagnostics.rhat(run.draws))]
+    )
+    rates = ess / seconds, ess / gradients if gradients else math.nan
+    acceptance = total("acceptance_rate") / run.stats["lp"].size
+    return [ess, rhat, *rates, acceptance, total("diverging"), seconds, compile_seconds]
+
+
+def compare(
+    key: Any, kernels: Mapping[str, Kernel], initial_positions: PyTree, num_draws: int
+) -> Comparison:
+    """Run each kernel from the same starts, and tabulate how well and how fast it mixes.
+
+    Every draw counts, so start from the posterior, as with the `positions` of `warmup`. If two
+    kernels disagree on a mean or an sd by more than chance allows, it raises a `SamplingWarning`.
+
+    Args:
+        key: A key of either style, or an integer seed.
+        kernels: Any kernels by name, such as BlackJAX's. If one's info has no `gradient_cost`, each
+            of its `num_integration_steps` counts as a gradient.
+        initial_positions: A position with a leading axis of chains.
+        num_draws: Transitions in each chain.
+
+    Returns:
+        A table of `worst_ess`, the worst `r_hat`, `ess_per_second`, `ess_per_gradient`, the mean
+        `acceptance`, `divergences`, `seconds` and `compile_seconds`. The rates leave out compiling,
+        and a kernel that shares its program with an earlier one has little of that to do.
+
+    >>> target = lambda x: -jnp.sum(x**2) / 2
+    >>> kernels = {"HMC": shmc.hmc(target, 0.4, 4), "walk": shmc.random_walk(target, 1.0)}
+    >>> table = shmc.compare(0, kernels, jnp.zeros((8, 3)), 500)
+    >>> table.names[table["worst_ess"].argmax()]
+    'HMC'
+    """
+    if not isinstance(kernels, Mapping) or not kernels:
+        raise TypeError('kernels must map names to kernels, as in {"HMC": kernel}.')
+    if is_traced(key, initial_positions):
+        raise TypeError("compare times its runs on the host. Inside jit or vmap, use run_chains.")
+    checks.count("num_draws", num_draws, minimum=LEAST_DRAWS)
+    rows, runs = {}, {}
+    for name, kernel in kernels.items():
+        began = time.perf_counter()
+        run = chains.compile_run(key, kernel, initial_positions, num_draws)
+        ready = time.perf_counter()
+        runs[name] = jax.device_get(run())
+        rows[name] = _row(runs[name], time.perf_counter() - ready, ready - began)
+    table = Comparison(rows, runs)
+    for message in table.warnings:
+        checks.warn(message)
+    return table

@@ -1,0 +1,145 @@
+"""The evidence by bridge sampling (Meng and Wong, 1996), between the draws and the fit's map."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._support import checks
+from .._support.arrays import Array, Layout, PyTree
+from .._support.compiled import compiled
+from .._support.functions import Target
+from .._support.series import LEAST_DRAWS, Series
+from ..adaptation._state import Tuning
+from ..dynamics._bijections import Composition
+from ..dynamics._warped import flattened
+from ..targets._coordinates import Coordinates
+from ..targets._freezing import freeze
+from ..targets._problem import Problem
+
+_SHARE = 0.25  # of the fit's gradients, which the values of the density may cost
+_FEWEST, _MOST, _MOST_ENTRIES = 64, 8192, 2**23  # points on each side of the bridge
+_BLOCK, _BATCH = 256, 16  # points in one call, and at a time
+_PIECES = 8  # into which the draws are cut, to find their ESS
+_LEAST_SHARED = 25  # points' worth of overlap. With less, the standard error is itself unreliable.
+_OTHER_TARGET = (
+    "These draws are not of this target: its log density at them differs from their `lp` by more "
+    "than a constant. Pass the model and the data that were sampled."
+)
+_NO_OVERLAP = (
+    "The fit's map and its draws hardly overlap, so the evidence and its standard error may be far "
+    'off. Sample with method="transport_split", or with more draws.'
+)
+
+
+class LogEvidence(NamedTuple):
+    """The logarithm of the marginal likelihood.
+
+    Attributes:
+        estimate: The logarithm of the integral of the target's density.
+        standard_error: Of that estimate, from the draws' own noise and from rounding.
+    """
+
+    estimate: float
+    standard_error: float
+
+
+@compiled
+def _values(density: Target, vectors: Array) -> Array:
+    return jax.lax.map(lambda x: density(x), vectors, batch_size=_BATCH)
+
+
+def _logdensity(coordinates: Coordinates, flat: Array) -> np.ndarray:
+    vectors, size = (
+        coordinates.whiten(flat).astype(coordinates.layout.dtype),
+        min(len(flat), _BLOCK),
+    )
+    blocks = np.resize(vectors, (math.ceil(len(flat) / size), size, flat.shape[1]))
+    return np.concatenate([_values(coordinates.density, x) for x in blocks], dtype=float)[
+        : len(flat)
+    ]
+
+
+def _log_proposal(points: Array, log_jacobian: Any, map: Composition) -> np.ndarray:
+    return -(points**2 + math.log(math.tau)).sum(1) / 2 - log_jacobian - map.log_constant
+
+
+def bridge(at_draws: np.ndarray, at_proposals: np.ndarray) -> tuple[float, float, float]:
+    """From log(density/proposal) on both sides: the estimate, its error, and the overlap.
+
+    The draws come chain by chain. The overlap is 1 for a perfect proposal.
+    """
+    from scipy.optimize import brentq
+    from scipy.special import expit
+
+    def terms(estimate: float) -> tuple[np.ndarray, np.ndarray]:
+        return expit(estimate - at_draws) + 1e-150, expit(at_proposals - estimate) + 1e-150
+
+    ends = np.r_[at_draws, at_proposals[np.isfinite(at_proposals)]]
+    estimate = brentq(
+        lambda x: np.diff([side.mean() for side in terms(x)])[0],
+        ends.min() - 400,
+        ends.max() + 400,
+        maxiter=2000,
+    )
+    own, proposed = terms(estimate)
+    length, ess = len(own) // _PIECES, float(len(own))
+    if length >= LEAST_DRAWS:
+        ess = min(Series(own[: length * _PIECES].reshape(1, _PIECES, -1)).ess_mean()[0], ess)
+    variance = (own.var(ddof=1) / ess + proposed.var(ddof=1) / len(proposed)) / own.mean() ** 2
+    return estimate, math.sqrt(variance), 2 * own.mean()
+
+
+def _count(gradients: float, size: int, available: int) -> int:
+    """Both sides take this many values, at half a gradient each. They fill whole blocks."""
+    count = min(int(np.clip(_SHARE * gradients, _FEWEST, _MOST)), _MOST_ENTRIES // size, available)
+    return count - count % _BLOCK if count > _BLOCK else max(count, min(_FEWEST, available))
+
+
+def _check_same_target(now: np.ndarray, lp: np.ndarray, epsilon: float) -> None:
+    gaps = now - lp
+    spread = np.median(np.abs(gaps - np.median(gaps)))
+    if not spread < epsilon**0.25 * (1 + lp.std()) + 8 * epsilon * np.abs([lp, now]).max():
+        raise ValueError(_OTHER_TARGET)
+
+
+@np.errstate(all="ignore")
+def log_evidence(
+    problem: Problem, draws: PyTree, lp: np.ndarray, tuning: Tuning, gradients: float, key: Any
+) -> LogEvidence:
+    """`gradients` is what the fit cost. The draws that are used are evenly spaced."""
+    rng, map = np.random.default_rng(checks.key_words(key)), flattened(tuning.approximation)
+    example = jax.device_get(tuning.gaussian.mean)
+    layout = Layout.of(example)
+    count = _count(gradients, layout.size, lp.size)
+    chosen = np.unravel_index(np.arange(count) * lp.size // count, lp.shape)
+    positions = jax.device_get(problem.positions(jax.tree.map(lambda x: x[chosen], draws), rng))
+    first = jax.tree.map(lambda x: x[0], positions)
+    checks.same_shapes(first, "A position of this target", example, "one of the fit")
+    constant = problem.log_constant(first)
+    coordinates = problem.coordinates(freeze(problem.density, first), first)
+    epsilon = float(np.finfo(coordinates.layout.dtype).eps)
+
+    flat: Array = np.concatenate(
+        [x.reshape(count, -1) for x in jax.tree.leaves(positions)], 1, dtype=float
+    )
+    points, values = map.inverse(flat), _logdensity(coordinates, flat)
+    at_draws = values - _log_proposal(points, map.forward(points)[1], map)
+    is_sound = np.isfinite(at_draws)  # a draw may have rounded onto the edge of its support
+    if is_sound.mean() < 0.5:
+        raise ValueError(_OTHER_TARGET)
+    if tuning.method != "thinned_split" and not problem.hides_parameters:
+        _check_same_target(values[is_sound], lp[chosen][is_sound], epsilon)
+    flat, log_jacobian = map.forward(points := rng.normal(size=flat.shape))
+    at_proposals = _logdensity(coordinates, flat) - _log_proposal(points, log_jacobian, map)
+    at_proposals[~(at_proposals < np.inf)] = -np.inf
+
+    estimate, error, overlap = bridge(at_draws[is_sound], at_proposals)
+    if overlap * count < _LEAST_SHARED:
+        checks.warn(_NO_OVERLAP)
+    rounding = epsilon * max(abs(np.median(values[is_sound])), abs(constant), 4 * layout.size)
+    return LogEvidence(
+        float(estimate + constant),
+        math.hypot(error, rounding + problem.rounding, 1 - is_sound.mean()),
+    )
