@@ -10,7 +10,7 @@ import numpy as np
 from .._support import checks
 from .._support.arrays import STATIC, Array, PyTree, is_traced, pytree
 from .._support.compiled import compiled
-from .._support.functions import Target
+from .._support.functions import Target, as_pytree
 from ..targets._coordinates import Coordinates
 from ..targets._freezing import freeze
 from ..targets._names import Names
@@ -167,7 +167,9 @@ class ImportedProblem(Problem):
         return self.names.entries_of({own.get(leaf, leaf): x for leaf, x in shapes.items()})
 
     def positions(self, draws: PyTree, rng: np.random.Generator) -> PyTree:
-        return self._model.unconstrain(draws)
+        inverse = as_pytree(lambda draw: self._model.unconstrain(draw), "model")
+        needed = {name: x for name, x in draws.items() if name in self._contents.needs}
+        return for_each_draw(inverse, needed, "The positions")
 
     def log_constant(self, position: PyTree) -> float:
         for name in self._contents.improper:

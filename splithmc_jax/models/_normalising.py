@@ -16,12 +16,13 @@ from ._regression import Regression
 from .joint import _inverse
 from .joint._density import Joint
 
+_BATCH = 16  # draws, each of which may pass over the rows
 _FAR = 1e6  # at which a proper prior has fallen by more than the logarithm of this
 
 
-@compiled.at_level(0)
+@compiled
 def _positions(joint: Joint, draws: PyTree) -> PyTree:
-    return jax.vmap(lambda draw: _inverse.position_of(joint, draw))(draws)
+    return jax.lax.map(lambda draw: _inverse.position_of(joint, draw), draws, batch_size=_BATCH)
 
 
 @compiled.at_level(0)
