@@ -98,9 +98,11 @@ WORTH_LAYERS = 5  # a price at which scales are sought
 WORTH_LEARNING, WORTH_COMPILING = 6, 10  # under `max_gradients`, and by default
 DEAR = 20  # above this price, chains also linger, and one more pass is likely to help
 LEAST_ESS, USUAL_ESS = 100, 500  # of each chain: for an R-hat under 1.01, and in a default run
-# A CPU's work, in additions: a kernel's step beside its gradient, the walkers' step in NumPy, and
-# compiling a learnt map. An accelerator compiles one in about so many steps of all chains.
-STEP_WORK, WALK_WORK, COMPILING_WORK, COMPILING_STEPS = 10_000, 2**21, 2**34, 200_000
+# A CPU's work, in additions, of which it does about 2**34 a second. The first pair is for a
+# kernel's step beside its gradient, and for the walkers' step in NumPy.
+STEP_WORK, WALK_WORK = 10_000, 2**21
+PASS_WORK, LEARNING_WORK = 2**31, 2**37  # a further pass of training; a whole map, with compiling
+PASS_STEPS, LEARNING_STEPS = 25_000, 200_000  # the same on an accelerator, in steps of all chains
 NUMPY_ENTRIES = 2**15  # of all walkers. With more, a CPU repays compiling their step.
 
 # The kernel's steps

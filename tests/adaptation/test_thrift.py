@@ -42,8 +42,9 @@ def test_a_map_is_learnt_unless_few_cheap_gradients_would_do():
     assert not would_learn(rows(100), 4, max_gradients=1e6)
     assert would_learn(rows(100), 50, max_gradients=1e6)
     assert would_learn(rows(100), 50, min_ess=None)
-    assert would_learn(rows(100), 50, min_ess=100_000)
-    assert would_learn(rows(100), 5000)
+    assert would_learn(rows(100), 50, min_ess=1_000_000)
+    assert not would_learn(rows(100), 2000)  # a horseshoe's price: a second or two of gradients
+    assert would_learn(rows(100), 50_000)
     assert would_learn(rows(100_000), 50)
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -38,6 +39,14 @@ def wanted_ess(job: Job) -> float:
     return max(job.min_ess, rules.LEAST_ESS * counted_chains(job))
 
 
+class _Overheads(NamedTuple):
+    """Work other than the target's gradients, as the number of gradients that take as long."""
+
+    step: float = 0  # of the walkers
+    training: float = 0  # a further pass of it
+    learning: float = 0  # a whole map, with compiling
+
+
 class Thrift:
     def __init__(self, walking: Walking) -> None:
         self._walking, self._job = walking, walking.job
@@ -53,15 +62,12 @@ class Thrift:
     def _saves(self, gain: float, num_rounds: int, more: float = 0) -> bool:
         """Whether half of this fall in the price would pay for these rounds, and `more`."""
         walking = self._walking
-        cost = num_rounds * walking.round * (walking.count + self._overheads[0]) + more
+        cost = num_rounds * walking.round * (walking.count + self._overheads.step) + more
         return num_rounds > 0 and wanted_ess(self._job) * gain / 2 > cost
 
     def repays(self, before: float, state: WarmupState, num_rounds: int) -> bool:
-        """The next pass may gain the share that the last did, and a dear map always has room.
-
-        A pass's training takes about an eighth of the time that its programs took to compile.
-        """
-        price, training = state.price, self._overheads[1] / 8 * (state.stage == "learn")
+        """The next pass may gain the share that the last did, and a dear map always has room."""
+        price, training = state.price, self._overheads.training * (state.stage == "learn")
         hoped = max((price - rules.BEST_PRICE) * (1 - price / before), (price - rules.DEAR) / 2)
         return self._saves(hoped, num_rounds, training)
 
@@ -72,19 +78,17 @@ class Thrift:
             return price > rules.WORTH_LEARNING and self._saves(gain, num_rounds)
         if job.min_ess is None:
             return price > rules.WORTH_COMPILING and num_rounds > 0
-        return self._saves(gain, num_rounds, self._overheads[1])
+        return self._saves(gain, num_rounds, self._overheads.learning)
 
     @functools.cached_property
-    def _overheads(self) -> tuple[float, float]:
-        """The gradients that take as long as the rest of a walkers' step, and as compiling a map.
-
-        They do not count under `max_gradients`, where only gradients are paid for.
-        """
-        job = self._job
+    def _overheads(self) -> _Overheads:
+        """There are none under `max_gradients`, where only gradients are paid for."""
+        job, chains = self._job, self._job.settings.num_chains
         if job.max_gradients < math.inf:
-            return 0, 0
+            return _Overheads()
         if jax.default_backend() != "cpu":  # all chains step at once, in about the time of one
-            return 0, rules.COMPILING_STEPS * job.settings.num_chains
+            return _Overheads(0, rules.PASS_STEPS * chains, rules.LEARNING_STEPS * chains)
         jaxpr = _value.trace(job.snapshot, job.coordinates.to_position(job.start)).jaxpr.jaxpr
         gradient = 3 * work(jaxpr, is_in_loop=True) + rules.STEP_WORK
-        return rules.WALK_WORK / gradient, rules.COMPILING_WORK / gradient
+        works = rules.WALK_WORK, rules.PASS_WORK, rules.LEARNING_WORK
+        return _Overheads(*(x / gradient for x in works))
