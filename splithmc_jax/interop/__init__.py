@@ -1,4 +1,7 @@
-"""Models from NumPyro, PyMC and Bambi, and an integrator for BlackJAX. Each loads when used."""
+"""Models from NumPyro, PyMC and Bambi, and an integrator for BlackJAX.
+
+Each of those libraries is imported only when its function is called.
+"""
 
 from ._bambi import from_bambi
 from ._blackjax import blackjax_integrator

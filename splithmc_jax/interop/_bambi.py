@@ -43,7 +43,7 @@ def _centrings(model: Any) -> list[_Centring]:
 
 
 def _is_non_centred(inner: Any, variable: Any) -> bool:
-    """Whether it is a product with the standard normal that Bambi names after it."""
+    """Whether a variable is computed directly from the standard normal named `<name>_offset`."""
     offset = inner.named_vars.get(variable.name + _OFFSET)
     parents = [variable]
     while parents and not any(parent is offset for parent in parents):
@@ -55,7 +55,7 @@ def _is_non_centred(inner: Any, variable: Any) -> bool:
 def _group_sds(inner: Any, effects: list[str]) -> Any:
     """A function from the reported variables, with offsets of one, to each effect's sd.
 
-    An sd may itself be non-centred. It is then read as it is reported, and not from its offset.
+    An sd that is itself non-centred is read from its reported value, and not from its offset.
     """
     from pytensor.graph.replace import clone_replace
 
@@ -69,9 +69,9 @@ def _group_sds(inner: Any, effects: list[str]) -> Any:
 
 
 def from_bambi(model: Any) -> ImportedModel:
-    """A target for `sample`, whose draws are those that the `bambi.Model`'s own `fit` reports.
+    """Import a `bambi.Model` as a target for `sample`, with draws as Bambi's `fit` reports them.
 
-    The intercept is for the columns as they are, group effects have names such as `1|g`, and
+    The intercept is for the uncentred columns, group effects have names such as `1|g`, and
     values for each row, such as `mu`, are left out.
     """
     bambi = require("bambi", "bambi", "from_bambi")

@@ -11,10 +11,10 @@ from ..gaussian import Gaussian, factor_of
 
 
 def blackjax_integrator(gaussian: Gaussian) -> Callable[..., Any]:
-    """Kick–rotate–kick around a Gaussian, at one gradient a step, as BlackJAX takes integrators.
+    """A BlackJAX integrator that does kick–rotate–kick around a Gaussian, at one gradient a step.
 
     Pass `gaussian.covariance` as the inverse mass matrix. With any other the chain is still exact,
-    but is rarely accepted.
+    but its proposals are rarely accepted.
 
     >>> import blackjax
     >>> target = lambda x: -jnp.sum(jnp.cosh(x))

@@ -1,4 +1,4 @@
-"""What every import does: find a start, keep the model as it is now, and check it against home."""
+"""Steps that all imports share: refuse unsuitable models, find a start, and check the density."""
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator
@@ -38,7 +38,11 @@ def refuse_unsuitable(latent: Iterable[str], discrete: list[str], advice: str = 
 def naming_the_cause(
     trials: Callable[[], Iterator[tuple[str, Callable[[], Any]]]],
 ) -> Iterator[None]:
-    """After an error, try the model's parts one by one. Each comes with a message to refuse by."""
+    """A context that, after an error, tries the model's parts one by one to name the faulty one.
+
+    `trials` yields pairs of a message and a function. The first function that fails raises a
+    ValueError with its message. If none fails, the original error is raised.
+    """
     try:
         yield
     except (NotImplementedError, TypeError, ValueError):
@@ -51,19 +55,19 @@ def naming_the_cause(
 
 
 def try_gradient(term: Callable[[PyTree], Array], position: PyTree) -> None:
-    """A snapshot keeps only what this term needs."""
+    """Trace one term's gradient, to raise if JAX cannot. The snapshot drops the other terms."""
     traced = snapshot(lambda x: term(x).sum() * 1.0, position)
     jax.eval_shape(lambda x: value_and_grad(traced, x), position)
 
 
 def scattered(centre: np.ndarray) -> Iterator[np.ndarray]:
-    """Batches of points around a flat position: first as near as usual, then nearer and further."""
+    """Batches of random points around a flat position: within 2 of it, then nearer and further."""
     rng = np.random.default_rng(0)
     return (centre + rng.uniform(-r, r, (_BATCH, len(centre))) for r in _RADII)
 
 
 def find_start(density: Traced, layout: Layout, batches: Iterable[Array]) -> PyTree:
-    """The highest point of the first batch that has a finite density and gradient."""
+    """The highest point with a finite density and gradient, in the first batch that has one."""
     flat = Flat(density.prepared(), layout)
     for batch in batches:
         with np.errstate(over="ignore"):
@@ -82,7 +86,10 @@ def find_start(density: Traced, layout: Layout, batches: Iterable[Array]) -> PyT
 
 
 def disagreement(density: Traced, start: PyTree, at_home: Callable[[PyTree], Any]) -> str | None:
-    """Compare the import with the library's own log density, which may raise where invalid."""
+    """A warning if the imported log density differs from its library's near `start`, or None.
+
+    `at_home` is the library's own log density. Points at which it raises are skipped.
+    """
     layout = Layout.of(start)
     offsets = np.random.default_rng(1).uniform(-1, 1, (len(_CHECK_DISTANCES), layout.size))
     points = layout.ravel(start) + offsets * np.array(_CHECK_DISTANCES)[:, None]
@@ -105,7 +112,7 @@ def disagreement(density: Traced, start: PyTree, at_home: Callable[[PyTree], Any
 
 
 def plain_labels(labels: Any) -> tuple[Any, ...]:
-    """NumPy's scalars as Python's, except for dates, which would turn into whole numbers."""
+    """Labels with NumPy scalars made Python's. Dates are left, as they could turn into integers."""
     return tuple(
         x.item() if isinstance(x, np.generic) and x.dtype.kind not in "mM" else x for x in labels
     )

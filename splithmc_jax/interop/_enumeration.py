@@ -11,7 +11,7 @@ from ._sites import Sites, is_enumerated
 
 
 def _check_plates(name: str, site: dict[str, Any]) -> None:
-    """An axis of independent terms that no plate covers would be taken for enumerated values."""
+    """Refuse a batch axis that no plate covers, as it would be taken for enumerated values."""
     if site["type"] != "sample":
         return
     shape = jax.numpy.shape(site["value"])[: jax.numpy.ndim(site["value"]) - site["fn"].event_dim]
@@ -26,7 +26,10 @@ def _check_plates(name: str, site: dict[str, Any]) -> None:
 
 
 def plate_depth(sites: Sites) -> int | None:
-    """The axes that plates take, left of which the enumerated values go. None if there are none."""
+    """The number of axes that plates take, or None if no site is enumerated.
+
+    The enumerated values go on the axes to the left of those.
+    """
     if not any(map(is_enumerated, sites.values())):
         return None
     require("funsor", "funsor", "A site that is marked for enumeration")
@@ -54,7 +57,7 @@ def potential_energy(model: Callable[[], Any], depth: int | None, position: PyTr
 
 
 def readers(function: Callable[[PyTree], dict[str, Array]], discrete: PyTree) -> set[str]:
-    """The outputs of a function that depend on the discrete values."""
+    """The names of a function's outputs that depend on the discrete values."""
     from numpyro.ops.provenance import eval_provenance
 
     found = eval_provenance(lambda discrete: function(discrete), discrete=discrete)

@@ -1,7 +1,8 @@
-"""NumPyro's `obs_mask` makes a latent value for every row, and leaves those of observed rows flat.
+"""Give a proper density to the unused latent values that NumPyro's `obs_mask` creates.
 
-Nothing reads them, so the posterior is improper in them. Drawn from the row's own distribution,
-they leave the rest as it is. They are known by what the density does, and not by a name alone.
+`obs_mask` makes a latent value for every row. Nothing reads those of the observed rows, here called
+idle, so the posterior is improper in them. Giving each its row's own distribution leaves the rest
+of the posterior unchanged. They are found by a zero gradient, and not by name alone.
 """
 
 from typing import Any
@@ -19,7 +20,7 @@ from ._sites import Sites
 
 
 def imputed_sites(sites: Sites) -> dict[str, int]:
-    """The latent sites among the three that `obs_mask` makes, each with its axes of rows."""
+    """The latent `<name>_unobserved` sites that `obs_mask` makes, with their counts of row axes."""
     found = {}
     for name, site in sites.items():
         observed, latent = (sites.get(f"{name}_{x}", {}) for x in ("observed", "unobserved"))
@@ -30,7 +31,7 @@ def imputed_sites(sites: Sites) -> dict[str, int]:
 
 
 def find(density: Traced, start: PyTree, imputed: dict[str, int]) -> dict[str, Array]:
-    """For each of those sites, the rows in which the density is flat wherever it was tried."""
+    """For each imputed site, a mask of the rows whose gradient is zero at every point tried."""
     if not imputed:
         return {}
     layout = Layout.of(start)
@@ -53,7 +54,7 @@ def _unmasked(distribution: Any) -> Any:
 
 
 def logdensity(sites: Sites, idle: dict[str, Array], position: PyTree) -> Array:
-    """Of the idle rows, on the unconstrained scale. No `scale` or `mask` applies to it."""
+    """The idle rows' log density, on the unconstrained scale. No `scale` or `mask` applies."""
     from numpyro.distributions import biject_to
 
     total = jnp.zeros(())

@@ -1,4 +1,4 @@
-"""What a model from another library becomes."""
+"""`ImportedModel`, the target that a model from another library becomes, and its `Problem`."""
 
 import dataclasses
 from collections.abc import Callable
@@ -29,18 +29,19 @@ class Contents:
     logdensity: Target
     pointwise: Callable[[dict[str, Array]], dict[str, Array]]  # the log likelihood of one draw
     observed: dict[str, np.ndarray]
-    # New outcomes, on the host, from `pointwise`, a key, and draws with one leading axis.
+    # Simulates new outcomes on the host, given `pointwise`, a key, and draws with one leading axis.
     replicate: Callable[..., dict[str, np.ndarray]] = dataclasses.field(metadata=STATIC)
-    needs: tuple[str, ...] = dataclasses.field(metadata=STATIC)  # the variables that it reads
+    needs: tuple[str, ...] = dataclasses.field(metadata=STATIC)  # variables `pointwise` reads
     dims: tuple[tuple[str, tuple[str, ...]], ...] = dataclasses.field(metadata=STATIC)
     coords: tuple[tuple[str, tuple[Any, ...]], ...] = dataclasses.field(metadata=STATIC)
     # For messages: the variable behind each entry of a position that has another name.
     aliases: tuple[tuple[str, str], ...] = dataclasses.field(default=(), metadata=STATIC)
-    # The terms that are added straight to the log density, as the user would look for them.
+    # For messages: the names of the factors or Potentials, which add straight to the log density.
     factors: tuple[str, ...] = dataclasses.field(default=(), metadata=STATIC)
-    # From the variables that `needs` names to a position. It runs the model as it is now.
+    # Maps the variables in `needs` to a position. It runs the live model, and not a snapshot.
     inverse: Aside | None = dataclasses.field(default=None, metadata=STATIC)
-    improper: tuple[str, ...] = dataclasses.field(default=(), metadata=STATIC)  # by their priors
+    # The variables whose priors are improper.
+    improper: tuple[str, ...] = dataclasses.field(default=(), metadata=STATIC)
     summed_out: tuple[str, ...] = dataclasses.field(default=(), metadata=STATIC)  # discrete sites
 
     def warn_of_factors(self, what: str, advice: str) -> None:
@@ -54,7 +55,7 @@ class Contents:
 class ImportedModel:
     """A log density over unconstrained values. `sample` returns its draws constrained.
 
-    It holds the model and its data as they were when it was imported.
+    The target holds the model and its data as they were at the import.
 
     Attributes:
         initial_position: A start, on the unconstrained scale.
@@ -112,7 +113,7 @@ def _unflatten(lead: tuple[int, ...], values: Arrays) -> Arrays:
 
 
 def _flatten(contents: Contents, draws: Any) -> tuple[tuple[int, ...], dict[str, np.ndarray]]:
-    """The axes of chains and draws, and the draws that the model reads with those made one."""
+    """The shape (chains, draws), and the variables that the model reads, with those axes merged."""
     draws, needs = getattr(draws, "draws", draws), contents.needs
     if absent := [name for name in needs if name not in draws]:
         raise ValueError(f"The draws lack {absent}, which the model has.")

@@ -1,7 +1,8 @@
 """A snapshot that outlives the call which took it, as an imported model's functions do.
 
-A jaxpr has one precision and cannot be pickled. So the function that it came from is kept beside
-it, and is traced again for either need, once that has been seen to give the same program.
+A jaxpr has one precision and cannot be pickled. So the original function is kept beside it, and is
+traced again for another precision or on unpickling, after a check that it still gives the same
+program.
 """
 
 import dataclasses
@@ -55,7 +56,7 @@ class _Origin:
             return snapshot(self.function, self.example, name=self.name)
 
     def codes_elsewhere(self) -> Iterator[str]:
-        """The hash of its operations on a CPU, and then on an accelerator."""
+        """Yield the hash of the function's operations as traced for a CPU, then an accelerator."""
         for precision in (None, "highest"):
             with pinned_precision(precision):
                 code = self.trace().code
@@ -64,7 +65,7 @@ class _Origin:
 
 @pytree
 class Kept(Snapshotted):
-    """A function of one argument, which also maps over leading axes that its arrays share."""
+    """A traced function of one argument. It maps over any leading axes that all leaves share."""
 
     traced: Traced
     name: str = dataclasses.field(metadata=STATIC)
@@ -114,7 +115,7 @@ class Kept(Snapshotted):
 
 
 def _restore(origin: _Origin, constants: tuple[Array, ...], code: str) -> Kept:
-    """With the data that it was pickled with, whatever the function reads now."""
+    """Unpickle a `Kept` with the data that it was pickled with, whatever its function reads now."""
     if (traced := origin.trace()).code != code and code not in origin.codes_elsewhere():
         raise ValueError(f"{CHANGED} Another version of JAX or of its library may be the cause.")
     with jax.enable_x64(origin.has_x64):

@@ -51,7 +51,10 @@ def _call(model: Callable[..., Any], args: tuple, kwargs: dict) -> Any:
 
 
 def _seeded(model: Model, seed: int = 0) -> Model:
-    """A `numpyro.param` may need a key for its value, which then stays fixed, as in NumPyro."""
+    """The model with a fixed seed. A `numpyro.param` may need a key for its value.
+
+    That value then stays fixed, as it does in NumPyro.
+    """
     from numpyro.handlers import seed as with_seed
 
     return with_seed(model, jax.random.key(seed))
@@ -116,7 +119,7 @@ def _pointwise(model: Model, draw: dict[str, Array]) -> dict[str, Array]:
 
 
 def _outcomes_anew(model: Model, key: jax.Array, numbered: tuple[Array, Any]) -> dict[str, Array]:
-    """Each observed site is drawn given the parameters, and given the other sites as observed."""
+    """Simulate each observed site, given one draw and the other sites' observed values."""
     number, draw = numbered
     sites = _outcomes(model, draw)
     keys = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(key), number), len(sites))
@@ -130,7 +133,7 @@ def _outcomes_anew(model: Model, key: jax.Array, numbered: tuple[Array, Any]) ->
 
 
 class _Replicate(Aside):
-    """Holds the model. It runs as it is now, so it is first checked to be the imported one."""
+    """Simulates new outcomes with the live model, after checking that it matches the import."""
 
     def __call__(self, as_imported: Any, key: Array, draws: Any) -> dict[str, np.ndarray]:
         model, first = self.value, {name: x[:1] for name, x in draws.items()}
@@ -150,9 +153,10 @@ class _Replicate(Aside):
 
 
 def _survey(model: Model, found: dict[str, Any], spread: Array) -> tuple[PyTree, PyTree]:
-    """Note the sites' shapes and plates. It gives a typical position, and the outcomes it computes.
+    """Run the model once, and record in `found` what its sites show, such as shapes and plates.
 
-    `spread` is traced, so no value can be invalid.
+    Returns a typical position, and the observed values that the model computes itself. `spread` is
+    traced, so that NumPyro cannot reject any value as invalid.
     """
     from numpyro.distributions import Delta
 
@@ -198,7 +202,7 @@ def _run(function: Callable[[Array], PyTree], argument: Array) -> PyTree:
 
 
 def _from_prior(model: Model, layout: Layout, seed: int) -> Array:
-    """A flat position, or NaN where NumPyro finds the model invalid on the way to it."""
+    """A flat position drawn from the prior, or NaNs if NumPyro fails while drawing it."""
     from numpyro.infer import init_to_sample
 
     bound_eager_programs()
@@ -209,7 +213,7 @@ def _from_prior(model: Model, layout: Layout, seed: int) -> Array:
 
 
 def _starts(model: Model, layout: Layout, typical: Array) -> Iterator[np.ndarray]:
-    """A typical point beside points near zero, then more such points, then prior draws."""
+    """Batches of trial starts: a typical point and points near zero, more of those, prior draws."""
     batches = _common.scattered(np.zeros(layout.size))
     yield np.vstack([np.nan_to_num(typical, posinf=0, neginf=0), next(batches)])
     yield from batches
@@ -221,7 +225,7 @@ def from_numpyro(
     model_args: Sequence[Any] = (),
     model_kwargs: Mapping[str, Any] | None = None,
 ) -> ImportedModel:
-    """A target for `sample`, whose draws come back constrained, under the model's own names.
+    """Import a NumPyro model as a target for `sample`, with constrained draws under its own names.
 
     The target holds the model and its data as they are now. After a change, import it again.
     Discrete sites with `infer={"enumerate": "parallel"}` are summed out, with the extra `funsor`.
@@ -245,7 +249,9 @@ def from_numpyro(
 
 
 def _bind_submodules() -> None:
-    """ArviZ loads NumPyro lazily. If `numpyro.distributions` is then imported first, Python runs it
+    """Bind each loaded NumPyro submodule as an attribute of its parent, where that is missing.
+
+    ArviZ loads NumPyro lazily. If `numpyro.distributions` is then imported first, Python runs it
     twice, and the second copy lacks the submodules that NumPyro's own functions look up in it.
     """
     for name, module in list(sys.modules.items()):
@@ -296,7 +302,7 @@ def _import(bound: Model, at_home: Callable[..., Array]) -> ImportedModel:
 def _at_home(
     model: Callable[..., Any], args: tuple, kwargs: dict, depth: int | None, position: PyTree
 ) -> Array:
-    """The log density that NumPyro's own samplers use, by none of the functions above."""
+    """The log density that NumPyro's own samplers use, computed without this module's wrappers."""
     from numpyro import handlers
 
     seeded = functools.partial(handlers.seed(model, jax.random.key(0)), *args, **kwargs)
@@ -304,7 +310,11 @@ def _at_home(
 
 
 def _check_at_home(at_home: Callable[[PyTree], Array], traced: Traced, start: PyTree) -> None:
-    """Running it outside `jit` takes seconds, and is needless if it does the very same things."""
+    """Warn if the imported log density differs from NumPyro's own, `at_home`.
+
+    Running NumPyro's outside `jit` takes seconds, so that is skipped if both trace to the same
+    program with the same data.
+    """
     with contextlib.suppress(Exception):
         theirs = trace(at_home, (start,), traced.name)
         if (theirs.code, digest(theirs)) == (traced.code, digest(traced)):

@@ -33,11 +33,11 @@ class Report(NamedTuple):
     variables: list[Any]
     dims: dict[str, tuple[Any, ...]]
     forward: Callable[[Values], Values] = dict
-    backward: Callable[[Values], Values] = dict  # to the free variables, at least
+    backward: Callable[[Values], Values] = dict  # from a draw to at least the free variables
 
 
 def _backend() -> Any:
-    """Its import asks XLA for 100 CPU devices, through the environment. That is undone."""
+    """Import PyMC's JAX backend, and undo its request in XLA_FLAGS for 100 CPU devices."""
     flags = os.environ.get("XLA_FLAGS")
     try:
         return importlib.import_module("pymc.sampling.jax")
@@ -51,7 +51,7 @@ def to_jax(inputs: list[Any], outputs: dict[str, Any]) -> Callable[[Values], Val
     function = _backend().get_jaxified_graph(inputs, [*outputs.values()]) if outputs else None
 
     def apply(values: Values) -> Values:
-        # Its graphs ask for float64 even where JAX has none.
+        # PyTensor's graphs ask for float64 even where JAX has none.
         with checks.muted_warnings("Explicitly requested dtype"):
             results = function(*(values[variable.name] for variable in inputs)) if function else ()
         return dict(zip(outputs, map(jax.numpy.asarray, results), strict=True))
@@ -60,7 +60,10 @@ def to_jax(inputs: list[Any], outputs: dict[str, Any]) -> Callable[[Values], Val
 
 
 def _with_checks(model: Any, terms: list[Any]) -> list[Any]:
-    """A failed check of a parameter gives −∞, as in PyMC. Its JAX backend would drop the check."""
+    """The terms, rewritten so that a failed parameter check gives −∞, as it does in PyMC.
+
+    PyMC's JAX backend would otherwise drop the checks.
+    """
     from pymc.logprob.utils import local_check_parameter_to_ninf_switch
     from pytensor.graph import FunctionGraph
     from pytensor.graph.rewriting.basic import in2out
@@ -102,7 +105,7 @@ def _outcome_graph(model: Any) -> tuple[list[Any], dict[str, Any]]:
 def _replicate(
     inputs: list[Any], outputs: dict[str, Any], backward: Any, _: Any, key: Array, draws: Values
 ) -> dict[str, np.ndarray]:
-    """PyMC's own generators make the draws, since JAX has none for many of its distributions."""
+    """Simulate new outcomes with PyMC's own generators, since JAX lacks many of them."""
     from pymc.pytensorf import compile as compile_graph
     from pytensor.compile.mode import Mode
 
@@ -214,7 +217,7 @@ def _import(model: Any, report: Report, own: Values) -> ImportedModel:
 
 
 def from_pymc(model: Any = None) -> ImportedModel:
-    """A target for `sample`, whose draws come back constrained, under the model's own names.
+    """Import a PyMC model as a target for `sample`, with constrained draws under its own names.
 
     Inside `with pm.Model():` the argument can be left out. The target holds the model's data as it
     is now. PyTensor turns on JAX's float64 mode when its JAX backend is first imported.

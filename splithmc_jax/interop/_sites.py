@@ -1,4 +1,4 @@
-"""What the sites of a NumPyro model's trace say of it."""
+"""Read facts about a NumPyro model from the sites of its trace."""
 
 from collections.abc import Callable
 from typing import Any
@@ -27,7 +27,7 @@ def is_enumerated(site: dict[str, Any]) -> bool:
 
 
 def is_improper(distribution: Any) -> bool:
-    """Whether it is flat, or is wholly masked out of the density."""
+    """Whether a distribution is flat, or is wholly masked out of the density."""
     from numpyro.distributions import ImproperUniform
 
     if isinstance(distribution, ImproperUniform) or vars(distribution).get("_mask") is False:
@@ -43,7 +43,7 @@ def _is_factor(distribution: Any) -> bool:
 
 
 def observed_sites(sites: Sites) -> Sites:
-    """Without the terms that `numpyro.factor` adds."""
+    """The observed sample sites, without the terms that `numpyro.factor` adds."""
     return {
         name: site
         for name, site in sites.items()
@@ -52,7 +52,7 @@ def observed_sites(sites: Sites) -> Sites:
 
 
 def factor_names(sites: Sites) -> tuple[str, ...]:
-    """Without those in which a reparameterisation puts a site's prior."""
+    """The `numpyro.factor` sites as messages name them, but not reparameterised sites' priors."""
     priors = {f"{name}_factor" for name, site in sites.items() if site["type"] == "deterministic"}
     names = (x for x, site in sites.items() if site["type"] == "sample" and _is_factor(site["fn"]))
     return tuple(f"the factor {name!r}" for name in names if name not in priors)
@@ -67,7 +67,11 @@ def unconstrained(sites: Sites) -> dict[str, Array]:
 
 
 def dims_of(name: str, site: dict[str, Any]) -> tuple[str, ...]:
-    """Plates name the axes that they cover. A deterministic need not match its plates."""
+    """The names of a site's axes. A plate gives its name to the axis that it covers.
+
+    The result is empty if the site has no plates or does not match them, as a deterministic may
+    not.
+    """
     plates = site.get("cond_indep_stack", ())
     if not plates or site["type"] not in ("sample", "deterministic"):
         return ()
@@ -83,7 +87,10 @@ def dims_of(name: str, site: dict[str, Any]) -> tuple[str, ...]:
 
 
 def warn_of_fixed(logdensity: Callable, params: dict[str, PyTree], position: PyTree) -> None:
-    """Only of those that the density reads: a prior takes the place of a module's own weight."""
+    """Warn that `numpyro.param` values stay fixed, naming only those that the density reads.
+
+    A module's weight that has been given a prior is still a param, but is not read.
+    """
     traced = snapshot(logdensity, params, position, name="model")
     jaxpr, paths = traced.program.jaxpr, jax.tree_util.tree_leaves_with_path(params)
     read = {id(x) for equation in jaxpr.eqns for x in equation.invars}

@@ -10,7 +10,10 @@ from .._support.arrays import Array
 
 
 def _middle(prior: Any, shape: tuple[int, ...], spread: Array, rng: np.random.Generator) -> Array:
-    """The mean, but taken before any transform, since that of a log-normal is far out."""
+    """A central value of a prior: its mean or, for a Normal and the like, its jittered location.
+
+    The value is taken before any transform, since the mean of a log-normal is far out.
+    """
     from numpyro import distributions as dist
 
     if isinstance(prior, dist.ExpandedDistribution | dist.Independent | dist.MaskedDistribution):
@@ -24,7 +27,7 @@ def _middle(prior: Any, shape: tuple[int, ...], spread: Array, rng: np.random.Ge
 
 
 def value(prior: Any, lead: tuple[int, ...], spread: Array, rng: np.random.Generator) -> Array:
-    """Where the prior has no middle, it is near zero on the unconstrained scale."""
+    """A typical value of a prior: its middle or, failing that, one near unconstrained zero."""
     from numpyro.distributions import biject_to
 
     transform, shape = biject_to(prior.support), prior.shape(lead)

@@ -1,6 +1,6 @@
 """Regression models: targets that bring their own start, and that `sample` runs fastest."""
 
-from . import _problem  # noqa: F401  (it registers itself)
+from . import _problem  # noqa: F401  (importing it registers `RegressionProblem`)
 from ._regression import Regression
 from ._split import random_subsets, split_data
 from .building._constructors import (

@@ -1,4 +1,4 @@
-"""What is known of a regression's data, beside what its density needs."""
+"""A regression's labels, outcome and formula: what is known of its data beyond the density."""
 
 import dataclasses
 
@@ -13,12 +13,12 @@ from .inputs._factors import GroupFactor
 @pytree
 class Description:
     labels: Labels = dataclasses.field(metadata=STATIC)
-    needs: tuple[str, ...] = dataclasses.field(metadata=STATIC)  # to predict: "offset", "trials"
+    needs: tuple[str, ...] = dataclasses.field(metadata=STATIC)  # of new rows: "offset", "trials"
     alternative: Alternative | None
     observed: Array | None  # y as it was given, which the rows may not hold
-    recipe: Recipe | None = dataclasses.field(default=None, metadata=STATIC)  # of a formula
+    recipe: Recipe | None = dataclasses.field(default=None, metadata=STATIC)  # if from a formula
     factors: tuple[GroupFactor, ...] = dataclasses.field(default=(), metadata=STATIC)
-    offset: Array | None = None  # the user's, without what a likelihood adds to the rows' own
+    offset: Array | None = None  # the user's, without the shift that a likelihood adds to it
 
     @property
     def outcome_name(self) -> str:

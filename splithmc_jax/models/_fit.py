@@ -18,14 +18,14 @@ from .joint._density import Joint
 
 
 class Fit(NamedTuple):
-    """Each array has one leading axis, of draws."""
+    """A regression with its draws. Each array of draws is flattened to one leading axis."""
 
     model: Posterior
     about: Description
     lead: tuple[int, ...]  # the axes that the draws came with
     coefficients: np.ndarray  # flat, in float64, with the intercept and all classes
     auxiliary: Auxiliary | None
-    values: np.ndarray | None  # of the family's own parameter
+    values: np.ndarray | None  # draws of the family's own parameter, such as sigma
     draws: PyTree
 
     @classmethod
@@ -56,9 +56,10 @@ class Fit(NamedTuple):
         return cls(model, about, lead, flat, joint.auxiliary, draws[joint.auxiliary.name], draws)
 
     def with_new_groups(self, factors: Sequence[GroupFactor], key: Any) -> "Fit":
-        """Each new group gets a fresh effect in each draw. Without a key they are always the same.
+        """A copy of the fit in which each new group has a fresh random effect in each draw.
 
-        Their signs then alternate between the draws, which steadies a mean over those.
+        Without a key the seed is fixed, and the effects' signs alternate between draws, which
+        steadies a mean over the draws.
         """
         rng = np.random.default_rng(0 if key is None else np.asarray(jax.random.key_data(key)))
         effects, count = dict(self.draws.get("effects", {})), len(self.coefficients)

@@ -16,8 +16,8 @@ from ._regression import Regression
 from .joint import _inverse
 from .joint._density import Joint
 
-_BATCH = 16  # draws, each of which may pass over the rows
-_FAR = 1e6  # at which a proper prior has fallen by more than the logarithm of this
+_BATCH = 16  # draws inverted at a time, since each may pass over the rows
+_FAR = 1e6  # a relative step, over which a proper log prior falls by at least log(_FAR)/2
 
 
 @compiled
@@ -43,7 +43,11 @@ def _values(prior: Target, positions: PyTree) -> Array:
 
 
 def positions(model: Regression, draws: PyTree, rng: np.random.Generator) -> PyTree:
-    """Contrasts between classes leave out their mean, of which the data say nothing."""
+    """The position behind each draw, over one leading axis.
+
+    Draws of contrasts between classes leave out the mean over classes. The data say nothing of that
+    mean, so it is drawn afresh from its prior.
+    """
     posterior, fit = model._posterior, model._fit(draws)
     if model._joint is not None:
         return _positions(freeze(model._joint, model.initial_position), fit.draws)
@@ -61,7 +65,7 @@ def positions(model: Regression, draws: PyTree, rng: np.random.Generator) -> PyT
 
 
 def _refuse_flat(posterior: Posterior, names: tuple[str, ...], position: PyTree) -> None:
-    """A prior of the user's that does not fall far enough along some coefficient."""
+    """Raise if the user's prior looks improper: it barely falls far out along some coefficient."""
     layout = posterior.layout
     own = {name: position[name] for name in posterior.initial_position}
     flat, prior = layout.ravel(own), freeze(posterior.prior, own)
@@ -74,7 +78,11 @@ def _refuse_flat(posterior: Posterior, names: tuple[str, ...], position: PyTree)
 
 
 def log_constant(model: Regression, position: PyTree) -> float:
-    """The rows' log likelihoods are whole, so what the density lacks of them shows at any point."""
+    """The constant that the model's log density leaves out of log(prior × likelihood).
+
+    The pointwise log likelihoods include all their constants, so comparing their sum with the
+    density at any one position gives the likelihood's part.
+    """
     posterior, joint = model._posterior, model._joint
     if posterior.is_local:
         raise ValueError("The evidence needs all the rows, and this model holds part.")

@@ -66,7 +66,11 @@ def _pointwise(
 
 
 def _for_prediction(family: Family, key: Array | None, dtype: np.dtype) -> Family:
-    """A family of the user's with the one function that is needed, as it stands now."""
+    """The family, ready for compiled prediction.
+
+    A custom family keeps only a current snapshot of the function that is needed: `simulate` if
+    there is a key, and otherwise `mean`.
+    """
     if not isinstance(family, Custom):
         return family
     predictor, unused = np.zeros((), dtype), freeze(family, None)
@@ -110,7 +114,11 @@ def _width(fit: Fit) -> int:
 def _new_rows(
     fit: Fit, X: Any, offset: Any, trials: Any, *, key: Array | None, kept: int
 ) -> Iterator[_Block]:
-    """`kept` is the number of entries that the caller keeps for each draw and row."""
+    """Read new rows, and yield their linear predictors a block at a time.
+
+    `kept` is the number of entries that the caller keeps for each draw and row, which the memory
+    check needs.
+    """
     model, about, flat = fit.model, fit.about, fit.coefficients
     dtype, num_classes = model.layout.dtype, model.basis.num_classes
     if about.recipe is None:
@@ -143,7 +151,7 @@ def _new_rows(
 
 
 def _own_coefficients(fit: Fit, rows: Rows) -> np.ndarray:
-    """In the basis of the model's own rows."""
+    """The draws' coefficients in the basis of the fitted rows. Warns if rounding is coarse."""
     basis = on_host(fit.model.basis)
     design = basis.columns.transpose().whiten(rows.design[:1000])
     design = design if basis.means is None else design + np.r_[basis.means, 0]
@@ -199,7 +207,7 @@ def predict(fit: Fit, X: Any, *, key: Any, offset: Any, trials: Any) -> np.ndarr
 
 
 def replicate(fit: Fit, key: Array) -> np.ndarray:
-    """New outcomes for the fitted rows. Those of a row without weight mean nothing."""
+    """Simulate new outcomes for the fitted rows. Those of rows of weight zero mean nothing."""
     return _joined(fit, _outcomes(fit, _fitted_rows(fit), key))
 
 

@@ -1,4 +1,4 @@
-"""What a model says of itself when it is printed."""
+"""The text of a printed regression: its size, formula, groups and priors."""
 
 import numpy as np
 

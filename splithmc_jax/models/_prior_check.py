@@ -12,10 +12,10 @@ from ..targets._coordinates import Coordinates
 from ._priors import DEFAULT_SCALE, Alternative
 from .inputs._columns import MAX_COLUMNS
 
-_NEGLIGIBLE = 0.2  # the prior's share of any precision, and its pull in standard deviations
-_FAR = 1.0  # standard deviations that a mean must move
+_NEGLIGIBLE = 0.2  # skip the check if the prior's share of precision and its pull in sds are less
+_FAR = 1.0  # standard deviations that a mean must move, for a warning
 _NARROW = 0.5  # or the factor by which an sd must shrink
-_AT_ODDS = 2.0  # prior standard deviations to where the data would put a parameter
+_AT_ODDS = 2.0  # a warning also needs the data to put some parameter this many prior sds from 0
 
 
 def check_default_prior(
@@ -25,7 +25,11 @@ def check_default_prior(
     mean: Array,
     factor: Factor,
 ) -> list[str]:
-    """Swap the priors under the likelihood's best quadratic, which takes one pass and no draws."""
+    """A list with a warning if the default and "auto" priors give clearly different posteriors.
+
+    Both posteriors are approximated with the best quadratic fit to the log likelihood, which takes
+    one pass over the rows and no draws.
+    """
     if (size := len(mean)) > MAX_COLUMNS:
         return []
     basis, root = on_host(coordinates.basis), densify(factor, size, np.float64)
@@ -60,12 +64,12 @@ def check_default_prior(
 
 
 def _standardised(frame: Array, basis: Basis) -> Array:
-    """In the coordinates where the basis's prior is a standard normal."""
+    """`frame` in the coordinates where the basis's prior is a standard normal."""
     return basis.centred(frame) / basis.prior_scale.repeat(basis.num_classes)
 
 
 def _contrasts(flat: Array, num_classes: int) -> Array:
-    """Without the mean over classes, which is all prior whatever the prior is."""
+    """Flat positions less their mean over classes, of which the data say nothing."""
     if num_classes == 1:
         return flat
     by_class = flat.reshape(len(flat), -1, num_classes)
@@ -73,7 +77,11 @@ def _contrasts(flat: Array, num_classes: int) -> Array:
 
 
 def _posterior(likelihood: Quadratic, prior: Array, frame: Array) -> tuple[Array, Array]:
-    """The mean and sd of each column of `frame`."""
+    """Each parameter's posterior mean and sd, under a quadratic likelihood and a normal prior.
+
+    `frame` holds a centre and then whitened axes, with a column for each parameter. `prior` holds
+    the same in the coordinates where the prior is a standard normal.
+    """
     values, axes = np.linalg.eigh(likelihood.curvature + prior[1:] @ prior[1:].T)
     root = axes / np.sqrt(np.maximum(np.abs(values), 1e-12))
     loadings = root.T @ frame[1:]

@@ -17,7 +17,7 @@ _CONCENTRATION = 2.0  # of an LKJ prior: nearly flat, but zero at correlations o
 
 
 class Units(NamedTuple):
-    """The likely size of the linear predictor: 1 on a log or logit scale, or else y's."""
+    """The likely spread and size of the linear predictor: 1 on a log or logit scale, else y's."""
 
     spread: Any = 1.0
     level: Any = 1.0
@@ -38,7 +38,7 @@ def is_auto(name: str, scale: Any) -> bool:
 
 
 def auto_scales(columns: Columns, units: Units) -> tuple[Array, Array]:
-    """For the coefficients, and for the intercept at the centre of the columns."""
+    """The "auto" prior scales of the coefficients, and of the intercept at the columns' means."""
     xp = namespace(columns.mean, units)
     varies = columns.sd > 0
     sd = xp.where(varies, columns.sd, 1)
@@ -51,7 +51,10 @@ def auto_scales(columns: Columns, units: Units) -> tuple[Array, Array]:
 def choose_scales(
     names: Any, columns: Columns, units: Units, has_intercept: bool, coef: Any, intercept: Any
 ) -> tuple[Array, Array | None]:
-    """A scale for each column and the intercept, and the means at which the intercept's applies."""
+    """The prior scales of the columns and the intercept, and where the intercept's prior applies.
+
+    The second result is the columns' means for an "auto" intercept, and otherwise None.
+    """
     auto_coef, auto_intercept = auto_scales(columns, units)
     is_centred = is_auto("intercept_scale", intercept) and has_intercept
     coef = auto_coef if is_auto("coef_scale", coef) else DEFAULT_SCALE if coef is None else coef
@@ -93,7 +96,7 @@ def choose_sd_means(
 ) -> tuple[list[GroupFactor], dict[str, Array]]:
     """The factors as their priors see them, and the mean of the prior on each term's sd.
 
-    An "auto" prior applies to `GroupFactor.centred`.
+    A factor with an "auto" prior is returned with its slopes centred, by `GroupFactor.centred`.
     """
     names = [factor.name for factor in factors]
     given = sd_scale if isinstance(sd_scale, dict) else dict.fromkeys(names, sd_scale)

@@ -78,7 +78,7 @@ class RegressionProblem(Problem):
         return density.coordinates(Layout.of(position))._replace(names=names)
 
     def placed(self, density: Any, place: Place, place_rows: Place) -> Target:
-        """Its basis and its centre stay on the host, in float64."""
+        """The density with its data on devices. Basis and centre stay on the host, in float64."""
         others = ("leftover", "groupings") if self._joint else ()
         arrays = place({name: getattr(density, name) for name in others})
         return dataclasses.replace(density, rows=place_rows(density.rows), **arrays)

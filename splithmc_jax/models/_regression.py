@@ -36,7 +36,7 @@ class Regression:
 
     @property
     def coef_names(self) -> list[str]:
-        """In the order of "coef". Columns without a name go by their number."""
+        """The coefficients' names, in the order of "coef". An unnamed column gets its number."""
         columns = self._description.labels.columns or range(self._posterior.layout.shapes[0][0])
         return [str(column) for column in columns]
 
@@ -54,7 +54,7 @@ class Regression:
         return self._density(position)
 
     def constrain(self, position: PyTree) -> PyTree:
-        """One position as a draw of `sample` holds it. Use `jax.vmap` for many."""
+        """Convert one position to a draw, as `sample` returns them. Use `jax.vmap` for many."""
         transform = self._to_draw
         return position if transform is None else transform(position)
 
@@ -106,7 +106,7 @@ class Regression:
 
     @property
     def _to_draw(self) -> Callable[[PyTree], PyTree] | None:
-        """From a position to a draw, as a pytree. None where they are the same."""
+        """The function from a position to a draw, as a pytree. None if the two are the same."""
         if (joint := self._joint) is None:
             return _Contrasts() if self._description.has_contrasts(self._posterior) else None
         no_rows = jax.tree.map(lambda x: np.empty((0, *x.shape[1:]), x.dtype), joint.rows)

@@ -29,7 +29,7 @@ def _part(model: Regression, indices: Array, prior_share: float) -> Regression:
 
 
 def _read_rows(rows: Any, num_rows: int) -> np.ndarray:
-    """A mask, from a mask or from row numbers."""
+    """A boolean mask of the rows, given either a mask or row numbers."""
     rows = to_numpy(rows, "rows")
     if rows.dtype == bool and rows.shape == (num_rows,):
         return rows
@@ -50,7 +50,7 @@ def split_data(
 ) -> tuple[Regression, Regression]:
     """Split a model into `fast` and `slow` targets, for `nested_hmc`. Their sum is the model.
 
-    The prior and the top-ranking `fraction` of the rows are fast.
+    `fast` holds the prior and the top-ranking `fraction` of the rows.
 
     Args:
         position: Where to rank the rows, usually the mode. A logistic model ranks them by how near

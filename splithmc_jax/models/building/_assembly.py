@@ -47,7 +47,7 @@ _OPTIONS = ("weights", "intercept", "coef_scale", "intercept_scale", "log_prior"
 
 
 def _units(family: _families.Family, rows: Rows, dtype: np.dtype) -> _priors.Units:
-    """A likelihood of the user's that peaks where the predictor is y has the units of y."""
+    """The units for "auto" priors: those of y for a custom likelihood that peaks at y, else 1."""
     if not isinstance(family, _families.Custom):
         return _priors.Units()
     y = rows.y if is_traced(rows) else rows.y[rows.weights >= min(rows.weights.max(), 1e-300)]
@@ -103,7 +103,7 @@ def assemble(
     rows = Rows(np.zeros((num_rows, 0)), response.y, weights, response.whole_offset)
     rows = _without_excluded(rows)
     survey = _columns.survey(table, weights, intercept, local_rows)
-    if not (is_traced(survey) or has_empty_cells):  # those have had their own warning
+    if not (is_traced(survey) or has_empty_cells):  # empty cells have had their own warning
         _warn_of_columns(table, survey, weights, intercept, local_rows, log_prior is not None)
     units = response.units(weights) if response.units else _units(family, rows, dtype)
     if local_rows and isinstance(family, _families.Custom):  # all hosts need the same prior
@@ -174,7 +174,10 @@ def _warn_of_columns(
 def _alternative(
     choose: Callable[..., Any], survey: Columns, intercept: bool, *given: Any
 ) -> _priors.Alternative | None:
-    """`given` holds the scales of the coefficients and the intercept, or None for a default."""
+    """The prior with "auto" in place of each default scale, or None if no default is in doubt.
+
+    `given` holds the user's scales for the coefficients and the intercept, with None for a default.
+    """
     is_default = np.r_[~survey.is_binary & (given[0] is None), [given[1] is None] * intercept]
     if not is_default.any():
         return None
@@ -206,7 +209,7 @@ def _refuse_oversize(
     entries, num_classes = num_rows * num_columns, len(response.classes or ())
     advice = "Use fewer columns, or local_rows."
     checks.fits_in_memory("X, held densely,", 2 * entries * dtype.itemsize, advice)
-    if is_joint:  # its centre is found with dense matrices in float64
+    if is_joint:  # a `Joint`'s centre is found with dense matrices in float64
         size = 8 * (3 * entries + 4 * num_columns**2)
         checks.fits_in_memory(f"Setting up {num_columns:,} columns", size, "Use fewer columns.")
     if num_classes > 2:  # an ordinal model has a score for each row and cutpoint
@@ -215,7 +218,7 @@ def _refuse_oversize(
 
 
 def _on_coefficients(log_prior: Target, cutpoint_scale: Any, position: PyTree) -> Array:
-    """The user's prior sees the coefficients alone. Cutpoints keep their normal prior."""
+    """Apply the user's prior to the coefficients alone. Cutpoints keep their normal prior."""
     own = {name: position[name] for name in ("coef", "intercept") if name in position}
     if cutpoint_scale is None:
         return log_prior(own)
@@ -223,7 +226,7 @@ def _on_coefficients(log_prior: Target, cutpoint_scale: Any, position: PyTree) -
 
 
 def _without_excluded(rows: Rows) -> Rows:
-    """Rows of weight zero take another row's outcome, since zero times infinity is not zero."""
+    """Give rows of weight zero another row's outcome, since zero times infinity is not zero."""
     if not is_traced(rows.weights) and rows.weights.all():
         return rows
     xp = namespace(rows.weights)
@@ -235,7 +238,7 @@ def _without_excluded(rows: Rows) -> Rows:
 def _design(
     table: Table, weights: Array, intercept: bool, columns: Dense | Diagonal, dtype: np.dtype
 ) -> Array:
-    """[X, 1] in the model's basis. It is rounded to `dtype` only after the change of basis."""
+    """The design [X, 1] in the model's basis, rounded to `dtype` only after the change of basis."""
     if is_traced(table.values, weights):
         values = table.values.toarray() if hasattr(table.values, "toarray") else table.values
         values = values if table.centre is None else values - table.centre[None]

@@ -14,7 +14,7 @@ _MAX_PASSES = 3
 def find_columns(
     table: Table, weights: Array, gram: Array, prior_scale: Array, local: bool
 ) -> Dense:
-    """T for which Tᵀ(XᵀWX/4 + prior precision)T is the identity.
+    """The change of basis T for which Tᵀ(XᵀWX/4 + prior precision)T is the identity.
 
     `gram` is XᵀWX, which squares the condition number. Where that is too much for float64, another
     pass in the coordinates found so far finishes the job.

@@ -12,7 +12,7 @@ from ._assembly import assemble, dtype_of
 
 
 class Options(TypedDict, total=False):
-    """What every model takes. `logistic` describes them."""
+    """The options that every model takes. `logistic` describes them."""
 
     weights: Any
     intercept: bool
@@ -44,7 +44,7 @@ def logistic(
 
     Other Parameters:
         weights: Each row's log likelihood is multiplied by its weight.
-        intercept: False leaves it out of the model and of the position.
+        intercept: False leaves the intercept out of the model and of the position.
         coef_scale: The sd of the normal prior on the coefficients: one number, one for each
             column, or a dict by column name. The default is 5. "auto" is 2.5 over each column's sd.
         intercept_scale: The same for the intercept. "auto" is 2.5 for the predictor at the columns'
@@ -113,10 +113,11 @@ def regression(
 def linear(
     X: Any, y: Any, *, offset: Any = None, sigma_scale: Any = "auto", **options: Unpack[Options]
 ) -> Regression:
-    """Linear regression with normal errors. Draws hold "coef", "intercept" and their sd, "sigma".
+    """Linear regression with normal errors. Draws hold "coef", "intercept" and "sigma".
 
-    The rows are summed once, so a draw costs the same for any number of them. See `logistic` for
-    the options. The prior scales are "auto" by default, and in the units of y.
+    "sigma" is the sd of the errors. The rows are summed once, so a draw costs the same for any
+    number of them. See `logistic` for the options. The prior scales are "auto" by default, and in
+    the units of y.
 
     Args:
         sigma_scale: The mean of the exponential prior on sigma. "auto" is the sd of y.
@@ -133,9 +134,9 @@ def linear(
 def negative_binomial(
     X: Any, y: Any, *, offset: Any = None, dispersion_scale: Any = 1.0, **options: Unpack[Options]
 ) -> Regression:
-    """Counts with a log link, a mean μ, and the variance μ + μ²/dispersion.
+    """Negative binomial regression: a log link, a mean μ, and the variance μ + μ²/dispersion.
 
-    Draws hold "coef", "intercept" and "dispersion". That is theta in R's MASS, and 1/alpha in
+    Draws hold "coef", "intercept" and "dispersion", which is theta in R's MASS and 1/alpha in
     statsmodels. See `logistic` for the options. The prior scales are "auto" by default.
 
     Args:
@@ -150,7 +151,7 @@ def negative_binomial(
 def ordinal(
     X: Any, y: Any, *, offset: Any = None, classes: Any = None, **options: Unpack[Options]
 ) -> Regression:
-    """Ordered classes: the chance of class k or a lower one is sigmoid(cutpoints[k] − x·coef).
+    """Ordinal regression: the chance of class k or a lower one is sigmoid(cutpoints[k] − x·coef).
 
     Draws hold "coef" and "cutpoints". See `logistic` for the options. The prior scales are "auto"
     by default, and `intercept_scale` is for each cutpoint.

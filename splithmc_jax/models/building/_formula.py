@@ -52,7 +52,7 @@ def formula(
 
     Text and categorical columns are factors, whose first level is the baseline. A declared order of
     levels is followed. Rows with a missing value are dropped, with a warning. Print the model to
-    see its priors. It needs the extra `formula`.
+    see its priors. This function needs the extra `formula`.
 
     Beside the family's draws, a grouping factor h with q terms and G levels gives `["sd"]["h"]`
     (q,), `["effects"]["h"]` (G, q) and, if q > 1, `["corr"]["h"]` (q, q). A multinomial model gives
@@ -68,8 +68,8 @@ def formula(
         weights: As in `logistic`. Each of these four is a column's name, or values for the rows.
         **options: Those of the family's constructor, with the prior scales "auto" by default.
             `sd_scale` is the mean of the exponential prior on the sds of group effects: a number,
-            or a dict by factor, which may give one for each term. `corr_concentration` (2) is that
-            of the LKJ prior on their correlations.
+            or a dict by factor, which may give one for each term. `corr_concentration` is the
+            concentration of the LKJ prior on their correlations, 2 by default.
 
     >>> import pandas as pd
     >>> data = pd.DataFrame({"y": [1.0, 2.5, 2.0, 4.5], "x": [0, 1, 0, 1], "town": [*"aabb"]})
@@ -105,7 +105,11 @@ def formula(
 def _build(
     recipe: Recipe, frame: Any, declared: ByName, values: ByName, family: str, options: ByName
 ) -> Regression:
-    """`declared` holds the columns that came with levels, and `values` what else a row has."""
+    """Encode the frame's rows, warn of doubtful terms, and assemble the model.
+
+    `declared` holds the columns that came with declared levels. `values` holds whichever of the
+    rows' trials, exposure, offset and weights were given.
+    """
     parsed = recipe.formula
     (table, factors, offset), read = parsed.fit(frame)
     plain = {x.expression.name for x in parsed.variables.values() if x.expression.is_column}
@@ -165,7 +169,7 @@ def _read_response(
 
 
 def _classes(family: str, y: Any, levels: list[Any], frame: Any, declared: ByName) -> Any:
-    """The outcome's levels, if the user has put them in order. Mere text is only sorted."""
+    """The outcome's levels if the user put them in order, or None, as for plain text."""
     source: Any = getattr(y, "name", None)
     if source in frame and source not in declared and y.dtype == frame[source].dtype:
         return None

@@ -23,7 +23,7 @@ class Response(NamedTuple):
     y: PyTree  # as the likelihood takes it
     observed: Array  # as it was given, with labels as their places in `classes`
     offset: Array | None  # the user's
-    shift: Array | None = None  # that the likelihood needs on top
+    shift: Array | None = None  # added to the offset, so that the likelihood's terms stay small
     classes: tuple[Any, ...] | None = None
     # Makes the family's own parameter, from the rows' weights and the prior scale of the intercept.
     auxiliary: Callable[[Array, Scalar], Auxiliary] | None = None
@@ -60,7 +60,10 @@ def poisson(y: Any, num_rows: int, *, offset: Any) -> Response:
 
 
 def with_rate_units(response: Response) -> Response:
-    """A log rate can be far from zero, so that "auto" must reach it."""
+    """The response with units that widen the intercept's "auto" prior to reach the log rate.
+
+    A log rate can be far from zero.
+    """
 
     def units(weights: Array) -> Units:
         xp = namespace(weights, response.observed, response.offset)
@@ -73,7 +76,7 @@ def with_rate_units(response: Response) -> Response:
 
 def negative_binomial(y: Any, num_rows: int, *, offset: Any, dispersion_scale: Any) -> Response:
     response = with_rate_units(poisson(y, num_rows, offset=offset))
-    if is_traced(response.y):  # each row is its own entry of the table
+    if is_traced(response.y):  # `np.unique` cannot run, so each row gets its own entry
         distinct, places = response.y * 1.0, np.arange(num_rows)
     else:
         distinct, places = np.unique(response.y, return_inverse=True)

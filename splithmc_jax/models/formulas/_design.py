@@ -1,4 +1,4 @@
-"""The columns of a list of terms: counted first, and built with none to spare."""
+"""The design columns of a list of terms: counted first, then built with no redundant ones."""
 
 import collections
 import functools
@@ -37,9 +37,10 @@ def _subsets(factors: Term) -> Iterator[Term]:
 
 
 def count_columns(terms: Sequence[Term], variables: Variables) -> int:
-    """With the intercept's, which is the empty term. It stops counting beyond the limit.
+    """Count the columns that the terms give, and stop once the count passes `MAX_COLUMNS`.
 
-    A term spans the contrasts of each subset of its factors, times its numbers.
+    The intercept is the empty term, and counts as one. A term spans the contrasts of each subset of
+    its factors, times its numeric variables.
     """
     seen, total = set[frozenset[str]](), 0
     for term in terms:
@@ -56,7 +57,10 @@ def count_columns(terms: Sequence[Term], variables: Variables) -> int:
 
 @functools.lru_cache(256)
 def _encodings(products: tuple[Term, ...]) -> list[list[dict[str, bool]]]:
-    """For each product of factors, the blocks that add to the earlier ones just what it spans."""
+    """For each product of factors, the blocks of columns that span what earlier products do not.
+
+    A block maps each of its factors to whether it is reduced, that is, leaves out one level.
+    """
     import formulaic
     import pandas
     from formulaic.parser import types
@@ -83,7 +87,7 @@ def _encodings(products: tuple[Term, ...]) -> list[list[dict[str, bool]]]:
 
 
 def _blocks(terms: Sequence[Term], variables: Variables) -> list[Block]:
-    """In the order of the terms, though a term is encoded after those that are margins of it."""
+    """The terms' blocks of columns, in the terms' order. A term is encoded after its margins."""
     splits = {term: _split(term, variables) for term in terms}
     by_keys = {frozenset(term): term for term in terms}
     rivals: dict[frozenset[str], dict[Term, None]] = collections.defaultdict(dict)
@@ -105,7 +109,7 @@ def _blocks(terms: Sequence[Term], variables: Variables) -> list[Block]:
 
 
 class Design:
-    """`names` leaves out the intercept, as the columns do."""
+    """The design columns of a list of terms. Neither they nor `names` include the intercept."""
 
     def __init__(
         self, terms: Sequence[Term], has_intercept: bool, variables: Variables, num_rows: int
@@ -126,7 +130,7 @@ class Design:
         return {x for block in self._blocks for own, x in block if own == key} == {False}
 
     def table(self, values: Mapping[str, np.ndarray], num_rows: int, name: str) -> Table:
-        """`values` holds what each variable has read."""
+        """Build the columns from `values`, which holds what each variable read from the rows."""
         checks.fits_in_memory("The columns", 8 * num_rows * len(self.names), "Use fewer rows.")
         columns = np.empty((len(self.names), num_rows))
         products = (x for block in self._blocks for x in self._products(block, values))
@@ -154,5 +158,5 @@ def _refuse_oversize(terms: Sequence[Term], variables: Variables, num_rows: int)
         )
     if count > MAX_COLUMNS:
         raise ValueError(f"The formula gives over {MAX_COLUMNS:,} columns, the limit. {advice}")
-    # They are held twice: as they are, and in the model's basis.
+    # The columns are held twice: as they are, and in the model's basis.
     checks.fits_in_memory(f"The formula's {count:,} columns", 16 * num_rows * count, advice)

@@ -15,7 +15,11 @@ Values = Mapping[str, np.ndarray]
 
 
 def warn_of_flags(formula: Formula, values: Values) -> None:
-    """A flag is one column of 0 and 1, where R makes it a factor. They differ without a margin."""
+    """Warn of a True/False variable in a term whose margin the formula lacks.
+
+    Such a flag is one column of 0 and 1 here, where R makes it a factor. The two give different
+    models only if the margin, which is the term without the flag, is absent.
+    """
     lists = [(formula.terms, formula.has_intercept)]
     lists += [(bar.terms, bar.has_intercept) for x in formula.groupings for bar in x.bars]
     for terms, has_intercept in lists:
@@ -46,7 +50,7 @@ def _flag_without_margin(
 
 
 def warn_of_empty_cells(formula: Formula, values: Values) -> bool:
-    """Whether it warned."""
+    """Warn of the first interaction of factors with an empty cell. Return whether there is one."""
     for term in formula.terms:
         factors = {key: levels for key in term if (levels := formula.variables[key].levels)}
         if len(factors) < 2:
@@ -67,7 +71,10 @@ def warn_of_empty_cells(formula: Formula, values: Values) -> bool:
 
 
 def warn_of_groups(formula: Formula, factors: Sequence[GroupFactor], is_linear: bool) -> None:
-    """`is_linear` says that each row has one normal error of its own."""
+    """Warn of group intercepts whose sd the data cannot identify.
+
+    `is_linear` says that each row has one normal error of its own.
+    """
     fixed = {
         x.expression.columns()[0]
         for key, x in formula.variables.items()

@@ -31,10 +31,11 @@ def _method(name: str, column: Any, *arguments: Any, **keywords: Any) -> Any:
 
 
 class Expression:
-    """A name in it is a column if the fitted frame has one, and else the caller's own.
+    """One expression of a formula, such as `log(x)`, bound to its columns and functions.
 
-    That is settled once, so a variable of the caller's never stands in for a column later. What is
-    not a value for each row, such as `mean(x)`, is computed once, from the fitted rows.
+    A name is a column if the fitted frame has one, and otherwise a variable of the caller's. That
+    is settled once, so a variable of the caller's never stands in for a column later. A part that
+    is not a value for each row, such as `mean(x)`, is computed once, from the fitted rows.
     """
 
     def __init__(
@@ -42,7 +43,7 @@ class Expression:
     ) -> None:
         self.node, self.name = node, node.spell(brackets=False)
         self.depends_on_other_rows = False
-        # All four are by the place of a node.
+        # These four dicts are keyed by a node's place in the text.
         self._columns: dict[int, str] = {}
         self._functions: dict[int, Callable[..., Any]] = {}
         self._constants: dict[int, Any] = {}
@@ -86,7 +87,7 @@ class Expression:
         return self.node.kind == "name"
 
     def columns(self, node: Node | None = None) -> list[str]:
-        """Those that the whole reads, or that a part of it still needs for new rows."""
+        """The columns that the expression reads or, given `node`, that it needs for new rows."""
         if node is None:
             return list(self._columns.values())
         if node.place in self._constants:
@@ -95,7 +96,10 @@ class Expression:
         return own + [name for part in node.parts for name in self.columns(part)]
 
     def learnt(self) -> str:
-        """What it took from the fitted rows as a whole, to six digits. Most take nothing."""
+        """What the expression learnt from the fitted rows, such as a mean, as text to six digits.
+
+        Most expressions learn nothing, and give "".
+        """
         nodes = (x for x in self.node.walk() if any(y.place in self._columns for y in x.walk()))
         learnt = [self._constants[x.place] for x in nodes if x.place in self._constants]
         learnt += [*filter(None, self._states.values()), *[id(self)] * self.depends_on_other_rows]
@@ -103,7 +107,7 @@ class Expression:
         return _DECIMAL.sub(lambda x: f"{round(float(x[0]), 12) + 0:.6g}", text)
 
     def compute(self, frame: Any, node: Node | None = None, *, is_fit: bool = False) -> Any:
-        """The value of the whole, or of a part."""
+        """Evaluate the expression, or only its part `node`, on the rows of a frame."""
         try:
             with np.errstate(all="ignore"):  # what is not finite is refused later, with its row
                 return self._value(node or self.node, frame, is_fit)
@@ -160,7 +164,7 @@ class Expression:
 
 
 def _has_length(value: Any, num_rows: int) -> bool:
-    """Values of the caller's for each row would be missing for new rows."""
+    """Whether a caller's variable has a value for each row, which new rows would then lack."""
     is_array = hasattr(value, "__len__") and not isinstance(value, str | type)
     return is_array and np.size(value) == num_rows > 1
 
@@ -172,7 +176,7 @@ def _holds_rows(value: Any, num_rows: int) -> bool:
 
 
 def _as_column(value: Any, frame: Any) -> Any:
-    """Rows are paired by position, whatever index a function has given them."""
+    """A function's per-row result without its index, so that rows are paired by position."""
     import pandas
 
     if not _foreign.is_per_row(value, len(frame)):

@@ -22,7 +22,10 @@ def is_per_row(values: Any, num_rows: int) -> bool:
 
 
 class Call:
-    """`columns` are the places or keywords of the arguments that have a value for each row."""
+    """A function with its arguments, which can be called on a subset of the rows.
+
+    `columns` holds the positions or keywords of the arguments that have a value for each row.
+    """
 
     def __init__(
         self, function: Callable[..., Any], arguments: dict[Any, Any], columns: list[Any]
@@ -41,7 +44,7 @@ class Call:
         return self.function(*given.values(), **keywords)
 
     def _tried(self, rows: Any, floats: bool) -> np.ndarray | None:
-        """None if it fails on these rows, as it may: one row has no spread."""
+        """The result for these rows, or None if the call fails, as it may on a single row."""
         with contextlib.suppress(Exception), muted_warnings():
             return np.asarray(self(rows, floats=floats))
         return None
@@ -92,7 +95,7 @@ def _agree(found: np.ndarray, right: np.ndarray, tolerance: float) -> bool:
 
 
 def cuts_by_the_data(call: Call) -> bool:
-    """Whether it is pandas' `qcut`, or its `cut` with a number of bins."""
+    """Whether the call takes its bins from the data: pandas' `qcut`, or `cut` with a count."""
     import pandas
 
     bins: Any = call.arguments.get(1, call.arguments.get("bins"))
@@ -101,7 +104,7 @@ def cuts_by_the_data(call: Call) -> bool:
 
 
 def cut(call: Call, state: State) -> Any:
-    """The bins of the fitted rows. A new row beyond them falls in the first or the last."""
+    """Bin values by the fitted rows' edges. A new row beyond them gets the first or last bin."""
     import pandas
 
     if not state:

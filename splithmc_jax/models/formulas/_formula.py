@@ -37,7 +37,7 @@ class Encoded(NamedTuple):
 
 
 class Formula:
-    """`data` says which names are columns, and `scope` holds the caller's own."""
+    """A parsed formula. `data` says which names are columns, and `scope` holds the caller's."""
 
     def __init__(self, text: str, data: Any, scope: Mapping[str, Any]) -> None:
         require("formulaic", "formula", "models.formula")
@@ -66,12 +66,12 @@ class Formula:
 
     @property
     def expressions(self) -> list[Expression]:
-        """Those on the right."""
+        """The expressions on the right side: variables, offsets and grouping factors."""
         groups = [part for grouping in self.groupings for part in grouping.parts]
         return [*(x.expression for x in self.variables.values()), *self._offsets, *groups]
 
     def meanings(self) -> dict[str, str]:
-        """As `Problem.meanings`, once it is fitted."""
+        """The scales and baselines that the data decided, for `Problem.meanings`. Needs `fit`."""
         expressions = *self.expressions, self.outcome.expression
         found = {_OWN_SCALE.format(x.name): x.learnt() for x in expressions}
         for key, variable in self.variables.items():
@@ -80,7 +80,7 @@ class Formula:
         return {message: meaning for message, meaning in found.items() if meaning}
 
     def fit(self, frame: Any) -> tuple[Encoded, dict[str, np.ndarray]]:
-        """The rows as a model takes them, and what each variable gave."""
+        """Learn from the fitted rows. Return them encoded, and each variable's values."""
         values = {key: variable.fit(frame) for key, variable in self.variables.items()}
         self._design = Design(self.terms, self.has_intercept, self.variables, len(frame))
         factors = [grouping.fit(frame, self.variables, values) for grouping in self.groupings]
@@ -100,7 +100,7 @@ class Formula:
 
 
 def _tell_apart(variables: list[Variable]) -> None:
-    """A name keeps its brackets where another would be the same without them."""
+    """Rename variables whose names clash: a column gets backquotes, others keep their brackets."""
     counts = collections.Counter(variable.name for variable in variables)
     for variable in (x for x in variables if counts[x.name] > 1):
         is_column = variable.expression.is_column

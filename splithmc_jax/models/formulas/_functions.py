@@ -1,4 +1,4 @@
-"""The operators and functions that a formula knows without being told."""
+"""The operators and functions that are built into formulas."""
 
 import functools
 import inspect
@@ -44,12 +44,12 @@ class Counted(NamedTuple):
 
 
 def kind_of(values: Any) -> str:
-    """NumPy's letter for its type."""
+    """NumPy's one-letter kind for the dtype of these values."""
     return (values if hasattr(values, "dtype") else np.asarray(values)).dtype.kind
 
 
 def _numbers(values: Any) -> Any:
-    """A flag counts as 0 or 1, so that flags add up."""
+    """The values as numbers, or a TypeError. True and False become 1 and 0, so that they add up."""
     if isinstance(values, Categories) or declared_levels(values) is not None:
         labels = np.asarray(values.data if isinstance(values, Categories) else values, object)
         cause = f" It holds text {explain_text(labels)}" if isinstance(labels[0], str) else ""
@@ -60,7 +60,7 @@ def _numbers(values: Any) -> Any:
 
 
 def _arithmetic(function: Callable[..., Any], *operands: Any) -> Any:
-    """Whole numbers give whole numbers, or floats where those would overflow."""
+    """Apply an operator. Integers give integers, or floats if the result would not fit one."""
     operands = tuple(map(_numbers, operands))
     if not all(kind_of(x) in "iu" for x in operands):
         return function(*(np.float64(x) if isinstance(x, float) else x for x in operands))
@@ -72,7 +72,7 @@ def _arithmetic(function: Callable[..., Any], *operands: Any) -> Any:
 
 
 def _compare(function: Callable[..., Any], left: Any, right: Any) -> Any:
-    """A label is found in any of its Unicode forms, and text is never compared with a number."""
+    """Apply a comparison. A label matches in any Unicode form, and text with a number raises."""
     sides = [left, right]
     for own, other in ((0, 1), (1, 0)):
         if (levels := declared_levels(sides[own])) is None:
@@ -205,7 +205,11 @@ def _spline(
     *,
     _state: State,
 ) -> np.ndarray:
-    """B-splines. formulaic's differ in the last digit, so a checkpoint would not know its data."""
+    """A B-spline basis, computed with SciPy.
+
+    formulaic's differs in the last digit, which would change the hash by which a checkpoint
+    recognises its data.
+    """
     from scipy.interpolate import splev
 
     x, order = _floats(x), _basis_size("degree", degree, len(x), minimum=0) + 1
@@ -231,7 +235,10 @@ def _list(*items: Any) -> list[Any]:
 
 
 def _as_numeric(x: Any) -> Any:
-    """Of a factor, its labels as numbers. R gives their places, which is seldom what is meant."""
+    """The values as floats. A factor gives its labels, and not its codes as in R.
+
+    The codes are seldom what is meant.
+    """
     return np.asarray(x.data if isinstance(x, Categories) else x).astype(float)
 
 
@@ -240,7 +247,7 @@ def _sd(x: Any) -> Any:
 
 
 def _factor(x: Any, levels: Any = None, contrast: Any = None) -> Categories:
-    """As in R, the levels come second. A contrast may stand there too."""
+    """R's `factor`, whose second argument is the levels. A contrast may stand there too."""
     if isinstance(levels, Treatment | Sum | type):
         return _categories(x, levels, contrast)
     return _categories(x, contrast, levels)
@@ -271,7 +278,10 @@ def _row_by_row(function: Callable[..., Any], x: Any, *others: Any) -> Any:
 
 
 def check_arguments(name: str, function: Any, arguments: dict[Any, Any]) -> None:
-    """NumPy would take an extra one as the place for its result."""
+    """Refuse arguments that a built-in function or a NumPy ufunc does not take.
+
+    A ufunc would take an extra argument as the place for its result.
+    """
     keywords = {key: x for key, x in arguments.items() if isinstance(key, str)}
     count = len(arguments) - len(keywords)
     if isinstance(function, np.ufunc) and (count != function.nin or "out" in keywords):

@@ -1,4 +1,4 @@
-"""A grouping factor of a formula: number its groups, and know them again in new rows."""
+"""A grouping factor of a formula: number its groups, and recognise them in new rows."""
 
 import datetime
 import decimal
@@ -80,7 +80,7 @@ class GroupTerms:
         return GroupFactor(self.name, self._levels, self._names, self._blocks, index, terms)
 
     def _keys(self, frame: Any, is_fit: bool) -> tuple[np.ndarray, list[tuple[Any, ...]]]:
-        """Each row's group, and the labels of those that occur, in order."""
+        """Each row's group number, and the labels of the groups that occur, in order."""
         import pandas
 
         index, labels = np.zeros(len(frame), np.int64), list[np.ndarray]()
@@ -98,7 +98,7 @@ class GroupTerms:
         return index.astype(np.int64), list(zip(*labels, strict=True))
 
     def _refuse_retyped(self, new: list[tuple[Any, ...]]) -> None:
-        """A known group in another spelling or type, such as "308" for 308, is no new one."""
+        """Refuse a new group that is a fitted one in another spelling or type, as "308" for 308."""
         pairs = list(zip(self._keys_in_fit[0], new[0], strict=True))
         for fitted, label in pairs:
             if len(kinds := {_kind(fitted), _kind(label)}) > 1 and kinds != {"text", "numbers"}:
@@ -117,7 +117,10 @@ class GroupTerms:
 
 
 def _plain(label: Any) -> Any:
-    """A day is its midnight, as pandas and polars read it in turn."""
+    """A label in one form for matching: text is composed, and a date becomes its midnight.
+
+    pandas and polars may read the same day as a datetime and as a date.
+    """
     if type(label) is datetime.date:
         return datetime.datetime.combine(label, datetime.time())
     return composed(label)
@@ -139,4 +142,5 @@ def _spelling(label: Any, as_number: bool) -> Any:
         return text
     if not as_number or not number.is_finite():
         return text
-    return number if number == number.to_integral() else np.float32(number)  # it may have been one
+    # A fraction is compared in float32, since one of the two labels may have been stored so.
+    return number if number == number.to_integral() else np.float32(number)

@@ -27,7 +27,7 @@ def _addends(node: Node, sign: int = 1) -> Iterator[tuple[int, Node]]:
 
 
 class Outcome:
-    """An expression, `y[level]`, or successes with their failures or trials."""
+    """A formula's outcome: an expression, `y[level]`, or successes with failures or trials."""
 
     def __init__(self, node: Node, bind: Callable[[Node], Expression]) -> None:
         node, self._event = node.bare(), None
@@ -43,7 +43,7 @@ class Outcome:
         self._trials: list[tuple[int, Node]] | None = None
 
     def fit(self, frame: Any) -> Any:
-        """The outcome of each row, or `Counted`."""
+        """The outcome of each fitted row, or a `Counted` of successes and trials."""
         value = self.expression.compute(frame, is_fit=True)
         if isinstance(value, Counted):
             self._trials = self._find_trials() if self._counts else None
@@ -58,7 +58,10 @@ class Outcome:
         return flags
 
     def _find_trials(self) -> list[tuple[int, Node]]:
-        """What adds up to the trials. In `cbind(hits, size - hits)` the hits cancel."""
+        """The (multiplier, node) pairs whose sum is the trials.
+
+        In `cbind(hits, size - hits)` the hits cancel, so new rows need only `size`.
+        """
         if self.expression.node.label != "cbind":
             return [(1, self._counts[1])]
         times, nodes = collections.Counter[str](), {}
@@ -69,7 +72,7 @@ class Outcome:
 
     @property
     def trial_columns(self) -> list[str] | None:
-        """Those that give the trials of new rows, or None if the outcome has no trials."""
+        """The columns that give the trials of new rows, or None if the outcome has no trials."""
         if self._trials is None:
             return None
         return [name for _, node in self._trials for name in self.expression.columns(node)]

@@ -26,7 +26,7 @@ class NewRows(NamedTuple):
 class Recipe:
     formula: Formula
     sources: dict[str, str | None]  # for "trials", "exposure" and "offset": a column, or None
-    levels: dict[str, list[Any] | None]  # of each column that is computed with; None for numbers
+    levels: dict[str, list[Any] | None]  # of each column in a computation; None for numbers
 
     @classmethod
     def of(cls, formula: Formula, per_row: dict[str, Any], frame: Any) -> "Recipe":
@@ -49,7 +49,10 @@ class Recipe:
         return np.sum(given, axis=0) if given else None
 
     def read(self, data: Any, offset: Any, trials: Any) -> NewRows:
-        """An `offset` replaces the offset and the exposure that were given beside the formula."""
+        """Encode new rows as the fitted ones were.
+
+        An `offset` replaces the offset and the exposure that were given beside the formula.
+        """
         expressions, outcome = self.formula.expressions, self.formula.outcome
         if names := dict.fromkeys(x.name for x in expressions if x.depends_on_other_rows):
             checks.warn(
@@ -86,7 +89,7 @@ class Recipe:
 
 
 def _as_fitted(column: Any, levels: list[Any] | None, name: str) -> Any:
-    """A function must meet the type that it met in the fit, with the same order of levels."""
+    """A column of new rows with the type and order of levels that functions saw in the fit."""
     import pandas
 
     own = declared_levels(column)

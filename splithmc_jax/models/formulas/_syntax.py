@@ -1,4 +1,4 @@
-"""Read the text of a formula into a tree, by R's grammar: to its end, or not at all.
+"""Parse the text of a formula into a tree, by R's grammar. Any text left unparsed is an error.
 
 formulaic's own parser leaves what stands in a call to Python, whose `^`, `&` and `|` are not R's,
 and it has no group terms.
@@ -49,7 +49,7 @@ class Node(NamedTuple):
         return self.parts[0].bare() if self.kind == "brackets" else self
 
     def spell(self, brackets: bool = True) -> str:
-        """The one way to write it. The names of coefficients do without `brackets`."""
+        """The node as text, in a canonical form. Coefficients' names use `brackets=False`."""
         parts = [part.spell(brackets) for part in self.parts]
         match self.kind:
             case "value":
@@ -72,7 +72,7 @@ class Node(NamedTuple):
 
 
 def refuse(text: str, place: int, reason: str) -> NoReturn:
-    """Raise the reason, with a mark under its place in the text."""
+    """Raise a ValueError with the reason, and a caret under `place` in the formula's text."""
     line = re.sub(r"\s", " ", text)
     before = "…" * (place > _SHOWN) + line[max(place - _SHOWN, 0) : place]
     after = line[place : place + _SHOWN] + "…" * (len(line) > place + _SHOWN)
@@ -111,7 +111,7 @@ class _Parser:
         return self.ahead[-1].text == sign and bool(self.ahead.pop())
 
     def expect(self, sign: str) -> None:
-        """Take this sign, or for "" the end."""
+        """Consume this sign, or raise. The sign "" stands for the end of the text."""
         token = self.ahead[-1]
         if self.takes(sign):
             return

@@ -17,7 +17,10 @@ _Terms = dict[frozenset[str], Term]  # an ordered set, in which a:b is b:a
 
 
 class Bar(NamedTuple):
-    """`(terms | groups)`, for one grouping factor."""
+    """A group term, `(terms
+
+    groups)`, for one grouping factor.
+    """
 
     terms: tuple[Term, ...]
     has_intercept: bool
@@ -28,7 +31,7 @@ class Bar(NamedTuple):
 @dataclasses.dataclass
 class Addends:
     terms: _Terms = dataclasses.field(default_factory=dict)
-    intercept: bool | None = None  # None if nothing is said of it
+    intercept: bool | None = None  # None if the formula has neither 0 nor 1
     offsets: dict[str, None] = dataclasses.field(default_factory=dict)
     bars: dict[Bar, None] = dataclasses.field(default_factory=dict)
 
@@ -156,5 +159,5 @@ def _is_bar(node: Node) -> bool:
 
 
 def _key(node: Node) -> str:
-    """A column named `log(x)` is not the logarithm of x."""
+    """A variable's key. Backquotes keep a column named `log(x)` apart from the logarithm of x."""
     return f"`{node.label}`" if node.kind == "name" else node.spell()

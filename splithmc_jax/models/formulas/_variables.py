@@ -13,7 +13,7 @@ from ._functions import Categories, Counted, Sum, Treatment
 
 
 def factorize(values: Any, name: str, *, by_value: bool = False) -> tuple[np.ndarray, list[Any]]:
-    """Each row's place among the levels, and those: in their declared order, or else sorted."""
+    """Each row's index among the levels, and the levels: in declared order, or else sorted."""
     import pandas
 
     if getattr(values.dtype, "ordered", False) and not by_value:
@@ -30,7 +30,7 @@ def factorize(values: Any, name: str, *, by_value: bool = False) -> tuple[np.nda
 
 
 def per_row(value: Any, name: str, num_rows: int) -> Any:
-    """The values themselves, out of `C()` too, if there is one for each row."""
+    """An expression's values, unwrapped from any `C()`. Raises unless there is one for each row."""
     if isinstance(value, Counted):
         raise ValueError(f"{name!r} can only be the outcome.")
     values = value.data if isinstance(value, Categories) else value
@@ -40,7 +40,7 @@ def per_row(value: Any, name: str, num_rows: int) -> Any:
 
 
 class Variable:
-    """It learns its kind from the fitted rows: `levels` for a factor, and else `width` columns."""
+    """A variable of a term. `fit` finds its `levels` if it is a factor, or else its `width`."""
 
     def __init__(self, expression: Expression) -> None:
         self.expression, self.name = expression, expression.name
@@ -50,7 +50,7 @@ class Variable:
         self._left_out, self._holds_times = 0, False
 
     def fit(self, frame: Any) -> np.ndarray:
-        """Like `read`."""
+        """Learn the variable's kind and levels from the fitted rows. Return what `read` would."""
         value = self.expression.compute(frame, is_fit=True)
         values = per_row(value, self.name, len(frame))
         if not isinstance(value, Categories) and values.dtype.kind not in "OUS":
@@ -81,7 +81,7 @@ class Variable:
         return np.array([places[composed(level)] for level in found])[codes]
 
     def read(self, frame: Any, name: str) -> np.ndarray:
-        """For a factor each row's place among the levels, and else an array (width, rows)."""
+        """The variable's values: each row's level index for a factor, or else (width, rows)."""
         values = per_row(self.expression.compute(frame), self.name, len(frame))
         if self.levels is None:
             return self._numbers(values, name)
@@ -107,7 +107,7 @@ class Variable:
         return np.asarray(values, float).reshape(len(values), self.width).T
 
     def size(self, is_reduced: bool) -> int:
-        """The number of its columns. A reduced factor leaves out what an intercept gives."""
+        """The number of the variable's columns. A reduced factor has one fewer than its levels."""
         return self.width if self.levels is None else len(self.levels) - is_reduced
 
     def baseline(self) -> str:
@@ -133,7 +133,7 @@ class Variable:
         return [f"{self.name}[{level!s}]" for level in kept]
 
     def columns(self, values: np.ndarray, is_reduced: bool) -> Any:
-        """An iterator over them, from what `fit` or `read` gave."""
+        """Yield the variable's design columns, from the values that `fit` or `read` returned."""
         for place in self._kept(is_reduced):
             if self.levels is None:
                 yield values[place]

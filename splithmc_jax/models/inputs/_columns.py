@@ -1,4 +1,4 @@
-"""What one pass shows about the columns: their centres and spreads, and those that mislead."""
+"""The columns' means, spreads and Gram matrix, and warnings about columns that mislead."""
 
 import itertools
 import re
@@ -16,7 +16,7 @@ from ._text import difference, look_alikes
 _MAX_NAMED = 8
 MAX_COLUMNS = 2048  # beyond this, a Gram matrix costs more than the data do
 _WELL_CENTRED = 1e-6  # a variance over a mean square that leaves ten digits of the variance
-# The share of a column's variance that the others leave: to be looked at, and to count as none.
+# A column is suspect, or collinear, if the others leave less than this share of its variance.
 _SUSPECT, _COLLINEAR = 1e-8, 1e-13
 _MAX_SUSPECTS = 8
 _SPOT_CHECK = 1024  # rows
@@ -28,7 +28,7 @@ class Columns(NamedTuple):
 
     mean: Array
     sd: Array
-    is_binary: np.ndarray  # it holds only 0 and 1
+    is_binary: np.ndarray  # whether each column holds only 0 and 1
     total: Any = None  # of the weights
     gram: np.ndarray | None = None  # XᵀWX, with the intercept's column; None for very many columns
     scatter: np.ndarray | None = None  # the same for X less its means, without that column
@@ -42,7 +42,7 @@ class Columns(NamedTuple):
 
 
 def _sums(table: Table, weights: Array, intercept: bool, local: bool) -> list[Any]:
-    """The columns' weighted sums, and their Gram matrix or, for very many, only its diagonal."""
+    """The total weight, the weighted column sums, and the Gram matrix (if wide, its diagonal)."""
     sums: Any = 0.0
     squares: Any = 0.0
     for block, roots in table.weighted_blocks(intercept, weights):
@@ -53,7 +53,7 @@ def _sums(table: Table, weights: Array, intercept: bool, local: bool) -> list[An
 
 
 def survey(table: Table, weights: Array, intercept: bool, local: bool) -> Columns:
-    """One pass, or two if a column's spread is tiny beside its mean."""
+    """Summarise the columns in one pass, or two if a column's spread is tiny beside its mean."""
     size = table.values.shape[1]
     if is_traced(table.values, weights):
         values = table.values.toarray() if hasattr(table.values, "toarray") else table.values
@@ -149,7 +149,7 @@ def warn_of_collinear(table: Table, columns: Columns, weights: Array, intercept:
 
 
 def _suspects(correlation: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """Each column that earlier ones nearly give, with those and their shares in it."""
+    """Yield each column that earlier ones nearly span, with their indices and coefficients."""
     from scipy.linalg import cho_solve, lapack
 
     kept = np.arange(len(correlation))
@@ -174,9 +174,10 @@ def warn_of_look_alikes(table: Table, columns: Columns) -> None:
 
 
 def warn_of_new_levels(table: Table, others: dict[str, np.ndarray]) -> None:
-    """`others` holds the 0/1 columns of a frame that the model does not use.
+    """Warn of a dummy column in new rows that looks like a level which the model has not seen.
 
-    One is a level of a factor if it shares a prefix with dummies that are 0 wherever it is 1.
+    `others` holds the frame's 0/1 columns that the model does not use. One of them counts as a
+    level if it shares a prefix with dummies that are 0 wherever it is 1.
     """
     names = table.names or ()
     for name, flags in others.items():

@@ -20,7 +20,7 @@ class GroupFactor:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Of its effects."""
+        """The shape of the factor's effects: (groups, terms)."""
         return len(self.levels), len(self.term_names)
 
     def at(self, index: np.ndarray, terms: np.ndarray) -> "GroupFactor":
@@ -28,7 +28,7 @@ class GroupFactor:
         return dataclasses.replace(self, index=index, terms=terms)
 
     def centred(self, weights: np.ndarray) -> "GroupFactor":
-        """With a slope's column measured from its mean, if zero lies outside its range.
+        """The factor with each slope's column centred, if zero lies outside the column's range.
 
         An intercept at zero is then an extrapolation, and nearly a function of the slope. Only
         slopes that are correlated with the intercept can be moved without changing the model.
@@ -59,6 +59,6 @@ class GroupFactor:
         return np.array(sums).transpose(2, 0, 1)
 
     def cells(self, other: "GroupFactor") -> np.ndarray:
-        """A number for each row, which rows share if they are in the same group of both factors."""
+        """A cell number for each row. Rows share one if they share a group in both factors."""
         pairs = self.index.astype(np.int64) * len(other.levels) + other.index
         return np.unique(pairs, return_inverse=True)[1]

@@ -18,7 +18,7 @@ _MANY_LEVELS = 12
 
 
 def column_names(data: Any, name: str) -> dict[str, Any]:
-    """Each column's label, under its name as text in Unicode's composed form."""
+    """A dict from each column's name as text, also in Unicode's composed form, to its label."""
     if not is_frame(data):
         raise TypeError(
             f"{name} must be a pandas or polars DataFrame, not a {type(data).__name__}."
@@ -28,12 +28,12 @@ def column_names(data: Any, name: str) -> dict[str, Any]:
 
 
 def label_of(labels: dict[str, Any], wanted: str) -> Any:
-    """None if there is no such column."""
+    """The frame's label for the column named `wanted`, or None if there is no such column."""
     return labels.get(wanted, labels.get(composed(wanted)))
 
 
 def select(data: Any, names: Iterable[str], name: str = "data") -> Any:
-    """A pandas frame of these columns, with text as categories, of which blank ones are missing."""
+    """A pandas frame of the named columns. Text becomes categories, and blank text is missing."""
     import pandas
 
     labels, columns = column_names(data, name), {}
@@ -63,7 +63,7 @@ def _read(column: Any, name: str) -> Any:
     if isinstance(column.dtype, pandas.SparseDtype):
         column = column.sparse.to_dense()
     if isinstance(column.dtype, pandas.ArrowDtype) and column.dtype.kind == "f":
-        return pandas.Series(column.to_numpy(float, na_value=np.nan))  # it has both NaN and null
+        return pandas.Series(column.to_numpy(float, na_value=np.nan))  # Arrow has NaN and null
     if getattr(getattr(column.dtype, "pyarrow_dtype", None), "ordered", False):
         levels = column.array.__arrow_array__().to_pandas()
         return _read(levels, name)
@@ -101,7 +101,11 @@ def _from_polars(column: Any) -> Any:
 
 
 def _cleaned(codes: np.ndarray, labels: list[Any], *, is_sorted: bool) -> Any:
-    """Categories without blank labels, in which the first of Unicode's twins stands for all."""
+    """An ordered categorical column in which blank labels are missing.
+
+    Labels that differ only in Unicode form become one level, spelt in the composed form if that
+    occurs.
+    """
     import pandas
 
     twins: dict[Any, Any] = {}
@@ -118,14 +122,14 @@ def _cleaned(codes: np.ndarray, labels: list[Any], *, is_sorted: bool) -> Any:
 
 @functools.lru_cache(8)
 def _ordered(levels: tuple[Any, ...]) -> Any:
-    """It is slow to make, and the groups of a frame often share it."""
+    """An ordered categorical dtype, cached since it is slow to make and groups often share one."""
     import pandas
 
     return pandas.CategoricalDtype(list(levels), ordered=True)
 
 
 def complete_rows(frame: Any, data: Any) -> np.ndarray:
-    """A mask of the rows to keep. It warns of the others."""
+    """A mask of the rows with no missing value. Warns that the others are dropped."""
     missing = frame.isna()
     is_complete = ~missing.to_numpy().any(1)
     if is_complete.all():
@@ -149,7 +153,7 @@ def refuse_missing(frame: Any, name: str) -> None:
 
 
 def typed(frame: Any) -> Any:
-    """Plain NumPy numbers, and ordered categories of the levels that occur, for complete rows."""
+    """Convert complete rows to plain NumPy numbers, and ordered categories of the levels in use."""
     import pandas
 
     columns = {}
@@ -169,7 +173,7 @@ def typed(frame: Any) -> Any:
 
 
 def warn_of_levels(frame: Any, doubtful: set[str]) -> None:
-    """Of levels that look alike, and of `doubtful` covariates that hardly seem to be factors."""
+    """Warn of levels that look alike, and of `doubtful` columns that hardly seem to be factors."""
     for name, column in frame.items():
         levels = declared_levels(column) or []
         if pair := look_alikes(levels):
@@ -193,7 +197,7 @@ def warn_of_levels(frame: Any, doubtful: set[str]) -> None:
 
 
 def warn_of_rounded(name: str, levels: list[Any]) -> None:
-    """pandas reads whole numbers with a gap as floats, which hold only 15 digits."""
+    """Warn of float labels too long to be exact. pandas reads integers with a gap as floats."""
     if levels and isinstance(levels[0], float) and max(-min(levels), max(levels)) >= _EXACT:
         checks.warn(
             f"The labels of {name!r} are floats too long to be exact, such as {max(levels):.0f}, "

@@ -56,7 +56,7 @@ def _is_single(data: Any) -> bool:
 
 
 def read_option(data: Any, name: str, num_rows: int) -> Any:
-    """A value for each row, one value for all, or None."""
+    """A number for each row, given either that or one number for all. None stays None."""
     if data is None:
         return None
     if _is_single(data):
@@ -65,7 +65,7 @@ def read_option(data: Any, name: str, num_rows: int) -> Any:
 
 
 def read_kept(data: Any, name: str, is_kept: np.ndarray) -> Array:
-    """`read_option` for the kept rows. The others may be missing here too."""
+    """`read_option` for the kept rows only. The dropped rows may have missing values."""
     if not _is_single(data):
         data = _per_row(data, name, len(is_kept))[is_kept]
     return read_option(data, name, int(is_kept.sum()))
@@ -146,7 +146,11 @@ def read_ranks(y: Any, num_rows: int, classes: Any) -> tuple[Array, tuple[Any, .
 
 
 def declared_order(y: Any) -> list[Any] | None:
-    """An unordered categorical declares an order only if someone must have listed its levels."""
+    """The order of levels that a categorical y declares, or None if y is not categorical.
+
+    An unordered categorical counts only if someone must have listed its levels. With three or more
+    text labels, alphabetical order is refused, and the order of first occurrence gets a warning.
+    """
     y = y[y.columns[0]] if is_frame(y) and y.shape[1] == 1 else y
     levels = declared_levels(y)
     if levels is None or getattr(y.dtype, "ordered", True) or len(levels) < 3:
@@ -204,7 +208,8 @@ def _distinct(labels: np.ndarray) -> tuple[list[Any], np.ndarray]:
     plain = [_plain(label) for label in found]
     if len(set(plain)) == len(plain):
         return plain, codes
-    found, merged = np.unique(np.array(plain, object), return_inverse=True)  # Unicode's twins
+    # Merge the labels that differ only in Unicode form.
+    found, merged = np.unique(np.array(plain, object), return_inverse=True)
     return found.tolist(), merged[codes]
 
 

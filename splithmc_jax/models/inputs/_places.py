@@ -12,7 +12,7 @@ _rows = contextvars.ContextVar[tuple[Any, Any]]("rows", default=(None, None))
 
 @contextlib.contextmanager
 def rows_of(data: Any, is_kept: np.ndarray | None = None) -> Iterator[None]:
-    """Within this, row n is the nth kept row of `data`."""
+    """A context in which `row_name(n)` names the nth kept row of `data`."""
     index = getattr(data, "index", None)
     token = _rows.set((is_kept, index if hasattr(index, "equals") else None))
     try:
@@ -22,7 +22,7 @@ def rows_of(data: Any, is_kept: np.ndarray | None = None) -> Iterator[None]:
 
 
 def row_name(row: Any) -> str:
-    """Its position, counted from 0, and its label in a pandas index if that is another."""
+    """A row's name for a message: its position from 0, and its pandas label if that differs."""
     is_kept, index = _rows.get()
     row = int(row if is_kept is None or row >= is_kept.sum() else np.flatnonzero(is_kept)[row])
     label = row if index is None or row >= len(index) else index[row]

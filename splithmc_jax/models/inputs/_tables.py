@@ -49,7 +49,7 @@ class Table(NamedTuple):
     def weighted_blocks(
         self, intercept: bool, weights: Array, matrix: Array | None = None
     ) -> Iterator[tuple[Array, Array]]:
-        """Each block times `matrix`, with its rows times the roots of their weights; and those."""
+        """Yield each block, times `matrix` and with its rows scaled by √weight, and those roots."""
         for rows, block in self.blocks(intercept, "surveying X"):
             if is_weighted := (weights[rows] != 1).any():
                 block[weights[rows] == 0] = 0
@@ -65,7 +65,7 @@ def is_frame(data: Any) -> bool:
 
 
 def is_missing(item: Any) -> bool:
-    """None, NaN, and pandas' NA and NaT."""
+    """Whether an item is None, NaN, or pandas' NA or NaT."""
     return item is None or type(item).__name__ in ("NAType", "NaTType") or item != item
 
 
@@ -94,7 +94,7 @@ def is_real(array: Any) -> bool:
 
 
 def to_numbers(array: np.ndarray, name: str) -> np.ndarray:
-    """A real array, with NaN for what is missing."""
+    """The array as real numbers, with NaN for missing values. Anything else raises a TypeError."""
     if is_real(array):
         return array
     if array.dtype.kind in "mM":
@@ -123,7 +123,7 @@ def declared_levels(data: Any) -> list[Any] | None:
 
 
 def unused_flags(data: Any, used: tuple[str, ...] | None) -> dict[str, np.ndarray]:
-    """A frame's other columns that hold only 0 and 1, and some 1."""
+    """A frame's columns outside `used` that hold only 0 and 1, with at least one 1, as masks."""
     labels = [x for x in data.columns if str(x) not in used] if is_frame(data) and used else []
     flags = {}
     for label in labels:
@@ -134,7 +134,10 @@ def unused_flags(data: Any, used: tuple[str, ...] | None) -> dict[str, np.ndarra
 
 
 def warn_of_categories(data: Any) -> None:
-    """Categories that are numbers get through as numbers. With two, that is the same model."""
+    """Warn of categorical columns whose labels are numbers, and so are used with one slope.
+
+    With only two levels that is the same model, so there is no warning.
+    """
     labels = data.columns if is_frame(data) else [getattr(data, "name", 0)]
     named = [(label, data[label] if is_frame(data) else data) for label in labels]
     for label, column in named:
@@ -222,7 +225,7 @@ def check_finite(table: Table, name: str) -> None:
 
 
 def check_indexes(**inputs: Any) -> None:
-    """Rows are paired by position, so pandas inputs must list their rows in the same order."""
+    """Refuse pandas inputs whose indexes disagree, since rows are paired by position."""
     indexes = {name: getattr(data, "index", None) for name, data in inputs.items()}
     indexed: Any = {name: index for name, index in indexes.items() if hasattr(index, "equals")}
     for name, index in indexed.items():

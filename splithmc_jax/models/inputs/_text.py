@@ -92,7 +92,7 @@ def listed(items: Iterable[Any]) -> str:
 
 
 def composed(label: Any) -> Any:
-    """One form for the spellings that Unicode holds to be the same, such as é and e + ´."""
+    """A label in Unicode's composed form (NFC), so that é and e + ´ are equal."""
     return unicodedata.normalize("NFC", label) if isinstance(label, str) else label
 
 
@@ -105,7 +105,7 @@ def skeleton(label: str) -> str:
 
 
 def look_alikes(labels: Any) -> tuple[str, str] | None:
-    """Two labels with the same skeleton."""
+    """The first two labels with the same `skeleton`, or None."""
     seen: dict[str, str] = {}
     for label in labels:
         key = skeleton(label) if isinstance(label, str) else label
@@ -125,7 +125,7 @@ def _form(label: Any) -> str:
     if isinstance(label, datetime.date | datetime.time):
         return "date"
     text = unicodedata.normalize("NFKC", str(label)).strip()
-    if re.fullmatch(r"\d[DG]", text):  # 3D and 4G are no days and no grams
+    if re.fullmatch(r"\d[DG]", text):  # 3D and 4G are labels, not days and grams
         return "suffix"
     match = _FORM.fullmatch(text.casefold())
     return str(match.lastgroup) if match else "word"
@@ -149,7 +149,7 @@ def _explain(labels: Sequence[Any], forms: list[str], counts: Any, first_rows: A
 
 
 def explain_text(array: np.ndarray) -> str:
-    """Why an array that should hold numbers does not."""
+    """The end of a message about text in an array of numbers: a faulty cell, and advice."""
     counts: collections.Counter[str] = collections.Counter()
     rows: dict[str, int] = {}
     others = 0
@@ -168,7 +168,7 @@ def explain_text(array: np.ndarray) -> str:
 
 
 def explain_levels(levels: Sequence[Any], codes: np.ndarray) -> str | None:
-    """Why a factor seems to be numbers or dates, if it does."""
+    """The end of a warning that a factor's levels look like numbers or dates, or None."""
     forms = [_form(level) for level in levels]
     found, is_many = collections.Counter(forms), len(levels) > _MANY_LEVELS
     numeric = len(levels) - found["missing"] - found["word"]

@@ -39,7 +39,11 @@ def join(
     concentration: float,
     unit: Scalar,
 ) -> Joint:
-    """`model` has the coefficients alone, and `rows` are its rows in float64. See `MeanField`."""
+    """Build the `Joint` that adds the family's parameter and the group effects to `model`.
+
+    `model` has the coefficients alone, and `rows` are its rows in float64. `MeanField` describes
+    `sd_means` and `unit`.
+    """
     dtype, size = model.layout.dtype, model.layout.size
     rows = rows if rows.offset is not None else rows._replace(offset=np.zeros(rows.length))
     factors, leftover = sorted(factors, key=lambda factor: len(factor.levels)), None
@@ -103,7 +107,7 @@ def _grouping(
     means: Any,
     concentration: float,
 ) -> tuple[Grouping, dict[str, tuple[Array, Array]]]:
-    """With it come the start and the rough sd of each of its raw parameters."""
+    """Build one factor's `Grouping`, and the start and rough sd of each of its raw parameters."""
     solution, (curvature, absorbed) = centre.solution, centre.reduced[place]
     most, taken = absorbed.T
     covariance, gram = centre.covariances[place], factor.gram(curvature)

@@ -11,7 +11,11 @@ from ._scales import Spread
 
 
 class Auxiliary:
-    """`raw` is a vector of unconstrained numbers, and `value` the parameter as draws hold it."""
+    """A family's own parameter, such as sigma.
+
+    In the methods, `raw` is a vector of unconstrained numbers, and `value` is the parameter as
+    draws hold it.
+    """
 
     name: ClassVar[str | None] = None
 
@@ -32,7 +36,7 @@ class Auxiliary:
         raise NotImplementedError
 
     def log_constant(self) -> float:
-        """What `log_prior` leaves out."""
+        """The normalising constant that `log_prior` leaves out."""
         return 0.0
 
     def family(self, raw: Array) -> Family:
@@ -47,7 +51,7 @@ class Auxiliary:
 
 @pytree
 class Known(Auxiliary):
-    """For a family that has no parameter."""
+    """The empty `Auxiliary` of a family that has no parameter of its own."""
 
     known: Any
 
@@ -99,7 +103,10 @@ class Sigma(Auxiliary):
 
 @pytree
 class Dispersion(Auxiliary):
-    """Its prior is on 1/√dispersion, the relative sd of the rates, which is 0 for Poisson rows."""
+    """The negative binomial's dispersion, with an exponential prior on 1/√dispersion.
+
+    That is the relative sd of the rates, which is 0 for Poisson rows.
+    """
 
     spread: Spread
     distinct: Array
@@ -132,9 +139,10 @@ class Dispersion(Auxiliary):
 
 @pytree
 class Cutpoints(Auxiliary):
-    """Ordered draws from one normal. The model's intercept is minus their mean.
+    """An ordinal model's cutpoints, whose prior is that of sorted draws from one normal.
 
-    The raw values are the logarithms of the gaps between them.
+    The raw values are the logarithms of the gaps between them. The model's intercept is minus their
+    mean.
     """
 
     scale: Scalar
@@ -153,7 +161,7 @@ class Cutpoints(Auxiliary):
         return raw.sum() - ((self.value(raw) / self.scale) ** 2).sum() / 2
 
     def log_constant(self) -> float:
-        """With that of the intercept's prior."""
+        """The constant that `log_prior` leaves out, including that of the intercept's prior."""
         count = len(self.marginal)
         return math.lgamma(count + 1) - count * math.log(self.scale * math.sqrt(math.tau))
 

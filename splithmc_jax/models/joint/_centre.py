@@ -24,9 +24,9 @@ from ._mixed import Mixed, Reduced, Solution, reduce_curvatures, solve_mixed, up
 _MAX_ROUNDS = 40
 _TOLERANCE = 0.1  # posterior sds that a round may still move a parameter
 _NODES, _WEIGHTS = np.array([-(3**0.5), 0, 3**0.5]), np.array([1, 4, 1]) / 6  # Gauss–Hermite
-_SPREADS = (0.01, 2.0)  # of a predictor: enough for differences, and no more than three nodes bear
-_LONGEST_STEP = 2.0  # of a predictor, in its units
-_NUDGE = 1e-4  # of a raw parameter, for its derivative
+_SPREADS = (0.01, 2.0)  # bounds on a predictor's sd: enough to difference, and fit for three nodes
+_LONGEST_STEP = 2.0  # the most that a round moves a predictor, in its units
+_NUDGE = 1e-4  # the finite-difference step in a raw parameter
 _LEAST_CURVATURE = 1e-10
 
 
@@ -57,17 +57,20 @@ class _Round(NamedTuple):
     covariances: list[Array]
     predictor: Array
     spread: Array  # of each row's predictor
-    centre: Any = None  # as the round found it
-    move: Scalar = np.inf  # the largest, in posterior sds
+    centre: Any = None  # the `JointCentre` that this round found
+    move: Scalar = np.inf  # the round's largest move of a parameter, in posterior sds
     number: Scalar = 0
 
 
 def find_centre(field: MeanField, auxiliary: Auxiliary) -> JointCentre:
-    """With traced rows, which have no groups, the same rounds run in a JAX loop."""
+    """Run mean-field rounds until no parameter moves much, and return the last round's centre.
+
+    Traced rows, which never have groups, run the same rounds in a JAX loop.
+    """
     rows, raw = field.rows, auxiliary.start()
     # A predictor of zero fits its row best, or on a logit scale is at least safe.
     predictor = spread = 0 * rows.weights
-    if isinstance(auxiliary.family(raw), Custom) and field.unit != 1:  # it peaks at y instead
+    if isinstance(auxiliary.family(raw), Custom) and field.unit != 1:  # this family peaks at y
         predictor = rows.y.reshape(rows.length, -1)[:, 0]
     covariances = [np.diag(means**2) / 4 for means in field.sd_means]
     advance = functools.partial(_advance, field)
@@ -116,7 +119,7 @@ def _advance(field: MeanField, state: _Round) -> _Round:
 
 
 def on_rows(family: Family, predictors: Array, rows: Rows) -> Array:
-    """Log likelihoods at each of several predictors. A family of the user's needs JAX for that."""
+    """The rows' log likelihoods at each of several predictors. A custom family runs in JAX."""
     if isinstance(family, Custom):
         arguments = cast((predictors, rows.y), default_float())
         return on_host(values_at(freeze(family, None), *arguments))
@@ -138,7 +141,7 @@ def _lines(field: MeanField, auxiliary: Auxiliary, raw: Any, mean: Any, spread: 
     slope = (_WEIGHTS * _NODES) @ values / spread
     curvature = (_WEIGHTS * (1 - _NODES**2)) @ values / spread**2
     least: Any = _LEAST_CURVATURE / field.unit**2
-    if isinstance(auxiliary.family(raw), Custom):  # it may curve the wrong way, as Student's t does
+    if isinstance(auxiliary.family(raw), Custom):  # a custom family may be convex, as in t's tails
         least = least + np.where(curvature > 0, 0, slope**2 / 2)
     weights = field.rows.weights
     return weights * slope, weights * namespace(weights).maximum(curvature, least)

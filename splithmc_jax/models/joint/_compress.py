@@ -23,7 +23,11 @@ def _roots(grams: Array) -> tuple[Array, Array]:
 
 
 def compress(rows: Rows, factors: list[GroupFactor]) -> tuple[Rows, list[GroupFactor], Leftover]:
-    """For at most one factor: a row for each group's term, and one for each coefficient."""
+    """Reduce the rows to one for each group and term, and one for each coefficient.
+
+    There may be at most one factor. Returns the new rows, the factors for those rows, and the count
+    and sum of squares that are left over.
+    """
     table = np.column_stack([rows.design, rows.offset])
     magnitude, between = rows.weights @ rows.offset**2, table[:0]
     for factor in factors:

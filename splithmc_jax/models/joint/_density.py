@@ -30,7 +30,7 @@ from ._groups import Effects, Grouping
 
 
 class Leftover(NamedTuple):
-    """What a linear model's rows hold beyond the few that stand for them."""
+    """The count of rows and the sum of squares that `compress` leaves out of a linear model."""
 
     num_rows: Scalar
     squares: Scalar
@@ -42,10 +42,12 @@ def raw_name(auxiliary: Auxiliary) -> str:
 
 @pytree
 class Joint:
-    """All parameters but the coefficients are "raw" in a position, and come after them.
+    """The log density of the coefficients with the family's parameter and the group effects.
 
-    Everything is measured from a centre near the posterior mean. The rows' offset is the predictor
-    there and their extra its value, so that float32 sums only small differences.
+    In a position, all parameters but the coefficients are unconstrained ("raw"), and come after the
+    coefficients. Everything is measured from a centre near the posterior mean. `rows.offset` is the
+    predictor there and `rows.extra` the log likelihood there, so that float32 sums only small
+    differences.
     """
 
     rows: Rows  # their design includes the effects' response to the coefficients
@@ -55,7 +57,7 @@ class Joint:
     prior: Target  # of the coefficients
     basis: Basis  # in which the coefficients are about standard normal
     centre: Array  # a flat vector in working coordinates
-    widths: Array  # rough posterior sds of those
+    widths: Array  # the rough posterior sd of each working coordinate
     layout: Layout = dataclasses.field(metadata=STATIC)
 
     @property
@@ -68,7 +70,10 @@ class Joint:
 
     @property
     def rounding(self) -> float:
-        """In the log density. A table's entry is rounded once, and counts for each of its rows."""
+        """The rounding error in the log density that comes from the family's table of terms.
+
+        An entry of the table is rounded once, and its error counts for each row that uses it.
+        """
         has_table = self.auxiliary.name is not None and not isinstance(self.auxiliary, Sigma)
         return has_table * self.rows.weights.size * float(np.finfo(self.layout.dtype).eps) / 4
 
@@ -101,7 +106,7 @@ class Joint:
         return raw, shift, effects
 
     def logdensity(self, working: Array, centred: Array) -> Array:
-        """`centred` holds the coefficients as their prior sees them."""
+        """The log density at `working`. `centred` is the coefficients as their prior sees them."""
         raw, shift, effects = self._parts(working)
 
         def likelihood(rows: Rows) -> Array:
@@ -142,12 +147,12 @@ class Joint:
 
 @pytree
 class JointWorking:
-    """The same density as a function of its working coordinates."""
+    """A `Joint`'s log density as a function of its working coordinates."""
 
     joint: Joint
 
     def __call__(self, working: Array) -> Array:
-        """Programs share one trace of it, unless a prior of the user's could have changed since."""
+        """The log density. Programs share one trace, unless a user's prior could have changed."""
         can_share = is_traced(working) and isinstance(self.joint.prior, NormalPrior)
         return (_shared if can_share else JointWorking.logdensity)(self, working)
 

@@ -17,7 +17,7 @@ from ..._support.arrays import STATIC, Array, Scalar, matmul, pytree
 from . import _scales
 from ._scales import Spread
 
-_TINY = 4
+_TINY = 4  # the most rows of a matrix that `_product` multiplies elementwise
 
 
 class Effects(NamedTuple):
@@ -30,14 +30,14 @@ class Effects(NamedTuple):
 
 @pytree
 class Grouping:
-    """For q terms, G groups and p coefficients."""
+    """One factor's group effects. Shapes are for q terms, G groups and p coefficients."""
 
     index: Array  # each row's group
     terms: Array  # (q, rows)
-    row_curvature: Array | None  # what later factors leave of each row's
-    curvature: Array  # (q, q, G): A, the sum of those
+    row_curvature: Array | None  # each row's curvature, less what later factors take up
+    curvature: Array  # (q, q, G): A, summed from those over each group's rows
     centre: Array  # (2·q·G,): the effects that are expected at the centre, and then the pulls h
-    response: Array  # (p, 2·q·G): how those follow the coefficients
+    response: Array  # (p, 2·q·G): how `centre` moves with the coefficients
     sd: Array  # (q,), at the centre
     # For each later factor: the share of A that it cannot take up, the rest, and the part of that
     # rest which it leaves at the centre.
@@ -49,13 +49,14 @@ class Grouping:
     blocks: tuple[int, ...] = dataclasses.field(metadata=STATIC)  # sizes of correlated sets
 
     def widening(self, position: dict) -> Array:
-        """The variance of its first term's effects, over what it is at the centre."""
+        """The variance of the first term's effects, as a ratio to its value at the centre."""
         return (self.spread.value(position["raw_sd"][self.name])[0] / self.sd[0]) ** 2
 
     def gain(self, precision: Scalar, later: list[Array]) -> Scalar:
-        """A over what it is at the centre, from that ratio for the rows and each later `widening`.
+        """The ratio of the curvature A to its value at the centre.
 
-        Wider effects within a group tell less about the group's own.
+        `precision` is that ratio for the rows' own curvature, and `later` holds each later factor's
+        `widening`. Wider effects within a group tell less about the group's own.
         """
         gain = precision
         for (fixed, rest, left), widening in zip(self.sharing, later, strict=True):
@@ -64,7 +65,11 @@ class Grouping:
         return gain
 
     def effects(self, position: dict, shift: Array, earlier: Array | None, gain: Scalar) -> Effects:
-        """Given the coefficients' `shift` from the centre, and the `earlier` factors' change."""
+        """The factor's effects at a position, with their log prior and change to the predictors.
+
+        `shift` is the coefficients' move from the centre, `earlier` is the earlier factors' change
+        to the predictors, and `gain` scales the curvature A.
+        """
         raw_sd, raw_corr = position["raw_sd"][self.name], position.get("raw_corr", {})
         unit_root, log_prior = _scales.correlation_root(
             raw_corr.get(self.name), self.blocks, self.concentration
@@ -110,7 +115,7 @@ class Grouping:
 
 
 def _product(matrix: Array, columns: Array) -> Array:
-    """Plain arithmetic is quicker than a library's product, for a tiny matrix."""
+    """`matrix @ columns`, in plain arithmetic for a tiny matrix, where that is quicker."""
     if len(matrix) > _TINY:
         return matmul(matrix, columns)
     return (matrix[:, :, None] * columns[None]).sum(1)

@@ -12,7 +12,7 @@ from ._scales import lkj_constant, pairs, raw_correlations
 
 
 def log_constant(joint: Joint) -> float:
-    """Of all priors but the coefficients'."""
+    """The sum of the constants that all the priors leave out, except the coefficients' prior."""
     total = joint.auxiliary.log_constant()
     for grouping in joint.groupings:
         total += grouping.spread.log_constant()
@@ -22,7 +22,7 @@ def log_constant(joint: Joint) -> float:
 
 
 def _unwritten(grouping: Grouping, draw: PyTree) -> tuple[Array, Array]:
-    """The effects' covariance and their values, before `as_written`."""
+    """Undo `Grouping.as_written`: a draw's covariance and effects, for the centred terms."""
     sd, values = draw["sd"][grouping.name], draw["effects"][grouping.name].T
     corr = draw.get("corr", {}).get(grouping.name, jnp.ones((1, 1), sd.dtype))
     covariance = corr * jnp.outer(sd, sd)
@@ -33,7 +33,7 @@ def _unwritten(grouping: Grouping, draw: PyTree) -> tuple[Array, Array]:
 
 
 def position_of(joint: Joint, draw: PyTree) -> PyTree:
-    """The inverse of `constrain`."""
+    """The position that gives this draw: the inverse of `Joint.constrain`."""
     position = joint.layout.unravel(jnp.zeros(joint.layout.size, joint.layout.dtype))
     position |= {name: draw[name] for name in ("coef", "intercept") if name in draw}
     if (name := joint.auxiliary.name) is not None:

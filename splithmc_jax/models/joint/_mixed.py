@@ -9,7 +9,7 @@ from ..inputs._factors import GroupFactor
 
 _MAX_STEPS = 60  # of conjugate gradients. Each solve goes on from where the last one ended.
 _TOLERANCE = 1e-4  # of a residual, in posterior sds
-_LEAST_SHARE = 1e-8  # of a row's curvature that later factors leave
+_LEAST_SHARE = 1e-8  # the least share of a row's curvature that a later factor leaves
 
 
 class Mixed(NamedTuple):
@@ -25,7 +25,7 @@ class Solution(NamedTuple):
     root: Array  # of their covariance, with the effects integrated out
     effects: list[Array]  # each (groups, terms)
     solved: list[Array]  # each (groups, terms, p + 1): the design and the pull, as effects
-    design: Array  # less what the effects take up of it
+    design: Array  # the design, less the part that the effects take up
     change: Array  # in each row's predictor, from coefficients and effects together
 
     def distance(self, other: "Solution") -> float:
@@ -79,7 +79,10 @@ def _at_rows(matrices: list[Any], effects: list[Array]) -> Any:
 
 
 def solve_mixed(mixed: Mixed, pull: Array, previous: Solution | None) -> Solution:
-    """The mode, where row i's log likelihood is pullᵢ·η − curvatureᵢ·η²/2 at predictor η."""
+    """Find the joint mode of the coefficients and effects, under a quadratic likelihood.
+
+    Row i's log likelihood is pullᵢ·η − curvatureᵢ·η²/2 at predictor η.
+    """
     design, precision, force = mixed.design, mixed.precision, np.zeros(())
     solved: list[Array] = []
     taken = np.zeros(len(design))
@@ -151,7 +154,8 @@ def updated_covariance(
 ) -> tuple[Array, Array, float]:
     """A step towards the mode of the log sds, by the MM rule of Zhou, Hu, Zhou and Lange (2019).
 
-    Beside it come the variance that the effects give each row, and the step's size in sds.
+    Returns the new covariance, the variance that the effects give each row, and the step's size in
+    posterior sds.
     """
     posterior, count = information(factor, curvature, covariance)
     sd, inverse = np.sqrt(np.diagonal(covariance)), np.linalg.inv(covariance)

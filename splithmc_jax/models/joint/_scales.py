@@ -41,11 +41,11 @@ class Spread:
         return value, (log + xp.log(slope) - value / self.mean).sum()
 
     def log_constant(self) -> float:
-        """What the log prior leaves out."""
+        """The normalising constant that `with_log_prior` leaves out."""
         return float(np.log(np.asarray(self.knee) / np.asarray(self.mean)).sum())
 
     def to_raw(self, value: Array) -> tuple[Array, Array]:
-        """The raw value, and the slope of the logarithm there."""
+        """The raw value that gives this sd, and the slope of log(sd) in the raw value there."""
         raw = wanted = namespace(self, value).log(value / self.knee)
         for _ in range(30):  # Newton's method cannot overshoot, as the map is concave
             log, slope = self._log_and_slope(raw)
@@ -64,7 +64,7 @@ def correlation_root(
 ) -> tuple[Array, Scalar]:
     """The Cholesky factor for partial correlations tanh(raw), and their log LKJ prior.
 
-    That is the vine of Lewandowski, Kurowicka and Joe (2009), under which they are independent.
+    In this vine, of Lewandowski, Kurowicka and Joe (2009), partial correlations are independent.
     """
     identity = np.eye(size := sum(blocks), dtype=np.float32)
     if raw is None:
@@ -82,7 +82,10 @@ def correlation_root(
 
 
 def lkj_constant(blocks: tuple[int, ...], concentration: float) -> float:
-    """What that prior leaves out. The integral of sechᵃ is the beta function of a/2 and 1/2."""
+    """The constant that the log prior of `correlation_root` leaves out.
+
+    The integral of sechᵃ is the beta function of a/2 and 1/2.
+    """
     halves = (concentration + (end - column - 2) / 2 for _, column, end in pairs(blocks))
     return sum(math.lgamma(x + 0.5) - math.lgamma(x) - math.lgamma(0.5) for x in halves)
 
@@ -98,7 +101,7 @@ def dot(left: Any, right: Any) -> Any:
 
 
 def cholesky_plus_identity(matrix: Array) -> Matrix:
-    """The lower factor of I + matrix. No pivot of that is under 1, whatever rounding says."""
+    """The lower Cholesky factor of I + matrix. Pivots are kept at 1 or more despite rounding."""
     root: Matrix = [[0.0] * len(matrix) for _ in matrix]
     for i, row in enumerate(map(list, matrix)):
         for j in range(i):
