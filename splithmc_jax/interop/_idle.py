@@ -31,7 +31,7 @@ def imputed_sites(sites: Sites) -> dict[str, int]:
 
 
 def find(density: Traced, start: PyTree, imputed: dict[str, int]) -> dict[str, Array]:
-    """For each imputed site, a mask of the rows whose gradient is zero at every point tried."""
+    """A mask of each imputed site's idle rows: those with a zero gradient at every point tried."""
     if not imputed:
         return {}
     layout = Layout.of(start)

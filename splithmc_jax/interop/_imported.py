@@ -88,7 +88,7 @@ class ImportedModel:
         return position
 
     def log_likelihood(self, draws: dict[str, Array]) -> dict[str, np.ndarray]:
-        """For each observed variable, its pointwise log likelihood at constrained draws."""
+        """The pointwise log likelihood of each observed variable, at constrained draws."""
         if sites := self._contents.summed_out:
             raise ValueError(_SUMMED_OUT.format("The log likelihood of a row", list(sites)))
         lead, flat = _flatten(self._contents, draws)

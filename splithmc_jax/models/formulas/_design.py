@@ -57,7 +57,7 @@ def count_columns(terms: Sequence[Term], variables: Variables) -> int:
 
 @functools.lru_cache(256)
 def _encodings(products: tuple[Term, ...]) -> list[list[dict[str, bool]]]:
-    """For each product of factors, the blocks of columns that span what earlier products do not.
+    """The blocks of columns that each product of factors adds to the span of the earlier ones.
 
     A block maps each of its factors to whether it is reduced, that is, leaves out one level.
     """

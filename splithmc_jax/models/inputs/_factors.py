@@ -53,7 +53,7 @@ class GroupFactor:
         return sparse.csr_array((self.terms.ravel(), columns.ravel(), starts), (num_rows, width))
 
     def gram(self, weights: Array) -> Array:
-        """For each group, the weighted sum of its rows' outer products."""
+        """Each group's Gram matrix: the weighted sum of the outer products of its rows' terms."""
         terms, count = self.terms.T, len(self.levels)
         sums = [[np.bincount(self.index, weights * x * y, count) for x in terms] for y in terms]
         return np.array(sums).transpose(2, 0, 1)
