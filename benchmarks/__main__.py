@@ -6,12 +6,8 @@ import sys
 
 from benchmarks.harness import RESULTS, ROOT, SKIPPED
 
-NAMES = (
-    *("first_call", "headline", "expert", "per_gradient", "whole_cost", "many_chains", "wild"),
-    *("fields", "many", "tall", "groups", "scaling", "limits", "profile", "nuts_integrator"),
-    *("paper", "simulation"),
-)
-_SEARCHING = ("headline", "per_gradient", "many")
+NAMES = ("whole_cost", "many_chains", "fields", "many", "headline", "tall", "scaling", "paper")
+_SEARCHING = ("headline", "many")
 
 
 def _run(name: str, *arguments: str) -> list[str]:

@@ -1,6 +1,7 @@
 """What every benchmark shares: its options, its clock, and its JSON record."""
 
 import argparse
+import ast
 import importlib.metadata
 import json
 import os
@@ -119,17 +120,26 @@ def write_whole(path: Path, text: str) -> None:
     partial.replace(path)
 
 
+def _git(*arguments: str) -> str:
+    return subprocess.check_output(["git", *arguments], cwd=ROOT, text=True).strip()
+
+
 def _commit() -> str | None:
     """The last to change the package, with "-dirty" if that differs. None outside a checkout."""
-
-    def git(*arguments: str) -> str:
-        return subprocess.check_output(["git", *arguments], cwd=ROOT, text=True).strip()
-
     try:
-        is_dirty = bool(git("status", "--porcelain", "splithmc_jax"))
-        return git("log", "-1", "--format=%h", "--", "splithmc_jax") + "-dirty" * is_dirty
+        is_dirty = bool(_git("status", "--porcelain", "splithmc_jax"))
+        return _git("log", "-1", "--format=%h", "--", "splithmc_jax") + "-dirty" * is_dirty
     except (OSError, subprocess.CalledProcessError):
         return None
+
+
+def code_of(source: str) -> str:
+    """A module without its comments and docstrings, which change no measurement."""
+    tree = ast.parse(source)
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
+            del node.body[: ast.get_docstring(node) is not None]
+    return ast.dump(tree)
 
 
 def is_installed(package: str) -> bool:
@@ -156,8 +166,12 @@ def _is_current(name: str, problem: str) -> bool:
     then = json.loads(path.read_text())["environments"].get(problem) if path.exists() else None
     if not then or not then["commit"] or then["versions"] != now["versions"]:
         return False
-    command = ["git", "diff", "--quiet", then["commit"], "--", "splithmc_jax"]
-    return subprocess.run(command, cwd=ROOT, capture_output=True).returncode == 0
+    try:
+        changed = _git("diff", "--name-only", then["commit"], "--", "splithmc_jax").split()
+        old = (_git("show", f"{then['commit']}:{x}") for x in changed)
+        return list(map(code_of, old)) == [code_of((ROOT / x).read_text()) for x in changed]
+    except (OSError, subprocess.CalledProcessError):  # an unknown commit, or a file came or went
+        return False
 
 
 def save(path: Path, problem: str, record: Any, order: Sequence[str], where: dict) -> None:

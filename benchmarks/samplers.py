@@ -204,8 +204,10 @@ def nutpie_numba(problem: Problem, settings: Settings) -> Nutpie:
     return Nutpie(build, settings)
 
 
-def nutpie_jax(posterior: Posterior, settings: Settings) -> Nutpie:
-    """It calls a JAX gradient from Python, which is slow. Use it only to count gradients."""
+def nutpie_jax(
+    posterior: Posterior, settings: Settings, on_gradient: Callable[[], None] = lambda: None
+) -> Nutpie:
+    """nutpie on a JAX gradient, which it calls from Python. That is slow."""
     from nutpie.compiled_pyfunc import from_pyfunc
 
     def build() -> Any:
@@ -214,6 +216,7 @@ def nutpie_jax(posterior: Posterior, settings: Settings) -> Nutpie:
         packed = packed.lower(np.zeros(size, dtype)).compile()
 
         def density(x: np.ndarray) -> tuple[float, np.ndarray]:
+            on_gradient()
             result = np.asarray(packed(x.astype(dtype)), np.float64)
             return float(result[0]), result[1:]
 

@@ -5,6 +5,9 @@ problems that follow, and records nothing.
 """
 
 import ast
+import functools
+import itertools
+import os
 import sys
 import warnings
 
@@ -21,7 +24,7 @@ from splithmc_jax import _rules
 MIN_ESS, MAX_GRADIENTS = 1000, 10**6
 _IMPORTED = wild.MODELS | {name: stubborn.MODELS[name] for name in ("horseshoe", "six_scales")}
 PROBLEMS = (*_IMPORTED, *hierarchies.NAMES)
-_NUTPIE = samplers.Settings(chains=4, draws=500, warmup=400)  # its own length of warm-up
+_NUTPIE = samplers.Settings(chains=2, draws=1000, warmup=400)  # its own length of warm-up
 _PEERS = {
     "nutpie": _NUTPIE,
     "low rank": _NUTPIE._replace(dense=True),
@@ -49,18 +52,30 @@ def ours(posterior: Posterior, seed: int) -> dict:
     return _row(result.draws, sum(cost.gradients for cost in result.costs.values()))
 
 
-def nutpie(posterior: Posterior, settings: samplers.Settings) -> dict:
-    """Its draws count for as much as would give that ESS at their rate, with any R-hat."""
-    run = samplers.nutpie_jax(posterior, settings)(0)
+def nutpie(name: str, peer: str, is_quick: bool) -> dict:
+    """Its warm-up, and as many draws as would give that ESS at their rate, with any R-hat.
+
+    At the limit that `sample` has, the row is empty. Only ending the process stops nutpie there.
+    """
+    calls = itertools.count()
+
+    def count() -> None:
+        if next(calls) == MAX_GRADIENTS:
+            print({}, flush=True)
+            os._exit(0)
+
+    settings = _PEERS[peer]._replace(**{"draws": 20, "warmup": 20} if is_quick else {})
+    run = samplers.nutpie_jax(load(name), settings, count)(0)
     row = _row(run.draws, run.gradients)
     return row | {"gradients": run.warmup_gradients + run.gradients * MIN_ESS / row["worst_ess"]}
 
 
 def measure(name: str, options: harness.Options) -> dict:
     """nutpie has one seed, since its slowest runs take minutes."""
-    posterior, short = load(name), {"draws": 20, "warmup": 20} if options.is_quick else {}
-    record = {"sample": [ours(posterior, seed) for seed in options.seeds]}
-    return record | {x: [nutpie(posterior, _PEERS[x]._replace(**short))] for x in _PEERS}
+    posterior, fresh = load(name), functools.partial(harness.in_fresh_process, "whole_cost", name)
+    runs = [ours(posterior, seed) for seed in options.seeds]
+    peers = {peer: fresh(peer, options.is_quick) for peer in _PEERS}
+    return {"parameters": len(posterior.start), "sample": runs, "peers": peers}
 
 
 def sweep(assignment: str, *names: str) -> None:
@@ -75,6 +90,7 @@ def sweep(assignment: str, *names: str) -> None:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", shmc.SamplingWarning)  # each row has its ESS and R-hat
+    harness.serve(nutpie)
     if sys.argv[1:2] == ["--set"]:
         sys.exit(sweep(*sys.argv[2:]))
     harness.run("whole_cost", measure, PROBLEMS, quick=["orange"])

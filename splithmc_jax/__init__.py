@@ -25,6 +25,8 @@ from .results.many._result import ManyResult
 from .sampling import Result, load, sample, warmup
 from .targets._bounded import bounded
 
+__version__ = "0.4.0"
+
 _pickles.register(__name__)
 
 __all__ = [

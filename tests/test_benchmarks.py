@@ -50,6 +50,12 @@ def test_a_benchmark_says_what_it_skipped_and_records_the_rest(site, tmp_path, m
     assert found["environments"]["simulated"]["versions"]["jax"] == jax.__version__
 
 
+def test_a_record_outlives_a_change_of_comments_but_not_one_of_code():
+    source = '"""Old."""\ndef f():\n    """Old."""\n    return 1  # old\n'
+    assert harness.code_of(source) == harness.code_of("def f():\n    return 1")
+    assert harness.code_of(source) != harness.code_of(source.replace("1", "2"))
+
+
 def test_recorded_settings_spare_the_peers_search_and_every_run_is_made_anew(tmp_path, monkeypatch):
     calls = []
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from benchmarks.tables.cells import block, number, ratio, results, spread, table
+from benchmarks.tables.cells import number, ratio, results, spread, table
 
 
 @table
@@ -48,43 +48,6 @@ def cost_model() -> Iterable[list]:
 
 
 @table
-def limits() -> Iterable[list]:
-    found = results("limits")
-    yield ["Case", "Result"]
-    for name, label in [
-        (
-            "gaussian",
-            "Gaussian in 10,000 dimensions, with sds from 0.01 to 100 and strong correlations",
-        ),
-        ("hierarchical", "Non-centred logistic model with 1,000 groups"),
-        ("centred", "Centred logistic model with 5,000 groups of about five rows"),
-    ]:
-        run = found[name]
-        text = (
-            f"R-hat {run['worst_rhat']:.3f}, {run['peak_gigabytes']:.1f} GB, {run['seconds']:.0f} s"
-        )
-        yield [label, text]
-    run = found["growing_data"]
-    yield [f"{run['fits']} fits on growing data, in one process", f"{run['peak_gigabytes']:.1f} GB"]
-    yield ["Sd of the float32 energy error at 10⁷ rows", number(found["energy_error"]["sd"])]
-    for wanted, shares in found["min_ess"].items():
-        label = f"ESS at the end of a logistic regression with `min_ess={int(wanted):_}`, over that"
-        yield [label, spread(shares)]
-    yield ["Import, after JAX and optax", f"{found['import_time']['seconds']:.2f} s"]
-    printing, framing = map(number, found["summary"].values())
-    yield [
-        "Summary of 1,000 parameters and 16,000 draws",
-        f"{printing} s, and {framing} s more for `to_frame`",
-    ]
-    yield ["The demo, from the start of Python", demo()]
-
-
-@block
-def demo() -> str:
-    return f"{results('limits')['demo']['seconds']:.0f} s"
-
-
-@table
 def tall() -> Iterable[list]:
     yield [
         "Problem", "Rows × columns", "First call, s", "Compiled, s", "scikit-learn, s",
@@ -113,13 +76,3 @@ def tall_growth() -> Iterable[list]:
         ]
         figures = [*np.median(times, axis=0), size["data_gigabytes"], size["peak"]]
         yield [f"{size['rows']:,}", *map(number, figures)]
-
-
-@table
-def groups_growth() -> Iterable[list]:
-    yield ["Groups", "Building, s", "Steps", "A draw of 4 chains, ms", "Peak, GB"]
-    for run in results("groups")["growth"]:
-        yield [
-            f"{run['groups']:,}", number(run["model_seconds"]), run["num_steps"],
-            number(1e3 * run["draw_seconds"]), number(run["peak_gigabytes"]),
-        ]  # fmt: skip

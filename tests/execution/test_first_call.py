@@ -9,7 +9,7 @@ from tests.support import python
 
 SCRIPT = """
 import collections, json, sys, jax
-from benchmarks.first_call import CASES
+from tests.execution.first_calls import CASES
 
 jax.config.update("jax_compilation_cache_dir", sys.argv[1])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -243,13 +243,13 @@ def test_a_learnt_maps_constant_completes_its_jacobian(size):
 
 @pytest.mark.slow
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The evidence may be wrong")  # every run counts, warned or not
 def test_its_interval_covers_over_many_seeds():
     given, truth = log_gammas()
-    found = np.array(
-        [sample_quietly(x, *given, min_ess=1000).log_evidence(key=x) for x in range(200)]
-    )
+    results = [sample_quietly(seed, *given, min_ess=1000) for seed in range(200)]
+    found = np.array([result.log_evidence(key=key) for key, result in enumerate(results)])
     share = np.mean(np.abs(found[:, 0] - truth) < 1.96 * found[:, 1])
-    print(f"covered: {share:.1%}")
+    print(f"covered: {share:.1%}; runs that warned: {sum(bool(x.warnings) for x in results)}")
     assert 0.9 <= share <= 0.99
 
 
