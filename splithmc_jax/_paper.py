@@ -11,7 +11,7 @@ _LEAPFROG_STEPS = 20
 
 
 class PaperSettings(NamedTuple):
-    step_size: float  # of standard HMC; the splits cover the same length in fewer steps
+    step_size: float  # standard HMC's; the splits cover the same trajectory length in fewer steps
     gaussian_steps: int
     outer_steps: int
     inner_steps: int

@@ -1,4 +1,4 @@
-"""Pickle the classes of a result by their bare names, so that a pickle outlasts a move of files.
+"""Pickle the classes of a result by their bare names, so that a pickle survives moving a module.
 
 Each class keeps its true `__module__`, where `inspect` looks for its source.
 """
@@ -25,7 +25,8 @@ _PARTS = (*_FACTORS, *BIJECTIONS, *LEARNT, Basis, Cost, Names, Tuning, Warped)
 _CLASSES: dict[str, Any] = {
     cls.__name__: cls for cls in (*_PARTS, *FIELD, Gaussian, ManyResult, Result)
 }
-# Where the pickles of each release look for them, if not under a public name.
+# The modules in which each release's pickles look for classes that had no public name. The comments
+# below give the releases' commits.
 _EARLIER_HOMES: dict[str, tuple[type, ...]] = {
     # 1f257a8 and c819e1c
     ".models._basis": (Basis,),
@@ -47,7 +48,7 @@ _EARLIER_HOMES: dict[str, tuple[type, ...]] = {
 
 
 def new(name: str, *args: Any) -> Any:
-    """An instance that is yet to be given its state. Pickles call this function by its name."""
+    """An instance of the named class, without its state. Pickles call this function by name."""
     cls = _CLASSES[name]
     return cls.__new__(cls, *args)
 

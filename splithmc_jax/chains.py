@@ -45,7 +45,7 @@ def run_chains(
     thin: int = 1,
     keep: Callable[[PyTree], PyTree] | None = None,
 ) -> Chains:
-    """Run one chain from each start. It traces under `jit` and `vmap`.
+    """Run one chain from each start. This function traces under `jit` and `vmap`.
 
     Args:
         key: A key of either style, or an integer seed.
@@ -107,7 +107,7 @@ def _with_whole_leaves(key: Array, kernel: Kernel, given: PyTree, floats: PyTree
 
     try:
         return jax.tree.map(choose, given, floats, jax.eval_shape(moved, given))
-    except (TypeError, ValueError):  # as from `jax.grad`; any other fault will show again
+    except (TypeError, ValueError):  # `jax.grad` refuses integers; other errors will recur later
         return floats
 
 
@@ -149,7 +149,7 @@ def _run(
 def compile_run(
     key: Any, kernel: Kernel, positions: PyTree, num_draws: int
 ) -> Callable[[], Chains]:
-    """The same run, with nothing left to do but call it."""
+    """Compile a `run_chains` call now, and return a function of no arguments that runs it."""
     arguments, lengths = _prepared(key, kernel, positions, num_draws, 1, None)
     leaves = jax.block_until_ready(jax.tree.leaves(arguments))
     return functools.partial(_run.lower(*arguments, **lengths).compile(), *leaves)

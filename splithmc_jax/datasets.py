@@ -33,9 +33,9 @@ class _Source(NamedTuple):
     file: str
     shape: tuple[int, int]  # rows and fields
     num_covariates: int
-    labels: tuple[str, ...]  # the first is y = 1
+    labels: tuple[str, ...]  # the outcome's values, of which the first is y = 1
     sha256: str  # of the published file
-    checksum: int  # of its fields, so that line ends and the encoding may differ
+    checksum: int  # a CRC of the parsed fields, so that line ends and the encoding may differ
     separator: str | None = None  # None is any white space
     has_header: bool = False
     levels: tuple[str, ...] = ()  # the values of categorical covariates

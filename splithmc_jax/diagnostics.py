@@ -1,6 +1,6 @@
 """Convergence diagnostics. Draws have leading axes (chain, draw); the other axes are parameters.
 
-A complex parameter gets the worse of the figures for its real and imaginary parts.
+A complex parameter gets the worse of the results for its real and imaginary parts.
 """
 
 import functools
@@ -22,7 +22,10 @@ _ESS = {"bulk": Series.ess_bulk, "tail": Series.ess_tail, "mean": Series.ess_mea
 def _worse_part(
     figure: Callable[[np.ndarray], np.ndarray], values: np.ndarray, worse: np.ufunc, axis: Any
 ) -> np.ndarray:
-    """A figure that reduces `axis`. A constant part may have none, and then the other's stands."""
+    """Apply `figure`, which reduces `axis`. Complex values get the worse of their two parts.
+
+    A constant part may give NaN, and then the other part's result is used.
+    """
     if not np.iscomplexobj(values):
         return figure(values)
     with np.errstate(all="ignore"):
@@ -54,7 +57,7 @@ def _time_by_batches(series: np.ndarray) -> np.ndarray:
 
 
 def _each(figure: Callable[[np.ndarray], np.ndarray], draws: PyTree, worse: np.ufunc) -> PyTree:
-    """`figure` takes draws with the axes (parameter, chain, draw)."""
+    """Apply `figure` to each leaf of the draws, as an array of (parameter, chain, draw)."""
 
     def apply(leaf: Any) -> np.ndarray:
         if len(shape := np.shape(leaf)) < 2:

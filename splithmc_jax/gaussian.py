@@ -47,17 +47,20 @@ class Gaussian:
 
     @classmethod
     def from_covariance(cls, mean: PyTree, covariance: Any) -> "Gaussian":
-        """From a d×d covariance, its diagonal, or one variance for every parameter."""
+        """Build a Gaussian from a d×d covariance, its diagonal, or one shared variance."""
         return _assemble(mean, factors.factorize(covariance, "covariance"), "covariance")
 
     @classmethod
     def from_precision(cls, mean: PyTree, precision: Any) -> "Gaussian":
-        """From a d×d precision, its diagonal, or one precision for every parameter."""
+        """Build a Gaussian from a d×d precision, its diagonal, or one shared precision."""
         return _assemble(mean, factors.factorize(precision, "precision", invert=True), "precision")
 
     @classmethod
     def from_low_rank(cls, mean: PyTree, variances: Any, loadings: Any) -> "Gaussian":
-        """From the covariance diag(variances) + loadings·loadingsᵀ, which is never formed."""
+        """Build a Gaussian whose covariance, never formed, is diag(variances) + LLᵀ.
+
+        L is `loadings`, of shape (d, rank).
+        """
         if np.ndim(variances) != 1 or np.shape(loadings)[:-1] != np.shape(variances):
             raise ValueError(
                 "variances must have shape (d,) and loadings shape (d, rank), "
@@ -73,7 +76,7 @@ class Gaussian:
 
     @property
     def covariance(self) -> Array:
-        """A d×d matrix, for d parameters."""
+        """The d×d covariance matrix, for d parameters."""
         root = self._dense().matrix
         return matmul(root, root.T)
 
@@ -98,7 +101,7 @@ class Gaussian:
         return layout.unravel(offset + namespace(mean).broadcast_to(mean, offset.shape))
 
     def logdensity(self, position: PyTree) -> Array:
-        """With its normalising constant."""
+        """The log density at `position`, including the normalising constant."""
         whitened = self.whiten(position)
         constant = whitened.shape[-1] * math.log(2 * math.pi) / 2
         return -(whitened**2).sum(-1) / 2 - self._factor.log_determinant() - constant
@@ -122,7 +125,7 @@ def _assemble(mean: PyTree, factor: Any, name: str) -> Gaussian:
 
 
 def factor_of(gaussian: Gaussian) -> Factor:
-    """A square root of its covariance."""
+    """A square root of the Gaussian's covariance."""
     return gaussian._factor
 
 
@@ -134,7 +137,10 @@ def check_gaussian(gaussian: Any, target: Any = None) -> None:
 
 
 def eigenframe(gaussian: Gaussian) -> tuple[Gaussian, Array]:
-    """Orthonormal axes along which the Gaussian oscillates under unit mass, and its frequencies."""
+    """The Gaussian's principal axes, as an orthonormal frame, and the frequency along each.
+
+    The frequencies are those at which the Gaussian's dynamics oscillate under unit mass.
+    """
     dtype = ravel(gaussian.mean).dtype
     factor = gaussian._factor
     if isinstance(factor, factors.Diagonal):

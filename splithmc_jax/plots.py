@@ -153,9 +153,9 @@ def critical_rows(
 
 
 def funnel(target: Target, tuning: Any, *, scale: int = 0, axes: Any = None) -> Any:
-    """A scale against the parameter that it narrows most: as written, and as the chains see them.
+    """Plot a scale against the parameter that it narrows most, as written and as sampled.
 
-    It makes a short run of its own, and returns two axes. Parameters are unconstrained.
+    The draws come from a short run made here. Returns two axes. Parameters are unconstrained.
 
     Args:
         tuning: From `sample` or `warmup`, where the method was "scale_split".

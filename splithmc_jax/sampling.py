@@ -57,7 +57,7 @@ def warmup(
     max_gradients: float | None = None,
     tuning: Tuning | None = None,
 ) -> Warmup:
-    """The warm-up of `sample` by itself. The arguments are the same.
+    """Run only the warm-up of `sample`. The arguments mean the same as there.
 
     Returns:
         A tuned `kernel` and the chains' `positions`, for `run_chains` or your own loop, and the
@@ -120,7 +120,7 @@ def sample(
             floats to a log density.
         initial_position: One point, from which warm-up sets out. Models bring their own. For an
             imported or `bounded` target it is unconstrained: use `target.unconstrain(values)`.
-        initial_positions: Or a start for each chain, along a leading axis.
+        initial_positions: A start for each chain, along a leading axis, in place of the above.
         num_chains: By default 16, or as many as `initial_positions` has.
         num_draws: Draws to keep from each chain, 1,000 by default.
         min_ess: Stop once every parameter has this bulk and tail ESS, and an R-hat under 1.01.
@@ -130,7 +130,8 @@ def sample(
             By default, as many as the target needs.
         target_acceptance: The least acceptance rate to tune for. Raise it if transitions diverge.
         gaussian: Your own approximation, which is used as it is.
-        thin: Keep one draw in every `thin` transitions. Chains that mix slowly get up to 8.
+        thin: Keep one draw in every `thin` transitions. Warm-up raises this to as much as 8
+            for chains that mix slowly.
         keep: A JAX function of one draw. Only its output is stored.
         batch_size: Run at most this many chains at a time, to bound memory.
         force_dtype: A lower precision for a regression's forces, as in `critical_split_hmc`.
@@ -140,11 +141,11 @@ def sample(
         mesh: From `jax.make_mesh`, with an axis "chains", an axis "rows", or both.
         checkpoint: A folder to save to as the run goes. The same call resumes it, and a larger
             `num_draws` extends it.
-        max_gradients: Say that evaluations of the target are what you pay for. The call spends as
-            few as it can, however long compiling takes. It stops with a warning before it would
-            pass this many, counted as in `costs`.
-        tuning: An earlier result's, for a position of the same shape. Warm-up begins with its map
-            and its steps, and learns a map afresh only if that one no longer fits.
+        max_gradients: A budget, for when evaluating the target is the main cost. The call uses as
+            few gradients as it can, however long compiling takes. It stops with a warning before it
+            would pass this many, counted as in `costs`.
+        tuning: The `tuning` of an earlier result, for a position of the same shape. Warm-up begins
+            with its map and steps, and learns a map afresh only if that one no longer fits.
 
     >>> result = shmc.sample(0, lambda x: -((x["mu"] - 3) ** 2) / 2, {"mu": 0.0})
     >>> print(result.draws["mu"].shape, result.draws["mu"].mean().round(1))
@@ -172,7 +173,7 @@ def sample(
             state = driver.run(archive.warmup, archive.save_warmup) if archive else driver.run()
             chosen = driver.split(state)
             tuning, notes = chosen.describe(state), state.warnings
-            for note in notes:  # now, so that a run that is lost can be stopped
+            for note in notes:  # warn before drawing, so that the user can stop a hopeless run
                 checks.warn(note)
             frame = state.map.frame(job.coordinates)
             draws.fill(runner, chosen.tuned(state), frame, state.points, state.thin, archive)

@@ -22,7 +22,7 @@ _own_classes: set[type] = set()
 _precision = contextvars.ContextVar("precision", default=jax.lax.Precision.HIGHEST)
 
 _ALIGNMENT = 64  # bytes
-_LONGEST_SUM = 32  # that XLA leaves whole on a CPU
+_LONGEST_SUM = 32  # terms in the longest sum that XLA compiles to one kernel on a CPU
 
 STATIC = {"static": True}  # field metadata: part of the compiled program, not an argument to it
 
@@ -72,7 +72,7 @@ def cast(tree: PyTree, dtype: Any) -> PyTree:
 
 
 def select(condition: Array, new: PyTree, old: PyTree) -> PyTree:
-    """One of two trees, by one flag."""
+    """`new` if the scalar `condition` is true, and otherwise `old`, leaf by leaf."""
 
     def leaf(x: Any, y: Any) -> Any:
         if x is y:
@@ -84,32 +84,35 @@ def select(condition: Array, new: PyTree, old: PyTree) -> PyTree:
 
 
 def once(tree: PyTree) -> PyTree:
-    """The same values, worked out once. XLA would otherwise compile their work into every use."""
+    """Return `tree` behind an optimisation barrier, so that its values are computed only once.
+
+    XLA would otherwise compile their computation into every kernel that uses them.
+    """
     return jax.lax.optimization_barrier(tree) if is_traced(tree) else tree
 
 
 def entry(array: Array, index: Scalar, axis: int = 0) -> Array:
-    """For a traced index that is in bounds. `array[index]` would compile checks of it."""
+    """The entry at a traced index known to be in bounds, without the checks of `array[index]`."""
     return jax.lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
 def with_entry(tree: PyTree, new: PyTree, index: Scalar, axis: int = 0) -> PyTree:
-    """The same for setting an entry of each leaf."""
+    """`tree` with each leaf's entry at `index` set from `new`. The index must be in bounds."""
     update = functools.partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
     return jax.tree.map(lambda old, x: update(old, x, index, axis), tree, new)
 
 
 def joined(trees: Sequence[PyTree], axis: int = 0) -> PyTree:
-    """Trees of NumPy arrays, laid end to end. A single one is not copied."""
+    """Concatenate trees of NumPy arrays leaf by leaf. A single tree is returned without a copy."""
     if len(trees) == 1:
         return trees[0]
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis), *trees)
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An array that JAX can take over on a CPU without a copy."""
+    """An uninitialised array, aligned so that JAX can take it over on a CPU without a copy."""
     if (size := math.prod(shape) * dtype.itemsize) > 2**20:
-        jax.device_put(np.float32(0))  # JAX frees an earlier one only on its next call
+        jax.device_put(np.float32(0))  # JAX frees an array that it took over only on its next call
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT
     return memory[start : start + size].view(dtype).reshape(shape)
@@ -122,7 +125,10 @@ def default_float() -> np.dtype:
 
 @contextlib.contextmanager
 def for_a_cpu() -> Iterator[None]:
-    """Trace code that only a CPU will run. Its products are precise unasked, and faster so."""
+    """A context for tracing code that only a CPU will run, with products at default precision.
+
+    On a CPU the default is already full precision, and is faster than asking for the highest.
+    """
     token = _precision.set(jax.lax.Precision.DEFAULT)
     try:
         yield
@@ -138,21 +144,24 @@ def matmul(left: Array, right: Array) -> Array:
 
 
 def dot_rows(vectors: Array, matrix: Array) -> Array:
-    """vectors·matrixᵀ. Given the transpose and a single vector, XLA writes a far slower loop."""
+    """The product vectors·matrixᵀ, without a transpose, which XLA makes slow for one vector."""
     if namespace(vectors, matrix) is np:
         return vectors @ matrix.T
     return jnp.inner(vectors, matrix, precision=_precision.get())
 
 
 def total(values: Array) -> Array:
-    """The sum along the last axis. XLA would make three kernels of one that is a little long."""
+    """The sum along the last axis.
+
+    A sum of 33 to 1,024 terms is written as a product, since XLA would split it into three kernels.
+    """
     if namespace(values) is np or not _LONGEST_SUM < (size := values.shape[-1]) <= _LONGEST_SUM**2:
         return values.sum(-1)
     return matmul(values, np.ones(size, values.dtype))
 
 
 def along_last(values: Array, like: Array) -> Array:
-    """Add leading axes, since JAX may be set to refuse implicit ones."""
+    """Give `values` leading axes up to the rank of `like`, since JAX may forbid rank promotion."""
     return values.reshape((1,) * (like.ndim - values.ndim) + values.shape)
 
 

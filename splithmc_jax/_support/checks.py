@@ -39,7 +39,7 @@ def warn(message: str) -> None:
 
 @contextlib.contextmanager
 def collected_warnings() -> Iterator[list[str]]:
-    """What this thread gives to `warn` goes to a list instead."""
+    """Collect the messages that this thread passes to `warn` in a list, in place of warning."""
     token = _collector.set(messages := list[str]())
     try:
         yield messages
@@ -59,7 +59,10 @@ class _InThread:
 
 @contextlib.contextmanager
 def muted_warnings(start: str = "") -> Iterator[None]:
-    """Ignore this thread's warnings that begin so. `catch_warnings` would disturb all threads."""
+    """Ignore this thread's warnings whose text begins with `start`.
+
+    `warnings.catch_warnings` would disturb all threads.
+    """
     filters: Any = warnings.filters
     filters.insert(0, entry := ("ignore", _InThread(start), Warning, None, 0))
     try:
@@ -104,14 +107,14 @@ def count(name: str, value: Any, *, minimum: int = 1) -> Any:
 
 
 def fixed_count(name: str, value: Any, *, minimum: int = 1) -> int:
-    """A count that sets a shape."""
+    """Check a count that sets a shape, and so cannot be traced."""
     if is_traced(value):
         raise TypeError(f"{name} sets a shape, so it cannot be traced. Make it a static argument.")
     return count(name, value, minimum=minimum)
 
 
 def steps(name: str, value: Any) -> Scalar:
-    """A count as an array, which compiled code takes as data, so a new one compiles nothing."""
+    """Check a step count, and return it as an array, so that a new value compiles nothing."""
     return value if is_traced(value) else np.asarray(count(name, value), np.int32)
 
 
@@ -138,7 +141,7 @@ def key(value: Any) -> Array:
 
 
 def key_words(value: Any) -> tuple[int, ...]:
-    """The data of that key. A seed's are known without compiling anything."""
+    """The 32-bit words of `key(value)`. For a plain integer seed, this compiles nothing."""
     how = jax.config.jax_default_prng_impl, jax.config.jax_random_seed_offset
     if type(value) is int and 0 <= value < 2**31 and how == ("threefry2x32", 0):
         return 0, value
@@ -167,7 +170,7 @@ def _has_module(tree: PyTree) -> bool:
 
 
 def position(tree: PyTree, name: str = "position", *, as_floats: bool = True) -> PyTree:
-    """A pytree of arrays, in which a list of numbers is one array."""
+    """Check a position, and return it as a pytree of arrays. A list of numbers is one array."""
 
     def as_float(leaf: Any) -> Array:
         array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
@@ -210,7 +213,10 @@ def same_shapes(tree: PyTree, name: str, expected: PyTree, owner: str) -> None:
 
 
 def start(target: Any, given: PyTree | None, name: str = "initial_position") -> PyTree:
-    """The start that was given, checked against the target's own, or else the target's own."""
+    """The checked start: `given`, or else the target's `initial_position`.
+
+    If there are both, their shapes must match.
+    """
     own = getattr(target, "initial_position", None)
     if given is None and own is None:
         raise ValueError(f"This target does not bring its own start: pass {name}.")
@@ -244,7 +250,7 @@ def _memory() -> float:
 
 
 def _address_space() -> float:
-    """What `ulimit -v` and `ulimit -d` still allow."""
+    """The bytes that `ulimit -v` and `ulimit -d` still allow this process."""
     if sys.platform == "win32":
         return math.inf
     import resource
@@ -264,7 +270,7 @@ def memory_limit() -> float:
 
 
 def fits_in_memory(what: str, num_bytes: float, advice: str) -> None:
-    """Refuse an allocation of over half the memory. Small ones skip the look-up."""
+    """Refuse an allocation of over half the memory. One of up to 100 MB is not checked."""
     if num_bytes > 1e8 and num_bytes > (limit := memory_limit()):
         raise ValueError(
             f"{what} would take {num_bytes / 1e9:,.1f} GB, over the limit of "

@@ -15,11 +15,14 @@ from .varying import axes_of, vary, while_loop
 _BLOCK_ENTRIES, _MAX_WIDTH = 2**14, 32
 _MAX_RESCALINGS = 8
 _MAX_RESCALING = 100.0
-_NO_REVERSE_MODE = "Reverse-mode", "reverse-mode", "ranspos"  # words of JAX's errors
+_NO_REVERSE_MODE = "Reverse-mode", "reverse-mode", "ranspos"  # fragments of JAX's error messages
 
 
 def value_and_grad(function: Callable[[PyTree], Array], x: PyTree) -> tuple[Array, PyTree]:
-    """By reverse mode or, where there is none, as through `while_loop`, by forward mode."""
+    """The value and gradient, by reverse mode, or by forward mode where JAX has no reverse rule.
+
+    A function that uses `lax.while_loop` is one such case.
+    """
     with precise_products():  # for custom derivatives, whose rules are traced only now
         try:
             return jax.value_and_grad(lambda x: function(x))(x)
@@ -31,20 +34,23 @@ def value_and_grad(function: Callable[[PyTree], Array], x: PyTree) -> tuple[Arra
 
 
 def reversible(density: Target) -> Target:
-    """The same density, for code that only calls `jax.grad`."""
+    """Wrap `density` so that `jax.grad` works on it, even if it has only forward derivatives."""
     function = jax.custom_vjp(lambda x: density(x))
     function.defvjp(lambda x: value_and_grad(density, x), lambda gradient, by: (by * gradient,))
     return function
 
 
 def block_width(num_rows: int, size: int) -> int:
-    """Columns for `gradient_blocks`, so that a cheap density needs few trips to the host."""
+    """The number of columns for `gradient_blocks`, so that a cheap density needs few calls."""
     return min(max(_BLOCK_ENTRIES // (num_rows * size), 1), _MAX_WIDTH)
 
 
 @compiled
 def gradient_blocks(density: Target, block: Array, count: Array) -> tuple[Array, Array]:
-    """Values and gradients at the first `count` columns of (rows, columns, d), one by one."""
+    """Values and gradients at the first `count` columns of `block`, one column at a time.
+
+    `block` has the shape (rows, columns, d). The results for the other columns are zero.
+    """
 
     def fill(column: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
         new = jax.vmap(lambda x: value_and_grad(density, x))(entry(block, column, 1))
@@ -55,7 +61,7 @@ def gradient_blocks(density: Target, block: Array, count: Array) -> tuple[Array,
 
 
 def gradients(density: Target, vectors: Array) -> tuple[Array, Array]:
-    """At each of a few rows, on the host."""
+    """The log density and its gradient at each of a few vectors, on the host unless traced."""
     block = np.repeat(np.asarray(vectors)[:, None], block_width(*vectors.shape), axis=1)
     results = gradient_blocks(density, block, np.int32(1))
     results = results if is_traced(results) else jax.device_get(results)
@@ -63,7 +69,10 @@ def gradients(density: Target, vectors: Array) -> tuple[Array, Array]:
 
 
 def _exact_products(density: Target, x: Array, directions: Array) -> Array | None:
-    """None if there is no second derivative, as with `odeint`, callbacks and `gammaincc`."""
+    """The Hessian at x times each row of `directions`, by automatic differentiation.
+
+    Returns None if JAX has no second derivative, as with `odeint`, callbacks and `gammaincc`.
+    """
 
     def product(direction: Array) -> Array:
         return jax.jvp(lambda x: value_and_grad(density, x)[1], (x,), (direction,))[1]
@@ -112,7 +121,10 @@ def hessian(density: Target, x: Array) -> Array:
         return exact
 
     def refine(_: Any, matrix: Array) -> Array:
-        """Differences along the axes found so far resolve strongly correlated parameters."""
+        """Estimate the Hessian again, by differences along the last estimate's eigenvectors.
+
+        Those directions resolve strongly correlated parameters.
+        """
         scale = jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
         scale = jnp.where(jnp.isfinite(scale) & (scale > 0), scale, 1)
         scaled = jnp.nan_to_num(matrix / scale[:, None] / scale[None, :])

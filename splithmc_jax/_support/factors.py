@@ -1,4 +1,4 @@
-"""Square roots A of a covariance AAᵀ. Each acts on the last axis, in NumPy or in JAX."""
+"""Square roots A of a covariance AAᵀ. Each factor acts on the last axis, in NumPy or in JAX."""
 
 import dataclasses
 from typing import Any, Protocol
@@ -54,14 +54,14 @@ class Diagonal:
 
 @pytree
 class _ShapedDiagonal(Diagonal):
-    """A diagonal that was given in the shape of a position, and suits no other."""
+    """A diagonal factor that was given as a pytree, and fits only positions of that layout."""
 
     layout: Layout = dataclasses.field(metadata=STATIC)
 
 
 @pytree
 class Dense:
-    """Holds its inverse too, so that both directions are products, which batch well."""
+    """A dense factor with its inverse, so that both directions are products, which batch well."""
 
     matrix: Array
     inverse: Array
@@ -147,7 +147,7 @@ def low_rank(scale: Array, directions: Array, amounts: Array) -> Product:
 
 
 def check_dense_fits(size: int, advice: str = "Use a diagonal or low-rank Gaussian.") -> None:
-    """Factorising takes about four float64 copies of the matrix."""
+    """Refuse a dense matrix too large to factorise, which takes about four float64 copies of it."""
     checks.fits_in_memory(f"A dense {size:,} × {size:,} matrix", 32 * size**2, advice)
 
 
@@ -160,7 +160,7 @@ def densify(factor: Any, size: int, dtype: Any) -> Dense:
 
 
 def _shape(value: Any) -> tuple[int, ...] | None:
-    """Of an array, or of lists and tuples that stack into one. Any other pytree has none."""
+    """The shape of an array, or of lists and tuples that stack into one. None for other pytrees."""
     if type(value) not in (list, tuple):
         return np.shape(value) if jax.tree_util.all_leaves([value]) else None
     shape, *others = {*map(_shape, value)} or {None}
@@ -168,7 +168,7 @@ def _shape(value: Any) -> tuple[int, ...] | None:
 
 
 def _is_square(shape: tuple[int, ...]) -> bool:
-    """Whether it is the shape of a square matrix, of a diagonal, or of one number."""
+    """Whether `shape` is that of a square matrix, of a diagonal, or of one number."""
     return len(shape) <= 2 and len(set(shape)) <= 1
 
 
@@ -226,7 +226,11 @@ def check_size(factor: Any, size: int, name: str) -> None:
 
 
 def inverse_mass_factor(inverse_mass_matrix: Any) -> Factor:
-    """What reads as a square matrix or a vector is that. The rest is shaped like a position."""
+    """A square root of the inverse mass matrix, or the identity for None.
+
+    A square matrix, a vector or a number is read as such. Anything else is read as a diagonal that
+    is shaped like a position.
+    """
     name = "inverse_mass_matrix"
     if inverse_mass_matrix is None:
         return Diagonal(on_host(1.0))
@@ -246,6 +250,6 @@ def check_mass(factor: Factor, position: PyTree) -> None:
 
 
 def fitted(factor: Factor, vector: Array, name: str = "inverse_mass_matrix") -> Factor:
-    """The factor in the dtype of the vector it will act on, once the sizes are seen to match."""
+    """Check that the factor's size matches `vector`, and cast the factor to the vector's dtype."""
     check_size(factor, vector.shape[-1], name)
     return cast(factor, vector.dtype)

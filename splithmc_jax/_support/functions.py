@@ -35,7 +35,7 @@ class _ByIdentity:
 
 @pytree
 class Closure:
-    """A callable taken apart: arrays and floats are data; functions, sizes and flags are code."""
+    """A callable as a pytree: arrays and floats are leaves, and all else is static."""
 
     data: tuple[Array | None, ...]
     code: tuple[Any, ...] = dataclasses.field(metadata=STATIC)
@@ -52,10 +52,10 @@ class Closure:
 def as_pytree(
     function: Callable[..., Any], name: str = "target", arguments: tuple[Any, ...] | None = None
 ) -> Callable[..., Any]:
-    """The same callable, as a pytree whose every leaf can be an argument of `jit`.
+    """Wrap a callable as a pytree whose every leaf can be an argument of `jit`.
 
-    `arguments` holds the shapes for `freeze` to trace it with. None means a position, and no
-    arguments that sampling never calls it.
+    `arguments` holds the shapes that `freeze` traces the function with. None stands for one
+    position. An empty tuple means that sampling never calls the function, so it is not traced.
     """
     if not callable(function):
         raise TypeError(f"{name} must be callable, but it is a {type(function).__name__}.")
@@ -70,7 +70,10 @@ def as_pytree(
 
 
 def evaluate(target: Target, position: PyTree) -> Array:
-    """The log density, in the position's dtype. The shape check runs when tracing, at no cost."""
+    """The target's log density, in the position's dtype.
+
+    The result is checked to be a scalar while tracing, so the check costs nothing at run time.
+    """
     try:
         with precise_products():
             value = target(position)

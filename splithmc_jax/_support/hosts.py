@@ -1,4 +1,4 @@
-"""Small exchanges between the processes of a `jax.distributed` job. Alone, they cost nothing."""
+"""Small exchanges between the processes of a `jax.distributed` job. One process needs none."""
 
 import contextlib
 import json
@@ -17,7 +17,7 @@ _STACK_DEPTH = "jax_traceback_in_locations_limit"
 
 
 def num_cores() -> int:
-    """That this process may use."""
+    """The number of CPU cores that this process may use."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return cores or 1
 
@@ -42,7 +42,7 @@ def same_programs() -> Iterator[None]:
     try:
         yield
     finally:
-        if limit != 0:  # else an enclosing call, or another thread, puts it back
+        if limit != 0:  # at 0, an enclosing call or another thread will restore the setting
             jax.config.update(_STACK_DEPTH, limit)
 
 
@@ -52,7 +52,7 @@ def _all_gather(array: Any, *, tiled: bool = False) -> np.ndarray:
 
 
 def gather(value: Any, together: bool = True) -> list[Any]:
-    """Every process's value, in process order. It travels as JSON, which keeps float64 whole."""
+    """Every process's value, in process order. Values are sent as JSON, so float64 stays exact."""
     if not together or jax.process_count() == 1:
         return [value]
     message = json.dumps(value).encode()

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 from jax.extend.core import Literal
 
-CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # and the parameter that holds the body
+# For each primitive that calls a function, the parameter that holds the function's body.
+CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
 def is_literal(atom: Any) -> bool:
@@ -15,7 +16,7 @@ def is_literal(atom: Any) -> bool:
 
 class Step(NamedTuple):
     equation: Any
-    inputs: list[Any]  # literals, or the numbers of earlier values
+    inputs: list[Any]  # literals, or the indexes that `flatten` gave to earlier values
 
     @property
     def name(self) -> str:
@@ -23,16 +24,17 @@ class Step(NamedTuple):
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
-        """Of its inputs, and then of its outputs."""
+        """The shapes of the step's inputs, followed by those of its outputs."""
         return [x.aval.shape for x in (*self.equation.invars, *self.equation.outvars)]
 
 
 def flatten(
     jaxpr: Any, keep_whole: Callable[[Any], bool] = lambda equation: False
 ) -> tuple[list[Step], list[Any]]:
-    """The steps, with calls written out, and the outputs. Values are numbered as they arise.
+    """The jaxpr's steps, with calls inlined, and its outputs.
 
-    A call that has constants of its own stays whole.
+    Values are numbered in order of definition, starting with the jaxpr's inputs. A call is not
+    inlined if it has constants of its own, or if `keep_whole` is true of it.
     """
     steps: list[Step] = []
     counter = itertools.count(len(jaxpr.invars))

@@ -59,9 +59,10 @@ def draw_noise(seed: Array, counter: Scalar, size: int, dtype: Any) -> Noise:
 
 
 def draw_quick_noise(seed: Array, counter: Scalar, size: int, dtype: Any) -> Noise:
-    """With the resolution of float32 in any dtype, which takes a third of the time or less.
+    """A faster `draw_noise`, whose numbers have the resolution of float32 in any dtype.
 
-    That matters where a transition takes well under a microsecond.
+    Drawing takes a third of the time or less, which matters where a transition takes well under a
+    microsecond.
     """
     index = jnp.arange((size + 3) // 2, dtype=np.uint32)
     counter = jnp.asarray(counter, np.uint32)
@@ -77,7 +78,7 @@ def quick_normals(seed: Array, counter: Scalar, shape: tuple[int, ...], dtype: A
 
 
 def more_bits(noise: Noise, stream: Array, index: Array) -> tuple[Array, Array]:
-    """Two more 32-bit words for each index, in any number of streams that share nothing."""
+    """Two more random 32-bit words for each index. Different streams are independent."""
     seed = threefry(noise.seed, noise.counter, ~stream.astype(np.uint32))
     return threefry(seed, index, jnp.zeros_like(index))
 

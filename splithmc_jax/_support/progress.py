@@ -21,7 +21,7 @@ def _bar(**options: Any) -> Any:
 
 
 def watched(blocks: range, task: str) -> Iterable[int]:
-    """The same numbers, with a passing bar if going through them is slow."""
+    """Iterate over `blocks`, with a temporary progress bar if that turns out to be slow."""
     options = {"desc": task, "unit": " blocks", "delay": _PATIENCE, "leave": False}
     bar = _bar(iterable=blocks, **options) if len(blocks) > 1 else None
     return blocks if bar is None else bar
@@ -35,7 +35,7 @@ class Progress:
         self._num_divergent, self._ess = 0, ""
 
     def tick(self, count: int = 1) -> None:
-        """After a pass over the rows in set-up, or when sets are done."""
+        """Advance the bar by `count` passes over the rows, steps of walking, or finished sets."""
         if self._bar is not None:
             self._bar.update(count)
 
@@ -55,7 +55,7 @@ class Progress:
             self._bar.update(stats["diverging"].shape[1])
 
     def aim_for(self, total: int, ess: float) -> None:
-        """After a look at the draws, which found this ESS and set a new length."""
+        """Set the bar's new total, and show the ESS that the latest check of the draws found."""
         if self._bar is not None:
             text = self._bar.postfix.removesuffix(self._ess)
             self._bar.total, self._ess = total, f", ESS {ess:,.0f}"

@@ -1,7 +1,7 @@
 """R-hat and ESS for many series at once, as Vehtari and others (2021) define them.
 
-The figures are ArviZ's, to about five digits. ArviZ takes one parameter at a time. Here the ranks
-serve every figure, and only as many lags are computed as each series needs.
+The figures are ArviZ's, to about five digits. ArviZ takes one parameter at a time. Here one ranking
+serves every diagnostic, and only as many lags are computed as each series needs.
 """
 
 import functools
@@ -13,7 +13,7 @@ import numpy as np
 LEAST_DRAWS = 4
 MAX_RHAT = 1.01
 _TAILS = (0.05, 0.95)
-_FEW_LAGS = 16, 64  # to try directly, before a Fourier transform gives them all
+_FEW_LAGS = 16, 64  # lag counts to try by direct sums, before an FFT computes all lags
 _BLOCK_ENTRIES = 2**16  # draws to take at a time, so that they stay in the processor's cache
 
 
@@ -25,19 +25,20 @@ def _halves(series: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(4)
 def _normal_scores(size: int) -> np.ndarray:
-    """For the ranks 1, 1½, 2, … up to `size`."""
+    """The normal scores of the ranks 1, 1½, 2, … up to `size`. Half ranks arise from ties."""
     from scipy.special import ndtri
 
     return ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4)).astype(np.float32)
 
 
 def _sort(values: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Sort each row, and its places with it. The values are overwritten, and come back rounded.
+    """Sort each row of `values` in place, and return it with `places` in the same order.
 
-    A place rides in its value's last bits, which is three times as fast as `argsort`.
+    Each index in `places` is stored in the low bits of its value, which is three times as fast as
+    `argsort`. The values therefore come back slightly rounded.
     """
     mask = 2 ** (values.shape[1] - 1).bit_length() - 1
-    values += 1e-300  # a processor may take numbers below this for zero, and drop those bits
+    values += 1e-300  # a processor may flush tinier numbers to zero, and so lose the index bits
     bits = values.view(np.int64)
     bits &= ~mask
     bits |= places
@@ -48,7 +49,7 @@ def _sort(values: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def _scores(ordered: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The normal score of each sorted value, at its place. Equal values share a mean rank."""
+    """The normal scores of sorted values, in the original order. Ties share their mean rank."""
     table, size = _normal_scores(ordered.shape[1]), ordered.shape[1]
     in_order, repeats = np.tile(table[::2], len(ordered)), np.zeros(ordered.shape, bool)
     np.equal(ordered[:, 1:], ordered[:, :-1], out=repeats[:, 1:])
@@ -128,9 +129,10 @@ def _figure(compute: Callable[["Series"], np.ndarray]) -> Callable[["Series"], n
 
 
 class Series:
-    """Draws with the axes (series, chain, draw). Each figure has one value for each series.
+    """Diagnostics of draws with the axes (series, chain, draw), with one value for each series.
 
-    It is NaN where a draw is NaN, or the chains are too short. A constant has no R-hat.
+    A value is NaN if the series has a NaN draw, or the chains are too short. The R-hat of a
+    constant series is NaN too.
     """
 
     def __init__(self, draws: np.ndarray) -> None:
@@ -142,7 +144,7 @@ class Series:
     @functools.cached_property
     def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
         rows = self._halves.reshape(len(self.draws), -1)
-        rows = rows - np.clip(0, *self.range)[:, None]  # so that rounding ties none
+        rows = rows - np.clip(0, *self.range)[:, None]  # so that `_sort` rounds to no ties
         rows[np.isnan(rows[:, 0])] = 0
         if not np.isfinite(self.range).all():
             np.clip(rows, -1e300, 1e300, out=rows)
@@ -205,7 +207,7 @@ class Series:
 
 
 def in_blocks(figures: Callable[[Series], Any], draws: np.ndarray) -> np.ndarray:
-    """One or several figures, along a last axis, of any number of series."""
+    """Apply `figures` to the series a block at a time, and join the results on the last axis."""
     step = max(_BLOCK_ENTRIES // max(draws.shape[1] * draws.shape[2], 1), 1)
     starts = range(0, max(len(draws), 1), step)
     return np.concatenate([figures(Series(draws[i : i + step])) for i in starts], -1)

@@ -1,7 +1,8 @@
-"""Under `shard_map`, an array's type names the mesh axes along which it varies.
+"""Loops and casts that keep types consistent under `shard_map`.
 
-A loop's carry must keep its type. And a gradient is summed over the devices unless its point varies
-along the same axes as its value. Outside `shard_map`, nothing here changes anything.
+There, an array's type names the mesh axes along which it varies. A loop's carry must keep its type,
+and a gradient is summed over the devices unless its point varies along the same axes as its value.
+Outside `shard_map`, nothing here has any effect.
 """
 
 from collections.abc import Callable
@@ -18,7 +19,7 @@ def is_manual() -> bool:
 
 
 def axes_of(*trees: PyTree) -> frozenset[str]:
-    """Of arrays, or of their shapes."""
+    """The mesh axes along which any leaf varies. A leaf may be an array or an abstract shape."""
     types = (jax.typeof(x) if isinstance(x, jax.core.Tracer) else x for x in jax.tree.leaves(trees))
     kinds = (getattr(x, "manual_axis_type", None) for x in types)
     return frozenset().union(*(kind.varying for kind in kinds if kind))
@@ -33,13 +34,16 @@ def vary(tree: PyTree, axes: frozenset[str]) -> PyTree:
 
 
 def while_loop(goes_on: Callable, step: Callable, first: PyTree) -> Any:
-    """`lax.while_loop`, in which all of the carry varies as any part of it does."""
+    """`lax.while_loop`, with the whole carry cast to vary along every axis that any part does."""
     axes = axes_of(first)
     return jax.lax.while_loop(goes_on, lambda carry: vary(step(carry), axes), vary(first, axes))
 
 
 def scan(step: Callable, first: PyTree, inputs: Any, reverse: bool = False) -> tuple[Any, Any]:
-    """`lax.scan` in the same way. NumPy's arrays get a loop in Python, which compiles nothing."""
+    """`lax.scan`, with the carry cast to vary along every axis that it or the inputs do.
+
+    NumPy arrays get a loop in Python instead, which compiles nothing.
+    """
     if namespace(first, inputs) is np:
         (leaves, structure), outputs, way = jax.tree.flatten(inputs), [], -1 if reverse else 1
         for row in zip(*(leaf[::way] for leaf in leaves), strict=True):

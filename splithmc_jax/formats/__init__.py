@@ -1,1 +1,1 @@
-"""How arrays, trees and labels are written to a file. Checkpoints and saved results share it."""
+"""How arrays, trees and labels are written to files, for checkpoints and saved results."""

@@ -19,14 +19,14 @@ class DamagedFile(ValueError):
 
 
 def sync_folder(folder: Path) -> None:
-    """A new name survives a power cut only once its folder is on the disk too."""
+    """Flush a folder to the disk. Until then, a new file name may not survive a power cut."""
     if os.name == "nt":  # Windows cannot open a folder
         return
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         os.fsync(descriptor)
     except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems cannot
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # not all file systems can sync
             raise
     finally:
         os.close(descriptor)
@@ -36,15 +36,15 @@ class Format(NamedTuple):
     """A kind of file. Each kind counts its own versions."""
 
     noun: str
-    version_name: str  # of the array that holds the version
+    version_name: str  # the name of the array that holds the version
     version: int
-    advice: str  # for when a write fails
+    advice: str  # added to the error when a write fails
 
     def damaged(self, path: Path, fault: str) -> DamagedFile:
         return DamagedFile(f"The {self.noun} {path} is damaged: {fault}.")
 
     def matches(self, path: Path) -> bool:
-        """Whether a file is of this kind, in any version. It reads only the list of arrays."""
+        """Whether a file is of this kind, in any version. Only the list of arrays is read."""
         try:
             with zipfile.ZipFile(path) as archive:
                 return f"{self.version_name}.npy" in archive.namelist()
@@ -52,7 +52,7 @@ class Format(NamedTuple):
             return False
 
     def write(self, path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-        """The file appears whole or not at all, even after a kill or on a full disk."""
+        """Write the file whole or not at all, even if the process is killed or the disk fills."""
         partial = path.with_name(path.name + PARTIAL)
         text = np.frombuffer(json.dumps(header, default=str).encode(), np.uint8)
         arrays = {self.version_name: self.version, "header": text, **arrays}

@@ -1,4 +1,4 @@
-"""Labels in JSON. Those that it has no type for are tagged, so that they come back as they were."""
+"""Labels in JSON. A label of a type that JSON lacks is tagged, so that it is restored as it was."""
 
 import datetime
 import decimal

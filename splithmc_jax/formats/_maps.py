@@ -1,4 +1,4 @@
-"""Maps in JSON. An array goes to `arrays`, and leaves its name behind."""
+"""Warm-up's maps and tuning in JSON. Each array is put in `arrays`, and the JSON has its name."""
 
 from typing import Any
 
@@ -48,12 +48,15 @@ def unpack(value: Any, arrays: dict[str, np.ndarray]) -> Any:
 
 
 def plain(tuning: Tuning) -> dict[str, Any]:
-    """Its fields, without its maps."""
+    """The tuning's fields as a dict, with `gaussian` and `approximation` set to None."""
     return tuning._replace(gaussian=None, approximation=None)._asdict()
 
 
 def pack_tuning(tuning: Tuning, arrays: dict[str, Any]) -> dict[str, Any]:
-    """A position of a class that JSON lacks becomes a tuple, whose leaves keep their order."""
+    """The tuning in JSON, with its arrays added to `arrays`.
+
+    A position of a class that JSON cannot describe is saved as a tuple of its leaves, in order.
+    """
     if tuning.gaussian is None:
         return plain(tuning)
     outline, frame = jax.device_get((tuning.gaussian, tuning.approximation))

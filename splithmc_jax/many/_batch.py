@@ -28,7 +28,10 @@ def _rows(batch: PyTree, count: int) -> Iterator[PyTree]:
 
 
 class Batch:
-    """Its methods take and give an entry for each set. If it is not full, it repeats the last."""
+    """A batch of sets on the device, whose methods take and return one entry for each set.
+
+    A batch that is not full is filled by repeating its last set.
+    """
 
     def __init__(
         self,
@@ -38,13 +41,13 @@ class Batch:
         seeds: np.ndarray,
         length: int,
     ) -> None:
-        """`seeds` has a row for every set, in any cohort. `length` is the draws of a chain."""
+        """`seeds` has a row for every set of every cohort. `length` is the draws per chain."""
         self._cohort, self._batching, self._length = cohort, batching, length
         self._count, self._capacity = len(places), max(length, PILOT)
         self._places = places = self._filled(places)
-        self._indexes, self.cost = cohort.indexes[places], 0.0  # in gradients, for all its rows
+        self._indexes, self.cost = cohort.indexes[places], 0.0  # cost: gradients, over all rows
         own = self._placed(([x[places] for x in cohort.data], seeds[self._indexes]))
-        # An accelerator gets them once, for all calls. A CPU is quicker with NumPy's arrays.
+        # Copy the arrays to an accelerator once, for all calls. A CPU is quicker with NumPy's.
         self._data, self._seeds = own if jax.default_backend() == "cpu" else jax.device_put(own)
 
     def _filled(self, entries: Any) -> list[Any]:
@@ -78,7 +81,7 @@ class Batch:
         return standing, buffers
 
     def _spend(self, costs: Any) -> None:
-        """The sets on one device all wait for the one that takes the most."""
+        """Add to `cost`, charging each set as much as the costliest on its device, as all wait."""
         size, mesh = self._batching
         shares = np.broadcast_to(costs, size).reshape(mesh.size if mesh else 1, -1)
         self.cost += float(shares.max(1).mean()) * size
@@ -100,14 +103,14 @@ class Batch:
         return self._walked(_programs.fit, standing, self._placed(counts))
 
     def values(self, row: int, vectors: np.ndarray) -> np.ndarray:
-        """Of one set's log density."""
+        """The log density at `vectors` of the set in this row of the batch."""
         data = [x[self._places[row]] for x in self._cohort.data]
         self.cost += len(vectors)
         density = self._cohort.functions.logdensity.given(data)
         return np.asarray(gradients(density, vectors.astype(self._cohort.vector.dtype))[0])
 
     def fit(self, standings: Sequence[Standing] | None, num_calm: Any) -> list[Standing]:
-        """From each set's own start, if there are no standings."""
+        """Fit each set's Gaussian, from its standing or, if there are none, from its own start."""
         standing = self._stacked(standings) if standings else self._blank
         return [*_rows(self._fit(standing, num_calm), self._count)]
 
@@ -120,14 +123,15 @@ class Batch:
         return _rows(scouts, self._count)
 
     def rehearsals(self) -> list[Callable[[], Any]]:
-        """A call of each usual program, with little to do, so that they compile side by side."""
+        """A cheap call of each usual program, to run on threads so that they compile at once."""
         vector, num_chains, standing = self._cohort.vector, self._seeds.shape[1], self._blank
         shapes = (
             (self._batching.size, self._capacity, num_chains, n) for n in (vector.size, len(STATS))
         )
         buffers = self._placed(Buffers(*(np.zeros(shape, vector.dtype) for shape in shapes)))
         ones = np.ones(vector.shape, vector.dtype)
-        nowhere = self._stacked([first_standing(ones * np.nan, ones, num_chains)])  # so none climbs
+        # The start is NaN, so that no scout climbs.
+        nowhere = self._stacked([first_standing(ones * np.nan, ones, num_chains)])
         given = _programs.scout, self._seeds, nowhere
         scout = functools.partial(self._call, *given)
         return [
@@ -138,7 +142,7 @@ class Batch:
         ]
 
     def tune(self, standings: Sequence[Standing], aims: Aims, count: int) -> Iterator[Standing]:
-        """With this many pilots."""
+        """Tune each set's step size with `count` pilot runs."""
         standing = self._stacked(standings)
         for number in range(count):
             standing, _ = self._advance(standing, self._stint([aims], PILOT, 1, number / 2))
@@ -147,7 +151,10 @@ class Batch:
     def draw(
         self, standings: Sequence[Standing], aims: Sequence[Aims], counts: Any, thins: Any
     ) -> Iterator[tuple[Standing, Emitted]]:
-        """Each set's first `count` draws are filled."""
+        """Run each set's chains, and yield its new standing and its output.
+
+        A set's entry in `counts` says how many of its draws, from the first, are filled.
+        """
         stint = self._stint(aims, counts, thins, np.nan)
         standing, buffers = self._advance(self._stacked(standings), stint)
         found = _rows((standing, self._call(_programs.emit, standing, buffers)), self._count)

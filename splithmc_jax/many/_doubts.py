@@ -1,4 +1,4 @@
-"""The warnings that `sample` would give of a set, beyond those of R-hat, ESS and divergences."""
+"""The warnings that `sample` would give for a set, beyond those of R-hat, ESS and divergences."""
 
 import functools
 
@@ -24,7 +24,7 @@ class Doubts:
         }
 
     def of_target(self, index: int, run: Run) -> list[str]:
-        """No other way of sampling would remove these."""
+        """Warnings about the set's target itself, which no other way of sampling would remove."""
         about, (map, points, *_), findings = self._targets.about[index], run.standing, run.findings
         errors = max(findings.energy_rounding, about.rounding), findings.position_rounding
         found = [Fault.ROUNDING.sentence(**rounding_details(points.dtype, *errors))]
@@ -42,7 +42,7 @@ class Doubts:
     def of_tails(
         self, index: int, run: Run, draws: PyTree, stats: dict[str, np.ndarray]
     ) -> list[str]:
-        """`sample` may follow a tail that one Gaussian cannot."""
+        """Warnings about the set's tails, which `sample` may handle better than one Gaussian."""
         about = self._targets.about[index]
         if (heavy := int(run.findings.heavy)) >= 0:
             return [Fault.HEAVY.sentence(name=about.coordinates.name(heavy))]

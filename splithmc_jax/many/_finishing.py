@@ -18,8 +18,8 @@ from ._passes import Run
 from ._verdict import Standard, Verdict, judge
 from .making._kinds import Targets, explain
 
-_THINS = (4, 16)  # for `sample` to try
-_PATIENCE = 8  # it stops when it has failed on this many more sets than it has done
+_THINS = (4, 16)  # the thinnings with which `sample` is tried, in turn
+_PATIENCE = 8  # retries stop once `sample` has failed on this many more sets than it has fixed
 _NAN = "Its data hold NaN or infinity, and its log density is not finite."
 _MODES = (
     "It has several modes with real mass, between which the chains seldom move. If they only swap "
@@ -43,7 +43,7 @@ class Finisher:
         self._targets, self._store, self._standard, self._seeds = targets, store, standard, seeds
         self._archive, self._progress = archive, progress
         self._doubts, self._hard = Doubts(targets), list[int]()
-        self._runs: dict[int, tuple[Any, Costs]] = {}  # what is left of an unfinished one
+        self._runs: dict[int, tuple[Any, Costs]] = {}  # each unfinished set's positions and costs
 
     def _done(self, index: int, failure: str | None = None) -> None:
         if failure is not None:
@@ -71,11 +71,11 @@ class Finisher:
         self._store.put(index, SetFit(draws, stats, figures, tuning, notes))
 
     def fail(self, indexes: list[int]) -> None:
-        """Those of these sets that have no target."""
+        """Record as failed those of these sets whose target could not be made."""
         for index in (index for index in indexes if index in self._targets.failures):
             self._done(index, self._targets.failures[index])
 
-    @np.errstate(all="ignore")  # a set may have run off
+    @np.errstate(all="ignore")  # a set's chains may have run off to infinity
     def take(self, index: int, run: Run) -> None:
         costs = dict.fromkeys(COSTS, np.zeros(2)) | run.costs
         vectors = run.standing.map.vectors(run.standing.points)
@@ -88,7 +88,7 @@ class Finisher:
         return self._hard.append(index) if is_hard else self._done(index, failure)
 
     def _keep(self, index: int, run: Run, verdict: Verdict) -> bool:
-        """Store its draws, and say whether `sample` might do better."""
+        """Store the set's draws, and return whether `sample` might do better."""
         map, (step_size, num_steps, jitter) = run.standing.map, run.steps
         coordinates = self._targets.about[index].coordinates
         method = "transport_split" if map.learnt.maps else "gaussian_split"
@@ -107,7 +107,7 @@ class Finisher:
         return not doubts and (falls_short or bool(tails))
 
     def retry(self) -> None:
-        """One call for each set is slow, so it goes on only while it does some good."""
+        """Give each hard set to `sample`. That is slow, so stop if it fails too often."""
         num_misses = self._archive.num_misses if self._archive else 0
         for index in sorted(self._hard):
             failure = None if index in self._store.tunings else _NO_START
@@ -125,7 +125,7 @@ class Finisher:
     def _result(self, index: int, thin: int) -> Result:
         targets, (_, num_chains, num_draws) = self._targets, self._standard
         options: Any = {"num_chains": num_chains, "num_draws": num_draws, "thin": thin}
-        with collected_warnings():  # the result holds them too
+        with collected_warnings():  # `Result.warnings` has them too
             target, key = targets.make(targets.sets.get(index)), self._seeds[index, 0]
             return sample(key, target, targets.start, **options, keep=targets.keep, progress=False)
 
@@ -141,7 +141,7 @@ class Finisher:
             draws = jax.tree.leaves(result.draws)
             (verdict,) = judge([draws], [result.stats["diverging"]])
             of_ess = doubt_of_ess(result.draws, result.stats, self._targets.about[index].names)
-            doubts = [x for x in result.warnings if x != of_ess]  # `min_ess` is the standard here
+            doubts = [x for x in result.warnings if x != of_ess]  # `min_ess` replaces that check
             self._put(index, draws, result.stats, verdict, result.tuning, doubts)
             if not 1 <= self._standard.shortfall(verdict) < _THINS[-1] / thin:
                 break

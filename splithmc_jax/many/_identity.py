@@ -1,4 +1,4 @@
-"""What tells each set's target from another, for a checkpoint."""
+"""Hashes and signatures that identify each set's target in a checkpoint."""
 
 import collections
 import hashlib
@@ -13,7 +13,7 @@ from .making._kinds import Targets
 
 
 class Identities:
-    """It is what `storage._sets.Marks` describes."""
+    """The implementation of `storage._sets.Marks` for the sets of one call."""
 
     def __init__(self, targets: Targets, cohorts: Sequence[Passes]) -> None:
         self._targets, versions = targets, library_versions()

@@ -25,7 +25,7 @@ def _moved(standing: Standing, vector: Any) -> Standing:
 
 
 def search(batch: Batch, standings: list[Standing]) -> Iterator[tuple[Standing, list[Any]]]:
-    """For each set: the standing to go on from, and the modes with real mass."""
+    """Search for other modes, and yield each set's best standing and its modes with real mass."""
     seen = map(sightings, map(_home, standings), batch.scout(standings))
     visits: list[list[Standing]] = [[standing] for standing in standings]
     for vectors in itertools.zip_longest(*seen):

@@ -29,7 +29,7 @@ from .making._cohorts import Cohort
 
 class _Attempt(NamedTuple):
     aims: Aims
-    num_calm: int  # rounds of walking, or 0 to learn a map
+    num_calm: int  # calm rounds of walking to require, or 0 to learn a map instead
     num_pilots: int
     first_thin: int
     most_thin: int
@@ -40,48 +40,54 @@ _ATTEMPTS = (
     _Attempt(Aims(0.95, 2, 2 * rules.MAX_STEPS), 64, 6, 4, 32),
     _Attempt(Aims(0.95, 2, 2 * rules.MAX_STEPS), 0, 6, 2, 32),
 )
-_MARGIN = 1.2  # on a shortfall, since the figures are noisy
-_MOST_AT_ONCE = 4  # times the length, in one pass
+_MARGIN = 1.2  # extra factor on a shortfall, since ESS and R-hat are noisy
+_MOST_AT_ONCE = 4  # the most that one pass may multiply a run's length by
 _BATCHES_IN_A_WAVE = 64
 
 
 @dataclasses.dataclass
 class Run:
-    """One set's chains."""
+    """The state of one set's chains, carried from pass to pass."""
 
-    place: int  # in the cohort
+    place: int  # the set's index in its cohort
     plan: _Attempt = _ATTEMPTS[0]
     standing: Any = None
     modes: list[np.ndarray] = dataclasses.field(default_factory=list)
-    steps: tuple[Any, ...] = ()  # as `trajectory` gives them
+    steps: tuple[Any, ...] = ()  # step size, number of steps and jitter, from `trajectory`
     thin: int = 1
     num_warmup: int = 0  # transitions, with a round of walking as one
     costs: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # seconds, gradients
-    leaves: Sequence[np.ndarray] = ()  # of the output, as (chain, draw, ...)
+    leaves: Sequence[np.ndarray] = ()  # the output's leaves, each (chain, draw, ...)
     stats: Any = None  # (chain, draw, `STATS`)
     findings: Any = None
     is_in_range: bool = True
-    verdict: Verdict | None = None  # None if it has no finite density to start from
-    stride: int = 0  # the next pass keeps one in this many of the draws that it has
+    verdict: Verdict | None = None  # None if the set's density is not finite at the start
+    stride: int = 0  # the next pass keeps one in this many of the current draws, or none if 0
 
     def num_kept(self) -> int:
         return self.stats.shape[1] // self.stride if self.stride else 0
 
     def extend(self, standing: Standing, emitted: Emitted) -> None:
-        """A longer run keeps its start, so that a spell in a difficult place is not thrown away."""
+        """Thin the earlier draws by `stride`, and fill the rest of the run with the new ones.
+
+        A longer run keeps its start, so that time spent in a difficult region is not thrown away.
+        """
         leaves, stats, self.findings, self.is_in_range = emitted
         if count := self.num_kept():
             old = [*self.leaves, _summed(self.stats, self.stride)]
             pairs = zip(old, [*leaves, stats], strict=True)
             kept = slice(self.stride - 1, None, self.stride)
             *leaves, stats = (np.concatenate([x[:, kept], y[:, :-count]], 1) for x, y in pairs)
-        else:  # a view would hold on to its whole batch
+        else:  # copy, since a view would keep the whole batch in memory
             *leaves, stats = (x.copy() for x in (*leaves, stats))
         self.standing, self.leaves, self.stats = standing, leaves, stats
 
 
 def _summed(stats: np.ndarray, stride: int) -> np.ndarray:
-    """Each draw takes on the acceptance, divergences and work of those that go before it."""
+    """The stats, with each draw that thinning keeps covering the dropped draws before it.
+
+    Acceptance rates are averaged. Divergences, gradient costs and steps are summed.
+    """
     stats = stats.copy()
     num_chains, count = len(stats), stats.shape[1] // stride
     sums = stats[:, : count * stride, :4].reshape(num_chains, count, stride, 4).sum(2)
@@ -106,7 +112,10 @@ class Passes:
     def _each(
         self, job: Callable[[Batch, list[Run]], Iterable], runs: list[Run], phase: str = "warmup"
     ) -> Iterator[Any]:
-        """A batch at a time on each of the pool's threads. Its sets share its cost equally."""
+        """Run `job` on `runs` in batches, on the pool's threads, and yield the results in order.
+
+        The sets of a batch share its cost equally.
+        """
         settings = current_settings()
 
         def call(start: int) -> list[Any]:
@@ -121,7 +130,7 @@ class Passes:
         return itertools.chain.from_iterable(self._pool.map(call, range(0, len(runs), self._size)))
 
     def _warm_up(self, batch: Batch, runs: list[Run]) -> Iterator[Run]:
-        """They are all at the same attempt."""
+        """Fit and tune each set of a batch. All of `runs` must be at the same attempt."""
         plan, before = runs[0].plan, [run.standing for run in runs if run.standing]
         standings = batch.fit(before, plan.num_calm) if plan.num_calm else batch.learn(before)
         if not before and self.cohort.may_have_modes:
@@ -147,13 +156,13 @@ class Passes:
             yield run
 
     def _work(self, run: Run) -> tuple[int, float]:
-        """Its gradients, and a guide to how often it will refine its step."""
+        """A run's sort key: the next pass's gradients, then a guide to how often it will refine."""
         step_size, num_steps, _ = run.steps
         count = (self._standard.num_draws - run.num_kept()) * run.thin
         return count * (1 + int(num_steps)), float(step_size / run.standing.step_size)
 
     def _attempt(self, runs: list[Run]) -> Iterator[Run]:
-        """Warm up, and draw until it is enough or would take too long."""
+        """Warm up, then draw until each set meets the standard or would take too long to."""
         runs = list(self._each(self._warm_up, runs))
         yield from (run for run in runs if not np.isfinite(run.standing.level))
         runs = [run for run in runs if np.isfinite(run.standing.level)]
@@ -169,7 +178,10 @@ class Passes:
                     yield run
 
     def run(self, places: Sequence[int]) -> Iterator[Run]:
-        """Each set, once it is done. Waves bound the draws that are held for a further pass."""
+        """Sample the sets at `places`, and yield each one's `Run` when it is done.
+
+        Sets go in waves, which bounds the draws that are held in memory for a further pass.
+        """
         step = _BATCHES_IN_A_WAVE * self._size
         for start in range(0, len(places), step):
             runs = [*map(Run, places[start : start + step])]
@@ -182,7 +194,7 @@ class Passes:
                         yield run
 
     def _may_gain(self, run: Run, plan: _Attempt) -> bool:
-        """No map joins separate modes."""
+        """Whether a run falls short and `plan` might help. No learnt map joins separate modes."""
         falls_short = run.verdict is not None and self._standard.shortfall(run.verdict) >= 1
         return falls_short and (plan.num_calm > 0 or len(run.modes) < 2)
 
@@ -194,7 +206,10 @@ class Passes:
         return [*self._each(lambda batch, _: batch.fit(None, rules.CALM_ROUNDS), runs)]
 
     def signatures(self, vectors: dict[int, np.ndarray]) -> Iterator[np.ndarray]:
-        """Of the sets at these places. It does not wait for the pool, which may be sampling."""
+        """The signatures of the sets whose places are the keys of `vectors`.
+
+        They are computed on the calling thread, since the pool may be busy sampling.
+        """
         waiting = iter(vectors)
         while places := [*itertools.islice(waiting, self._size)]:
             yield from self._batch(places).signatures([vectors[place] for place in places])

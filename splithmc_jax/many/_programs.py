@@ -27,14 +27,15 @@ from ..kernels._metropolis import VALUE_COST
 from ..targets._tracing import Traced
 from .making._cohorts import Cohort, Functions
 
-SPEC = Spec("sets")  # on a mesh
-_AXIS = "batch"  # of `vmap`
-_LEVELS = 3  # of refinement
-_CPU_SETS = 16  # at a time: with more, their arrays leave its cache
+SPEC = Spec("sets")  # how a batch is sharded on a mesh
+_AXIS = "batch"  # the name of the `vmap` axis over sets
+_LEVELS = 3  # the most times that a transition may refine its step
+_CPU_SETS = 16  # sets in a batch on a CPU: with more, their arrays no longer fit in its cache
 _WIDEST_IN_BATCHES = 2**14  # entries; a set with larger arrays keeps a core busy by itself
-# In a batch on an accelerator. With more sets, the host has too few batches to check side by side.
+# Limits on the array entries and the sets in a batch on an accelerator. With more sets, the host
+# has too few batches to check in parallel.
 _ENTRIES, _MOST_SETS = 2**27, 1024
-PILOT = 12  # transitions
+PILOT = 12  # transitions in one pilot run, which tunes the step size
 SCOUTS = 8
 PROBE_DISTANCES = (0.0, 0.3, 1.0)
 
@@ -49,7 +50,7 @@ class Batching(NamedTuple):
 
     @classmethod
     def of(cls, cohort: Cohort, batch_size: int | None, num_draws: int, mesh: Any) -> "Batching":
-        """`num_draws` counts all the chains of a set."""
+        """Choose the batch size for a cohort. `num_draws` is the total over a set's chains."""
         size, num_devices = cohort.vector.size, mesh.size if mesh else 1
         widest = max(cohort.widest, min(size, rules.MAX_DENSE) * size)
         if batch_size is not None:
@@ -96,7 +97,7 @@ def _guess(functions: Functions, data: list[Array]) -> tuple[Array, Any]:
 def fit(
     functions: Functions, data: list[Array], seeds: Array, earlier: Standing, num_calm: Array
 ) -> Standing:
-    """Go on from an earlier standing or, if that has not walked, from the set's own start."""
+    """Walk and refit one set's Gaussian, from `earlier` or, before any walk, the set's start."""
     first = first_standing(*_guess(functions, data), len(seeds))
     standing = select(earlier.num_rounds == 0, first, earlier)
     return _rounds.fit(_of_set(functions.logdensity, data), seeds[0], standing, num_calm)
@@ -121,12 +122,12 @@ def scout(
 
 
 class Stint(NamedTuple):
-    """What a set's chains are to do next."""
+    """The settings for the next run of a set's chains."""
 
     aims: Aims
     num_draws: Any
     thin: Any
-    trust: Any  # in their step, if this is a pilot; else NaN
+    trust: Any  # the old step size's weight against a pilot's estimate; NaN if not a pilot
 
 
 def advance(
@@ -138,7 +139,11 @@ def advance(
     *,
     capacity: int,
 ) -> tuple[Standing, Buffers, Array]:
-    """With the gradients that were evaluated for this set, while it ran or waited."""
+    """Run one set's chains for a stint, and retune the step size if the stint is a pilot.
+
+    Returns the new standing, the draws, and the gradients evaluated for this set, including those
+    spent while it waited for the rest of the batch.
+    """
     kernel = _rounds.kernel_of(_of_set(functions.logdensity, data), standing, stint.aims)
     is_pilot = ~jnp.isnan(stint.trust)
     kernel = dataclasses.replace(kernel, max_refinements=np.int32(_LEVELS) * ~is_pilot)
@@ -151,10 +156,10 @@ def advance(
 
 
 class Emitted(NamedTuple):
-    leaves: list[Any]  # of the output, as (chain, draw, ...)
+    leaves: list[Any]  # the output's leaves, each (chain, draw, ...)
     stats: Any  # (chain, draw, `STATS`)
     findings: Findings
-    is_in_range: Any  # every index
+    is_in_range: Any  # whether every index in the log density is in range
 
 
 def emit(functions: Functions, data: list[Array], standing: Standing, buffers: Buffers) -> Emitted:
@@ -166,7 +171,7 @@ def emit(functions: Functions, data: list[Array], standing: Standing, buffers: B
 
 
 def signature(functions: Functions, data: list[Array], vectors: Array) -> Array:
-    """The log density and the size of the draw, at some fixed points and then at these."""
+    """The log density and the draw's absolute sum, at fixed probe points and then at `vectors`."""
     start, _ = _guess(functions, data)
     offsets = np.outer(PROBE_DISTANCES, np.sin(np.arange(1, len(start) + 1))).astype(start.dtype)
 

@@ -1,4 +1,4 @@
-"""`sample_many`: make the targets, sample them in passes, and give the last few to `sample`."""
+"""`sample_many`: make the targets, sample them in passes, and retry the hard sets with `sample`."""
 
 import contextlib
 import json
@@ -56,19 +56,20 @@ def sample_many(
     Each set has its own Gaussian, step and checks. Ctrl-C returns the sets that are done.
 
     Args:
-        make_target: From one data set to any target that `sample` takes.
+        make_target: A function from one data set to any target that `sample` takes.
         data: A pytree of arrays with a leading axis of sets; or a list of sets, whose sizes may
             differ; or a pandas or polars `groupby`, or a dict of frames, whose keys label the sets.
         initial_position: One start for all sets. Models bring their own.
         num_draws: Draws to keep from each chain.
         min_ess: A set's chains are run for longer, and thinned, until every parameter has this
-            bulk and tail ESS and an R-hat under 1.01. It can be up to 3/4 of the draws of a set.
+            bulk and tail ESS and an R-hat under 1.01. An ESS of up to 3/4 of a set's draws can
+            be reached.
         keep: A JAX function of one draw. Only its output is stored, but all parameters are checked.
         batch_size: Sets in one call of a compiled program. By default, what suits the device.
         mesh: From `jax.make_mesh`. The sets are spread over all its devices, whatever its axes.
         checkpoint: A folder to save finished sets to. The same call resumes it.
 
-    The rest is as in `sample`.
+    The other arguments are as in `sample`.
 
     >>> y = np.array([[0.9, 1.2, 0.9], [4.8, 5.1, 5.1]])
     >>> many = shmc.sample_many(0, lambda y: lambda mu: -jnp.sum((y - mu) ** 2) / 2, y, 0.0)

@@ -1,4 +1,4 @@
-"""Spread the sets over a mesh. Each host samples its own share, and they swap at the end."""
+"""Spread the sets over a mesh. Each host samples its share, and all exchange results at the end."""
 
 import io
 import json
@@ -37,7 +37,7 @@ def own_share(indexes: list[int], mesh: Mesh | None) -> list[int]:
 
 
 def exchange(store: Store, own: list[int], mesh: Mesh | None) -> None:
-    """Give every host the sets of all."""
+    """Send this host's finished sets to every other host, and add theirs to `store`."""
     if not hosts.are_involved(mesh):
         return
     drawn = [index for index in own if index in store.tunings]

@@ -1,4 +1,4 @@
-"""Check a set's draws, and say what it needs."""
+"""Check a set's draws, and say how much longer its chains need to run."""
 
 import math
 from collections.abc import Sequence
@@ -11,8 +11,10 @@ from .._support.series import MAX_RHAT, in_blocks
 from ..results._complex import real_parts
 from ..targets._names import Names
 
-_REACHABLE, _PLENTY = 0.75, 0.4  # shares of the draws: independent ones have an ESS over the first
-_CHANCE = 4  # R-hat² − 1 of independent draws is seldom more, over the length of a half chain
+# ESS as a share of the draws. Independent draws exceed the first, so a `min_ess` above it is out of
+# reach, and the second is aimed for instead.
+_REACHABLE, _PLENTY = 0.75, 0.4
+_CHANCE = 4  # for independent draws, R-hat² − 1 is seldom over this / a half chain's length
 
 
 class Verdict(NamedTuple):
@@ -23,7 +25,7 @@ class Verdict(NamedTuple):
 
 
 def judge(leaves: Sequence[Sequence[np.ndarray]], diverging: Sequence[np.ndarray]) -> list[Verdict]:
-    """For several sets at once. A set's leaves have the leading axes (chain, draw)."""
+    """A `Verdict` for each of several sets. A set's leaves have the leading axes (chain, draw)."""
     leaves = [jax.tree.leaves(real_parts(list(own), Names({}, {}))[0]) for own in leaves]
     tables = [[np.moveaxis(x.reshape(*x.shape[:2], -1), 2, 0) for x in own] for own in leaves]
     *cuts, count = np.cumsum([sum(map(len, own)) for own in tables])
@@ -42,11 +44,11 @@ class Standard(NamedTuple):
     num_draws: int
 
     def shortfall(self, verdict: Verdict) -> float:
-        """How many times as long the chains should run. It is under 1 if that would not help."""
+        """How many times as long the chains should run. Under 1 if a longer run would not help."""
         total = self.num_chains * self.num_draws
         ess = self.min_ess if self.min_ess <= _REACHABLE * total else _PLENTY * total
         spread = max(MAX_RHAT**2 - 1, _CHANCE / (self.num_draws // 2))
-        if verdict.num_divergent or math.isnan(verdict.rhat):  # which says that nothing moved
+        if verdict.num_divergent or math.isnan(verdict.rhat):  # NaN R-hat: nothing moved
             return math.inf
         return max(ess / verdict.ess, (verdict.rhat**2 - 1) / spread)
 

@@ -1,7 +1,8 @@
-"""Compare a cohort's program with the plain targets of a few of its sets, where their mass is.
+"""Compare a cohort's program with the plain targets of a few sets, at points of high density.
 
-Stand-ins have 32 bits where NumPy has 64, and padding changes every operation. Either goes wrong
-first on an extreme set, so those are the witnesses.
+Stand-ins (the tracers given to `make_target`) have 32 bits where NumPy has 64, and padding changes
+every operation. Either goes wrong first on an extreme set, so those sets are the "witnesses" that
+are compared.
 """
 
 import functools
@@ -20,10 +21,10 @@ from .making._cohorts import Cohort, gather, unpadded
 from .making._kinds import Kind, Targets
 
 _TOLERANCE = 0.01  # in a log density, and in its slope for one standard deviation
-_SHARE = 1e-3  # of a slope or a draw
+_SHARE = 1e-3  # the relative tolerance in a slope or a draw
 _DIFFERS = "Padding changes their log densities."
 
-Begin = Callable[[Cohort, list[int]], list[Standing]]  # for the sets at these places
+Begin = Callable[[Cohort, list[int]], list[Standing]]  # fits the sets at these places of a cohort
 
 
 class _StandInsDiffer(Exception):
@@ -31,7 +32,10 @@ class _StandInsDiffer(Exception):
 
 
 def checked_cohorts(targets: Targets, begin: Begin) -> list[Cohort]:
-    """Padded only where that changes nothing. There are none if stand-ins have changed a target."""
+    """The cohorts, padded only where padding leaves the witnesses' targets unchanged.
+
+    The list is empty if stand-ins have changed a target.
+    """
 
     def checked(cohorts: list[Cohort]) -> Iterator[Cohort]:
         for cohort in cohorts:
@@ -62,7 +66,7 @@ def _is_faithful(cohort: Cohort, targets: Targets, begin: Begin) -> bool:
 
 
 def _witnesses(cohort: Cohort) -> list[int]:
-    """The shortest and the longest, and for each array the sets with the most extreme values."""
+    """The places of the sets to compare: the smallest, the largest, and those of extreme values."""
     kinds = cohort.kinds
     if not (cohort.is_padded or kinds[0].has_stand_ins):
         return []
@@ -79,7 +83,7 @@ def _size(kind: Kind) -> int:
 
 @np.errstate(all="ignore")
 def _extremes(array: np.ndarray) -> np.ndarray:
-    """For each set, how prone its values are to overflow, and to cancel."""
+    """Two scores for each set: how prone its values are to overflow, and to cancellation."""
     values = np.abs(array.reshape(len(array), -1), dtype=float)
     largest, total = values.max(1, initial=0), values.sum(1)
     cancelling = largest / (largest - values.min(1, initial=np.inf))
@@ -100,7 +104,7 @@ def _probe(function: Traced, gaussian: Affine, points: Array) -> PyTree:
 
 
 def _agree(plain: PyTree, found: PyTree) -> bool:
-    """A padded draw is cut to the plain one's shape."""
+    """Whether two results of `_probe` agree. A padded draw is cut to the plain one's shape."""
     (value, slope, draw), (values, slopes, draws) = plain, jax.device_get(found)
     close = functools.partial(np.allclose, equal_nan=True)
     is_valid, rounding = np.isfinite(value), 32 * np.finfo(value.dtype).eps

@@ -1,4 +1,4 @@
-"""A folder that holds a run as it goes. docs/checkpoints.md gives the format."""
+"""The checkpoint folder of a `sample` run. docs/checkpoints.md gives the format."""
 
 import re
 from pathlib import Path
@@ -19,7 +19,7 @@ RUN, WARMUP = "run.npz", "warmup.npz"
 
 
 def chunk_paths(folder: Path) -> dict[int, Path]:
-    """Each file of draws, by the index of its first."""
+    """The path of each file of draws, keyed by the index of its first draw."""
     matches = (re.fullmatch(r"draws-(\d+)\.npz", path.name) for path in folder.iterdir())
     return dict(sorted((int(match[1]), folder / match[0]) for match in matches if match))
 
@@ -62,7 +62,7 @@ class Checkpoint(Folder):
     warmup: WarmupState | None = None
 
     def verify(self, runner: Runner, metropolis: Metropolis, emit: Any) -> None:
-        """Refuse unless the last saved points still have their saved densities and outputs."""
+        """Refuse the checkpoint unless its last points give their saved densities and outputs."""
         for start in reversed(self.paths):
             if chunk := self.saved_chunk(start):
                 self._refuse(mismatches(chunk, runner, metropolis, emit))
@@ -83,7 +83,7 @@ class Checkpoint(Folder):
             self.warmup = read_warmup(self.folder, self._run)[0]
             self.warmup = self.warmup if self.warmup.stage != "unfinished" else None
         except (DamagedFile, FileNotFoundError):
-            if self.paths:  # they can only be continued with the very Gaussian that made them
+            if self.paths:  # saved draws can be continued only with the warm-up that made them
                 raise
 
     def save_warmup(self, state: WarmupState, tuning: Tuning | None) -> None:
@@ -93,7 +93,7 @@ class Checkpoint(Folder):
             FORMAT.write(self.folder / WARMUP, header, arrays)
 
     def saved_chunk(self, start: int) -> Chunk | None:
-        """None where the draws from `start` on must be computed: the file is absent or damaged."""
+        """The saved chunk that begins at draw `start`, or None if its file is absent or damaged."""
         try:
             return read_chunk(self.paths[start], self._run, start) if start in self.paths else None
         except DamagedFile:

@@ -1,4 +1,4 @@
-"""A checkpoint's folder: locked against other runs, and refused if it holds another's."""
+"""A checkpoint's folder, which is locked against other runs and refused if another run made it."""
 
 import os
 from collections.abc import Callable
@@ -18,9 +18,12 @@ ADVICE = (
 
 
 class Folder:
-    """Every process reads it, and the first claims it. A subclass says what a run is."""
+    """A checkpoint folder that every process reads, and the first process locks.
 
-    run_file: str  # which describes the run
+    A subclass defines how a run is described, compared and read.
+    """
+
+    run_file: str  # the name of the file that describes the run
 
     def __init__(
         self, folder: str | os.PathLike[str], description: dict[str, Any], is_shared: bool
@@ -36,7 +39,7 @@ class Folder:
             raise
 
     def _differences(self, identity: dict[str, Any]) -> list[str]:
-        """Between this run and the one that the folder holds."""
+        """The differences between this run's identity and that of the run in the folder."""
         raise NotImplementedError
 
     def _write_run(self, header: dict[str, Any]) -> None:
@@ -46,7 +49,7 @@ class Folder:
         raise NotImplementedError
 
     def _together(self, action: Callable[[], Any]) -> None:
-        """Every process fails if any does, so that none is left waiting."""
+        """Run `action`, and raise in every process if it fails in any, so none is left waiting."""
         try:
             action()
         except (OSError, ValueError) as error:
@@ -82,7 +85,7 @@ class Folder:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise ValueError(f"Another live run is writing the checkpoint {self.folder}.") from None
-        self._refuse_if_foreign(description["identity"])  # one may have come and gone meanwhile
+        self._refuse_if_foreign(description["identity"])  # another run may have written meanwhile
         for partial in self.folder.glob(f"*.npz{PARTIAL}"):
             partial.unlink()
         if not (self.folder / self.run_file).exists():

@@ -43,14 +43,17 @@ def _functions(tree: Any) -> tuple[list[Traced], list[Any]]:
 
 
 def library_versions() -> dict[str, Any]:
-    """Under other versions, the same code may trace to another program."""
+    """The versions of the libraries and hashing that decide what program a function traces to."""
     loaded = {name: sys.modules.get(name) for name in _TRACING_LIBRARIES}
     versions = {name: module.__version__ for name, module in loaded.items() if module}
     return versions | {"fingerprint": fingerprint_version()}
 
 
 def is_same_density(now: Any, saved: Any, epsilon: Any) -> bool:
-    """Other hardware rounds otherwise. An error this small would not change the posterior."""
+    """Whether two log densities agree to within the rounding of different hardware.
+
+    An error this small would not change the posterior.
+    """
     return np.allclose(now, saved, 32 * epsilon, 10 * epsilon**0.5, equal_nan=True)
 
 
@@ -74,7 +77,10 @@ def describe_run(
 def _identify(
     job: Job, runner: Runner, thin: int, transforms: tuple[Callable, ...]
 ) -> dict[str, Any]:
-    """The user's functions are known by their programs, and by their values at fixed points."""
+    """The run's identity, as JSON values.
+
+    The user's functions are identified by their programs, and by their values at fixed points.
+    """
     layout, target = job.coordinates.layout, job.snapshot
     start = job.start if job.starts is None else job.starts[0]
     offsets = np.sin(np.arange(len(_PROBE_DISTANCES) * layout.size)).reshape(-1, layout.size)
@@ -105,15 +111,15 @@ def _identify(
 
 
 def differences(saved: dict[str, Any], current: dict[str, Any], has_draws: bool) -> list[str]:
-    """What can be told before any saved point is looked at. `mismatches` does the rest."""
+    """The differences between two runs' identities. `mismatches` checks the saved points."""
     skipped = {"log density", "versions", "imported"}
     versions = saved.get("versions", {})
     if any(versions.get(name, version) != version for name, version in current["versions"].items()):
-        skipped |= {"program", "constants", "output"}  # a library may trace the same code anew
-    if "program" not in saved:  # format 1, whose hash of the data depends on such details too
+        skipped |= {"program", "constants", "output"}  # other versions may trace differently
+    if "program" not in saved:  # format 1, whose hash of the data also depends on the tracing
         skipped |= {"program", "constants", "output", "data"}
     if "program" in skipped and current["imported"] and has_draws:
-        skipped.add("initial position")  # the import chose it, and may choose otherwise now
+        skipped.add("initial position")  # the import chose the start, and may now choose another
     found = [
         _DIFFERENCES.get(name, f"{name} {saved.get(name)}, not {value}")
         for name, value in current.items()

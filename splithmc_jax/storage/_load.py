@@ -20,8 +20,8 @@ from . import _checkpoint, _sets
 def load(checkpoint: str | os.PathLike[str]) -> Any:
     """Open a saved result, or the draws that a checkpoint folder holds so far.
 
-    It gives a `Result` or, for the work of `sample_many`, a `ManyResult`.
-    It needs no model and changes nothing, so it can look in on a live run. The run's warnings are
+    Returns a `Result` or, for the work of `sample_many`, a `ManyResult`.
+    Loading needs no model and changes nothing, so it is safe on a live run. The run's warnings are
     raised again. Containers other than dicts, lists and tuples come back as dicts.
 
     Args:

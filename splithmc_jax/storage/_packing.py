@@ -1,4 +1,4 @@
-"""A warm-up's state in JSON. An array goes to `arrays`, and leaves its name behind."""
+"""A warm-up's state in JSON. Each array is put in `arrays`, and the JSON has its name."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ _PACKED = ("map", "trail", "points")
 
 
 def pack_state(state: WarmupState) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The header and the arrays."""
+    """The state as a JSON header and a dict of arrays."""
     fields, arrays = state._asdict(), dict[str, Any]()
     fields |= {name: pack(fields[name], name, arrays) for name in _PACKED}
     fields |= {"faults": {fault.name: x for fault, x in state.faults.items()}, "logdensity": None}
@@ -40,7 +40,10 @@ def unpack_state(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Warmu
 def _from_format_3(
     header: dict[str, Any], fields: dict[str, Any], arrays: dict[str, np.ndarray]
 ) -> WarmupState:
-    """Or from an earlier one. Their warm-up was another, so only its end can be gone on from."""
+    """Read a warm-up state that was saved in format 3 or earlier.
+
+    Those formats record a different warm-up, so only a finished one can be resumed.
+    """
     own = header.get("own", {})  # format 1 has none
     if "centring" in own and "kind" not in own["centring"]:  # format 2 wrote bare fields
         own |= {name: tagged(name.title(), own[name]) for name in ("centring", "straightening")}

@@ -22,24 +22,24 @@ RUN_FORMAT = Format("checkpoint file", "sets_run_version", 2, ADVICE)
 PART_FORMAT = _store.FORMAT._replace(
     noun="checkpoint file", version_name="sets_part_version", advice=ADVICE
 )
-_PATIENCE = 2.0  # seconds between files
+_PATIENCE = 2.0  # seconds to wait between writing files
 _MOST_SETS = 512  # in one file
-_NUM_POINTS = 3  # of a set's chains, in its signature
+_NUM_POINTS = 3  # chain positions in a set's signature
 
 
 class Marks(Protocol):
-    """What tells each set's target from another. All goes by the set's number."""
+    """Hashes and signatures that identify each set's target, all keyed by the set's index."""
 
-    hashes: dict[int, list[str]]  # of the way that it was traced, and of its program and data
+    hashes: dict[int, list[str]]  # one of how the target was traced, one of its program and data
 
     def has_basis(self, index: int) -> bool:
-        """Whether it is sampled in other coordinates than its positions."""
+        """Whether the set is sampled in coordinates other than its positions."""
 
     def has_raw_draws(self, index: int) -> bool:
         """Whether a draw's leaves, put end to end, are a flat position."""
 
     def signatures(self, positions: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
-        """The log density and the size of the draw, at three fixed points and then at these."""
+        """The log density and the draw's absolute sum, at 3 fixed points and then `positions`."""
 
 
 def _read_run(folder: Path) -> dict[str, Any]:
@@ -50,12 +50,12 @@ def _read_run(folder: Path) -> dict[str, Any]:
 
 
 class _Part(NamedTuple):
-    indexes: list[int]  # of the sets in `store`
+    indexes: list[int]  # the indexes of the sets in `store`
     signatures: np.ndarray
-    positions: Any  # these two are None in version 1
+    positions: Any  # this and `hashes` are None in version 1 of the format
     hashes: Any
     num_misses: int
-    store: Any  # None if there are no such sets
+    store: Any  # None if no set in the file has draws
     failures: dict[int, tuple[str, ...]]  # the notes of sets that have no draws
 
 
@@ -71,7 +71,7 @@ def _read_part(path: Path, run_id: str) -> _Part:
 
 
 def _texts(labels: Any) -> Any:
-    """Version 1 kept only the text of some labels."""
+    """The labels as strings, for comparing: version 1 files hold only the text of some labels."""
     return [*map(_texts, labels)] if isinstance(labels, list | tuple | range) else str(labels)
 
 
@@ -86,13 +86,14 @@ def _paths(folder: Path) -> dict[Path, int]:
 
 
 class SetsCheckpoint(Folder):
-    """Fills a store from the folder, and then saves its sets as they finish. Every process writes.
+    """The checkpoint folder of a call of `sample_many`. Every process writes to it.
 
-    A set that is not ok may change, so that its data can be mended before resuming.
+    Opening it fills a store with the saved sets, and further sets are saved as they finish. A set
+    that is not ok may differ from the saved one, so that its data can be mended before resuming.
     """
 
     run_file = RUN
-    num_misses = 0  # the sets that `sample` has failed on, less those that it has done
+    num_misses = 0  # the sets that `sample` has failed on, minus those that it has fixed
 
     def __init__(
         self,
@@ -151,7 +152,8 @@ class SetsCheckpoint(Folder):
             (way, content), (old_way, old_content) = self._marks.hashes[index], part.hashes[place]
             is_alike = is_same_density(own, saved, np.finfo(now.dtype).eps)
             return is_alike and (way != old_way or content == old_content)
-        # Version 1. Under another LAPACK, a basis moves all the fixed points but the first.
+        # Version 1 has no hashes. Under another LAPACK, a basis moves all the fixed points but the
+        # first, so only that one is compared.
         count = 1 if self._marks.has_basis(index) else len(saved)
         tolerance, lp = (
             1e-5 if now.dtype == np.float32 else 1e-10,
@@ -163,7 +165,7 @@ class SetsCheckpoint(Folder):
         )
 
     def add(self, index: int, positions: np.ndarray | None) -> None:
-        """`positions` are where its chains stand, if it has any."""
+        """Queue a finished set for saving, with its chains' last `positions` if it has any."""
         self._waiting[index] = positions
         if time.monotonic() > self._saved_at + _PATIENCE or len(self._waiting) >= _MOST_SETS:
             self.flush()
@@ -185,7 +187,10 @@ class SetsCheckpoint(Folder):
         self._waiting, self._saved_at = {}, time.monotonic()
 
     def _signed(self, indexes: list[int]) -> dict[str, np.ndarray]:
-        """A position that is shorter than others repeats itself."""
+        """The positions and signatures to save for these sets.
+
+        A position that is shorter than the longest is padded by repeating its entries.
+        """
         size = max((self._waiting[index].shape[1] for index in indexes), default=0)
         rows = (
             np.resize(self._waiting[i], (_NUM_POINTS, self._waiting[i].shape[1])) for i in indexes

@@ -1,1 +1,1 @@
-"""What the sampler knows of a target: its `Problem`, and its functions as they stand now."""
+"""What the sampler knows of a target: its `Problem`, and snapshots of its functions."""

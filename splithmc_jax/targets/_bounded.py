@@ -1,4 +1,4 @@
-"""A density in its own units, seen through a map from the real line to its bounds."""
+"""`bounded`: sample a density with bounds, through a map from the real line to within them."""
 
 from typing import Any
 
@@ -13,7 +13,10 @@ from ._problem import Problem, problem_of
 
 
 def _from_line(u: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """Values and their log slopes. None rounds onto a bound, where a density may be infinite."""
+    """Map unconstrained values to within their bounds, and return them with the log derivatives.
+
+    No value rounds onto a bound, where a density may be infinite.
+    """
     lower, upper = (jnp.broadcast_to(x, jnp.shape(u)) for x in (lower, upper))
     has_lower, has_upper, limits = jnp.isfinite(lower), jnp.isfinite(upper), jnp.finfo(lower.dtype)
     has_both, has_one = has_lower & has_upper, has_lower ^ has_upper
@@ -38,7 +41,7 @@ def _to_line(x: Array, lower: Array, upper: Array) -> Array:
 
 @pytree
 class _Box:
-    """Both bounds have the shape of a position. Calling it constrains one."""
+    """Bounds, each shaped like a position. Calling the box maps a position to within them."""
 
     lower: PyTree
     upper: PyTree
@@ -87,11 +90,11 @@ class Bounded:
         return self._density(checks.position(position))
 
     def constrain(self, position: PyTree) -> PyTree:
-        """A position in the user's units. Leading axes pass through."""
+        """Map an unconstrained position to the user's units. Leading axes pass through."""
         return self._density.box(checks.position(position))
 
     def unconstrain(self, values: PyTree) -> PyTree:
-        """The position that has these values. Leading axes pass through."""
+        """Map values in the user's units to a position. Leading axes pass through."""
         box, values = self._density.box, checks.position(values, "values")
         box.check_inside(values, "values")
         return _unconstrained(box, values)
@@ -111,7 +114,10 @@ class BoundedProblem(Problem):
 
 
 def _spread(bound: Any, position: PyTree, absent: float, name: str) -> PyTree:
-    """A bound for every entry, from a prefix of the position. A dict may leave keys out."""
+    """Broadcast `bound`, a pytree prefix of the position, to every entry of the position.
+
+    None, or a key that a dict leaves out, becomes `absent`.
+    """
     if jax.tree_util.all_leaves([position]):
         entries = jax.tree.map(lambda x: absent if x is None else x, bound, is_leaf=_is_none)
         xp = jnp if is_traced(entries) else np
@@ -146,7 +152,7 @@ def _is_none(value: Any) -> bool:
 def bounded(
     logdensity: Target, initial_position: PyTree, lower: Any = None, upper: Any = None
 ) -> Bounded:
-    """A target whose parameters have bounds. It traces under `jit` and `vmap`.
+    """A target whose parameters have bounds. This function traces under `jit` and `vmap`.
 
     The density, the start, the bounds and the draws of `sample` are all in your own units. The
     density is never called outside the bounds.
@@ -156,7 +162,7 @@ def bounded(
         initial_position: A start, strictly within the bounds.
         lower: One number, or a pytree like the position in which a number may stand for a whole
             part. None, an infinity or a missing key means no bound.
-        upper: The same.
+        upper: The upper bounds, in the same form as `lower`.
 
     Returns:
         A target with an `initial_position`, `constrain(position)` and `unconstrain(values)`. Its

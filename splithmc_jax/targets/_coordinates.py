@@ -13,18 +13,21 @@ from ..gaussian import Gaussian, factor_of
 
 class Coordinates(NamedTuple):
     density: Target
-    basis: Any  # colors a vector of these coordinates into a flat position
+    basis: Any  # the factor whose `color` maps a vector in these coordinates to a flat position
     layout: Layout
     names: tuple[str, ...] = ()
     aliases: tuple[tuple[str, str], ...] = ()  # the user's names for the position's leaves
-    prior: Target | None = None  # a regression's, as a function of the position
+    prior: Target | None = None  # a regression's log prior, as a function of the position
 
     @property
     def has_basis(self) -> bool:
         return not isinstance(self.basis, Diagonal)
 
     def _apply(self, direction: str, vectors: Array) -> Array:
-        """In float64 on the host where that is possible, since the basis may be ill conditioned."""
+        """Apply the basis's "color" or "whiten" to `vectors`.
+
+        Concrete values are handled in float64 on the host, since the basis may be ill conditioned.
+        """
         if is_traced(self.basis, vectors):
             return getattr(cast(self.basis, self.layout.dtype), direction)(vectors)
         return getattr(on_host(self.basis), direction)(on_host(vectors))
@@ -36,12 +39,16 @@ class Coordinates(NamedTuple):
         return self._apply("whiten", vectors)
 
     def furthest(self, offsets: Array) -> int:
-        """The parameter of the user's that these rows of offsets move most, whatever its units."""
+        """The index of the user's parameter that the rows of `offsets` move most, in any units."""
         moves = np.median(np.abs(self.color(offsets)), axis=0)
         return int(np.nan_to_num(moves * getattr(self.basis, "lengths", 1)).argmax())
 
     def faulty_parameters(self, vector: Array, gradient: np.ndarray) -> np.ndarray:
-        """Where a gradient is not finite. A change of basis spreads that, so a prior is asked."""
+        """The indexes of the parameters whose gradient is not finite.
+
+        A change of basis spreads a NaN to other entries. So if the prior's gradient, which needs no
+        basis, is not finite either, its entries are reported instead.
+        """
         if self.prior is not None:
             prior = Flat(self.prior, self.layout)
             position = cast(self.color(vector[None]), self.layout.dtype)
@@ -50,7 +57,7 @@ class Coordinates(NamedTuple):
         return np.flatnonzero(~np.isfinite(gradient))
 
     def name(self, index: int) -> str:
-        """Of an entry of the flat position, as in `coef[age]`."""
+        """The name of an entry of the flat position, such as `coef[age]`."""
         if index < len(self.names):
             return self.names[index]
         leaf, bracket, place = self.layout.name(index).partition("[")
@@ -63,7 +70,7 @@ class Coordinates(NamedTuple):
         return self.layout.unravel(self.color(vector))
 
     def to_gaussian(self, mean: Array, factor: Factor) -> Gaussian:
-        """A Gaussian in these coordinates, as one over positions."""
+        """Convert a mean and factor in these coordinates to a Gaussian over positions."""
         if self.has_basis and isinstance(factor, Dense):
             identity = namespace(factor).eye(self.layout.size, dtype=self.layout.dtype)
             inverse = matmul(factor.inverse, self.whiten(identity).T)

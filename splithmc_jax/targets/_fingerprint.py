@@ -1,4 +1,4 @@
-"""Tell whether two traced programs compute the same thing. Where that is unclear, they differ."""
+"""Tell whether two traced programs compute the same thing. In doubt, they count as different."""
 
 import enum
 import functools
@@ -13,13 +13,13 @@ from .._support.compiled import product_precision
 from .._support.jaxprs import is_literal
 from . import _internals
 
-_VERSION = 2  # checkpoints hold these hashes, so raise it with any change to them
+_VERSION = 2  # checkpoints store these hashes, so raise this whenever the hashing changes
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.dtype, enum.Enum)
 
 
 def fingerprint_version() -> int | str:
-    """Hashes can be compared only within one version, and one default precision of products."""
+    """The hashing's version, with the precision of products. Hashes compare only within one."""
     return f"{_VERSION}, {precision}" if (precision := product_precision()) else _VERSION
 
 
@@ -43,12 +43,12 @@ def digest(tree: PyTree) -> str:
 
 
 class Fingerprint:
-    """The operations of a jaxpr and all that is built into them, apart from names and places.
+    """A hash of a jaxpr's operations and built-in values, ignoring names and source locations.
 
     Attributes:
-        arrays: The arrays that are built into it.
-        objects: What has no value to hash, such as a callback. These are compared with `==`.
-        has_custom_derivatives: Whether it holds Python rules that only its gradient would show.
+        arrays: The arrays that are built into the jaxpr.
+        objects: Parts that cannot be hashed by value, such as callbacks. They are compared by `==`.
+        has_custom_derivatives: Whether the jaxpr has a user's rules, which only its gradient shows.
     """
 
     def __init__(self, jaxpr: Any) -> None:
@@ -60,7 +60,7 @@ class Fingerprint:
 
     @property
     def text(self) -> str:
-        """The same in every process with the same versions of the libraries."""
+        """The hash in hexadecimal, equal in every process with the same library versions."""
         return self._hasher.hexdigest()[:32]
 
     def __hash__(self) -> int:
@@ -112,7 +112,7 @@ class Fingerprint:
                 is_known = _internals.are_known()
                 names, are_jaxs_own = _internals.authors(equation) if is_known else ([], False)
                 self.has_custom_derivatives |= not are_jaxs_own
-                # Their names stand for a function and for rules of JAX's own.
+                # Rules cannot be hashed, so their names are. That identifies JAX's own rules.
                 params = {"body": params.get("call_jaxpr", object()), "functions": names}
             self._write(name)
             self.add([x for x in sorted(params.items()) if (name, x[0]) != ("jit", "name")])

@@ -15,7 +15,7 @@ from ._tracing import Traced, trace
 
 
 class Snapshotted:
-    """A function that brings its own snapshot."""
+    """A function that supplies its own `Traced` snapshot, in place of the one from `snapshot`."""
 
     name: str
 
@@ -36,9 +36,10 @@ def loses_precision(array: Any) -> bool:
 
 
 def _versions(closure: Closure) -> Iterator[tuple[Callable[..., Any], bool]]:
-    """The function with ever more of its NumPy data as JAX arrays, and whether any is spoilt.
+    """Yield versions of the closure to try, each with whether its data have lost precision.
 
-    NumPy keeps 64 bits, but only a JAX array has `.at` or can be indexed by a parameter.
+    Each version has more of its NumPy data converted to JAX arrays. NumPy keeps 64 bits, but only a
+    JAX array has `.at` or can be indexed by a parameter.
     """
 
     def converted(wanted: list[bool]) -> Callable[..., Any]:
@@ -64,7 +65,7 @@ def _shape_of(leaf: Any) -> Any:
 
 
 def snapshot(function: Callable[..., Any], *args: PyTree, name: str = "target") -> Traced:
-    """A function of the user's as it stands now, for arguments like these."""
+    """Trace a function of the user's, with its current data, for arguments shaped like `args`."""
     closure = as_pytree(function, name)
     args = jax.tree.map(_shape_of, args)
     if not isinstance(closure, Closure):
@@ -110,12 +111,15 @@ def prepare(tree: PyTree) -> PyTree:
 
 
 def freeze(tree: PyTree, position: PyTree) -> PyTree:
-    """Make a tree fit for compiled code, which is then keyed on what its functions do now."""
+    """Replace the user's functions in `tree` with prepared snapshots, for use in compiled code.
+
+    Compiled programs are then keyed on what those functions compute now.
+    """
     return prepare(snapshots(tree, position))
 
 
 def thaw(tree: PyTree, original: PyTree) -> PyTree:
-    """Put the original's functions back, in a tree that was built from a frozen copy of it."""
+    """Put the functions of `original` back in `tree`, which was built from a frozen copy of it."""
     closures: dict[str, Any] = {}
     _map_nodes(Closure | Snapshotted, lambda x: closures.setdefault(x.name, x), original)
     return _map_nodes(Traced, lambda traced: closures.get(traced.name, traced), tree)

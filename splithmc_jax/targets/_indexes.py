@@ -1,6 +1,6 @@
 """Find an index that is out of range. NumPy raises there, but JAX clamps it or drops the update.
 
-The function is run with another value in place of whatever such an index reaches. An index counts
+The function is run with a stand-in value for whatever such an index reaches. An index is reported
 only if that changes the result, so padding that is masked passes.
 """
 
@@ -33,7 +33,7 @@ _MEANT = re.compile(r"mode *= *.(clip|drop|fill)")
 
 class _StandIn(NamedTuple):
     real: float
-    whole: int  # most often it is an index itself
+    whole: int  # for integer results, which are most often indexes themselves
 
 
 _WILD = _StandIn(np.nan, -(2**30) - 1)
@@ -41,17 +41,20 @@ _MILD = _StandIn(0.37, 0), _StandIn(0.73, 1)  # valid as a scale, a rate or a pr
 
 
 class Indexes:
-    """Those of a function whose first output is a log density."""
+    """The indexing operations of a function whose first output is a log density."""
 
     def __init__(self, function: Traced) -> None:
         self._function, self._sites = function, [*_sites(function.program.jaxpr)]
 
     def spoilt(self) -> Traced | None:
-        """The function, but NaN if it reaches out of range. None if it never can."""
+        """The log density, altered to be NaN if an index is out of range. None if none can be."""
         return self._with(self._sites, _WILD) if self._sites else None
 
     def warnings(self, *args: PyTree) -> list[str]:
-        """At most one. It compiles a program for each site, so ask `spoilt` first."""
+        """A warning for the first out-of-range index that changes the result, or an empty list.
+
+        This compiles a program for each indexing operation, so check with `spoilt` first.
+        """
         for site, versions in zip(self._sites, self._versions, strict=True):
             first, second = np.asarray(values_of(versions, args))
             if abs(first - second) > 8 * np.finfo(first.dtype).eps * (1 + abs(first)):
@@ -78,7 +81,10 @@ def values_of(functions: list[Traced], args: tuple[PyTree, ...]) -> Array:
 
 
 def index_warnings(function: Any, position: PyTree) -> list[str]:
-    """For a target's snapshot, which may be a regression that holds functions of the user's."""
+    """Warn of an out-of-range index in a target's snapshot, evaluated at `position`.
+
+    The snapshot may be a regression that holds functions of the user's.
+    """
     parts = jax.tree.leaves(function, is_leaf=lambda x: isinstance(x, Traced))
     if not any([*_sites(x.program.jaxpr)] for x in parts if isinstance(x, Traced)):
         return []
@@ -108,7 +114,10 @@ def _may_stray(equation: Any) -> bool:
 
 
 def _is_meant(equation: Any) -> bool:
-    """A jaxpr does not always tell a mode that was asked for from the default. The code does."""
+    """Whether the equation's source line asks for an out-of-range mode, such as mode="clip".
+
+    The jaxpr alone does not always tell an explicit mode from the default.
+    """
     place = re.match(r"(.+?):(\d+)", _place(equation))
     return bool(place and _MEANT.search(linecache.getline(place[1], int(place[2]))))
 
@@ -118,7 +127,7 @@ def _inner(jaxpr: Any) -> Any:
 
 
 def _sites(jaxpr: Any) -> Iterator[Any]:
-    """The equations that index, in calls and loops too."""
+    """The equations whose index may be out of range by mistake, in calls and loops too."""
     for equation in _inner(jaxpr).eqns:
         if _may_stray(equation) and not _is_meant(equation):
             yield equation
@@ -144,7 +153,7 @@ def _replaced(value: Any, replace: Callable[[Any], Any]) -> Any:
 
 
 def _spoilt(equation: Any, value: _StandIn) -> Any:
-    """An equation with the same inputs and output."""
+    """A replacement for an indexing equation, which uses `value` where an index is out of range."""
     name, params, dtype = equation.primitive.name, equation.params, equation.outvars[0].aval.dtype
     stand_in = np.array(value.real if jnp.issubdtype(dtype, jnp.inexact) else value.whole).astype(
         dtype

@@ -1,4 +1,4 @@
-"""All that tracing assumes of JAX beyond its public API. `are_known` tests it."""
+"""All that tracing assumes of JAX beyond its public API. `are_known` tests the assumptions."""
 
 import contextlib
 import contextvars
@@ -31,10 +31,11 @@ def authors(equation: Any) -> tuple[list[str], bool]:
 
 
 def forget_rounding(arrays: list[Any]) -> bool:
-    """Make JAX read the originals of these arrays again, and say whether it had copied any.
+    """Drop these arrays from JAX's cache of 32-bit copies, and return whether any was in it.
 
-    It maps an array's identity to its 32-bit copy for as long as that copy lives, and so misses a
-    change made in place. The entry goes when a weak reference's callback runs, so that is run now.
+    JAX maps a NumPy array's identity to its 32-bit copy for as long as that copy lives, and so
+    misses a change made in place. The entry is removed by a weak reference's callback, so this
+    function runs that callback early.
     """
     if jax.config.values["jax_enable_x64"]:
         return False
@@ -46,7 +47,7 @@ def forget_rounding(arrays: list[Any]) -> bool:
 
 
 def _behave() -> bool:
-    """A user's rule must show as one, and a change in place must be seen."""
+    """Whether `authors` spots a user's rule, and `forget_rounding` exposes a change in place."""
     data, ruled = np.ones(2), jax.custom_jvp(jax.numpy.tanh)
     ruled.defjvp(lambda x, dx: (x[0], dx[0]))
     with jax.enable_x64(False):
@@ -60,7 +61,10 @@ def _behave() -> bool:
 
 @functools.cache
 def are_known() -> bool:
-    """If not, `authors` and `forget_rounding` must not be used."""
+    """Whether this JAX behaves as the module assumes. Warns once if it does not.
+
+    `authors` and `forget_rounding` may be used only if this returns True.
+    """
     with contextlib.suppress(Exception):
         if _behave():
             return True
@@ -72,7 +76,10 @@ def are_known() -> bool:
 
 
 def token() -> object:
-    """None, or else a mark that no earlier program has. JAX then holds no old copies either."""
+    """None if JAX's internals are known, or else a marker that no earlier program has.
+
+    A new marker also clears JAX's caches, so that they hold no stale copies of arrays.
+    """
     if are_known():
         return None
     if _shared_token.get() is None:
@@ -82,7 +89,7 @@ def token() -> object:
 
 @contextlib.contextmanager
 def one_moment() -> Iterator[None]:
-    """The functions that are traced inside it may share programs, whatever JAX has changed."""
+    """A context whose traces share one `token`, so they can share programs under any JAX."""
     earlier = _shared_token.set(token())
     try:
         yield

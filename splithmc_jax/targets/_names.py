@@ -14,10 +14,13 @@ from ._origins import Groups, Labels
 class Names(NamedTuple):
     dims: dict[str, list[str]]  # for a variable, the names of its axes after (chain, draw)
     coords: dict[str, list[Any]]  # for such an axis, its labels
-    classes: list[Any] | None = None  # a regression's, of which a logistic model's second is 1
+    classes: list[Any] | None = None  # a regression's; a logistic model codes the second as 1
 
     def fitting(self, shapes: dict[str, tuple[int, ...]]) -> "Names":
-        """Only the names that suit variables of these shapes, and that clash with no other."""
+        """These names, without those that do not fit variables of the given shapes.
+
+        An axis whose name is "chain", "draw" or a variable's gets the suffix "_dim".
+        """
         sizes = {axis: len(labels) for axis, labels in self.coords.items()}
         taken = collections.defaultdict(str, dict.fromkeys(("chain", "draw", *shapes), "_dim"))
         dims = {}
@@ -41,7 +44,7 @@ class Names(NamedTuple):
 
     @property
     def event(self) -> str | None:
-        """A sentence on what a logistic model's probability is of, or on a baseline class."""
+        """A sentence that names a logistic model's event or a baseline class, or None."""
         if self.classes is None or "cutpoint" in self.coords:
             return None
         if "class" in self.coords:
@@ -50,12 +53,12 @@ class Names(NamedTuple):
         return f"The event modelled is y = {self.classes[1]!r}, against {self.classes[0]!r}."
 
     def is_effects(self, variable: str) -> bool:
-        """Whether it holds the group effects of a formula."""
+        """Whether `variable` holds the group effects of a formula."""
         factor = variable.removeprefix("effects.")
         return self.dims.get(variable) == [factor, f"{factor}_term"]
 
     def is_correlation(self, variable: str) -> bool:
-        """Whether it is the correlation matrix of a formula's group effects."""
+        """Whether `variable` is the correlation matrix of a formula's group effects."""
         factor = variable.removeprefix("corr.")
         return self.dims.get(variable) == [f"{factor}_term", f"{factor}_other_term"]
 

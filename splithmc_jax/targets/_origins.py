@@ -1,7 +1,7 @@
 """Remember which model made a set of draws, so that another model can refuse them.
 
 Draws are plain arrays, which hold no names. So the record is kept here, under the array that owns
-their memory, and covers its slices too. It goes when that array does.
+their memory, and covers its slices too. The record is dropped when that array is freed.
 """
 
 import itertools
@@ -56,11 +56,14 @@ def check_origin(draws: Any, labels: Labels, groups: Groups) -> None:
         )
         if any(a != b and a in ours for a, b in zip(theirs, ours, strict=True)):
             raise ValueError(message)
-        checks.warn(message)  # they may only have been renamed
+        checks.warn(message)  # the columns or classes may only have been renamed
 
 
 def _refuse_other(what: str, theirs: Sequence[Any], ours: Sequence[Any]) -> None:
-    """A saved result holds some kinds of label as text."""
+    """Raise if two sequences of labels differ.
+
+    Labels whose text is equal match, since a saved result holds some kinds of label as text.
+    """
     for first, second in itertools.zip_longest(theirs, ours):
         if str(first) != str(second) and first != second:
             raise ValueError(

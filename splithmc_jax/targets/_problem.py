@@ -1,4 +1,4 @@
-"""All that the sampler knows of a target. A target becomes one at the door."""
+"""`Problem`, which is all that the sampler knows of a target. `problem_of` makes one."""
 
 import functools
 from collections.abc import Callable
@@ -24,7 +24,7 @@ IMPROPER = (
 
 
 class Pointwise(NamedTuple):
-    """For each outcome, a value for each row."""
+    """Pointwise results: each field maps an outcome's name to its values for every row."""
 
     log_likelihood: Arrays
     predictive: Arrays | None
@@ -32,17 +32,20 @@ class Pointwise(NamedTuple):
 
 
 class Problem:
-    """This one is of a plain function. A model registers a subclass with `problem_of`."""
+    """The sampler's view of a target.
+
+    This base class serves a plain function. A model registers a subclass with `problem_of`.
+    """
 
     rows: Any = None  # the density as a `rows.Posterior`, if the splits over rows can take it
-    num_rows = 0  # of a density that is a plain sum over rows, which a mesh can divide
+    num_rows = 0  # the row count, if the density is a plain sum over rows that a mesh can divide
     is_local = False  # each process holds only its own rows
     constrain: Callable[[PyTree], PyTree] | None = None  # from a position to a draw
-    guess: tuple[Array, Array] | None = None  # a mean and sds, if it has standardised itself
-    rounding = 0.0  # error in the log density, beyond that of its own size
-    checks_data = False  # making it does, unless the data are traced
-    hides_parameters = False  # its draws do not determine its positions
-    is_imported = False  # its start was searched for, by code that may change
+    guess: tuple[Array, Array] | None = None  # a mean and sds, if the model standardises itself
+    rounding = 0.0  # rounding error in the log density, beyond what its magnitude implies
+    checks_data = False  # building the model checks its data, unless they are traced
+    hides_parameters = False  # a draw does not determine its position
+    is_imported = False  # the start came from an import's search, which may change between releases
 
     def __init__(self, target: Target) -> None:
         self.density = as_pytree(target)  # without names and outputs, so that more share a program
@@ -57,18 +60,22 @@ class Problem:
 
     @property
     def meanings(self) -> dict[str, str]:
-        """What its data have decided about the meaning of its parameters.
+        """Whatever the data decided about the meaning of the parameters, such as a baseline level.
 
-        Each key is the warning for a set that differs from the rest, with `{}` for its value.
+        Each key is the warning for a set of `sample_many` whose value differs from the other sets',
+        with `{}` in place of that value.
         """
         return {}
 
     def conformed(self, position: PyTree) -> PyTree:
-        """In the precision that it samples in."""
+        """The position, cast to the precision in which the target is sampled."""
         return position
 
     def coordinates(self, density: Any, position: PyTree) -> Coordinates:
-        """`density` is its own, once that has been frozen. So it is below."""
+        """The target's log density as a function of a flat vector, with the map to positions.
+
+        Here and in `placed`, `density` is `self.density` after `freeze`.
+        """
         layout = Layout.of(position)
         return Coordinates(Flat(density, layout), Diagonal(1.0), layout)
 
@@ -80,19 +87,25 @@ class Problem:
         return self.names.entries_of(shapes)
 
     def check(self, rows: Any, coordinates: Coordinates, mean: Array, factor: Factor) -> list[str]:
-        """Its own warnings, once warm-up has fitted this Gaussian in these coordinates."""
+        """The model's own warnings, given the Gaussian that warm-up fitted in `coordinates`."""
         return []
 
     def positions(self, draws: PyTree, rng: np.random.Generator) -> PyTree:
-        """The inverse of `constrain`, over one leading axis. What draws hide is drawn afresh."""
+        """Invert `constrain` over one leading axis. What a draw leaves open is drawn from `rng`."""
         return draws
 
     def log_constant(self, position: PyTree) -> float:
-        """What its density leaves out of log(prior × likelihood). It refuses an improper prior."""
+        """The constant that the density omits from log(prior × likelihood).
+
+        A subclass raises an error if the prior is improper.
+        """
         return 0.0
 
     def pointwise(self, draws: PyTree, key: Array | None) -> Pointwise | None:
-        """None if it knows no outcomes. New ones are drawn only if there is a key."""
+        """Each row's log likelihood, and simulated outcomes if a key is given.
+
+        None if the target has no observed outcomes.
+        """
         return None
 
 
@@ -102,7 +115,7 @@ def problem_of(target: Target) -> Problem:
 
 
 def coordinates_of(target: Target, position: PyTree) -> Coordinates:
-    """For the target as it stands now."""
+    """Freeze the target's density, and return its `Coordinates`."""
     problem = problem_of(target)
     return problem.coordinates(freeze(problem.density, position), position)
 

@@ -1,4 +1,4 @@
-"""A function as it stands now: its operations as a cache key, and its constants as data."""
+"""Trace a function into a snapshot: its operations as a cache key, and its constants as data."""
 
 import dataclasses
 import functools
@@ -51,7 +51,10 @@ class Program:
 
     @functools.cached_property
     def stages(self) -> tuple["Program", "Program"] | None:
-        """The work on constants alone, and the rest. None if there is none of the first."""
+        """The program in two parts: the work on constants alone, and the rest.
+
+        None if there is no work on constants alone.
+        """
         jaxpr, cut = self.jaxpr, self.num_constants
         known, early, late = set(jaxpr.invars[:cut]), [], []
         for equation in jaxpr.eqns:
@@ -76,7 +79,7 @@ class Program:
 
 @pytree
 class Traced:
-    """A function for arguments of fixed shapes. Nothing that happens later changes it."""
+    """A snapshot of a function, for arguments of fixed shapes. Later changes do not affect it."""
 
     constants: tuple[Array, ...]
     program: Program = dataclasses.field(metadata=STATIC)
@@ -101,7 +104,7 @@ class Traced:
         return self.program.outputs.unflatten(self.program.run(*self.constants, *leaves))
 
     def given(self, first: PyTree) -> "Traced":
-        """The function of its other arguments. The first one's arrays become constants."""
+        """The function with its first argument fixed. That argument's arrays become constants."""
         old = self.program
         rest = jax.tree_util.treedef_tuple(old.arguments.children()[1:])
         program = Program(old.jaxpr, rest, old.outputs, old.fingerprint)
@@ -121,11 +124,12 @@ def _on_constants(constants: tuple[Array, ...], *, program: Program) -> list[Arr
 
 
 def trace(function: Callable[..., PyTree], args: tuple[PyTree, ...], name: str) -> Traced:
-    """Run the function's Python on arguments with these shapes and dtypes.
+    """Trace `function` afresh, for arguments with the shapes and dtypes of `args`.
 
-    JAX may answer from two caches. One holds the traces of inner functions, and nothing in a jaxpr
-    tells whether a function of the user's ran inside those, so it is never used. The other holds
-    NumPy arrays rounded to 32 bits. Where a try shows any, there is a second one without them.
+    Two of JAX's caches could give stale results. One holds the traces of inner functions. A jaxpr
+    does not show whether a function of the user's ran inside those, so that cache is always
+    bypassed. The other holds NumPy arrays rounded to 32 bits. If the first trace holds any such
+    copies, they are dropped from the cache and the function is traced again.
     """
     token = _internals.token()
     forget_rounding = (lambda _: False) if token else _internals.forget_rounding
@@ -150,7 +154,10 @@ def trace(function: Callable[..., PyTree], args: tuple[PyTree, ...], name: str) 
 
 
 def _copies(constants: list[Any]) -> tuple[Array, ...]:
-    """On a CPU, JAX may share a NumPy array's memory, and so see later changes to it."""
+    """The constants, with host arrays copied to the device.
+
+    On a CPU, JAX may share a NumPy array's memory, and would see later changes to the original.
+    """
     arrays = {i: x for i, x in enumerate(constants) if hasattr(x, "__array__")}
     on_host = {i: np.array(x) for i, x in arrays.items() if not isinstance(x, jax.Array)}
     with jax.ensure_compile_time_eval():
@@ -198,13 +205,16 @@ def _needed(jaxpr: Any) -> list[Any]:
 
 
 def _is_data(literal: Any, primitive: str, place: int) -> bool:
-    """Real numbers are data. Whole numbers and exponents stay, for the compiler to make use of."""
+    """Whether a literal should become an input of the program, as real numbers do.
+
+    Exponents, and whole numbers that are not cast, stay in the program for the compiler to use.
+    """
     is_real = jnp.issubdtype(literal.aval.dtype, jnp.floating)
     return primitive == "convert_element_type" or (is_real and (primitive, place) != ("pow", 1))
 
 
 def _lift_constants(closed: Any) -> tuple[Any, list[Any]]:
-    """A jaxpr that takes the arrays and numbers built into this one as inputs, and those."""
+    """A jaxpr that takes the arrays and numbers built into `closed` as inputs, and their values."""
     constants: dict[Any, Any] = {}
     equations: list[Any] = []
 

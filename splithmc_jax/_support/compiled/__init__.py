@@ -1,4 +1,4 @@
-"""Compile functions: each shape once, no harder than pays, and ahead of need."""
+"""Compile functions once for each shape, at a fitting optimisation level, and ahead of use."""
 
 from ._gpu import gpu_options
 from ._levels import is_outermost_on_cpu

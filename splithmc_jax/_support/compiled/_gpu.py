@@ -9,14 +9,15 @@ import numpy as np
 
 from ._levels import is_outermost
 
-# XLA's own choice leaves out WHILE. The host then waits at each turn of a loop to hear if it ends.
+# XLA's default list omits WHILE, so the host would wait at every iteration to test a loop's
+# condition.
 _COMMANDS = "FUSION,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,DYNAMIC_SLICE_FUSION,CONDITIONAL,WHILE"
 OPTIONS = {
     "xla_gpu_enable_command_buffer": _COMMANDS,
-    "xla_gpu_graph_min_graph_size": 2,  # a loop counts as one step, and five are the usual least
-    # This pass leaves the offsets of a loop's slices to the host, and so the whole loop.
+    "xla_gpu_graph_min_graph_size": 2,  # the default is 5, and a whole loop counts as one step
+    # This pass has the host compute the offsets of a loop's slices, and so run the whole loop.
     "xla_disable_hlo_passes": "dynamic-slice-annotator",
-    # Autotuning takes seconds. It chooses kernels by the clock, so two processes may round apart.
+    # Autotuning takes seconds, and picks kernels by timing, so two processes may round differently.
     "xla_gpu_autotune_level": 0,
     "xla_gpu_enable_triton_gemm": False,  # untuned, its large products are slower than cuBLAS's
 }
@@ -24,7 +25,7 @@ OPTIONS = {
 
 @functools.cache
 def _is_known(name: str, value: Any) -> bool:
-    """XLA's options come and go."""
+    """Whether this version of XLA accepts the option. Options change between versions."""
     try:
         jax.jit(lambda x: x, compiler_options={name: value}).lower(np.float32(0)).compile()
     except jax.errors.JaxRuntimeError:

@@ -1,8 +1,9 @@
 """How hard LLVM optimises a program on a CPU.
 
-The sampler's loops run as fast at level 1 as at XLA's own, which is None here. At level 0 they
-compile in half the time and run three times slower. That suits a program with little to do, and
-"by work" chooses it for those. The choice never depends on a clock, since it moves the last digits.
+The sampler's loops run as fast at level 1 as at XLA's default level, which is None here. At level 0
+they compile in half the time and run three times slower. That suits a program with little to do,
+and "by work" chooses level 0 for those. The level changes the last digits of results, so the choice
+never depends on a timing.
 """
 
 import functools
@@ -26,12 +27,12 @@ def has_little_work(jaxpr: Any) -> bool:
 
 @functools.cache
 def _has_levels() -> bool:
-    """XLA's options come and go."""
+    """Whether this version of XLA has the option for the optimisation level."""
     return hasattr(get_compile_options(1, 1).executable_build_options.debug_options, LEVEL_OPTION)
 
 
 def is_outermost() -> bool:
-    """Outside all transformations, which is the only place where JAX takes options."""
+    """Whether no JAX transformation is active and `jit` is on. Only then can options be passed."""
     return type(find_top_trace(())).__name__ == "EvalTrace" and not jax.config.jax_disable_jit
 
 

@@ -10,7 +10,10 @@ _is_pinned = contextvars.ContextVar("is_pinned", default=False)
 
 
 def product_precision() -> str | None:
-    """The user's choice, or else the highest. A CPU gives that unasked, and is slower if asked."""
+    """The precision for matrix products: the user's setting, or else "highest".
+
+    On a CPU the fallback is None, since full precision is its default and asking for it is slower.
+    """
     chosen = jax.config.jax_default_matmul_precision
     return chosen if chosen or _is_pinned.get() or jax.default_backend() == "cpu" else "highest"
 
@@ -22,7 +25,7 @@ def precise_products() -> contextlib.AbstractContextManager[None]:
 
 @contextlib.contextmanager
 def pinned_precision(precision: str | None) -> Iterator[None]:
-    """A context in which `product_precision` is this one, as it would be on another device."""
+    """A context in which `product_precision` returns `precision`, as another device's might."""
     token = _is_pinned.set(True)
     try:
         with jax.default_matmul_precision(precision):

@@ -54,7 +54,7 @@ class _Program:
         lowered, settings = self.jitted.lower(*leaves), current_settings()
 
         def finish() -> None:
-            with contextlib.suppress(Exception), settings():  # a call meets the error again
+            with contextlib.suppress(Exception), settings():  # the call will raise any error
                 lowered.compile()
 
         (compiler := threading.Thread(target=finish, name="compiler")).start()
@@ -82,9 +82,9 @@ class compiled:
         return program(leaves)
 
     def ahead(self, *args: Any, **static: Any) -> bool:
-        """Trace it now, and compile it in the background, for a call with arguments like these.
+        """Trace the function for arguments like these, and compile it in the background.
 
-        Returns whether that began now.
+        Returns whether this call started a compilation.
         """
         if jax.distributed.is_initialized() or jax.config.jax_disable_jit:
             return False
@@ -121,7 +121,7 @@ class compiled:
 
 
 def forget_programs() -> None:
-    """Ours and JAX's, with all its other caches."""
+    """Drop this library's compiled programs, and clear all of JAX's caches."""
     with _lock:
         _programs.clear()
     jax.clear_caches()
@@ -133,13 +133,14 @@ def _count_maps() -> int:
     return maps.read_bytes().count(b"\n") if maps.exists() else 0
 
 
-_maps_in_use: list[int] = []  # after JAX's caches were last emptied
+_maps_in_use: list[int] = []  # the count of memory maps when JAX's caches were last cleared here
 
 
 def bound_eager_programs() -> None:
-    """Call before running a model outside `jit`, where JAX keeps a program for each operation.
+    """Clear JAX's caches if the process has gained too many memory maps.
 
-    Those pile up as the shapes change, so JAX's caches are emptied long before that is fatal.
+    Call this before running a model outside `jit`, where JAX keeps a program for each operation.
+    Those programs pile up as shapes change, and running out of memory maps is fatal.
     """
     if not _maps_in_use:
         _maps_in_use.append(_count_maps())

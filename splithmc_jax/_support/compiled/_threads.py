@@ -1,4 +1,4 @@
-"""JAX's settings belong to a thread, so work in another one must be given them."""
+"""Copy JAX's settings, which are thread-local, to another thread."""
 
 import contextlib
 from collections.abc import Callable, Iterator

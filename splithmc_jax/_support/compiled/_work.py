@@ -1,4 +1,4 @@
-"""Roughly how many additions a traced function is worth."""
+"""Estimate the work of a traced function, in units of one addition."""
 
 import math
 from typing import Any
@@ -19,7 +19,10 @@ _PRODUCTS_AT_ONCE = 4
 
 
 def work(jaxpr: Any, is_in_loop: bool = False) -> float:
-    """In one pass of its loop, if it has one. A loop within that may run for any time."""
+    """The estimated work of a jaxpr, counting one iteration of each loop.
+
+    A nested loop, a callback or a foreign call may run for any time, so its work is infinite.
+    """
     total = 0.0
     for equation in jaxpr.eqns:
         name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))

@@ -26,7 +26,7 @@ _UNLIKE = "Their targets differ in their operations, or in their number of param
 
 @pytree
 class Functions:
-    """Each takes a set's data and a vector, and gives one of the `Parts`."""
+    """A cohort's functions. Each takes a set's data and a vector, and gives one of the `Parts`."""
 
     logdensity: Traced
     guess: Traced
@@ -37,12 +37,12 @@ class Functions:
 class Cohort(NamedTuple):
     kinds: Sequence[Kind]
     indexes: np.ndarray
-    whole: Traced  # as a kind's function
+    whole: Traced  # gives all the `Parts`, like `Kind.function`
     functions: Functions
     data: list[np.ndarray]  # with a row for each set
-    vector: Any  # its shape and dtype
-    shapes: dict[int, list[tuple[int, ...]]]  # of each set's output, if that is padded
-    cause: str  # why other sets have other programs
+    vector: Any  # the shape and dtype of the flat parameter vector
+    shapes: dict[int, list[tuple[int, ...]]]  # the true shapes of each set's output, if padded
+    cause: str  # why other sets need other programs, for the warning
 
     @property
     def is_padded(self) -> bool:
@@ -50,7 +50,7 @@ class Cohort(NamedTuple):
 
     @property
     def may_have_modes(self) -> bool:
-        """That a search could find."""
+        """Whether to search for other modes: the target is small enough, and not a regression."""
         return self.vector.size <= rules.MOST_SCOUTED and not self.kinds[0].is_regression
 
     @property
@@ -86,7 +86,7 @@ def unpadded(kinds: Sequence[Kind], cause: str) -> list[Cohort]:
 
 
 class _Merger:
-    """For kinds whose programs have one outline."""
+    """Pads kinds whose programs have one outline, and merges them into cohorts."""
 
     def __init__(self, kinds: Sequence[Kind], outlines: Sequence[Outline]) -> None:
         self._kinds, self._program = kinds, kinds[0].function.program
@@ -99,7 +99,7 @@ class _Merger:
         }
 
     def _data(self, kind: Kind, length: int) -> Iterator[np.ndarray]:
-        """Its inputs, but for the vector and the constants that all kinds share."""
+        """A kind's padded inputs, other than the vector and the constants that all kinds share."""
         count = len(kind.indexes)
         constants = (np.broadcast_to(x, (count, *np.shape(x))) for x in kind.function.constants)
         for place, array in enumerate([*constants, *kind.data]):

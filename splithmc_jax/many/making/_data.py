@@ -18,7 +18,7 @@ class Stack(NamedTuple):
     """Sets of the same shapes."""
 
     indexes: list[int]
-    arrays: PyTree  # with a leading axis of sets; None unless they are made of numbers alone
+    arrays: PyTree  # with a leading axis of sets; None unless every leaf is numeric
 
 
 class DataSets(NamedTuple):
@@ -44,11 +44,11 @@ def _is_numeric(leaf: Any) -> bool:
 
 
 def _groups(data: Any) -> Iterator[tuple[Any, Any]]:
-    """Unless it is told to keep their order, polars gives its groups in a random one."""
+    """The (key, frame) pairs of a `groupby`, sorted where polars would give a random order."""
     groups = [(key[0] if isinstance(key, tuple) and len(key) == 1 else key, x) for key, x in data]
     if not getattr(data, "maintain_order", True):
         groups.sort(key=lambda group: repr(group[0]))
-        with contextlib.suppress(TypeError):  # a missing key has no place among the others
+        with contextlib.suppress(TypeError):  # a null key cannot be compared with the others
             groups = sorted(groups, key=lambda group: group[0])
     return ((key.item() if isinstance(key, np.number) else key, x) for key, x in groups)
 
@@ -79,7 +79,10 @@ def _from_stacked(data: PyTree) -> DataSets:
 
 
 def _without_rows(sets: list[Any]) -> set[int]:
-    """A set's rows are in the array, or the frame, that is the largest over all sets."""
+    """The indexes of the sets that have no rows.
+
+    A set's rows are taken to be in the array or frame whose total size over all sets is largest.
+    """
     sizes = [{k: np.size(x) for k, x in enumerate(jax.tree.leaves(y)) if np.ndim(x)} for y in sets]
     totals: collections.Counter[int] = collections.Counter()
     for own in sizes:
@@ -104,7 +107,7 @@ def _from_list(labels: Sequence[Any], sets: list[Any]) -> DataSets:
 
 
 def read_sets(data: Any) -> DataSets:
-    if is_traced([*data.values()] if isinstance(data, dict) else data):  # keys may have no order
+    if is_traced([*data.values()] if isinstance(data, dict) else data):  # keys may be unsortable
         raise TypeError("sample_many runs on the host. Inside jit or vmap, use adapt.")
     if isinstance(data, dict) and data and all(map(_is_frame, data.values())):
         sets = _from_list(list(data), list(data.values()))

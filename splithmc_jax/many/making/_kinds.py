@@ -1,4 +1,4 @@
-"""Make each set's target, and gather those that are one program with other data."""
+"""Make each set's target, and group the targets that are one program with different data."""
 
 import collections
 import contextlib
@@ -27,7 +27,10 @@ _NO_ROWS = "It has no rows."
 
 
 class Kind(NamedTuple):
-    """`function(data, vector)` gives the `Parts` of the set with that row of `data`."""
+    """Sets whose targets are one program with different data.
+
+    `function(row, vector)` gives the `Parts` of the set that has that row of `data`.
+    """
 
     indexes: list[int]
     function: Traced
@@ -42,14 +45,17 @@ class Kind(NamedTuple):
 
     @property
     def output(self) -> tuple[PyTree, list[Any]]:
-        """The shapes of that part."""
+        """The shapes and dtypes of `Parts.output`."""
         program = self.function.program
         shapes = (jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in program.jaxpr.outvars)
         return program.outputs.unflatten(shapes).output
 
 
 class Targets:
-    """Its `kinds` hold every set that has a target. `about` and `failures` go by a set's number."""
+    """The targets of all the sets, grouped into kinds.
+
+    `kinds` holds every set that has a target. `about` and `failures` are keyed by a set's index.
+    """
 
     def __init__(
         self,
@@ -86,13 +92,16 @@ class Targets:
         return Made(problem, position, density, constrain, tuple(notes))
 
     def _kind(self, indexes: list[int], build: Callable[[Any], Model], data: list[Any]) -> Kind:
-        """`build` makes a model from one row of `data`."""
+        """Trace the `Kind` of these sets. `build` makes a model from one row of `data`."""
         vector = jax.eval_shape(lambda row: build(row).guess[0], row := row_of(data))
         function = trace(lambda row, x: build(row).parts(x, self.keep), (row, vector), "target")
         return Kind(indexes, function, data)
 
     def _traced(self, stack: Stack) -> Any:
-        """The kind of all its targets, made at once, or None if that would lose a check."""
+        """One `Kind` for a whole stack, from calling `make_target` on tracers.
+
+        None if that fails, would skip a check of the data, or might change values in 32 bits.
+        """
         data, structure = jax.tree.flatten(stack.arrays)
         if not data or blurs(data):
             return None
@@ -106,10 +115,10 @@ class Targets:
 
         try:
             kind = self._kind(stack.indexes, trace(build, (row := row_of(data),), "target"), data)
-            if kind.function.program.fingerprint.has_custom_derivatives:  # which may hold the data
+            if kind.function.program.fingerprint.has_custom_derivatives:  # a rule may hold tracers
                 gradient = jax.grad(lambda *x: kind.function(*x).logdensity, 1)
                 jax.eval_shape(gradient, row, kind.vector)
-        except Exception:  # a true fault shows again when the targets are made one by one
+        except Exception:  # a real error is raised again when the targets are made one by one
             return None
         function = kind.function
         if may_overflow(function) and self.plain(stack.indexes[0], function) is not function:
@@ -117,9 +126,9 @@ class Targets:
         return kind._replace(has_stand_ins=True)
 
     def plain(self, index: int, traced: Traced) -> Traced | None:
-        """What `traced` stands for: the `Parts` of a set, from its own arrays.
+        """Trace a set's `Parts` from its own arrays, as a reference for the stand-in `traced`.
 
-        It is `traced` itself if they must be JAX's arrays, and None if it fails otherwise.
+        Returns `traced` itself if the target works only on JAX arrays, and None on any other error.
         """
 
         def parts(vector: Array) -> Parts:
@@ -168,11 +177,14 @@ class Targets:
 
     @functools.cached_property
     def example(self) -> PyTree:
-        """The shapes of a draw of the most usual kind."""
+        """The shapes of one draw, from the kind that has the most sets."""
         return max(self.kinds, key=lambda kind: len(kind.indexes)).output[0]
 
     def forms(self) -> list[Form | None]:
-        """This also sets aside the sets whose draws are unlike those of the rest."""
+        """Each set's `Form`, or None for a set that has failed.
+
+        A set whose draws differ in structure from `example` is moved to `failures` here.
+        """
 
         def outline(draw: PyTree) -> Any:
             return jax.tree.structure(draw), [x.ndim for x in jax.tree.leaves(draw)]

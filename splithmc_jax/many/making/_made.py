@@ -23,7 +23,7 @@ class Parts(NamedTuple):
 
     logdensity: Array
     guess: tuple[Array, Array | None]  # a start, and its widths if they are known
-    output: tuple[PyTree, list[Array]]  # the draw to keep, and what else to check
+    output: tuple[PyTree, list[Array]]  # the draw to keep, and other arrays to diagnose
 
 
 @pytree
@@ -47,17 +47,17 @@ class Model:
 class About(NamedTuple):
     """What is known of a set's target on the host."""
 
-    coordinates: Coordinates  # without its density
+    coordinates: Coordinates  # with `density` and `prior` set to None
     names: Names
-    notes: tuple[str, ...]  # the warnings that making it gave
-    meanings: dict[str, str]  # these three are the `Problem`'s
+    notes: tuple[str, ...]  # the warnings raised while the target was made
+    meanings: dict[str, str]  # this field and the next two come from the `Problem`
     rounding: float
     check: Callable[[Array, Factor], list[str]] | None
-    is_raw: bool  # its draws are its positions
+    is_raw: bool  # the draws are the positions, with no constraining map
 
 
 class Made(NamedTuple):
-    """A target as it stood when it was made."""
+    """One set's target, with snapshots of its functions taken when it was made."""
 
     problem: Problem
     position: PyTree
@@ -66,7 +66,7 @@ class Made(NamedTuple):
     notes: tuple[str, ...]
 
     def model(self, num_rows: int = 0) -> tuple[Model, About]:
-        """Padded to this many rows, if it is a sum over rows."""
+        """The target's `Model` and `About`. A sum over rows is padded to `num_rows`, if given."""
         problem, position, density, constrain, notes = self
         if problem.num_rows and num_rows:
             density = problem.placed(density, lambda x: x, lambda rows: lengthened(rows, num_rows))
@@ -80,7 +80,10 @@ class Made(NamedTuple):
 
 
 def with_meanings_compared(abouts: dict[int, About]) -> dict[int, About]:
-    """A set gets a note if it differs from the most, and every set if no two are alike."""
+    """`abouts`, with a note for each set whose `meanings` differ from the most common ones.
+
+    If no two sets agree, every set gets the note.
+    """
     by_topic: dict[str, dict[int, str]] = collections.defaultdict(dict)
     for index, about in abouts.items():
         for message, meaning in about.meanings.items():

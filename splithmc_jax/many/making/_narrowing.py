@@ -9,7 +9,7 @@ from ..._support.jaxprs import flatten, is_literal
 from ...targets._freezing import loses_precision
 from ...targets._tracing import Traced
 
-_NUM_CHECKED = 16  # sets of a stack, beside the whole
+_NUM_CHECKED = 16  # about this many sets of a stack are checked singly, as well as all together
 _PRODUCTS = (
     "mul",
     "square",
@@ -23,13 +23,13 @@ _PRODUCTS = (
 
 
 def blurs(data: Sequence[np.ndarray]) -> bool:
-    """Whether it cannot tell some of their values apart."""
+    """Whether narrowing these arrays to 32 bits would lose the differences between their values."""
     some = (row for x in data for row in x[:: max(len(x) // _NUM_CHECKED, 1)])
     return default_float() != np.float64 and any(map(loses_precision, (*data, *some)))
 
 
 def may_overflow(function: Traced) -> bool:
-    """Whether it multiplies whole numbers that come from its arguments."""
+    """Whether the function multiplies 32-bit integers that depend on its arguments."""
     jaxpr = function.program.jaxpr
     is_own = [place >= len(function.constants) for place in range(len(jaxpr.invars))]
     for step in flatten(jaxpr)[0]:

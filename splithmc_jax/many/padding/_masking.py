@@ -1,4 +1,4 @@
-"""Each operation's rule for padded arrays. It must leave the true entries as they would have been.
+"""Each operation's rule for padded arrays. A rule must not change the true entries' results.
 
 The padding always holds copies of the last true entry, so that no derivative there is infinite. An
 operation that has no rule, or a case that its rule does not know, cannot be padded.
@@ -25,7 +25,7 @@ _NEUTRAL_REALS = {"reduce_max": -np.inf, "reduce_min": np.inf}
 
 
 class CannotPad(Exception):
-    """Its argument names the operation."""
+    """An operation cannot run on padded arrays. The exception's argument names the operation."""
 
 
 def ragged_axes(shapes: Sequence[tuple[int, ...]]) -> list[int]:
@@ -33,13 +33,16 @@ def ragged_axes(shapes: Sequence[tuple[int, ...]]) -> list[int]:
 
 
 def stretched(array: Any, axes: Sequence[int], length: int, xp: Any = np) -> Any:
-    """Padded along these axes with copies of its last entries, or with zeros if it has none."""
+    """Pad `axes` of the array to `length` with its last entries, or with zeros if it is empty."""
     widths = [(0, length - n if axis in axes else 0) for axis, n in enumerate(array.shape)]
     return xp.pad(array, widths, "edge" if array.size else "constant") if axes else array
 
 
 class Operation:
-    """One step, as it stands in every program. Its inputs and then its outputs are numbered."""
+    """One step of an outline, across all the programs that share it.
+
+    A `place` is an index into the step's inputs followed by its outputs.
+    """
 
     def __init__(self, steps: Sequence[Step], length: int, number: Callable[..., Any]) -> None:
         self.steps, self.length, self.number = steps, length, number
@@ -65,7 +68,7 @@ class Operation:
         return array
 
     def edged(self, array: Array, place: int, axes: Sequence[int]) -> Array:
-        """With copies of the last true entry in its padding, where that has come to hold others."""
+        """Refill the padding along `axes` with copies of the last true entry."""
         for axis in (axis for axis in self.ragged[place] if axis in axes):
             size = self.size(place, axis)
             last = lax.dynamic_index_in_dim(array, jnp.maximum(size - 1, 0), axis)
@@ -94,7 +97,10 @@ class Operation:
         return [shape[axis] for shape in self.shapes[place]]
 
     def carries_over(self, place: int, axes: Sequence[int]) -> bool:
-        """Whether an input's axes that vary are as long as these of the output, and so never 1."""
+        """Whether each varying axis of an input has the length of the output axis it maps to.
+
+        `axes` gives that mapping. If the lengths match, no program broadcasts such an axis from 1.
+        """
         return all(self.sizes(place, x) == self.sizes(-1, axes[x]) for x in self.ragged[place])
 
     def _rule_others(self, *arrays: Array) -> list[Array] | None:
@@ -117,7 +123,7 @@ class Operation:
         return [self.edged(self.bind(self.masked(array, 0, axes))[0], -1, axes)]
 
     def _rule_concatenate(self, *arrays: Array) -> list[Array] | None:
-        """Only the last part may vary in length, as when a series is given a first value."""
+        """Concatenate, if only the last part varies in length, as when prepending to a series."""
         axis = self.params["dimension"]
         if any(axis in axes for axes in self.ragged[: len(arrays) - 1]):
             return None
@@ -137,7 +143,7 @@ class Operation:
         return [jnp.minimum(counts, jnp.asarray(last, counts.dtype))]
 
     def _rule_reshape(self, array: Array) -> list[Array] | None:
-        """Only to add or drop axes of length one."""
+        """Reshape, if that only adds or drops axes of length one."""
         before, after = ([x for x in zip(*y, strict=True) if set(x) != {1}] for y in self.shapes)
         is_plain = before == after and self.params["dimensions"] is None
         return [array.reshape(self.padded(self.shapes[1]))] if is_plain else None
@@ -165,7 +171,7 @@ class Operation:
         return self.bind(array, *starts, slice_sizes=sizes)
 
     def _rule_gather(self, array: Array, indexes: Array) -> list[Array] | None:
-        """An axis that varies must be taken whole, and no other may be taken in varying parts."""
+        """Gather, if each varying axis is taken whole, and other axes have fixed slice sizes."""
         sizes, indexed = self.each("slice_sizes"), self.params["dimension_numbers"].start_index_map
         if set(indexed) & set(self.ragged[0]) or any(
             [own[axis] for own in sizes] != self.sizes(0, axis) for axis in ragged_axes(sizes)
@@ -174,7 +180,7 @@ class Operation:
         return self.bind(array, indexes, slice_sizes=self.padded(sizes))
 
     def _rule_scatter_add(self, array: Array, indexes: Array, updates: Array) -> list[Array] | None:
-        """The number of updates may vary, but not their window."""
+        """Scatter-add, if only the number of updates varies, and not their window or the array."""
         window = self.params["dimension_numbers"].update_window_dims
         if self.ragged[0] or set(window) & set(self.ragged[2]):
             return None
@@ -186,7 +192,10 @@ class Operation:
         return self.bind(*map(self.masked, sides, (0, 1), summed))
 
     def _rule_custom_jvp_call(self, *arrays: Array) -> list[Array] | None:
-        """Its rule was traced for one shape. Being elementwise, it can take a block at a time."""
+        """Apply an elementwise function with a custom derivative, in blocks of its traced shape.
+
+        The derivative rule was traced for that one shape, so it cannot take the padded array whole.
+        """
         whole, block = self.padded(self.shapes[-1]), self.shapes[-1][0]
         if not math.prod(block):
             return None
@@ -200,7 +209,7 @@ class Operation:
         return [result.ravel()[:size].reshape(whole)]
 
     def _rule_scan(self, *arrays: Array) -> list[Array] | None:
-        """Past its true length, the carry stands still."""
+        """Scan over the padded length, holding the carry fixed outside the true length."""
         body = self.params["jaxpr"]
         pairs = zip([*body.in_avals, *body.out_avals], self.shapes, strict=True)
         is_stacked = [inner.ndim < len(outer[0]) for inner, outer in pairs]

@@ -17,13 +17,14 @@ from ...targets._tracing import Program
 from ._masking import SIZES, Operation, ragged_axes
 from ._operations import ELEMENTWISE
 
-_ROWS_FOR_A_PROGRAM = 2**18  # sampling so many takes about as long as compiling for another size
+_ROWS_FOR_A_PROGRAM = 2**18  # sampling this many rows takes about as long as one more compilation
 
 
 def rung(length: int, longest: int, num_sets: int) -> int:
-    """The length to pad a set to: a power of two, and a common one unless that costs too much.
+    """The length to pad a set to: a power of two, shared with other sets unless that is costly.
 
-    Other sets have little say in it, since it changes how sums are rounded, and so the draws.
+    The length depends little on the other sets, since it changes how sums are rounded, and so the
+    draws.
     """
     own, top = (2 ** (x - 1).bit_length() for x in (length, longest))
     return min(max(own, 2 ** (_ROWS_FOR_A_PROGRAM // num_sets).bit_length() // 2, 16), top)
@@ -41,7 +42,7 @@ def _is_elementwise(equation: Any) -> bool:
 
 
 class Outline(NamedTuple):
-    """A program as a flat list of steps. Equal `key`s differ only in sizes and numbers."""
+    """A program as a flat list of steps. Equal keys mean that only sizes and literals differ."""
 
     steps: list[Step]
     outputs: list[Any]
@@ -83,13 +84,19 @@ class Padded:
         self.lengths = np.max(lengths, 0)  # each program's longest axis that varies
 
     def numbers(self) -> list[np.ndarray]:
-        """A column for each thing that varies, with a row for each program. `run` finds them."""
+        """A column for each size or literal that varies, with a row for each program.
+
+        The columns are found by `run`, so call that first.
+        """
         return [np.array(values, dtype) for values, dtype in self._columns]
 
     def run(
         self, inputs: Sequence[Array], length: int, numbers: Sequence[Array] | None
     ) -> list[Any]:
-        """Without `numbers`, it is a trial that finds what they are."""
+        """Evaluate the padded program on `inputs`, whose varying axes have this `length`.
+
+        With `numbers=None`, the call is a trial that only records which numbers vary.
+        """
 
         def number(values: Sequence[Any], dtype: Any = np.int32) -> Any:
             own = tuple(np.asarray(x).item() for x in values)
