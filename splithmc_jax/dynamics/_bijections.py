@@ -2,7 +2,7 @@
 
 Each acts on the last axis, in NumPy or in JAX. `forward(u)` gives x and log |∂x/∂u|, and
 `inverse(x)` gives u. `pull_back(x, gradient)` gives u and the gradient there of the density of u.
-It is for fitting. A layer's runs on the host, so that a new one compiles nothing.
+Only fitting uses `pull_back`. A layer's runs in NumPy, so that a new layer compiles nothing.
 """
 
 from typing import Any, Protocol
@@ -25,7 +25,11 @@ class Bijection(Protocol):
 
 
 def _pick(vectors: Array, indices: Array) -> Array:
-    """Entries along the last axis. As a product, that and its gradient need no compiled kernel."""
+    """The entries at `indices` along the last axis.
+
+    In JAX this is a product with a one-hot matrix, so that XLA compiles no kernel for it or for its
+    gradient.
+    """
     if namespace(vectors, indices) is np:
         return np.take(vectors, indices, axis=-1)
     choice = np.arange(vectors.shape[-1], dtype=np.int32)[:, None] == indices[None]
@@ -56,20 +60,20 @@ class ScaleLayer:
     share: Array  # (d,), in [0, 1]
     rate: Array  # (d,)
     steady: Array  # (p + 2, d)
-    growing: Array  # (p + 1, d): the last feature has no part in it
+    growing: Array  # (p + 1, d): no row for the last feature, the function of the scale
 
     def _offsets(self, vectors: Array) -> tuple[Array, Array]:
-        """From the origin, of the scale and of the parents."""
+        """The offsets from `origin` of the scale and of the parents."""
         offsets = vectors - along_last(self.origin, vectors)
         return _pick(offsets, self.index[None]), _pick(offsets, self.parents)
 
     def features(self, vectors: Array) -> Array:
-        """One, each parent, and a bounded function of the scale."""
+        """The pull's features: a constant 1, each parent, and a bounded function of the scale."""
         scale, parents = self._offsets(vectors)
         return np.concatenate([np.ones_like(scale), parents, np.tanh(scale / self.width)], axis=-1)
 
     def growth(self, vectors: Array) -> tuple[Array, Array]:
-        """φ, and the precision."""
+        """The growth φ and the precision P along each direction."""
         return self._growth(self._offsets(vectors)[0])
 
     def _growth(self, scale: Array) -> tuple[Array, Array]:
@@ -78,7 +82,10 @@ class ScaleLayer:
         return growth, 1 - share + share * growth
 
     def _conditional(self, vectors: Array) -> tuple[Array, Array]:
-        """The mean and the sd along each direction. Each division would compile into a kernel."""
+        """The mean and the sd along each direction, given the scale and the parents.
+
+        The mean is multiplied by sd² because XLA would compile a kernel for each division.
+        """
         xp, (scale, parents) = namespace(self, vectors), self._offsets(vectors)
         steady, growing = (along_last(x[0], vectors) for x in (self.steady, self.growing))
         steady = steady + matmul(xp.tanh(scale / self.width), self.steady[-1:])
@@ -198,14 +205,14 @@ class Composition:
 
     @property
     def scales(self) -> list[int]:
-        """The coordinates that its scale layers follow."""
+        """The indices of the scales that the scale layers and field layers follow."""
         layers = [part for part in self.maps if isinstance(part, ScaleLayer)]
         fields = [index for part in self.maps for index in getattr(part, "scales", ())]
         return list(dict.fromkeys([*(int(layer.index) for layer in layers), *fields]))
 
     @property
     def log_constant(self) -> Any:
-        """What `forward` leaves out of the log Jacobian."""
+        """The constant that `forward` leaves out of the log Jacobian."""
         return sum(getattr(part, "log_constant", 0.0) for part in self.maps)
 
     def forward(self, u: Array) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from .._support.arrays import Array, along_last, matmul, namespace, pytree, resc
 from .._support.varying import scan
 from ._paths import Paths
 
-_FARTHEST = 20.0  # reaches from the centre, beyond which no feature changes
+_FARTHEST = 20.0  # in units of `reach`: further from the centre, the polynomials are constant
 _IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -25,7 +25,7 @@ def _taken(x: Array, indices: Array) -> Array:
 
 
 def _added(x: Array, indices: Array, amounts: Array) -> Array:
-    """An index may be repeated."""
+    """A copy of x with `amounts` added at `indices` of the last axis. Indices may repeat."""
     if (xp := namespace(x, indices, amounts)) is not np:
         return xp.asarray(x).at[..., indices].add(amounts, **_IN_BOUNDS)
     places = np.arange(0, x.size, x.shape[-1])[:, None] + indices
@@ -36,17 +36,18 @@ def _added(x: Array, indices: Array, amounts: Array) -> Array:
 
 @pytree
 class Features:
-    """Products of Chebyshev polynomials in tanh((g − centre)/reach), some of them times gates.
+    """The functions of the scales g in which every table is linear.
 
-    As an sd goes to zero the polynomials level off, as means and weights do, and its gate closes
-    as a funnel's neck does. Last come two ramps for each gate, which a log width follows down that
-    neck and up the other side.
+    First come products of Chebyshev polynomials in tanh((g − centre)/reach), some of them times
+    gates. A gate is 2·sigmoid(rate·(g − mouth)). As an sd goes to zero the polynomials level off,
+    as means and weights do, and the sd's gate closes as a funnel's neck does. Last come two ramps
+    for each gate, which a log width follows down that neck and up the other side.
     """
 
     centre: Array  # (k,)
     reach: Array  # (k,)
     mouths: Array  # (k,): where the gates begin to close
-    rates: Array  # (k,): at which they do. With a rate of zero, one stays at 1.
+    rates: Array  # (k,): how fast the gates close. A gate with a rate of zero stays at 1.
     degrees: Array  # (terms, k)
     is_gated: Array  # (terms, k): 0 or 1
 
@@ -77,7 +78,7 @@ class Lookup:
 class Widths:
     """x = width·u."""
 
-    table: Lookup  # of their logarithms
+    table: Lookup  # gives the log widths
 
     def forward(self, features: Array, u: Array) -> tuple[Array, Any]:
         logs = self.table(features)
@@ -102,7 +103,10 @@ class Shift:
 
 @pytree
 class DenseLinks:
-    """Each source moves the targets in proportion to itself. It moves only sources after it."""
+    """Add a multiple of each source coordinate to each target coordinate.
+
+    Among the sources, each moves only those after it, so the map is triangular.
+    """
 
     sources: Array  # (s,)
     targets: Array  # (t,)
@@ -151,7 +155,8 @@ class Links:
 
         if namespace(self, u) is np:
             return solve(None, u), 0.0
-        # Its gradient is one more sweep, where JAX's own would store every chunk.
+        # As a linear solve, the gradient takes one more sweep. Differentiating the loop itself
+        # would store the state at every chunk.
         inverse = jax.tree_util.Partial(self.inverse, features)
         return jax.lax.custom_linear_solve(inverse, u, solve, solve_transposed), 0.0
 
@@ -163,11 +168,11 @@ class Links:
 
 @pytree
 class Narrowing:
-    """Shrink the sum weightsᵀx, by a move along a direction that costs the rest the least."""
+    """Shrink the sum weightsᵀx, by moving x along the direction that disturbs the rest least."""
 
     weights: Array  # (d,)
-    table: Lookup  # of that direction
-    log_share: Lookup  # of the sum that is left
+    table: Lookup  # gives that direction
+    log_share: Lookup  # gives the log of the factor by which the sum shrinks
 
     def _by(self, sign: float, features: Array, u: Array) -> tuple[Array, Any]:
         direction, log_share = self.table(features), sign * self.log_share(features)
@@ -200,7 +205,9 @@ def whitened(parts: tuple[Part, ...], features: Array, x: Array) -> Array:
 
 @pytree
 class Field:
-    """The scales come from their own bijection. No part reads or moves them.
+    """The whole field layer: `marginal` maps the scales, and `parts` map the other coordinates.
+
+    The parts depend on the scales only through `features`, and never move them.
 
     Nothing is fitted behind this layer, so it has no `pull_back`.
     """

@@ -36,7 +36,11 @@ def rotation(gaussian: Gaussian, *, precondition: bool = False) -> "Flow":
 
 
 def compose(*flows: "Flow") -> "Flow":
-    """Half the time under each flow, outermost first; all of it under the last; then back out."""
+    """The symmetric composition of `flows`, outermost first.
+
+    It runs each flow but the last for half the time, the last for the whole time, and then the
+    others for half the time again, in reverse order.
+    """
     return sandwich(*flows)
 
 
@@ -73,8 +77,8 @@ class Flow:
 class Integrable(Flow):
     """A flow as the kernels see it.
 
-    It takes the forces at its start and hands on those at its end. Forces are computed again only
-    once the position has moved, so adjacent half kicks share one gradient.
+    `advance` takes the forces at the start and returns those at the end. Forces are computed again
+    only once the position has moved, so adjacent half kicks share one gradient.
     """
 
     @property
@@ -92,7 +96,10 @@ class Integrable(Flow):
         return 0.0, 0.0
 
     def logdensity(self, position: PyTree, forces: PyTree) -> Any:
-        """Minus this flow's potential, read from its forces. Every kick must be a leading one."""
+        """Minus this flow's potential, read from `forces`.
+
+        This is valid only if every kick comes before the flow first moves the position.
+        """
         return 0.0
 
     def __call__(self, position: PyTree, momentum: PyTree, time: Scalar) -> tuple[PyTree, PyTree]:
@@ -146,7 +153,7 @@ class Drift(Integrable):
 
 @pytree
 class Rotation(Integrable):
-    """Independent oscillators of unit mass, on a flat vector. No frequency means all are 1."""
+    """Independent oscillators of unit mass, on a flat vector. A `frequency` of None is all 1s."""
 
     frequency: Array | None = None
 
@@ -244,7 +251,7 @@ class _Repeat(Integrable):
 
 
 def integrate(flow: Integrable, phase: Phase, step_size: Array, num_steps: Scalar) -> Phase:
-    """Take `num_steps` steps. Only the last computes values, which are not free."""
+    """Take `num_steps` steps. To save work, only the last computes log densities as well."""
 
     def without_values(phase: Phase) -> Phase:
         forces = jax.tree.map(

@@ -11,10 +11,11 @@ from .._support.arrays import Array, along_last, dot_rows, matmul, namespace, py
 from .._support.factors import Dense
 from ._bijections import Composition, Straightening
 
-_USUAL_SOFTPLUS = 0.8  # its mean, for a standard normal
+_USUAL_SOFTPLUS = 0.8  # the mean of softplus(x) for a standard normal x
 _MAX_GATE = 30.0  # so that float32 stays finite
 
-# From the gradient in each of a function's results to that in g. `jax.vjp` would not serve NumPy.
+# Maps the gradients in a function's outputs to the gradient in its input g. Such functions are
+# written by hand because `jax.vjp` does not run in NumPy.
 ChainRule = Callable[..., Array]
 
 
@@ -56,7 +57,7 @@ class Reordering:
     """u = x[order]."""
 
     order: Array
-    places: Array  # the inverse of that
+    places: Array  # the inverse permutation of `order`
 
     def forward(self, u: Array) -> tuple[Array, Any]:
         return namespace(self, u).take(u, self.places, axis=-1, mode="clip"), 0.0
@@ -106,11 +107,14 @@ class Tails:
 
 @pytree
 class Network:
-    """From k conditioners to n shifts, which grow linearly, and n log widths, which are bounded."""
+    """A network that maps k conditioners to n shifts and n log widths.
+
+    Far out, the shifts grow linearly and the log widths stay bounded.
+    """
 
     hidden: Array  # (k + 1, units)
     shifts: Array  # (k + 1 + units, n)
-    log_widths: Array  # the same
+    log_widths: Array  # (k + 1 + units, n)
 
     def __call__(self, g: Array) -> tuple[Array, Array, ChainRule]:
         xp, units = namespace(self, g), matmul(line := _with_one(g), self.hidden)
@@ -128,7 +132,7 @@ class Network:
 
 @pytree
 class Coupling:
-    """x = shift + width·u. Its network reads only the coordinates that it leaves as they are."""
+    """A coupling layer, x = shift + width·u. The network reads only the unchanged coordinates."""
 
     network: Network
 
@@ -149,7 +153,7 @@ class Coupling:
 
 @pytree
 class Conditional:
-    """The n other coordinates, given g: x = mean + width·mix(shape(u)).
+    """The map of the n other coordinates, given g: x = mean + width·mix(shape(u)).
 
     The mix shifts and stretches along r orthonormal directions. With r fixed its cost is linear
     in n. So n + r widths follow g: some effects have a scale of their own, and others share one
@@ -158,22 +162,22 @@ class Conditional:
 
     network: Network  # with n + r outputs
     gates: Array  # (k + 1, n + r): a precision is the sum of a steady part and e^gate
-    gated: Array  # the same shape: a shift that comes in as the gate opens
-    floors: Array  # (n + r,): the share of the steady variance that is left when it is wide open
+    gated: Array  # (k + 1, n + r): a shift that comes in as the gate opens
+    floors: Array  # (n + r,): the share of the steady variance left when the gate is wide open
     regression: Array  # (k, n)
     rates: Array  # (k + 1, n): where a model writes an effect as sd·x, x shrinks at this rate
-    anchors: Array  # (n,): and its mean does so, from here towards zero
+    anchors: Array  # (n,): the mean of such an x shrinks at the same rate, from here towards zero
     sds: Array  # (n,)
     directions: Array  # (n, r)
     mixing: Dense  # among the directions
     shape: Straightening
 
     def _moments(self, g: Array) -> tuple[tuple[Array, ...], ChainRule]:
-        """A mean and a log width for each coordinate, and then for each direction."""
+        """The mean and log width of each coordinate and of each direction, and their chain rule."""
         xp, line, size = namespace(self, g), _with_one(g), len(self.sds)
         (shift, log_width, by_network), gate = self.network(g), matmul(line, self.gates)
         growth = xp.exp(xp.clip(gate, -_MAX_GATE, _MAX_GATE))
-        steady = 1 / (1 + growth)  # its share of the precision
+        steady = 1 / (1 + growth)  # the steady part's share of the precision
         shift = shift + (1 - 2 * steady) * (gated := matmul(line, self.gated))
         variance = 2 * (steady + along_last(self.floors, steady))
         log_width = log_width + xp.log(variance) / 2
@@ -196,7 +200,7 @@ class Conditional:
         return moments, chain_rule
 
     def _replacing(self, vectors: Array, old: Array, new: Array) -> Array:
-        """With new components along the directions."""
+        """`vectors`, with their components along the directions changed from `old` to `new`."""
         return vectors + dot_rows(new - old, self.directions)
 
     def forward(self, g: Array, u: Array) -> tuple[Array, Array]:
@@ -212,7 +216,7 @@ class Conditional:
         return namespace(self).log(self.sds).sum() + self.mixing.log_determinant()
 
     def _undo(self, moments: tuple[Array, ...], x: Array) -> tuple[Array, Array]:
-        """The shaped u, and how far it is stretched to along each direction."""
+        """Invert the map as far as shape(u). Also return its stretched directional components."""
         xp, (mean, log_width, shift, log_stretch) = namespace(self, x), moments
         standard = rescale((x - mean) * xp.exp(-log_width), 1 / self.sds)
         stretched = self.mixing.whiten(mixed := matmul(standard, self.directions)) - shift
@@ -222,7 +226,7 @@ class Conditional:
         return self.shape.inverse(self._undo(self._moments(g)[0], x)[0])
 
     def pull_back(self, g: Array, x: Array, gradient: Array) -> tuple[Array, Array, Array]:
-        """u, the gradient there, and what the gradient in g gains."""
+        """u, the gradient in u, and the term that this map adds to the gradient in g."""
         exp, (moments, chain_rule) = namespace(self, x).exp, self._moments(g)
         (mean, log_width, _, log_stretch), (shaped, stretched) = moments, self._undo(moments, x)
         force = rescale(gradient * exp(log_width), self.sds)
@@ -234,7 +238,7 @@ class Conditional:
 
 @pytree
 class Transport:
-    """A flow for the conditioners, which come first, and then the rest given them."""
+    """The learnt map: `flow` maps the leading conditioners, and `rest` the others given them."""
 
     flow: Composition
     rest: Conditional | None

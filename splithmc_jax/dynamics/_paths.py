@@ -1,4 +1,4 @@
-"""A bijection of a few scales, each of which may have any shape and lead the later ones."""
+"""A bijection of a few scales, each of which may have any shape and depend on the earlier ones."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from .._support.arrays import Array, along_last, matmul, namespace, pytree, resc
 from .._support.varying import scan
 
 KNOTS = np.linspace(-5, 5, 81, dtype=np.float32)
-_SHARPNESS = 6.0  # of the step at a knot. With more, the slope would ripple between knots.
+_SHARPNESS = 6.0  # of the step at a knot. Sharper steps would make the slope ripple between knots.
 _NUM_BISECTIONS = 60
 
 
@@ -38,7 +38,7 @@ class Paths:
     centre: Array  # (k,)
     lines: Array  # (k, k): a row for each path
     rises: Array  # (k, knots, k)
-    growths: Array  # the same, for the log sizes
+    growths: Array  # (k, knots, k): the steps in the log sizes, as `rises` are those in g
 
     def forward(self, z: Array) -> tuple[Array, Any]:
         xp, (steps, slopes) = namespace(self, z), _steps(z)
@@ -54,7 +54,7 @@ class Paths:
         return g, (log_sizes + xp.log(slopes)).sum(-1)
 
     def inverse(self, g: Array) -> Array:
-        """By bisection, for one scale after another."""
+        """Solve for z by bisection, one scale after another."""
         xp, places = namespace(self, g), np.eye(len(self.centre), dtype=g.dtype)
 
         def halve(state: tuple[Array, Array], _: Array) -> tuple[Any, None]:

@@ -21,7 +21,7 @@ class Warped:
 
     @property
     def mean(self) -> PyTree:
-        """The Gaussian's, before the bijection. It has the shape of a position."""
+        """The Gaussian's mean, before the bijection. It has the shape of a position."""
         return self.gaussian.mean
 
     def forward(self, whitened: Array) -> tuple[PyTree, Array]:
@@ -31,7 +31,7 @@ class Warped:
         return layout.unravel(flat), log_jacobian
 
     def color(self, whitened: Array) -> PyTree:
-        """A position. Standard normal input gives a draw from the approximation."""
+        """The position at a whitened point. A standard normal gives an approximate draw."""
         return self.forward(whitened)[0]
 
     def whiten(self, position: PyTree) -> Array:
@@ -40,7 +40,10 @@ class Warped:
 
 
 def flattened(frame: Gaussian | Warped) -> Composition:
-    """The same map to flat positions, in float64 on the host. Its last part is the Gaussian."""
+    """The frame's map from whitened points to flat positions, in float64 on the host.
+
+    The last part of the composition is the Gaussian.
+    """
     frame = jax.device_get(frame)
     gaussian, maps = (
         (frame.gaussian, frame.bijection.maps) if isinstance(frame, Warped) else (frame, ())
@@ -54,13 +57,13 @@ def color_with_jacobian(frame: Any, whitened: Array) -> tuple[PyTree, Scalar]:
 
 
 def log_jacobian(frame: Any, whitened: Array) -> Scalar:
-    """By how much the density of whitened points exceeds the user's own, apart from a constant."""
+    """The log density of a whitened point minus the target's own, up to a constant."""
     return frame.forward(whitened)[1] if isinstance(frame, Warped) else 0.0
 
 
 @pytree
 class PulledBack(Whitened):
-    """The same for a warped Gaussian, whose Jacobian enters the density."""
+    """A target as a function of a `Warped`'s whitened coordinates, with the log Jacobian added."""
 
     frame: Any
 

@@ -18,11 +18,13 @@ from .._support.compiled import compiled
 from ..rows._rows import Rows
 from ..targets._problem import Problem
 
-_PIECES = 64, 8, 1  # entries. Each size is a program to compile, and each piece a copy to start.
+# The numbers of entries that `fetch_first` copies at a time. Each size is a program to compile, and
+# each piece a transfer to start.
+_PIECES = 64, 8, 1
 
 
 def check_mesh(mesh: Any, problem: Problem) -> Mesh | None:
-    """The same devices and axes, with the sharding of intermediate values left to the compiler."""
+    """Check `mesh`, and return a copy that leaves intermediate values' sharding to the compiler."""
     is_local = problem.is_local and jax.process_count() > 1
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must come from jax.make_mesh, not be a {type(mesh).__name__}.")
@@ -67,7 +69,7 @@ def place_rows(rows: Rows, mesh: Mesh | None, is_local: bool) -> Rows:
 
 
 def _shard_rows(rows: Rows, mesh: Mesh, is_local: bool) -> Rows:
-    """Deal the rows out in turn, so that sorted data spreads evenly. Padding has no weight."""
+    """Shard the rows round-robin, so that sorted data spreads evenly. Padding has no weight."""
     num_shards = mesh.shape.get("rows", 1)
     sharding = NamedSharding(mesh, PartitionSpec("rows" if "rows" in mesh.axis_names else None))
     own = list(range(num_shards))
@@ -101,7 +103,7 @@ def _piece(buffers: PyTree, first: Array, *, size: int, axis: int) -> PyTree:
 
 
 def fetch_first(buffers: PyTree, count: int, axis: int = 0) -> PyTree:
-    """Each buffer's first `count` entries along an axis. No others leave an accelerator."""
+    """Fetch each buffer's first `count` entries along `axis`. No others leave an accelerator."""
     if jax.default_backend() == "cpu" or count == jax.tree.leaves(buffers)[0].shape[axis]:
         return jax.tree.map(lambda x: x[*[slice(None)] * axis, :count], hosts.fetch(buffers))
     pieces, first = [], 0
@@ -114,7 +116,7 @@ def fetch_first(buffers: PyTree, count: int, axis: int = 0) -> PyTree:
 
 @contextlib.contextmanager
 def memory_advice(unit: str) -> Iterator[None]:
-    """If a device runs out of memory, the error names `batch_size`, which counts this `unit`."""
+    """Add advice to a device's out-of-memory error: lower `batch_size`, which counts `unit`."""
     try:
         yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX raises either

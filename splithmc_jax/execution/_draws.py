@@ -20,11 +20,11 @@ from ._runner import Runner, empty_stats
 from ._stopping import Watch
 
 _FIRST_COUNTER = 2**30  # warm-up numbers its transitions from zero
-_MOST_DRAWS = 20_000  # of each chain, on the way to a `min_ess`
+_MOST_DRAWS = 20_000  # the most that a chain makes to reach `min_ess`, if `num_draws` is not given
 
 
 class _Unspecified(int):
-    """A default that can be told from the same number, passed."""
+    """A default value that can be told apart from the same number passed by the user."""
 
 
 USUAL_DRAWS = _Unspecified(1000)
@@ -38,12 +38,12 @@ class Chunk(NamedTuple):
     points: Array
     logdensity: Array
     seconds: float
-    gradients: float  # all that were evaluated
+    gradients: float  # every gradient evaluated for this chunk
     num_wanted: int  # the draws that the call was aiming for
 
 
 class Archive(Protocol):
-    """Where chunks outlast the process."""
+    """A store that keeps chunks after the process ends, such as a checkpoint folder."""
 
     paths: dict[int, Any]  # by the index of each chunk's first draw
 
@@ -79,7 +79,7 @@ class Draws:
         self.thin = thin = checks.count("thin", thin)
         self.length, self.seconds, self.gradients = 0, 0.0, 0.0
         self.example = job.coordinates.to_position(job.start)
-        self.transforms: tuple[Any, ...] = ()  # as they stand now
+        self.transforms: tuple[Any, ...] = ()  # snapshots, taken as the call begins
         for transform in transforms:
             transform = snapshots(transform, self.example)
             self.example = jax.eval_shape(lambda x, f=transform: f(x), self.example)
@@ -124,7 +124,10 @@ class Draws:
         return draws, {name: values[:, : self.length] for name, values in self._stats.items()}
 
     def _append(self, chunk: Chunk, runner: Runner) -> None:
-        """A saved chunk may reach past the next look, and past the end."""
+        """Copy in a chunk's draws, and let the `watch` look whenever they fill the room.
+
+        A saved chunk may reach past the next look, and past the last draw that is wanted.
+        """
         self.seconds, first = self.seconds + chunk.seconds, self.length
         self.gradients += chunk.gradients
         while (end := min(first + chunk.stats["lp"].shape[1], self.num_draws)) > self.length:

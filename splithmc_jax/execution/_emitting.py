@@ -1,4 +1,4 @@
-"""Turn whitened points into what is kept of them."""
+"""Turn whitened points into the values that are kept as draws."""
 
 import functools
 from collections.abc import Callable
@@ -22,7 +22,7 @@ Frame = Gaussian | Warped
 
 
 class Output(NamedTuple):
-    """What is kept of a position: `size` values, from these functions in turn."""
+    """What is kept of a position: the `size` values that the `transforms` give, applied in turn."""
 
     transforms: tuple[Callable, ...]
     size: int
@@ -42,10 +42,10 @@ def emit(
     *,
     capacity: int,
 ) -> PyTree:
-    """What is kept of `count` rows of whitened points, from `first` on, in `capacity` rows.
+    """The kept values and log Jacobians of `count` rows of whitened points, from `first` on.
 
-    Beside it comes the frame's log Jacobian. The transforms may be costly, so they see only those
-    rows.
+    They fill the start of buffers of `capacity` rows. The transforms may be costly, so they are
+    applied to no other rows.
     """
 
     @jax.jit  # so that it is traced only once
@@ -65,10 +65,10 @@ def emit(
 
 
 class Emitter:
-    """From the first `count` rows of a buffer of points to their values and log Jacobians.
+    """Maps the first `count` rows of a buffer of points to their kept values and log Jacobians.
 
-    It makes `capacity` rows at a time. On a CPU, a small frame with nothing after it is not worth
-    compiling.
+    It handles `capacity` rows at a time. On a CPU, a small frame with no transforms is not worth
+    compiling, and runs in NumPy.
     """
 
     def __init__(self, frame: Frame, output: Output, capacity: int, mesh: Mesh | None) -> None:
@@ -78,7 +78,7 @@ class Emitter:
         self._frame = hosts.fetch(frame) if self._on_host else place(frame, mesh)
 
     def expect(self, points: np.ndarray) -> None:
-        """Begin to compile for a buffer like this, if there is any need."""
+        """Begin to compile for a buffer shaped like `points`, unless the work is done in NumPy."""
         if not self._on_host:
             given = self._frame, self._transforms, points, np.int32(1), np.int32(1)
             emit.ahead(*given, capacity=self._capacity)
@@ -94,6 +94,9 @@ class Emitter:
 
 @np.errstate(all="ignore")
 def _colored(frame: Frame, points: np.ndarray) -> PyTree:
-    """NumPy multiplies the chains of each draw apart, so no digit depends on where a chunk ends."""
+    """The positions and log Jacobians of whitened points, in NumPy.
+
+    NumPy makes a separate product for each draw, so no digit depends on where a chunk ends.
+    """
     positions, log_jacobian = color_with_jacobian(frame, points)
     return positions, np.full(points.shape[:2], log_jacobian, points.dtype)

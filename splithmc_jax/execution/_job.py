@@ -71,11 +71,12 @@ class Job(NamedTuple):
     settings: Settings
     mesh: Mesh | None
     problem: Problem
-    snapshot: Target  # its density, as it stood when the call began
-    padding: int  # rows of no weight that the model was given
-    min_ess: float | None = None  # the most that the draws are needed for
+    snapshot: Target  # the problem's density, as it stood when the call began
+    padding: int  # the number of zero-weight rows added to the model
+    # The ESS that the call asks for, beyond which draws are not needed.
+    min_ess: float | None = None
     max_gradients: float = math.inf
-    tuning: Any = None  # an earlier fit's, to begin from
+    tuning: Any = None  # an earlier fit's tuning, to begin from
 
     @property
     def density(self) -> Target:
@@ -89,7 +90,10 @@ class Job(NamedTuple):
         return self.rng(Stream.SEEDS).integers(2**32, size=shape, dtype=np.uint32)
 
     def superchains(self) -> np.ndarray | None:
-        """Many chains start in equal groups that share a point, as nested R-hat asks."""
+        """Each chain's group for nested R-hat, or None if the chains are few or divide unevenly.
+
+        The groups are of equal size, and the chains of a group start at one point.
+        """
         num_chains = self.settings.num_chains
         counts = [n for n in (NUM_SUPERCHAINS, 10, 5, 7, 9, 6, 4) if num_chains % n == 0]
         if num_chains < 4 * NUM_SUPERCHAINS or not counts:

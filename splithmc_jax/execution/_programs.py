@@ -29,10 +29,12 @@ _IN_BOUNDS: Any = {
 class Span(NamedTuple):
     """Which transitions to make."""
 
-    counter: Scalar  # numbers the first one's noise
+    counter: Scalar  # the number of the first transition, which selects its noise
     num_draws: Scalar
     thin: Scalar
-    most_legs: Scalar = 2**31 - 1  # for chains that refine. One that needs more ends with NaN.
+    # The limit on legs, for chains that refine. A chain that needs more ends with a NaN log
+    # density.
+    most_legs: Scalar = 2**31 - 1
 
     @property
     def length(self) -> Scalar:
@@ -40,7 +42,11 @@ class Span(NamedTuple):
 
 
 def _tally(metropolis: Metropolis, sums: Array, chain: Chain, info: Info, thin: Scalar) -> Array:
-    """A row of `STATS`. A thinned draw averages the first, and sums the next three."""
+    """Add a transition to a draw's row of `STATS`.
+
+    Over a thinned draw, the first statistic is averaged and the next three are summed. The others
+    are those of the last transition.
+    """
     acceptance = info.acceptance_rate / jnp.asarray(thin, sums.dtype)
     steps = info.num_integration_steps.astype(sums.dtype)
     new = jnp.stack([acceptance, info.is_divergent, info.gradient_cost, steps], -1)
@@ -66,7 +72,7 @@ def advance(
     if metropolis.max_refinements is None:
         return in_step(metropolis, seeds, chains, span, capacity)
     run = functools.partial(at_own_pace, capacity=capacity)
-    if mesh and is_by_chains(mesh):  # or the devices would confer at each leg
+    if mesh and is_by_chains(mesh):  # shard by hand, or the devices would sync at each leg
         whole, first, second = Spec(), Spec("chains"), Spec(None, "chains")
         inputs, outputs = (whole, first, first, whole), (first, second, second)
         run = jax.shard_map(run, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
@@ -85,7 +91,10 @@ def _noise(seed: Array, span: Span, index: Array, chain: Chain, source: Callable
 
 
 def _kept_inside(varying: PyTree, metropolis: Metropolis, *others: Any) -> tuple[Any, ...]:
-    """The same arguments. XLA would move work on them out of the loop, into kernels of its own."""
+    """The arguments unchanged, but tied to `varying` so that work on them stays inside the loop.
+
+    XLA would otherwise hoist that work out, and compile kernels of its own for it.
+    """
     tuning = {name: getattr(metropolis, name) for name in ("num_steps", "max_refinements")}
     varying, tuning, *others = once((varying, tuning, *others))
     return varying, dataclasses.replace(metropolis, **tuning), *others
@@ -106,7 +115,9 @@ def in_step(
     def transition(index: Array, carry: tuple[Chain, Array, Array, Array]) -> tuple:
         chains, points, stats, row = carry
         index, kernel, own = _kept_inside(index, metropolis, span)
-        own_seeds, _ = once((seeds, index))  # apart, or the counts would vary under `shard_map`
+        # The seeds get their own barrier. Sharing one would make the counts vary by device under
+        # `shard_map`.
+        own_seeds, _ = once((seeds, index))
         chains, info = jax.vmap(functools.partial(step, kernel, own, index))(own_seeds, chains)
         sums = jnp.where(jax.lax.rem(index, own.thin) == 0, 0, row)
         row, draw = _tally(kernel, sums, chains, info, own.thin), jax.lax.div(index, own.thin)
@@ -121,9 +132,9 @@ class _Walker(NamedTuple):
     """A chain in the midst of a transition."""
 
     chain: Chain
-    number: Array  # of that transition
+    number: Array  # the index of that transition in the span
     search: Search
-    row: Array  # of `STATS`
+    row: Array  # the current draw's `STATS`
 
 
 def at_own_pace(
@@ -136,9 +147,10 @@ def at_own_pace(
     source: Callable[..., Noise] = draw_noise,
     axis: str | None = None,
 ) -> tuple[Chain, Array, Array]:
-    """While one chain refines its step, the others go on to their next transitions.
+    """Advance chains that refine, each at its own pace, with the results of `advance`.
 
-    Under a `vmap`, name its `axis`. The batch then stops together, and copies no buffers.
+    While one chain refines its step, the others go on to their next transitions. Under a `vmap`,
+    pass its name as `axis`. The whole batch then stops together, and no buffers are copied.
     """
 
     def walk(metropolis: Metropolis, span: Span, seed: Array, walker: _Walker) -> _Walker:

@@ -26,16 +26,17 @@ from ._job import Job
 
 _CHUNK_SECONDS = 0.5  # between looks at Ctrl-C, the progress bar and the checkpoint
 _UNEVEN_SECONDS = 3.0  # where chains refine, since all wait for the slowest at a chunk's end
-_MAX_CAPACITY = 256  # draws in a buffer, which each of warm-up's short runs must clear too
-# In a buffer. A CPU pays to clear a large one; an accelerator pays to wait for the host.
+_MAX_CAPACITY = 256  # the most draws in a buffer, since even warm-up's short runs must clear it
+# Entries in a buffer. A CPU pays to clear a large one; an accelerator pays to wait for the host.
 _CPU_ENTRIES, _DEVICE_ENTRIES = 2**18, 2**24
-_MIN_THREAD_CHAINS, _MIN_THREAD_ENTRIES = 16, 2**12  # with less of both, vector units would idle
+# A thread needs this many chains or this many entries, or its vector units would idle.
+_MIN_THREAD_CHAINS, _MIN_THREAD_ENTRIES = 16, 2**12
 _MOST_LEGS = 2**31 - 1
-_FEW_CHAINS = 64  # more are not run one at a time, even to save gradients
+_FEW_CHAINS = 64  # more chains than this are not run one at a time, even to save gradients
 
 
 class OutOfGradients(ValueError):
-    """A call catches this, unless it has nothing to return."""
+    """Raised before `max_gradients` is passed. A call that has a result to return catches it."""
 
     def __str__(self) -> str:
         return "The next evaluations would pass max_gradients. Raise it."
@@ -61,7 +62,10 @@ def empty_stats(num_chains: int, num_draws: int, dtype: np.dtype) -> dict[str, n
 
 
 def num_threads(num_chains: int, size: int) -> int:
-    """XLA runs a loop over small blocks on one core, so a CPU runs groups of chains at once."""
+    """The number of threads that run groups of chains at once, which is 1 on an accelerator.
+
+    On a CPU, XLA runs a loop over small blocks on a single core.
+    """
     if jax.default_backend() != "cpu":
         return 1
     groups = max(num_chains // _MIN_THREAD_CHAINS, num_chains * size // _MIN_THREAD_ENTRIES)
@@ -69,7 +73,7 @@ def num_threads(num_chains: int, size: int) -> int:
 
 
 class Runner:
-    """Takes and returns host arrays for all chains, and counts the gradients that it spends."""
+    """Runs kernels and gradients for all chains, on host arrays, and counts the gradients spent."""
 
     def __init__(self, job: Job, progress: Progress, output: Output | None = None) -> None:
         self._output = output
@@ -90,11 +94,15 @@ class Runner:
         self._entries = entries = _CPU_ENTRIES if is_cpu else _DEVICE_ENTRIES
         per_draw = self.batch_size * (size + len(_programs.STATS))
         self.capacity = min(max(entries // per_draw, 8 if per_draw < 2**20 else 1), _MAX_CAPACITY)
-        self.gradient_cost = self.spent = 0.0  # of those, the first is yet to be booked
+        # `spent` counts all gradients, and `gradient_cost` those not yet booked to a phase.
+        self.gradient_cost = self.spent = 0.0
         self._seconds_per_step, self._chunk_seconds = math.inf, _CHUNK_SECONDS
 
     def book(self, since: float) -> float:
-        """Take off what was spent since an earlier `gradient_cost`. The rest went on checks."""
+        """Return the gradients spent since `gradient_cost` was `since`, and take them off it.
+
+        Whatever is never booked in this way is reported as the cost of checks.
+        """
         spent, self.gradient_cost = self.gradient_cost - since, since
         return spent
 
@@ -157,7 +165,11 @@ class Runner:
             raise OutOfGradients
 
         def advance(batch: tuple[Array, Chain]) -> PyTree:
-            """A batch that runs alone may use what is left, since some chains need far more."""
+            """Advance one batch of chains.
+
+            If batches that refine run one at a time, each may use all the gradients that are left,
+            since some chains need far more than others.
+            """
             is_alone = self.num_threads == 1 and metropolis.max_refinements is not None
             most_legs = self._affordable(metropolis, math.fsum(costs)) if is_alone else share
             own = _programs.Span(np.uint32(span.counter), *map(np.int32, (*span[1:3], most_legs)))
@@ -167,7 +179,7 @@ class Runner:
             rows = (emit or fetch_first)(points, count), fetch_first(stats, count)
             after, cost = hosts.fetch(after), self._cost(metropolis, rows[1])
             if most_legs < _MOST_LEGS and np.isnan(after.logdensity).any():
-                has_run_out.set()  # its unfinished transitions are in no row
+                has_run_out.set()  # the stats miss unfinished transitions, so charge every leg
                 cost = most_legs * self.batch_size * float(metropolis.cost())
             costs.append(cost)
             return after, *jax.tree.map(lambda x: x.swapaxes(0, 1), rows)
@@ -179,9 +191,10 @@ class Runner:
         return found
 
     def _affordable(self, metropolis: Metropolis, pending: float | None = None) -> int:
-        """The trajectories that each chain can still follow, or one batch after a `pending` cost.
+        """How many trajectories each chain can still follow within `max_gradients`.
 
-        A correction may read every row.
+        Given a `pending` cost that is not yet in `spent`, the answer is for one batch alone. A
+        correction is assumed to read every row.
         """
         if self._limit == math.inf:
             return _MOST_LEGS
@@ -191,7 +204,7 @@ class Runner:
         return int(min((left - (pending or 0)) / (rows * cost), _MOST_LEGS))
 
     def _cost(self, metropolis: Metropolis, table: np.ndarray) -> float:
-        """Of a batch. A chain that waits for another is evaluated all the same."""
+        """The gradients that a batch evaluated, counting chains that only waited for others."""
         costs = table[..., _programs.STATS.index("gradient_cost")].astype(np.float64)
         if metropolis.max_refinements is None:
             return float(costs.max(1).sum()) * self.batch_size
@@ -225,15 +238,16 @@ class Runner:
     def chunk(
         self, metropolis: Metropolis, chains: Chain, span: _programs.Span, emit: Any = None
     ) -> Block:
-        """As much of the span as fits in the buffer and in about half a second, or a few.
+        """Run as much of the span as fits in the buffer and in about half a second.
 
-        Where the chunks end has no effect on the draws.
+        Where chains refine, a chunk may take a few seconds. Where the chunks end has no effect on
+        the draws.
         """
-        steps = span.thin * (metropolis.num_steps + 1)  # only a unit, in which the pace is measured
+        steps = span.thin * (metropolis.num_steps + 1)  # a rough measure of work, for timing only
         affordable = self._chunk_seconds / (self._seconds_per_step * steps)
         affordable = min(
             affordable, self._affordable(metropolis) / (4 * span.thin)
-        )  # it may refine
+        )  # the factor of 4 leaves room for refinement
         count = int(np.clip(affordable, 1, min(self.capacity, span.num_draws)))
         count = hosts.gather(count, hosts.are_involved(self.mesh))[0]
         start = time.perf_counter()
@@ -250,7 +264,7 @@ class Runner:
         return Block(chains, draws, stats)
 
     def run(self, metropolis: Metropolis, chains: Chain, counter: int, num_draws: int) -> Block:
-        """Exactly `num_draws` transitions, returning the whitened points."""
+        """Make exactly `num_draws` transitions, and return the whitened points as the draws."""
         blocks = []
         while num_draws > 0:
             blocks.append(self.chunk(metropolis, chains, _programs.Span(counter, num_draws, 1)))
@@ -261,7 +275,10 @@ class Runner:
     def gradients(
         self, density: Target, vectors: Array, batch_size: int = 0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The log density and its gradient at each row, in float64. Batches are filled up."""
+        """The log density and its gradient at each row of `vectors`, in float64.
+
+        Batches are filled up with repeated rows, which count as gradients spent.
+        """
         if not len(vectors):
             return np.zeros(0), np.asarray(vectors)
         length, size = vectors.shape

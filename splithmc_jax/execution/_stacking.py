@@ -1,4 +1,4 @@
-"""A loop's many small vectors in a few stacks: XLA compiles a kernel for each array it carries."""
+"""Pack a loop's small vectors into a few stacks: XLA compiles a kernel for each array carried."""
 
 import dataclasses
 from typing import Any
@@ -12,7 +12,10 @@ from .._support.arrays import STATIC, Array, PyTree, pytree
 
 @pytree
 class Stacked:
-    """A tree whose leaves have one leading axis of the same length. Flags are held as integers."""
+    """A tree with its vector leaves stacked by dtype. Booleans are held as integers.
+
+    All leaves must have a leading axis of the same length.
+    """
 
     stacks: dict[str, jax.Array]  # for each dtype, the leaves that have no other axis
     others: list[Array]

@@ -10,14 +10,16 @@ from .._support import hosts
 from .._support.series import MAX_RHAT, Series, in_blocks
 
 _FIRST_LOOK = 64  # draws a chain. With fewer, an ESS is too noisy to stop on.
-_MARGIN = 1.1  # over the length at which the draws should just be enough
-_GROWTH = 1.2, 2.0  # between looks. Few looks cost little, and leave luck few chances.
+_MARGIN = 1.1  # aim this factor beyond the length at which the draws should just be enough
+# The least and most that the length grows between looks. Few looks cost little, and give luck few
+# chances to end a run early.
+_GROWTH = 1.2, 2.0
 _NUM_SUSPECTS = 64
 _BLOCK_ENTRIES = 2**19
 
 
 def _ess_and_rhat(leaves: list[np.ndarray], entries: np.ndarray) -> np.ndarray:
-    """For some entries, in rising order. They are counted through all the leaves."""
+    """The ESS and R-hat of `entries`, which are sorted indices into all the flattened leaves."""
     blocks, first = [], 0
     for leaf in leaves:
         table = leaf.reshape(*leaf.shape[:2], math.prod(leaf.shape[2:]))
@@ -32,7 +34,7 @@ def _ess_and_rhat(leaves: list[np.ndarray], entries: np.ndarray) -> np.ndarray:
 
 
 def _of_columns(table: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """A complex entry is judged by its worse part."""
+    """The ESS and R-hat of these columns. A complex one is judged by its worse part."""
     draws = np.moveaxis(table.take(columns, axis=2), 2, 0)
     found = in_blocks(_figures, draws.real)
     if not np.iscomplexobj(draws):
@@ -42,17 +44,22 @@ def _of_columns(table: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 
 def _figures(series: Series) -> list[np.ndarray]:
-    """More draws do nothing for a constant, or for a NaN. Other checks report those."""
+    """The least ESS and the R-hat of each series, or NaN if it is constant or holds a NaN.
+
+    More draws would not help those, and other checks report them.
+    """
     can_improve = series.range[0] < series.range[1]
     return [np.where(can_improve, x, np.nan) for x in (series.least_ess(), series.rhat())]
 
 
 class Watch:
-    """It looks at the draws at a few lengths, until every parameter has `min_ess` and agrees.
+    """Decides when to stop, by looking at the draws at a few lengths.
+
+    The run is long enough when every parameter has `min_ess` and the chains agree.
 
     Attributes:
         goal: The length for the next look or, if there is none, the last length.
-        ess: The least that the latest look found.
+        ess: The least ESS that the latest look found.
     """
 
     def __init__(self, min_ess: float, num_chains: int, limit: int) -> None:
@@ -63,9 +70,10 @@ class Watch:
         self._fault: tuple[int, float, float] | None = None  # an entry, its ESS and its R-hat
 
     def look(self, leaves: list[np.ndarray], would_pass: Callable[[], bool]) -> None:
-        """Those that were worst last time come first. If they fall short, the rest can wait.
+        """Examine the draws, and raise `goal` if they fall short.
 
-        The final checks judge R-hat in another way, so it also asks whether those `would_pass`.
+        The entries that were worst last time come first. If they still fall short, the rest are
+        skipped. The final checks judge R-hat in another way, so `would_pass` must approve too.
         """
         everything = np.arange(sum(math.prod(leaf.shape[2:]) for leaf in leaves))
         can_wait = len(everything) > len(self._suspects) > 0 and self.goal < self.limit
@@ -76,7 +84,10 @@ class Watch:
             self.goal = min(math.ceil(growth * self.goal), self.limit)
 
     def _examine(self, leaves: list[np.ndarray], entries: np.ndarray) -> float:
-        """How many times the draws the worst entry needs. R-hat − 1 falls as one over them."""
+        """The factor by which the worst of `entries` needs the draws to grow.
+
+        This takes R-hat − 1 to fall as one over the number of draws.
+        """
         ess, rhat = _ess_and_rhat(leaves, entries)
         lack = np.nan_to_num(np.fmax(self.min_ess / ess, (rhat - 1) / (MAX_RHAT - 1)))
         order = np.argsort(-lack, stable=True)
@@ -86,7 +97,7 @@ class Watch:
         return float(lack[worst])
 
     def complaints(self, name: Callable[[int], str]) -> list[str]:
-        """After the last look, what is still lacking."""
+        """A warning if the last look still fell short. `name` gives an entry's name."""
         if self._fault is None:
             return []
         entry, ess, rhat = self._fault

@@ -35,6 +35,6 @@ class _CappedKick(Impulse):
 def rotate_kick_rotate(
     density: Target, kick: Integrable, cap: Scalar | None, baseline: Scalar = 0.0
 ) -> Metropolis:
-    """The preconditioned split on whitened points, yet to be tuned."""
+    """An untuned rotate–kick–rotate kernel on whitened points. A `cap` bounds each kick."""
     flow = sandwich(Rotation(), kick if cap is None else _CappedKick(kick, cap))
     return Metropolis(density, flow, step_size=1.0, num_steps=1, jitter=0.0, baseline=baseline)

@@ -38,10 +38,11 @@ from ._metropolis import Kernel
 class _Differences:
     """The exact log density, less its value at the centre, summed from each row's own difference.
 
-    A plain float32 sum over millions of rows is too coarse for the accept step. This one is not.
+    A plain float32 sum over millions of rows would be too coarse for the accept step.
     """
 
-    model: Posterior  # its rows' offset is the predictor at the centre, and their extra the value
+    # Each row's `offset` is its predictor at the centre, and `extra` its log likelihood there.
+    model: Posterior
     centre: Centre
     prior_at_centre: Array
     grouped: GroupedRows | None = None  # the same rows, in a form that is quicker to sum
@@ -61,12 +62,14 @@ class _Differences:
 
 @pytree
 class CriticalKick(Impulse):
-    model: Posterior  # its rows are the critical ones, best first, and their extra is their line
+    model: Posterior  # holds the critical rows, top score first, with each one's line in `extra`
     centre: Centre
-    gradient: Array  # with `curvature`, all the lines, less the force that the rotation takes
+    # The linear force is gradient − curvature·z: the sum of all rows' lines and of a normal prior's
+    # force, less the force that the rotation accounts for.
+    gradient: Array
     curvature: Array
     cost: Scalar
-    num_blocks: Scalar | None  # None is all of them
+    num_blocks: Scalar | None  # blocks of critical rows to visit; None visits all
     block_size: int = dataclasses.field(metadata=STATIC)
     skew: Skew | None = None  # of the rows that are not critical
 

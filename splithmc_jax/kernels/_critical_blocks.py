@@ -1,4 +1,4 @@
-"""A regression's critical split at every number of critical rows, all in one compiled program."""
+"""A regression's critical split, with one compiled program for any number of critical rows."""
 
 import dataclasses
 import math
@@ -21,16 +21,18 @@ from ._metropolis import Metropolis
 
 _NUM_BLOCKS = 32  # so the share of critical rows is chosen to within 3%
 _MAX_CRITICAL = 2**17  # rows of a shard, which bounds the memory for their sorted copy
-_MAX_STAND_INS = 600  # choosing them takes time as the square of this
-_STAND_IN_BLOCKS = 3  # with more critical rows than these, weighting them gains little
+_MAX_STAND_INS = 600  # the time to choose stand-in rows grows as the square of their number
+_STAND_IN_BLOCKS = 3  # with more critical blocks than this, weighting the rows gains little
 FEW_ROWS = 1000  # below this, a transition's time is all overhead
 
 
 class CriticalBlocks:
-    """The rows are sorted, most critical first, and a kernel visits only the first few blocks.
+    """Builds critical-split kernels that differ in how many blocks of rows are critical.
+
+    The rows are sorted, most critical first, and a kernel visits only the first few blocks.
 
     Args:
-        num_rows: In each shard, not counting padding.
+        num_rows: The number of rows in each shard, not counting padding.
         place: Puts arrays on the devices.
         is_whole: Whether one device holds all the rows. They can then be regrouped on the host.
     """
@@ -49,7 +51,7 @@ class CriticalBlocks:
         capacity = min(model.rows.length, _MAX_CRITICAL)
         self.num_blocks = math.ceil(capacity / math.ceil(capacity / _NUM_BLOCKS))
         self._block_size = size = math.ceil(capacity / self.num_blocks)
-        # On an accelerator a turn of the loop costs more than its rows, so it takes several blocks.
+        # On an accelerator an iteration costs more than its rows do, so each takes several blocks.
         self._at_once = 1 if jax.default_backend() == "cpu" else _STAND_IN_BLOCKS
 
         fit = linearize(model, centre)
@@ -58,7 +60,7 @@ class CriticalBlocks:
         count = min(_STAND_IN_BLOCKS, _MAX_STAND_INS // size) * size
         if is_whole and count and num_rows >= FEW_ROWS and fit.lines.hermite_terms is not None:
             fit = self._choose_stand_ins(model, centre, fit, count)
-        self.scores = fit.lines.score  # the kernel takes rows in their order, highest first
+        self.scores = fit.lines.score  # the kernel takes the highest-scoring rows first
         options = {"num_critical": capacity, "force_dtype": force_dtype}
         split = critical_split(model, centre, fit, block_size=self._at_once * size, **options)
         if is_whole and GroupedRows.suit(model):
@@ -70,7 +72,10 @@ class CriticalBlocks:
     def _choose_stand_ins(
         self, model: Posterior, centre: Centre, fit: Linearized, count: int
     ) -> Linearized:
-        """Also find the rows' shared skew. In the result, the stand-ins score highest."""
+        """Choose `count` stand-in rows and find the skew that the rows share.
+
+        Returns `fit` with the stand-ins' scores raised above all others.
+        """
         rows, score, terms = fetch((model.rows, fit.lines.score, fit.lines.hermite_terms))
         terms, units = terms * rows.weights[:, None], rows.design @ centre.root
         units /= np.maximum(np.linalg.norm(units, axis=1, keepdims=True), 1e-30)
@@ -84,7 +89,7 @@ class CriticalBlocks:
         return fit._replace(lines=fit.lines._replace(score=score))
 
     def visited(self, num_blocks: int) -> int:
-        """The blocks that a kernel visits if it is asked for this many."""
+        """The number of blocks that a kernel visits when it is asked for `num_blocks`."""
         return min(math.ceil(num_blocks / self._at_once) * self._at_once, self.num_blocks)
 
     def fraction(self, num_blocks: int) -> float:

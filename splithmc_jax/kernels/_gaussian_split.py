@@ -25,9 +25,9 @@ class _Remainder:
 def split_whitened(
     density: Target, *, cap: Scalar | None, guide: Target | None = None
 ) -> Metropolis:
-    """The split of a density that is roughly a standard normal, yet to be tuned.
+    """An untuned Gaussian split for a density that is roughly a standard normal.
 
-    The kicks follow the `guide`, if there is one, and the accept step the density.
+    The kicks follow the `guide`, if there is one, and the accept step uses `density`.
     """
     guide = density if guide is None else guide
     kick = Kick(_Remainder(guide, Rotation()), gradient_cost(guide))
@@ -41,7 +41,7 @@ class _Level:
 
 
 def rotate_only(density: Target) -> Metropolis:
-    """The same with no force but the Gaussian's, so that a transition costs one value."""
+    """An untuned Gaussian split with no kicks, so that a transition costs one density value."""
     return rotate_kick_rotate(density, Kick(_Level(), 0.0), None)
 
 
@@ -79,7 +79,7 @@ def gaussian_split_hmc(
     density, rotation = Whitened(as_pytree(target), frame), Rotation(frequency)
     kick = Kick(_Remainder(density, rotation), gradient_cost(target))
     tuning = (step_size, num_steps, jitter)
-    if scheme == "krk":  # the last kick brings the value with it
+    if scheme == "krk":  # the last kick also gives the log density, so none is evaluated apart
         return Metropolis(None, sandwich(kick, rotation), *tuning, frame=frame).as_kernel(
             max_refinements
         )

@@ -53,7 +53,7 @@ class Chain(NamedTuple):
     """A chain in the coordinates where its dynamics run."""
 
     point: PyTree
-    logdensity: Array  # above the kernel's baseline, so that float32 can resolve its changes
+    logdensity: Array  # less the kernel's `baseline`, so that float32 can resolve its changes
     forces: PyTree
 
 
@@ -82,7 +82,7 @@ def accept(energy_error: Array, threshold: Array) -> tuple[Array, Array, Array]:
 
 @pytree
 class Metropolis:
-    """Everything that defines a kernel. It is exact for `density` whatever the flow.
+    """A Metropolis kernel that proposes by following `flow`. Any flow is exact for `density`.
 
     A `correction` stands for a part of the log density that is never evaluated whole. Given the
     noise and both ends of a move, it returns its term of the log acceptance ratio, and the share of
@@ -95,10 +95,11 @@ class Metropolis:
     num_steps: Scalar
     jitter: Scalar
     inverse_mass: Factor | None = None
-    frame: Gaussian | Warped | None = None  # it whitens points; with None they are positions
+    frame: Gaussian | Warped | None = None  # whitens positions into points; None keeps them as is
     baseline: Scalar = 0.0
     correction: Callable[[Noise, Array, Array], tuple[Array, Array]] | None = None
-    max_refinements: Scalar | None = None  # None compiles no search, and a correction needs that
+    # None compiles no refinement search. It must be None if there is a `correction`.
+    max_refinements: Scalar | None = None
 
     def as_kernel(self, max_refinements: Scalar = 0) -> Kernel:
         levels = checks.count("max_refinements", max_refinements, minimum=0)
@@ -126,7 +127,7 @@ class Metropolis:
         return Chain(point, evaluate(self.density, point), forces)
 
     def cost(self) -> Scalar:
-        """Gradients for one trajectory, apart from the correction's."""
+        """The cost of one trajectory in gradients, not counting the correction."""
         value = 0.0 if self.density is None else VALUE_COST * gradient_cost(self.density)
         return self.num_steps * self.flow.costs()[1] + value
 
@@ -139,7 +140,7 @@ class Metropolis:
         return self.decide(noise, start, search.proposal)
 
     def _dual(self, noise: Noise) -> Factor:
-        """It colors a momentum into a standard normal."""
+        """The factor whose `color` maps a momentum to a standard normal vector."""
         root = factors.Diagonal(1.0) if self.inverse_mass is None else self.inverse_mass
         return factors.fitted(root, noise.normal).transpose()
 
@@ -186,7 +187,10 @@ class Metropolis:
 
 
 def freeze_kernel(kernel: Any, position: PyTree, key: Array) -> Kernel:
-    """Any kernel as it stands now. Of one of ours, only the user's functions need tracing."""
+    """A snapshot of any kernel, fit for compiled code.
+
+    In this library's kernels only the user's functions are traced. Others are traced whole.
+    """
     if [getattr(part, "func", None) for part in (kernel.init, kernel.step)] == [_init, _step]:
         first, second = kernel.init.args[0], kernel.step.args[0]
         if second.frame is not None:

@@ -1,4 +1,4 @@
-"""Let a transition find its own step: follow one trajectory ever more finely until that will do.
+"""Refinement: follow one trajectory with ever smaller steps, until its energy error is small.
 
 The level at which the search stops depends on where it starts. So the search is made again from
 the end, backwards, and the move is valid only if it stops at the same level there.
@@ -16,9 +16,9 @@ import jax.numpy as jnp
 from .._support.arrays import Array, PyTree, Scalar, once, ravel, select, total
 
 MAX_REFINEMENTS = 8  # the last level then takes 6,561 times the steps of the first
-FINER = 3  # times the steps, at each level
-_TOLERANCE = 3.0  # an energy error that will do
-_SAME_END = 0.1  # of the distance travelled
+FINER = 3  # each level takes this many times the steps of the one before
+_TOLERANCE = 3.0  # the search stops at an energy error smaller than this in size
+_SAME_END = 0.1  # two ends coincide if they are within this share of the distance travelled
 
 
 class End(NamedTuple):
@@ -40,16 +40,16 @@ class End(NamedTuple):
 
 class Proposal(NamedTuple):
     end: End
-    parts: Any = 1  # into which each step was divided: 3ᵏ at level k
+    parts: Any = 1  # the number of parts into which each step was divided: 3ᵏ at level k
     is_reversible: Any = True
-    num_legs: Any = 1  # at all levels, and in both directions
+    num_legs: Any = 1  # legs followed, over all levels and both directions
 
 
 class Search(NamedTuple):
-    proposal: Proposal  # it ends at the start, until a level is chosen
-    head: End  # of the trajectory that is under way
+    proposal: Proposal  # until a level is chosen, its `end` holds the transition's start
+    head: End  # the point that the current trajectory has reached
     parts: Array
-    num_legs: Array  # of that trajectory, so far
+    num_legs: Array  # legs of the current trajectory so far
     is_back: Array
     beyond: Array  # where the last level ended, if that was outside the support; else NaN
     is_done: Array
@@ -72,13 +72,16 @@ def _will_do(start: End, end: End, beyond: Array) -> tuple[Array, Array]:
 
 
 def _settled(*flags: Array) -> list[Any]:
-    """The same flags, worked out once and in one kernel."""
+    """`flags` unchanged, but packed into one integer so that XLA computes them once, together."""
     bits = once(sum(flag.astype(jnp.int32) << place for place, flag in enumerate(flags)))
     return [bits & (1 << place) != 0 for place in range(len(flags))]
 
 
 def extend(follow: Callable[[End, Array], End], search: Search, max_refinements: Scalar) -> Search:
-    """One more leg. `follow(head, parts)` makes it, with steps that many times shorter."""
+    """Advance the search by one leg.
+
+    `follow(head, parts)` integrates that leg, with steps that are `parts` times shorter.
+    """
     proposal, parts, is_back = search.proposal, search.parts, search.is_back
     head = follow(search.head, parts)
     proposal = proposal._replace(num_legs=proposal.num_legs + 1)
@@ -86,7 +89,7 @@ def extend(follow: Callable[[End, Array], End], search: Search, max_refinements:
 
     origin = select(is_back, proposal.end.reversed(), proposal.end)
     will_do, beyond = _will_do(origin, head, search.beyond)
-    is_lost = ~jnp.isfinite(head.error(origin))  # it is rejected whatever the way back
+    is_lost = ~jnp.isfinite(head.error(origin))  # sure to be rejected, so no need to go back
     is_chosen = ~is_back & (will_do | (parts >= FINER**max_refinements))
     has_ended = (under_way.num_legs == parts) | jnp.isnan(head.kinetic)
     will_do, is_lost, is_chosen, has_ended = _settled(will_do, is_lost, is_chosen, has_ended)

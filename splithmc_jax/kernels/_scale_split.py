@@ -30,7 +30,7 @@ def scale_split_hmc(
     Args:
         approximation: The `tuning.approximation` of `warmup` or `sample`, or a plain `Gaussian`.
 
-    The rest is as in `hmc`. A trajectory of length about 1.75 suits it.
+    The rest is as in `hmc`. A trajectory length of about 1.75 works well.
 
     >>> funnel = lambda x: -(x[0] ** 2 + x[1] ** 2 * jnp.exp(-2 * x[0])) / 2 - x[0]
     >>> tuning = shmc.warmup(0, funnel, jnp.zeros(2)).tuning

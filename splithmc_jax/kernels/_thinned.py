@@ -28,9 +28,12 @@ NO_BOUND = "only logistic, Poisson and multinomial rows have a known bound on th
 
 @pytree
 class _Surrogate:
-    """The prior, every row's quadratic and the critical rows' remainders, from 0 at the centre."""
+    """The prior, every row's quadratic and the critical rows' remainders, summed.
 
-    model: Posterior  # its rows are the critical ones
+    The value at the centre is subtracted, so this log density is 0 there.
+    """
+
+    model: Posterior  # holds only the critical rows
     centre: Centre
     remainders: Remainders
     gradient: Array
@@ -55,7 +58,7 @@ class _Surrogate:
 def _divide(
     rows: Rows, bound: Array, reach: Array, ranking: Ranking, *, num_critical: int
 ) -> tuple[Rows, Tickets, Array]:
-    """The critical rows, tickets for the others, and the longest reach among those."""
+    """The critical rows, the other rows' `Tickets`, and the longest reach among those others."""
 
     def divide(rows: Rows) -> tuple[Rows, Tickets]:
         (bound, reach, order), rows = rows.extra, rows._replace(extra=None)
@@ -113,7 +116,11 @@ class ThinnedRows(NamedTuple):
         return ThinnedRows(surrogate, thinning, baseline, self.plan)
 
     def kernel(self, cap: Scalar | None, num_stand_ins: int = 0) -> Metropolis:
-        """Stand-ins are thinned rows that join the kicks, weighted up. They change only a force."""
+        """An untuned thinned-split kernel.
+
+        `num_stand_ins` thinned rows from each shard join the kicks, weighted up to stand for the
+        rest. They change only the force, so the chain stays exact.
+        """
         guide = self.surrogate
         if num_stand_ins:
             rows = _with_stand_ins(guide.model.rows, self.thinning, count=num_stand_ins)

@@ -12,7 +12,7 @@ from ..targets._names import Names
 from ._complex import parts_of
 
 _LEAD = ("chain", "draw")
-# A tree and its file read a name as a path, and the file ends it at a null.
+# A `DataTree` and its netCDF file read a name as a path, and the file ends a name at a null.
 _ILLEGAL = re.compile(r"[/\0]|\A\.{0,2}\Z")
 
 
@@ -23,10 +23,11 @@ def to_arviz(
     excluded: dict[str, np.ndarray],
     stat_names: Names | None = None,
 ) -> Any:
-    """`groups` holds arrays with leading axes (chain, draw), and `observed` those without.
+    """Build ArviZ's container from named arrays.
 
-    `excluded` marks the rows to leave out of each log likelihood. Beside predictive draws they
-    go from those and from the observed data too, so that ArviZ can pair all three.
+    `groups` holds arrays with leading axes (chain, draw), and `observed` those without. `excluded`
+    marks the rows to leave out of each log likelihood. If there are predictive draws, those rows
+    are dropped from them and from the observed data too, so that ArviZ can pair all three.
     """
     arviz = require("arviz", "arviz", "to_arviz")
     xarray = require("xarray", "arviz", "to_arviz")
@@ -49,7 +50,7 @@ def to_arviz(
 
 
 def _legal_names(names: Iterable[Any], taken: Collection[str]) -> dict[Any, str]:
-    """A name that ArviZ can hold for each. Those that are legal as they stand choose first."""
+    """Map each name to a distinct one that ArviZ can hold. Names already legal have priority."""
     mended = {name: _ILLEGAL.sub("_", str(name)) for name in names}
     order = sorted(mended, key=lambda name: mended[name] != name)
     return dict(zip(order, distinct([mended[name] for name in order], taken), strict=True))
@@ -62,7 +63,7 @@ def _dataset(
     names: Names,
     legal: dict[Any, str],
 ) -> Any:
-    """One group. No two axes share a name by accident, and none has a variable's."""
+    """One group as a `Dataset`. No axis shares a name by accident with an axis or a variable."""
     shapes = {name: np.shape(values)[len(lead) :] for name, values in arrays.items()}
     fitting = names.fitting(_with_event_axes(shapes, names))
     taken = [*_LEAD, *(legal[name] for name in arrays)]
@@ -83,7 +84,7 @@ def _dataset(
 
 
 def _without_complex(dataset: Any) -> Any:
-    """ArviZ's statistics refuse complex numbers, and so does netCDF."""
+    """Split complex variables into two real ones, since ArviZ and netCDF refuse them."""
     for name, values in dataset.data_vars.items():
         if np.iscomplexobj(values):
             dataset = dataset.drop_vars(name).assign(parts_of(name, values, dataset.variables))
@@ -91,13 +92,19 @@ def _without_complex(dataset: Any) -> Any:
 
 
 def _like(observed: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-    """ArviZ tells counts from measurements by their dtype."""
+    """`observed` as integers, if it is whole and `predicted` has an integer dtype.
+
+    ArviZ tells counts from measurements by their dtype.
+    """
     is_whole = predicted.dtype.kind in "iu" and np.array_equal(observed, np.floor(observed))
     return observed.astype(np.int64) if is_whole else observed
 
 
 def _without_rows(dataset: Any, name: str, mask: np.ndarray) -> Any:
-    """A masked row is no observation, and `loo` fails on its constant log likelihood."""
+    """`dataset` with the masked rows of the variable `name` dropped.
+
+    A masked row is not an observation, and `loo` fails on its constant log likelihood.
+    """
     values, (axis,) = dataset[name], distinct([f"{name}_row"], dataset.variables)
     lead = 2 * ("draw" in values.dims)
     if values.shape[lead : lead + mask.ndim] != mask.shape:  # one value is observed in every row
@@ -117,7 +124,11 @@ def _without_rows(dataset: Any, name: str, mask: np.ndarray) -> Any:
 
 
 def _with_event_axes(shapes: dict[str, tuple[int, ...]], names: Names) -> dict[str, Any]:
-    """A multivariate outcome's log likelihood lacks its last axes, and keeps the others' names."""
+    """`shapes`, each extended by the named trailing axes that it lacks.
+
+    A multivariate outcome's log likelihood lacks the outcome's last axes, but should keep the names
+    of the others.
+    """
     padded = {}
     for name, shape in shapes.items():
         lacking = names.dims.get(name, [])[len(shape) :]

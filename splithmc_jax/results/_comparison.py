@@ -29,7 +29,7 @@ _FORMATS = {
     "seconds": ".3g",
     "compile_seconds": ".2f",
 }
-_FALSE_ALARMS = 1e-4  # in a whole comparison
+_FALSE_ALARMS = 1e-4  # the chance of a false warning in a whole comparison
 
 
 class Comparison(Mapping[str, np.ndarray]):
@@ -73,7 +73,7 @@ class Comparison(Mapping[str, np.ndarray]):
 
 
 def _moments(draws: PyTree) -> np.ndarray:
-    """For each parameter's mean and then its sd: the estimate, its error, and the ESS."""
+    """Rows of estimates, standard errors and ESS, with columns for all means and then all sds."""
 
     def figures(series: Series) -> list[np.ndarray]:
         means, sds, ess = series.draws.mean((1, 2)), series.draws.std((1, 2)), series.least_ess()
@@ -85,7 +85,11 @@ def _moments(draws: PyTree) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def _disagreements(runs: dict[str, chains.Chains]) -> list[str]:
-    """By Student's t, since the errors of a kernel that mixes slowly are themselves rough."""
+    """A warning for each pair of kernels that disagree on a mean or an sd.
+
+    The test uses Student's t, since the standard errors of a kernel that mixes slowly are
+    themselves rough.
+    """
     from scipy.special import stdtr
 
     moments, found = {name: _moments(run.draws) for name, run in runs.items()}, []

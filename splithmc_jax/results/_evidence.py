@@ -18,9 +18,9 @@ from ..targets._coordinates import Coordinates
 from ..targets._freezing import freeze
 from ..targets._problem import Problem
 
-_SHARE = 0.25  # of the fit's gradients, which the values of the density may cost
+_SHARE = 0.25  # the estimate may cost this share of the gradients that the fit spent
 _FEWEST, _MOST, _MOST_ENTRIES = 64, 8192, 2**23  # points on each side of the bridge
-_BLOCK, _BATCH = 256, 16  # points in one call, and at a time
+_BLOCK, _BATCH = 256, 16  # points in one compiled call, and evaluated at once within it
 _PIECES = 8  # into which the draws are cut, to find their ESS
 _LEAST_SHARED = 25  # points' worth of overlap. With less, the standard error is itself unreliable.
 _OTHER_TARGET = (
@@ -38,7 +38,7 @@ class LogEvidence(NamedTuple):
 
     Attributes:
         estimate: The logarithm of the integral of the target's density.
-        standard_error: Of that estimate, from the draws' own noise and from rounding.
+        standard_error: The estimate's error, from the draws' own noise and from rounding.
     """
 
     estimate: float
@@ -66,9 +66,10 @@ def _log_proposal(points: Array, log_jacobian: Any, map: Composition) -> np.ndar
 
 
 def bridge(at_draws: np.ndarray, at_proposals: np.ndarray) -> tuple[float, float, float]:
-    """From log(density/proposal) on both sides: the estimate, its error, and the overlap.
+    """The bridge estimate, its standard error, and the overlap of the draws and the proposal.
 
-    The draws come chain by chain. The overlap is 1 for a perfect proposal.
+    Both arguments hold log(density/proposal). The draws come chain by chain. The overlap is 1 for a
+    perfect proposal.
     """
     from scipy.optimize import brentq
     from scipy.special import expit
@@ -92,7 +93,10 @@ def bridge(at_draws: np.ndarray, at_proposals: np.ndarray) -> tuple[float, float
 
 
 def _count(gradients: float, size: int, available: int) -> int:
-    """Both sides take this many values, at half a gradient each. They fill whole blocks."""
+    """The number of points on each side of the bridge, in whole blocks if there is more than one.
+
+    Each point takes one value of the density, which costs half a gradient.
+    """
     count = min(int(np.clip(_SHARE * gradients, _FEWEST, _MOST)), _MOST_ENTRIES // size, available)
     return count - count % _BLOCK if count > _BLOCK else max(count, min(_FEWEST, available))
 
@@ -108,7 +112,10 @@ def _check_same_target(now: np.ndarray, lp: np.ndarray, epsilon: float) -> None:
 def log_evidence(
     problem: Problem, draws: PyTree, lp: np.ndarray, tuning: Tuning, gradients: float, key: Any
 ) -> LogEvidence:
-    """`gradients` is what the fit cost. The draws that are used are evenly spaced."""
+    """Estimate the log evidence from evenly spaced draws, and as many points from the fit's map.
+
+    `gradients` is what the fit cost, and sets how many points are used.
+    """
     rng, map = np.random.default_rng(checks.key_words(key)), flattened(tuning.approximation)
     example = jax.device_get(tuning.gaussian.mean)
     layout = Layout.of(example)

@@ -1,4 +1,4 @@
-"""The figures of a summary. Ranking the draws is slow, so each row waits until it is asked for."""
+"""The figures of a summary. Ranking the draws is slow, so each row is computed on demand."""
 
 import itertools
 import math
@@ -37,7 +37,11 @@ def figures_of(draws: np.ndarray, prob: float) -> np.ndarray:
 
 
 def is_parameter(table: np.ndarray, is_correlation: bool) -> np.ndarray:
-    """Of a correlation matrix, only the entries above the diagonal that the model leaves free."""
+    """Which of a leaf's entries get a row in the summary.
+
+    All do, except in a correlation matrix: there, only those above the diagonal that the model
+    leaves free.
+    """
     if not is_correlation:
         return np.ones(table.shape[2], bool)
     size = math.isqrt(table.shape[2])
@@ -45,10 +49,10 @@ def is_parameter(table: np.ndarray, is_correlation: bool) -> np.ndarray:
 
 
 class Figures:
-    """A row for each parameter.
+    """The summary's figures, with a row for each parameter that is computed on first use.
 
     Attributes:
-        names: Such as `coef[age]`.
+        names: Each row's parameter, such as `coef[age]`.
         variables: For each row, the leaf of the draws that it is from, such as `coef`.
     """
 
@@ -85,7 +89,7 @@ class Figures:
         self._values[:, rows], self._is_known[rows] = values, True
 
     def worst(self, rows: np.ndarray, count: int, num_suspects: int) -> np.ndarray:
-        """Those of `rows` with the highest R-hat and the least ESS, taken in turn.
+        """The `count` worst of `rows`, taken in turn by highest R-hat and by least ESS.
 
         The quick figures behind the warnings pick the suspects, and the exact ones rank them.
         """
@@ -100,6 +104,6 @@ class Figures:
 
 
 def _in_turn(rhat: np.ndarray, ess: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """An order with the worst first. A parameter that is not finite is the worst of all."""
+    """Indices with the worst first, by R-hat and ESS in turn. A mean that is not finite leads."""
     ranks = np.minimum(2 * np.argsort(np.argsort(-rhat)), 2 * np.argsort(np.argsort(ess)) + 1)
     return np.argsort(np.where(np.isfinite(mean), ranks, -1), stable=True)

@@ -31,7 +31,11 @@ _REPARAMETERISE = "reparameterise, or use NUTS"
 
 
 class Screen(NamedTuple):
-    """For each parameter, the worse of the figures for it and for its distance from the mean."""
+    """Quick diagnostics for each parameter.
+
+    `rhat`, `contrast` and `ess` are each the worse of the figures for the parameter and for its
+    distance from the mean.
+    """
 
     rhat: np.ndarray
     contrast: np.ndarray  # the F ratio of the variance between half chains to that within them
@@ -98,7 +102,10 @@ def _screen_columns(draws: np.ndarray) -> Screen:
 
 @np.errstate(all="ignore")
 def _screen_robustly(draws: np.ndarray) -> Screen:
-    """A few huge values can make moments disagree. Their ranks then have the last word."""
+    """Screen the columns, and redo on ranks those that look poor and have heavy tails.
+
+    A few huge values can make the moments of sound chains disagree.
+    """
     figures = _screen_columns(draws)
     is_poor = (figures.rhat > MAX_RHAT) | (figures.ess < MIN_ESS)
     if len(columns := np.flatnonzero(is_poor & (figures.kurtosis > _MAX_KURTOSIS))):
@@ -132,7 +139,7 @@ def chains_agree(draws: PyTree, lp: np.ndarray) -> bool:
 
 
 class _Inspection:
-    """Each check returns a warning, or None."""
+    """The checks on one run's draws. Each returns the text of a warning, or None."""
 
     def __init__(self, draws: PyTree, stats: dict[str, np.ndarray], names: Names) -> None:
         (self.draws, self.names), self.stats = real_parts(draws, names), stats
@@ -202,7 +209,11 @@ class _Inspection:
         )
 
     def _heavy_scales(self, scales: tuple[str, ...], is_raw: bool) -> np.ndarray:
-        """Their places. Unless the draws are raw, a positive one was sampled as its logarithm."""
+        """The indices, among all entries, of those `scales` that have heavy tails of their own.
+
+        Unless the draws are raw, a scale that is always positive is taken to have been sampled as
+        its logarithm, and is left out.
+        """
         places = np.flatnonzero(np.isin(self.names.entries(self.draws), scales))
         tables = [x.reshape(self.stats["lp"].size, -1) for x in jax.tree.leaves(self.draws)]
         columns = [column for table in tables for column in table.T]
@@ -212,7 +223,11 @@ class _Inspection:
         return places[[x for x in heavy_tailed(g.T) if not is_positive[x]]]
 
     def tails(self, scales: tuple[str, ...], is_raw: bool = True) -> str | None:
-        """A funnel's effects have heavy tails, which a map follows. Then only its scales count."""
+        """Warn of a parameter with heavy tails.
+
+        If there are `scales`, only they count: a funnel's effects have heavy tails too, but the map
+        follows those.
+        """
         kurtosis = np.nan_to_num(self.figures.kurtosis, posinf=0)
         if scales and kurtosis.max() > _MAX_KURTOSIS:
             kurtosis = kurtosis * np.isin(
@@ -230,7 +245,7 @@ class _Inspection:
 def doubts_of_tails(
     draws: PyTree, stats: dict[str, np.ndarray], names: Names, is_raw: bool
 ) -> list[str]:
-    """Those of `diagnose`'s warnings that R-hat, the ESS and divergences do not give."""
+    """`diagnose`'s warnings about sticking and heavy tails, which R-hat and the ESS can miss."""
     inspect = _Inspection(draws, stats, names)
     is_suspect = is_raw and any(map(_may_be_heavy, jax.tree.leaves(inspect.draws)))
     return [*filter(None, [inspect.sticking(), inspect.tails(()) if is_suspect else None])]
@@ -243,7 +258,10 @@ def doubt_of_ess(draws: PyTree, stats: dict[str, np.ndarray], names: Names) -> s
 
 @np.errstate(all="ignore")
 def _may_be_heavy(leaf: np.ndarray) -> bool:
-    """For small draws this is far quicker than `screen`, whose kurtosis is nearly the same."""
+    """Whether any entry may have heavy tails, by a kurtosis that is nearly that of `screen`.
+
+    For small arrays this is far quicker than `screen`.
+    """
     columns = np.ascontiguousarray(leaf.reshape(math.prod(leaf.shape[:2]), -1).T, float)
     squares = (columns - columns.mean(1, keepdims=True)) ** 2
     return bool(
@@ -259,7 +277,7 @@ def diagnose(
     scales: tuple[str, ...] = (),
     has_min_ess: bool = False,
 ) -> list[str]:
-    """What to warn about. `is_raw` says that the draws are on the scale that was sampled."""
+    """The warnings about a run. `is_raw` says that the draws are on the scale that was sampled."""
     if (length := stats["lp"].shape[1]) < 4:
         return [f"{length} draws a chain are too few to check R-hat or ESS. Raise num_draws."]
     inspect = _Inspection(draws, stats, names)

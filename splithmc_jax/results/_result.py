@@ -70,18 +70,18 @@ class Result:
     _names: Names
     _superchains: np.ndarray | None
     _observed: dict[str, np.ndarray]
-    _problem: Problem | str = "set"  # or else the key in `_CAUSES` of why it has none
+    _problem: Problem | str = "set"  # the problem, or the key in `_CAUSES` for why there is none
 
     def __post_init__(self) -> None:
         record_origin(self.draws, self._names.labels, self._names.groups)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """The first release's pickles have no `_observed`, and none before `_CAUSES` has a key."""
+        """Restore a pickle. An older one may lack `_observed`, or a cause in `_problem`."""
         vars(self).update({"_observed": {}} | state, _problem=state.get("_problem") or "pickle")
         self.__post_init__()
 
     def __getstate__(self) -> dict[str, Any]:
-        """A target may hold a lambda or a large data set, so a pickle leaves it out."""
+        """The state to pickle, without the target, which may hold a lambda or a large data set."""
         return vars(self) | ({} if isinstance(self._problem, str) else {"_problem": "pickle"})
 
     def __repr__(self) -> str:
@@ -117,7 +117,7 @@ class Result:
     def to_arviz(
         self, *, log_likelihood: bool = False, posterior_predictive: bool = False, key: Any = 0
     ) -> Any:
-        """An `InferenceData` under ArviZ 0.23, or a `DataTree` under ArviZ 1.
+        """The result as an `InferenceData` under ArviZ 0.23, or a `DataTree` under ArviZ 1.
 
         It holds `observed_data` if the target knows them. A label is given as its index in the
         model's `classes`. The two options need a regression or an imported model, and leave out
@@ -155,14 +155,14 @@ class Result:
 
         For a plain function it is the logarithm of the integral of its density, so keep every
         constant of the prior and the likelihood. A model's constants are all counted, but for
-        those of your own `log_prior` or `row_log_likelihood`. It takes values of the density alone.
+        those of your own `log_prior` or `row_log_likelihood`. No gradients are evaluated.
 
         Args:
             target: The target that was sampled, if this result was loaded, pickled or copied.
             key: The seed of the points that are drawn from the map.
 
         Returns:
-            Its `estimate` and `standard_error`.
+            A `LogEvidence`, with the `estimate` and its `standard_error`.
 
         >>> result = shmc.sample(0, lambda x: -(x**2) / 2, 0.0)  # the integral is √(2π)
         >>> print(f"{result.log_evidence().estimate:.2f}")

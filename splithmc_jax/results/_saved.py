@@ -24,7 +24,7 @@ FORMAT = Format(
 
 
 def destination(path: str | os.PathLike[str], kind: Format) -> Path:
-    """A place to save to. It may hold an earlier file of this kind, but nothing else."""
+    """Resolve `path` and create its folder. Refuse to overwrite a file that is not of this kind."""
     path = Path(path).expanduser().resolve()
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Name a file, such as {path / 'fit.npz'}.")
@@ -38,7 +38,7 @@ def destination(path: str | os.PathLike[str], kind: Format) -> Path:
 
 @contextlib.contextmanager
 def understood(kind: Format, path: Path) -> Iterator[None]:
-    """Around code that reads a header."""
+    """Report errors from code that reads a file's header as damage to that file."""
     try:
         yield
     except KeyError as error:
@@ -48,7 +48,7 @@ def understood(kind: Format, path: Path) -> Iterator[None]:
 
 
 def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
-    """`fields` are those of a `Result`."""
+    """Save the `fields` of a `Result` to one file."""
     path = destination(path, FORMAT)
     leaves, superchains = jax.tree.leaves(fields["draws"]), fields["_superchains"]
     arrays: dict[str, Any] = {f"draws.{index}": leaf for index, leaf in enumerate(leaves)}
@@ -81,7 +81,7 @@ def _check_shapes(path: Path, arrays: dict[str, np.ndarray], superchains: Any) -
 
 
 def read(path: Path) -> dict[str, Any]:
-    """The fields that `write` took."""
+    """Read a `Result`'s fields back from a file that `write` made."""
     if not FORMAT.matches(path):
         raise ValueError(f"{path} is not a file from Result.save, or it is damaged or cut short.")
     header, arrays = FORMAT.read(path)

@@ -117,7 +117,10 @@ def aligned(rows: list[list[str]]) -> list[str]:
 
 
 def _main_rows(variables: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The variables share the room equally, so a small one is whole and a large one is cut."""
+    """Choose which of `rows` to print.
+
+    The variables share the room equally, so a small one is shown whole and a large one is cut.
+    """
     taken: collections.Counter[str] = collections.Counter()
     places = []
     for variable in variables[rows].tolist():

@@ -23,7 +23,7 @@ class Basis:
 
     columns: Dense | Diagonal
     prior_scale: Array  # (columns,)
-    means: Array | None = None  # of X's columns, if the design and the prior are centred on them
+    means: Array | None = None  # the means of X's columns, if design and prior are centred on them
     num_classes: int = dataclasses.field(default=1, metadata=STATIC)
 
     def color(self, working: Array) -> Array:
@@ -37,7 +37,10 @@ class Basis:
         return self._move_intercept(flat, 1)
 
     def for_prior(self) -> "Basis":
-        """The map straight to what the prior sees, in which no large terms cancel."""
+        """This basis without the intercept's shift, so `color` gives what the prior sees.
+
+        Going there directly avoids the cancellation of large terms.
+        """
         return dataclasses.replace(self, means=None)
 
     def _move_intercept(self, flat: Array, sign: int) -> Array:
@@ -68,7 +71,10 @@ class Basis:
 
     @property
     def lengths(self) -> Array | float:
-        """How far each parameter moves the rows while the others are held still."""
+        """How far a unit change of each parameter alone moves the working coordinates.
+
+        A diagonal basis gives 1.
+        """
         if isinstance(self.columns, Diagonal):
             return 1.0
         return np.linalg.norm(self.columns.inverse, axis=0).repeat(self.num_classes)

@@ -22,17 +22,17 @@ def _log_factorial(counts: np.ndarray) -> np.ndarray:
 class Family:
     """A likelihood for each row, given its linear predictor. Derivatives come from autodiff."""
 
-    serves_numpy = False  # its `log_likelihood` and its own `slope` do, with any leading axes
+    serves_numpy = False  # whether `log_likelihood` and `slope` run in NumPy, with any leading axes
 
     def log_likelihood(self, predictor: Array, y: PyTree) -> Array:
-        """One value for each row, less `constant`."""
+        """Each row's log likelihood, less `constant` and `normaliser`."""
         raise NotImplementedError
 
     def constant(self, y: PyTree) -> Any:
         return 0.0
 
     def normaliser(self) -> Any:
-        """The part of the constant that is the same for all rows."""
+        """The constant term of the log likelihood that is the same for all rows."""
         return 0.0
 
     def mean(self, predictor: Array) -> Array:
@@ -56,7 +56,7 @@ class Family:
         return jax.vmap(along)(jnp.eye(len(stacked), dtype=predictor.dtype))
 
     def urgency(self, predictor: Array, y: PyTree, weights: Array) -> Array:
-        """Rows that score highest here are the fast ones of a data split."""
+        """A score for each row. A data split gives its small steps to the highest-scoring rows."""
         return weights * jnp.abs(jnp.trace(self.curvature(predictor, y)))
 
 
@@ -84,7 +84,7 @@ class Bernoulli(Family):
 
 @pytree
 class Binomial(Bernoulli):
-    """Its y is the pair (successes, trials)."""
+    """Binomial rows with a logit link, where y is the pair (successes, trials)."""
 
     def log_likelihood(self, predictor: Array, y: PyTree) -> Array:
         successes, trials = y
@@ -103,9 +103,10 @@ class Binomial(Bernoulli):
 
 @pytree
 class Poisson(Family):
-    """Its likelihood takes the predictor less log max(y, 1), which the rows' offset subtracts.
+    """Poisson rows with a log link.
 
-    That keeps each term near zero, where float32 resolves it however large the counts are.
+    The likelihood takes the predictor less log max(y, 1), which the rows' offset subtracts. That
+    keeps each term near zero, where float32 resolves it however large the counts are.
     """
 
     serves_numpy = True
@@ -130,7 +131,7 @@ class Poisson(Family):
 
 @pytree
 class Categorical(Family):
-    """Its predictors are the log odds of each later class against the first."""
+    """Multinomial rows, whose predictors are the log odds of each later class against the first."""
 
     def log_likelihood(self, predictor: Array, y: PyTree) -> Array:
         classes = jnp.arange(1, len(predictor) + 1, dtype=y.dtype)
@@ -183,7 +184,7 @@ class Custom(Family):
 
 @pytree
 class Normal(Family):
-    """Its likelihood takes the predictor less y, which the rows' offset subtracts.
+    """Normal rows. The likelihood takes the predictor less y, which the rows' offset subtracts.
 
     The sd is `unit`·exp(`log_ratio`). In that form float32 resolves a change of it over many rows.
     """
@@ -196,7 +197,7 @@ class Normal(Family):
         return self.rescaled(half_squares, 1) - half_squares
 
     def rescaled(self, half_squares: Scalar, count: Scalar) -> Array:
-        """What `count` rows gain when the sd moves away from `unit`."""
+        """The change in the log likelihood of `count` rows when the sd moves away from `unit`."""
         narrowing = namespace(self).expm1(-2 * self.log_ratio)
         return -count * self.log_ratio - narrowing * half_squares
 
@@ -214,9 +215,9 @@ class Normal(Family):
 class NegativeBinomial(Family):
     """Counts of mean μ and variance μ + μ²/dispersion.
 
-    Its y is a count's place in `distinct`. As for `Poisson`, its likelihood takes the predictor
-    less log max(count, 1). It is written as the fall from each row's peak, in which no large terms
-    cancel, however large the count or the dispersion is.
+    Here y is the index of a row's count in `distinct`. As for `Poisson`, the likelihood takes the
+    predictor less log max(count, 1). It is written as the fall from each row's peak, so that no
+    large terms cancel, however large the count or the dispersion is.
     """
 
     dispersion: Scalar
@@ -248,10 +249,10 @@ class NegativeBinomial(Family):
 
 @pytree
 class Ordinal(Family):
-    """The chance of class k or a lower one is sigmoid(cutpoints[k] − predictor)."""
+    """Ordered classes, with P(y ≤ k) = sigmoid(cutpoints[k] − predictor)."""
 
     cutpoints: Array
-    gaps: Array  # between them, which rounding could lose
+    gaps: Array  # between the cutpoints, kept apart because subtracting could round them away
 
     def log_likelihood(self, predictor: Array, y: PyTree) -> Array:
         xp, y = namespace(self, predictor, y), y.astype(np.int32)

@@ -19,7 +19,7 @@ from ._families import Family
 from ._rows import Rows, sum_rows
 
 BLOCK_SIZE = 16_384  # rows in memory at a time, for each chain
-_SMALL = 2**18  # entries of a design, as if it had at least 32 columns
+_SMALL = 2**18  # the most rows × max(parameters, 32) for which `over_rows` uses NumPy
 
 
 @pytree
@@ -33,7 +33,10 @@ class NormalPrior:
 
 @pytree
 class Posterior:
-    """All that the log density depends on, and no more, so that many models share a program."""
+    """A regression's log posterior density.
+
+    It holds only what the density depends on, so that many models share a compiled program.
+    """
 
     rows: Rows
     family: Family
@@ -41,7 +44,7 @@ class Posterior:
     basis: Basis
     layout: Layout = dataclasses.field(metadata=STATIC)
     is_local: bool = dataclasses.field(default=False, metadata=STATIC)
-    row_share: Scalar = 1.0  # in a part of a split
+    row_share: Scalar = 1.0  # the share of the rows held here, under 1 in one part of a data split
     prior_share: Scalar = 1.0
 
     @property
@@ -63,7 +66,7 @@ class Posterior:
         return Coordinates(density, self.basis, layout, prior=self.prior)
 
     def logdensity(self, working: Array, centred: Array) -> Array:
-        """From one point in two forms: as the rows see it, and as the prior does."""
+        """The log density at a point, given both as the rows and as the prior see it."""
         coefficients = self.basis.coefficients(working)
 
         def likelihood(rows: Rows) -> Array:
@@ -86,9 +89,10 @@ class Working:
 
 
 class over_rows:
-    """A function of a model and more, which is compiled, unless the model is small and plain.
+    """Decorate `function(model, ...)` so that it is compiled, or run in NumPy for a small model.
 
-    NumPy then runs it instead, in a few milliseconds where compiling would take several hundred.
+    NumPy needs a family that `serves_numpy`, a normal prior, and concrete arrays on one device. It
+    takes a few milliseconds where compiling would take several hundred.
     """
 
     def __init__(self, function: Callable[..., PyTree]) -> None:
@@ -112,7 +116,7 @@ def _is_on_one_device(*trees: PyTree) -> bool:
 
 
 def _in_dtype(dtype: np.dtype) -> Callable[[Any], np.ndarray]:
-    """NumPy widens to float64 where JAX would not."""
+    """A function that casts float64 to `dtype`, since NumPy widens where JAX would not."""
     return lambda x: np.asarray(x, dtype if np.result_type(x) == np.float64 else None)
 
 

@@ -12,7 +12,7 @@ from .._support.arrays import Array, PyTree, Scalar, matmul
 from .._support.varying import axes_of, vary
 
 _LEAST_PADDED, _MOST_PADDED = 32, 2048  # rows
-_LARGER = 4  # times the rows in a block of a whole pass, on an accelerator
+_LARGER = 4  # on an accelerator, a whole pass uses blocks this many times larger
 
 
 class Rows(NamedTuple):
@@ -30,7 +30,7 @@ class Rows(NamedTuple):
 
     @property
     def length(self) -> int:
-        """Rows in each shard."""
+        """The number of rows in each shard."""
         return self.weights.shape[-1]
 
     def take(self, indices: Array | slice) -> "Rows":
@@ -48,7 +48,7 @@ class Rows(NamedTuple):
         return change if self.offset is None else self.offset.T + change
 
     def total(self, values: Array) -> Array:
-        """The weighted sum, as a product: XLA runs that faster than a reduction."""
+        """The weighted sum of `values`, as a product, which XLA runs faster than a reduction."""
         return matmul(self.weights, values)
 
 
@@ -70,8 +70,9 @@ def scan_rows(
 ) -> tuple[PyTree, PyTree]:
     """Apply `function(block) -> (sums, per_row)` to all rows, or to `num_blocks` blocks.
 
-    Those are the first, or every `stride`th, and have exactly `block_size` rows. Memory holds one
-    block at a time. Shards meet only to add their sums: one reduction a pass.
+    With `num_blocks`, every `stride`th block from the first is visited, and each has exactly
+    `block_size` rows. Memory holds one block at a time. Shards communicate only to add their sums,
+    in one reduction a pass.
     """
     size = max(min(block_size, rows.length), 1)
     if num_blocks is None:
@@ -119,10 +120,10 @@ def sum_rows(
 
 
 def padded(rows: Rows) -> Rows:
-    """A small table filled up with rows of no weight, so that nearby sizes share one program.
+    """Pad a small table with rows of zero weight, so that nearby sizes share one program.
 
-    Four sizes to a doubling waste under a fifth of a pass. On larger tables that would soon cost
-    more than compiling does.
+    From 128 rows on there are four sizes to a doubling, which wastes under a fifth of a pass. Large
+    tables are not padded, since the waste would soon cost more than compiling does.
     """
     step = max(2 ** (rows.length.bit_length() - 3), _LEAST_PADDED)
     if rows.length > _MOST_PADDED or rows.length % step == 0:
@@ -131,7 +132,7 @@ def padded(rows: Rows) -> Rows:
 
 
 def lengthened(rows: Rows, length: int) -> Rows:
-    """On the host, with copies of the last row that have no weight."""
+    """`rows` on the host, extended to `length` by copies of the last row with zero weight."""
     numbers = np.arange(length)
     longer = jax.tree.map(np.asarray, rows).take(np.minimum(numbers, rows.length - 1))
     return longer._replace(weights=longer.weights * (numbers < rows.length))

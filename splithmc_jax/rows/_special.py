@@ -12,7 +12,7 @@ from .._support.arrays import Array, Scalar, namespace
 
 SMALL = 0.25  # beyond this, the closed forms of a third-order tail lose two or three digits at most
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
-_LARGE = 8.0  # from here on, that series is good to float64's precision
+_LARGE = 8.0  # from here on, the `_STIRLING` series is within about 2e-13
 
 
 @functools.cache
@@ -24,7 +24,7 @@ def _log1p_series() -> list[float]:
 
 @jax.custom_jvp
 def softplus(x: Array) -> Array:
-    """log(1 + eˣ). It takes most of a value pass, so float32 skips the general logarithm."""
+    """log(1 + eˣ). This dominates a value pass, so float32 uses a polynomial for the logarithm."""
     tail = jnp.exp(-jnp.abs(x))
     if x.dtype != np.float32:
         return jnp.maximum(x, 0) + jnp.log1p(tail)
@@ -41,7 +41,7 @@ def _softplus_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 
 def log_one_plus_exp(x: Array) -> Array:
-    """`softplus`, which stays in NumPy for an array on the host."""
+    """log(1 + eˣ): by `softplus` for a JAX array, and in NumPy for an array on the host."""
     if namespace(x) is not np:
         return softplus(x)
     if np.result_type(x) == np.float32:  # `logaddexp` does not use the vector units

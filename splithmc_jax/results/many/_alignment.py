@@ -1,4 +1,4 @@
-"""Sets need not have the same parameters. Their draws are lined up by label in one array."""
+"""Line up the draws of all sets by label in one array, though their parameters may differ."""
 
 import collections
 from collections.abc import Sequence
@@ -8,40 +8,41 @@ import numpy as np
 
 from ...targets._names import Names
 
-# An axis has room for this many times the labels of the largest set, or else for this many.
+# A merged axis may have `_MOST_SPARE` times the labels of the largest set, or `_MOST_LABELS` if
+# that is more and the sets share labels.
 _MOST_SPARE, _MOST_LABELS = 2, 256
 
 Shapes = dict[str, tuple[int, ...]]  # of one draw, by the name of the leaf
 
 
 class Form(NamedTuple):
-    """Of one set's draws."""
+    """The shapes and names of one set's draws."""
 
     shapes: Shapes
     names: Names
 
     def labels(self, leaf: str) -> list[Sequence[Any]]:
-        """Along each axis."""
+        """The labels along each axis of a leaf, or a range where an axis has none."""
         names, shape = self.names.fitting(self.shapes), self.shapes[leaf]
         axes = names.dims.get(leaf, [""] * len(shape))
         return [names.coords.get(a, range(n)) for a, n in zip(axes, shape, strict=True)]
 
 
 class Alignment(NamedTuple):
-    form: Form  # with room for all
-    places: list[list[Any]]  # for each form, the index of each leaf within that
+    form: Form  # the merged form, with room for every set
+    places: list[list[Any]]  # for each form, the index of each leaf within the merged one
     unaligned: list[str]  # the leaves whose labels had to be dropped
 
 
 class _Axis:
-    """The labels of all sets along it."""
+    """One axis of a leaf, with the labels that all the sets have along it."""
 
     def __init__(self, name: str, lists: Sequence[Sequence[Any]]) -> None:
         self.longest = longest = max(lists, key=len)
         counts = collections.Counter(label for x in lists for label in x)
         self.labels = [*dict.fromkeys([*longest, *counts])]
         self.has_labels = not isinstance(longest, range) and all(len({*x}) == len(x) for x in lists)
-        # Otherwise each set has levels of its own, such as a school's pupils.
+        # An axis that is not shared has different levels in each set, such as a school's pupils.
         self.is_shared = name == "covariate" or max(counts.values(), default=0) > 1
 
     def merged(self, stored: int | None) -> Sequence[Any]:
@@ -51,7 +52,10 @@ class _Axis:
 
 
 def align(forms: list[Form], stored: Shapes | None = None) -> Alignment:
-    """`stored` has the shapes of arrays that are lined up already, perhaps by an earlier rule."""
+    """Merge the sets' forms into one, and find where each set's entries go in it.
+
+    `stored` has the shapes of arrays that are lined up already, perhaps by another version's rule.
+    """
     if len(forms) == 1:
         return Alignment(forms[0], [[(...,)] * len(forms[0].shapes)], [])
     first = forms[0].names.fitting(forms[0].shapes)

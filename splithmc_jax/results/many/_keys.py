@@ -1,4 +1,4 @@
-"""Find a set by its key. A missing key is not equal to itself, and a nested one has no hash."""
+"""Find a set by its key, even a NaN, which is unequal to itself, or an unhashable nested key."""
 
 import math
 import numbers
@@ -9,7 +9,7 @@ import numpy as np
 
 
 def plain(key: Any, none: Any = None) -> Any:
-    """With tuples for what is nested, and the one `math.nan` for NaN, NaT and NA."""
+    """A comparable key: nested parts become tuples, and NaN, NaT and NA the one `math.nan`."""
     if isinstance(key, dict):
         key = tuple(key.values())
     if isinstance(key, tuple | list) or np.ndim(key):
@@ -28,7 +28,10 @@ class Keys:
         )
 
     def find(self, key: Any) -> int | None:
-        """polars tells a null from NaN. Where only one is a key, either finds it."""
+        """The index of the set with this key, or None.
+
+        polars tells a null from NaN. Where only one of the two is a key, either finds it.
+        """
         if (own := plain(key)) in self.keys:
             return self.keys.index(own)
         keys, own = [plain(x, math.nan) for x in self.keys], plain(key, math.nan)

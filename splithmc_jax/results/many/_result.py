@@ -47,7 +47,7 @@ class ManyResult:
 
     @property
     def draws(self) -> PyTree:
-        """With the axes (set, chain, draw, …). What a set has no draws of is NaN."""
+        """All draws, with axes (set, chain, draw, …). Entries that a set lacks are NaN."""
         return self._store.draws
 
     @property
@@ -107,7 +107,10 @@ class ManyResult:
         return names + f" and {len(indexes) - _MOST_NAMED:,} more" * (len(indexes) > _MOST_NAMED)
 
     def _troubles(self) -> Iterator[str]:
-        """Sets whose notes differ only in their numbers and names are listed together."""
+        """Yield the sentences of the one warning.
+
+        Sets whose notes differ only in their numbers and names are listed together.
+        """
         store, causes = self._store, collections.defaultdict(list)
         if not self.complete:
             yield f"The result is incomplete: {len(store.notes):,} of {len(self):,} sets are done."
@@ -143,7 +146,7 @@ class ManyResult:
         return ManySummary(self._store, self._keys.hashable, prob, repr(self))
 
     def to_arviz(self) -> Any:
-        """As `Result.to_arviz`, with a dimension "set" after the chains and the draws."""
+        """All sets in the form of `Result.to_arviz`, with a dimension "set" after the draws."""
         store, sets = self._store, {"set": self._keys.hashable}
         shapes, names = store.form.shapes, store.form.names.fitting(store.form.shapes)
         dims = {
@@ -163,11 +166,14 @@ class ManyResult:
         return header | {"labels": pack_labels(self.labels), "complete": self.complete}, arrays
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write it to one `.npz` file, which `load` opens. The rest is as in `Result.save`."""
+        """Write all sets to one `.npz` file, which `load` opens. See `Result.save`."""
         FORMAT.write(_saved.destination(path, FORMAT), *self._packed())
 
     def __getstate__(self) -> dict[str, Any]:
-        """The saved file's contents, which later releases read, and what that file loses."""
+        """The state to pickle: a saved file's contents, plus what that format would lose.
+
+        Reusing the file's format lets later releases read the pickle.
+        """
         header, arrays = self._packed()
         whole = {"draws": self.draws, "tunings": self._store.tunings, "labels": self.labels}
         return whole | {"header": json.dumps(header, default=str), "arrays": arrays}

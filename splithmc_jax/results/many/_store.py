@@ -1,4 +1,4 @@
-"""Room for the draws of every set, which is filled as they finish. docs/saving.md has its file."""
+"""The draws of every set, filled in as the sets finish. docs/saving.md gives the file format."""
 
 import math
 from collections.abc import Sequence
@@ -34,7 +34,7 @@ class SetFit(NamedTuple):
     stats: dict[str, np.ndarray]  # `DRAW_STATS`, as (chain, draw)
     figures: dict[str, Any]  # a number for each of `_FIGURES`
     tuning: Tuning
-    notes: tuple[str, ...]  # what is wrong with it
+    notes: tuple[str, ...]  # the set's warnings
 
 
 def _blank(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -43,18 +43,24 @@ def _blank(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 def _costs_of_version_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """It knew only the draws' own work."""
+    """The cost figures that a version 1 file lacks. Only the draws' own gradients can be known."""
     own = arrays["figures.gradient_cost"] * math.prod(arrays["stats.lp"].shape[1:])
     return {"figures.gradients": own} | {f"figures.{x}": own * np.nan for x in COSTS["warmup"]}
 
 
 class Store:
-    """Arrays with a leading axis of sets. What has no draws is NaN, or zero if it is not real."""
+    """All sets' results, in arrays with a leading axis of sets.
+
+    An entry that has no draws is NaN, or zero if its dtype has no NaN.
+    """
 
     def __init__(
         self, example: PyTree, forms: Sequence[Form | None], num_chains: int, num_draws: int
     ) -> None:
-        """The example is a draw's tree, with its dtypes. A set without a target has no form."""
+        """Allocate the arrays.
+
+        `example` gives a draw's tree and dtypes. The form of a set without a target is None.
+        """
         texts = [repr(form) for form in forms]
         distinct = {text: form for text, form in zip(texts, forms, strict=True) if form}
         numbers = {text: number for number, text in enumerate(distinct)}
@@ -81,12 +87,12 @@ class Store:
         return self.forms[self.numbers[index]] if self.numbers[index] >= 0 else None
 
     def lacks_labels(self, index: int) -> bool:
-        """Whether others have named parameters that this set has not."""
+        """Whether other sets have named parameters that this set lacks."""
         own = self.forms[self.numbers[index]].names.coords
         return any(len(own.get(axis, x)) < len(x) for axis, x in self.form.names.coords.items())
 
     def put(self, index: int, fit: SetFit) -> None:
-        self.tunings.pop(index, None)  # it is set last, so that Ctrl-C leaves no half of a set
+        self.tunings.pop(index, None)  # set again last, so that Ctrl-C leaves no half-written set
         places = self._places[self.numbers[index]]
         for whole, place, own in zip(jax.tree.leaves(self.draws), places, fit.leaves, strict=True):
             whole[index][place] = own
@@ -96,14 +102,14 @@ class Store:
         self.notes[index], self.tunings[index] = fit.notes, fit.tuning
 
     def get(self, index: int) -> SetFit:
-        """Of a set that has draws."""
+        """The fit of one set, which must have draws."""
         pairs = zip(jax.tree.leaves(self.draws), self._places[self.numbers[index]], strict=True)
         leaves = [whole[index][place].copy() for whole, place in pairs]
         stats, figures = ({k: x[index] for k, x in y.items()} for y in (self.stats, self.figures))
         return SetFit(leaves, stats, figures, self.tunings[index], self.notes[index])
 
     def part(self, indexes: Sequence[int]) -> "Store":
-        """A copy of some sets that have draws."""
+        """A new store with copies of these sets, which must have draws."""
         forms = [*map(self.form_of, indexes)]
         part = Store(self.draws, forms, *self.stats["lp"].shape[1:])
         for place, index in enumerate(indexes):

@@ -20,7 +20,9 @@ _SETS_AT_ONCE = 32
 
 
 class ManySummary(Mapping[str, np.ndarray]):
-    """It maps each column's name to values of shape (set, parameter), and prints its first rows.
+    """A table that maps each column's name to values of shape (set, parameter).
+
+    Printing it shows only the first rows.
 
     Attributes:
         names: The parameters, such as `coef[age]`.
@@ -40,7 +42,7 @@ class ManySummary(Mapping[str, np.ndarray]):
         self.names = [*itertools.compress(names.entries_of(shapes), self._is_kept)]
 
     def _of(self, sets: slice) -> np.ndarray:
-        """With the axes (column, set, parameter)."""
+        """The figures of these sets, with axes (column, set, parameter)."""
         draws = np.concatenate([table[sets] for table in self._tables], 3)[..., self._is_kept]
         series = np.moveaxis(draws, 3, 1).reshape(-1, *draws.shape[1:3])
         figures = figures_of(series, self._prob).reshape(len(self), len(draws), -1)

@@ -44,12 +44,12 @@ def _einsum(subscripts: str, *arrays: Array) -> Array:
 
 
 class Centre(NamedTuple):
-    """A Gaussian twice over: for the rows, in working coordinates, and on the user's scale."""
+    """One Gaussian in two forms: in the rows' working coordinates, and on the user's scale."""
 
     mean: Array  # (d,)
     root: Array  # (d, d): working coordinates are mean + root·z
     frame: Gaussian
-    prior_frame: Gaussian | None  # the same for centred columns, if the prior is on those
+    prior_frame: Gaussian | None  # `frame` for centred columns, if the prior is defined on those
 
     @property
     def for_prior(self) -> Gaussian:
@@ -57,14 +57,19 @@ class Centre(NamedTuple):
 
 
 class Lines(NamedTuple):
-    """Per row. With K predictors, `predictor` and `slope` gain an axis, and `curvature` two."""
+    """Each row's best linear force, and a `score` for how much of the true force that misses.
+
+    With K predictors a row, `predictor` and `slope` gain an axis, and `curvature` two.
+    """
 
     predictor: Array
     log_likelihood: Array  # at that predictor
     slope: Array
     curvature: Array
     score: Array
-    hermite_terms: Array  # (rows, 2): the third and fourth coefficients; None for K predictors
+    # (rows, 2): the third and fourth Hermite coefficients of what the line misses. None for K
+    # predictors a row.
+    hermite_terms: Array
 
 
 class Quadratic(NamedTuple):
@@ -117,7 +122,7 @@ def _fit_scalar(family: Family, centre: Array, loadings: Array, y: PyTree) -> tu
     nodes, weights = cast((_NODES, _WEIGHTS / _WEIGHTS.sum()), centre.dtype)
     xp = namespace(centre, loadings)
     spread = xp.linalg.norm(loadings[0], axis=-1)
-    spread = xp.maximum(spread, 1e-4 * xp.abs(centre) + 1e-15)  # more than rounding resolves
+    spread = xp.maximum(spread, 1e-4 * xp.abs(centre) + 1e-15)  # wide enough to survive rounding
     points = centre[None] + nodes[:, None] * spread[None]
 
     def at_points(function: Callable[[Array, PyTree], Array]) -> Any:
@@ -152,7 +157,7 @@ def _fit_vector(family: Family, centre: Array, loadings: Array, y: PyTree) -> tu
 
 
 def fit_prior(model: Posterior, centre: Centre) -> Quadratic:
-    """The same fit for the prior, over all d dimensions."""
+    """The prior's mean and best linear force under the Gaussian, over all d dimensions."""
     size, dtype = model.layout.size, model.layout.dtype
     if isinstance(model.prior, NormalPrior):
         frame, scale = centre.for_prior, model.prior.scale.astype(dtype)
@@ -170,7 +175,7 @@ def fit_prior(model: Posterior, centre: Centre) -> Quadratic:
 
 @over_rows
 def linearize(model: Posterior, centre: Centre) -> Linearized:
-    """One pass over the rows: their lines, and the sum of those lines in whitened coordinates."""
+    """Fit each row's line in one pass, and sum the lines in whitened coordinates."""
     basis, family, size = model.basis, model.family, model.layout.size
     mean = basis.coefficients(centre.mean)
     root = basis.coefficients(centre.root.T).reshape(size, -1, mean.shape[-1])
@@ -207,7 +212,7 @@ def count_rows(fraction: Any, num_rows: int) -> int:
 
 
 def row_scores(model: Posterior, position: PyTree) -> Array:
-    """How much each row needs small steps: see `split_data`."""
+    """A score for each row of how much it needs small steps: see `split_data`."""
     if isinstance(position, Gaussian):
         check_gaussian(position, model)
         model = freeze(model, model.initial_position)

@@ -15,17 +15,18 @@ from ._taylor import Expansion
 
 _SIZES = (0, 16, 64, 256, 1024, 4096)  # critical rows in a shard. Each size is its own program.
 _MOST_CRITICAL = 1 / 8
-_TRACED_SIZE = 64  # where the data cannot be looked at
+_TRACED_SIZE = 64  # critical rows when the data are traced, and so cannot be inspected
 _BLOCK_SIZES = (8, 32, 128)
-# The time for a row, against that for one in a full pass of values.
+# The time for a critical row and for a picked row, relative to a row in a full value pass.
 _CRITICAL_WORK, _THINNED_WORK = 10, 25
-_ROUNDING_UP = 1.5  # to whole tickets adds half a ticket to the usual one
-# A row this uncertain, and so much more than the rest, bends the posterior and needs its force.
+_ROUNDING_UP = 1.5  # rounding up to whole tickets adds about half a ticket to a typical row's one
+# A row must be critical if its reach is over `_UNCERTAIN`, and over `_UNUSUAL` times that of the
+# last ranked row. Such a row bends the posterior, so the kicks need its force.
 _UNCERTAIN, _UNUSUAL = 0.25, 1.5
 
 
 class Ranking(NamedTuple):
-    """In each shard, the rows of longest reach, longest first."""
+    """Each shard's rows of longest reach, longest first. `row_bounds` defines reach and bound."""
 
     rows: Array
     reach: Array
@@ -36,7 +37,7 @@ class Ranking(NamedTuple):
 class Plan(NamedTuple):
     num_critical: int  # in each shard
     block_size: int  # rows picked at a time
-    work: float  # for a draw, as a share of a full pass of values
+    work: float  # the cost of a draw, as a share of a full value pass
 
 
 @compiled
@@ -56,13 +57,13 @@ def _longest(reach: Array, count: int) -> tuple[Array, Array]:
 
 
 def choose_plan(ranking: Ranking, size: int, num_rows: int) -> Plan:
-    """For a posterior of `size` parameters."""
+    """The plan with the least estimated work, for a posterior of `size` parameters."""
     sizes = [count for count in _SIZES if count < ranking.rows.shape[-1]]
     if is_traced(ranking):
         return Plan(min(_TRACED_SIZE, sizes[-1]), _BLOCK_SIZES[1], math.nan)
     reach, bound, total = on_host(fetch(ranking[1:]))
     reach, bound = np.atleast_2d(reach, bound)
-    radius = np.sqrt(size + 2)  # a little beyond a typical draw's
+    radius = np.sqrt(size + 2)  # a little more than the norm of a typical whitened draw
 
     def plan(count: int) -> Plan:
         with np.errstate(over="ignore", invalid="ignore"):

@@ -23,9 +23,9 @@ _CERTAIN = -1e4  # log odds at which a row adds exactly nothing
 class GroupedRows:
     """The log likelihood at a whitened point, less its value at the centre."""
 
-    loadings: Array  # (d, rows): rows last, so that each chain's run on in memory
+    loadings: Array  # (d, rows): rows last, so that each chain's values are contiguous in memory
     log_odds: Array  # at the centre
-    at_centre: Array  # for each group
+    at_centre: Array  # minus each group's log likelihood at the centre
 
     @staticmethod
     def suit(model: Posterior) -> bool:
@@ -35,7 +35,7 @@ class GroupedRows:
 
     @classmethod
     def of(cls, rows: Rows, root: Array) -> "GroupedRows":
-        """From rows on the host, whose offset is the predictor at the centre."""
+        """Group `rows`, which are on the host and have the predictor at the centre as offset."""
         sign, padding = (1 - 2 * rows.y) * rows.weights, (0, -rows.length % _GROUP)
         loadings = np.pad((rows.design @ root).T * sign, ((0, 0), padding))
         log_odds = np.where(sign == 0, _CERTAIN, sign * rows.offset)

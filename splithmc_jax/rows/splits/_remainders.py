@@ -20,12 +20,13 @@ from ..._support.arrays import Array, PyTree, Scalar, namespace
 from .._families import Bernoulli, Binomial, Categorical, Family, Poisson
 from .._special import SMALL, exp_tail
 
-# float32 ends at e^±88. Up to this change, a rate that has underflowed stays of no account.
+# Float32 ends at e^±88. Up to this change of a predictor, a rate that has underflowed to zero would
+# still be negligible.
 _MAX_EXPONENT = 60.0
 
 
 def _series(x: Array, coefficients: Sequence[Scalar]) -> Array:
-    """Lowest power first. Where x is not small the result is finite, and of no use."""
+    """A power series in x, lowest power first. Beyond `SMALL` the result is finite but wrong."""
     x, total = jnp.clip(x, -SMALL, SMALL), jnp.zeros_like(x)
     for coefficient in reversed(coefficients):
         total = total * x + coefficient
@@ -42,10 +43,10 @@ def _log_tail(x: Array) -> Array:
 class Logistic(NamedTuple):
     """Rows of two classes, each seen from its less likely one. All arrays are (1, rows)."""
 
-    counts: Array  # of that class
+    counts: Array  # of the less likely class
     trials: Array
-    log_odds: Array  # of that class, so never positive
-    sign: Array  # of their change with the predictor
+    log_odds: Array  # of the less likely class, so never positive
+    sign: Array  # ±1: the derivative of `log_odds` in the predictor
 
     def derivatives(self) -> tuple[Array, Array]:
         chance = jax.nn.sigmoid(self.log_odds)
@@ -53,7 +54,10 @@ class Logistic(NamedTuple):
         return slope, (self.trials * chance * (1 - chance))[None]
 
     def remainder(self, change: Array) -> Array:
-        """Minus the cumulant generating function of one trial, from its third term on."""
+        """Each row's remainder when its predictor moves by `change`.
+
+        For one trial that is minus the cumulant generating function, from its third term on.
+        """
         t, chance = self.sign * change, jax.nn.sigmoid(self.log_odds)
         v, skew = chance * (1 - chance), 1 - 2 * chance
         cumulants = [skew, 1 - 6 * v, skew * (1 - 12 * v), 1 - 30 * v + 120 * v**2]
@@ -83,7 +87,10 @@ class Softmax(NamedTuple):
         return slope[1:], curvature[1:, 1:]
 
     def remainder(self, change: Array) -> Array:
-        """With u the change less its mean over classes, it is E u²/2 − log E eᵘ for each trial."""
+        """Each row's remainder when its predictors move by `change`.
+
+        For one trial that is E u²/2 − log E eᵘ, where u is the change less its mean over classes.
+        """
         probabilities, change = jnp.exp(self.log_probabilities), jnp.pad(change, ((1, 0), (0, 0)))
         moves = change - (probabilities * change).sum(0, keepdims=True)
         quadratic = (probabilities * moves**2).sum(0) / 2
@@ -100,7 +107,7 @@ class Counts(NamedTuple):
     """Poisson rows. All arrays are (1, rows)."""
 
     counts: Array
-    size: Array  # with `log_ratio`, the mean, which may underflow as a whole
+    size: Array  # the mean is size·exp(log_ratio), kept in two parts since it may underflow
     log_ratio: Array
 
     @property
@@ -111,7 +118,10 @@ class Counts(NamedTuple):
         return self.counts - self.means, self.means[None]
 
     def remainder(self, change: Array) -> Array:
-        """Beyond `_MAX_EXPONENT` it is the new mean, beside which the quadratic is nothing."""
+        """Each row's remainder when its predictor moves by `change`.
+
+        Beyond `_MAX_EXPONENT` it is minus the new mean, beside which the quadratic is negligible.
+        """
         tame = self.means * exp_tail(jnp.minimum(change, _MAX_EXPONENT), 3)
         wild = self.size * jnp.exp(self.log_ratio + change)
         return -jnp.where(change < _MAX_EXPONENT, tame, wild)[0]

@@ -14,11 +14,14 @@ from ..._support.arrays import Array, matmul, pytree
 class Skew:
     direction: Array
     matrix: Array
-    mean_force: Array  # under the Gaussian. The lines hold that already.
+    mean_force: Array  # the mean under the Gaussian, subtracted because the lines include it
 
     @classmethod
     def of(cls, direction: np.ndarray, section: np.ndarray) -> "Skew":
-        """From a `section` of the cubic. Terms in which the direction comes twice count once."""
+        """Build the skew from a `section` of the cubic.
+
+        Terms in which the direction comes more than once are counted only once.
+        """
         twice = np.outer(direction, section @ direction)
         along = np.trace(twice) * np.outer(direction, direction)
         matrix = 3 * section - 1.5 * (twice + twice.T) + along
@@ -31,11 +34,15 @@ class Skew:
 
 
 def main_direction(units: np.ndarray, third: np.ndarray) -> np.ndarray:
-    """From the rows' unit directions and third Hermite coefficients, as in `_stand_ins`."""
+    """The unit direction of the shared skew.
+
+    `units` and `third` are the rows' unit directions and third Hermite coefficients, as in
+    `_stand_ins`.
+    """
     direction = third @ units
     return direction / max(np.linalg.norm(direction), 1e-30)
 
 
 def section(units: np.ndarray, third: np.ndarray, direction: np.ndarray) -> np.ndarray:
-    """These rows' cubic, with one of its three arguments set to the direction."""
+    """The matrix left when one of the three arguments of these rows' cubic is `direction`."""
     return (units.T * (third * (units @ direction) / 6**0.5)) @ units

@@ -22,7 +22,7 @@ class StandIns(NamedTuple):
     explained: np.ndarray
 
     def weights(self, count: int) -> np.ndarray:
-        """For the first `count` of the rows."""
+        """The regression weights when only the first `count` of the chosen rows are used."""
         weights = np.zeros(count)
         for i in reversed(range(count)):
             later = self.root[i, i + 1 : count] @ weights[i + 1 :]
@@ -33,9 +33,9 @@ class StandIns(NamedTuple):
 def choose_stand_ins(
     units: np.ndarray, hermite_terms: np.ndarray, count: int, along: np.ndarray
 ) -> StandIns:
-    """From each row's unit direction, and its h₃ and h₄.
+    """Choose `count` rows by forward selection, from each row's unit direction, h₃ and h₄.
 
-    `along` is each unit's part in the direction whose cubic terms a `Skew` takes care of.
+    `along` is each unit's component in the direction whose cubic terms a `Skew` accounts for.
     """
     units, hermite_terms, along = (x.astype(np.float32) for x in (units, hermite_terms, along))
     squares = hermite_terms.astype(np.float64) ** 2

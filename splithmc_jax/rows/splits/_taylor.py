@@ -55,7 +55,7 @@ def _with_offset(rows: Rows, change: Array) -> Array:
 class Expansion(NamedTuple):
     likelihood: Quadratic  # its `mean` is the value at the centre
     prior: Quadratic
-    reach: Array  # with `bound`, for each row: see `row_bounds`
+    reach: Array  # one for each row, as is `bound`: see `row_bounds`
     bound: Array
 
 
@@ -71,7 +71,10 @@ def count_blocks(model: Posterior) -> int:
 
 @compiled
 def expand(model: Posterior, centre: Centre, num_blocks: Scalar, stride: Scalar) -> Expansion:
-    """Over `num_blocks` blocks of rows, taking every `stride`th."""
+    """Sum the rows' Taylor quadratics at the centre, and bound their remainders.
+
+    Only `num_blocks` blocks of rows are visited, taking every `stride`th.
+    """
     remainders, size = Remainders.of(model, centre), model.layout.size
 
     def visit(rows: Rows) -> tuple[Quadratic, tuple[Array, Array]]:

@@ -20,7 +20,7 @@ from .._rows import Rows, sum_rows
 from ._remainders import growth
 from ._taylor import Remainders
 
-TICKETS_PER_ROW = 2  # room for them all, when one ticket is worth the mean bound
+TICKETS_PER_ROW = 2  # room for all tickets, given that one ticket is worth about the mean bound
 _MARGIN = 1.01  # on each bound, for rounding error
 _FULL_PASS = 0.25  # the share of the rows beyond which picking them out costs more than a pass
 _BLOCK_SIZE = 2048  # rows in that pass
@@ -29,7 +29,7 @@ _BLOCK_SIZE = 2048  # rows in that pass
 class Tickets(NamedTuple):
     """Each row's bound, rounded up to whole tickets, so that an integer picks among the rows.
 
-    A float32 uniform has too few values to do that for millions of them.
+    A float32 uniform has too few values to pick among millions of rows.
     """
 
     held: Array  # (rows,)
@@ -39,9 +39,10 @@ class Tickets(NamedTuple):
 
     @classmethod
     def deal(cls, bounds: Array, is_thinned: Array) -> "Tickets":
-        """Each thinned row gets at least one, since a bound of zero may only have underflowed.
+        """Deal tickets to the thinned rows, in proportion to their bounds.
 
-        A bound that is not finite spoils the worth of all, and every move then takes a full pass.
+        Each gets at least one, since a bound of zero may only have underflowed. If any bound is not
+        finite then nor is `worth`, and every move takes a full pass.
         """
         bounds = jnp.where(is_thinned, bounds, 0)
         worth = jnp.maximum(_MARGIN**2 * bounds.mean(), jnp.finfo(bounds.dtype).tiny ** 0.5)
@@ -50,12 +51,12 @@ class Tickets(NamedTuple):
         ends = jnp.cumsum(held, dtype=np.int32)
         marks = jnp.zeros(TICKETS_PER_ROW * len(bounds), np.int32)
         marks = marks.at[ends[:-1]].add(1, mode="drop", indices_are_sorted=True)
-        worth = jnp.where(ends[-1] <= len(marks), worth, jnp.inf)  # without room, likewise
+        worth = jnp.where(ends[-1] <= len(marks), worth, jnp.inf)  # too many tickets: full passes
         return cls(held, jnp.cumsum(marks, dtype=np.int32), ends[-1], worth)
 
     def evenly(self, rows: Rows, count: int) -> Rows:
-        """A few rows, weighted so that their remainders add up to about those of all."""
-        golden = np.arange(count) * (5**0.5 - 1) / 2 % 1  # no period in the data can follow it
+        """Pick `count` rows evenly by ticket, weighted so their remainders estimate the total."""
+        golden = np.arange(count) * (5**0.5 - 1) / 2 % 1  # irregular, for periodic data
         places = ((np.arange(count) + golden) / count).astype(rows.weights.dtype)
         chosen = self.holders[(places * self.total).astype(np.int32)]
         rows, held = rows.take(chosen), self.held[chosen]
@@ -65,7 +66,7 @@ class Tickets(NamedTuple):
 
 @jax.custom_batching.custom_vmap
 def _for_any_chain(flag: Array) -> Array:
-    """The flag. Under `vmap` it is one flag for all, so that a `cond` can still skip its work."""
+    """`flag`, or under `vmap` whether any chain's is set, so that a `cond` can still skip work."""
     return flag
 
 
@@ -81,7 +82,7 @@ class Thinning:
     remainders: Remainders
     rows: Rows
     tickets: Tickets  # on a mesh each shard has its own, and thins its own rows
-    reach: Array  # the largest among those rows
+    reach: Array  # the largest reach among the rows that hold tickets
     block_size: int = dataclasses.field(metadata=STATIC)  # rows picked at a time
 
     def __call__(self, noise: Noise, start: Array, end: Array) -> tuple[Array, Array]:
@@ -90,7 +91,7 @@ class Thinning:
         radii = jnp.linalg.norm(jnp.stack([start, end]), axis=1)
         is_move = (start != end).any() & jnp.isfinite(radii[1])
         scale = jnp.where(is_move, growth(radii, self.reach).sum(), 0)
-        # The choice of a full pass must be the same for the reverse move, and so it is.
+        # This test is symmetric in the two ends, so the reverse move makes the same choice.
         is_far = ~(scale * jnp.sum(self.tickets.total * self.tickets.worth) < _FULL_PASS * num_rows)
 
         def thin(rows: Rows, tickets: Tickets, stream: Array) -> tuple[Array, Array]:
@@ -114,9 +115,13 @@ class Thinning:
     def _thin(
         self, rows: Rows, tickets: Tickets, noise: Noise, stream: Array, shifts: Array, scale: Array
     ) -> tuple[Array, Array]:
-        """Tickets arrive at exponential gaps until the time is up, so no count is cut short."""
+        """One shard's term of the log acceptance ratio, and the number of rows that it read.
+
+        Tickets arrive at exponential gaps until the time is up, so the Poisson count is never cut
+        short.
+        """
         size, dtype = self.block_size, shifts.dtype
-        # Each ticket has as many of the 2³² words as the next. The few left over are blanks.
+        # Each ticket gets an equal share of the 2³² random words. The few left over pick no row.
         words_each = np.uint32(2**32 - 1) // jnp.maximum(tickets.total, 1).astype(np.uint32)
         duration = scale * tickets.worth * (2.0**32 / words_each.astype(dtype))
         duration = jnp.where((tickets.total > 0) & (scale > 0), duration, 0)
