@@ -5,58 +5,67 @@ for 16 walkers or chains. The splits over rows keep their own numbers beside the
 """
 
 # A walker's step
-FRICTION = 0.5  # its momentum lasts for about a quarter turn
-SPEEDING = 3.0  # beyond the usual speed of √d, energy from a fall is thrown away
-STEP_ERROR = 0.15  # in the energy, for each unit of 1 + √d/2
+FRICTION = 0.5  # so that a walker's momentum lasts for about a quarter turn
+SPEEDING = 3.0  # a speed is capped at √d plus this, which sheds the energy from a fall
+STEP_ERROR = 0.15  # the energy error that a step is allowed, for each unit of 1 + √d/2
 DOWNHILL = 0.1  # the share of a gain in log density that is allowed as error too
-REFUSED = 6.0  # times that allowance: the step is not taken
-ADAPTING = 0.12  # the power of the error by which a step changes. More makes it jitter.
-STEP_LIMITS = (0.1, 2.5)  # on that change
-BLOCKED = 0.5  # the change at a wall, where no step would have done. Also the first step.
+REFUSED = 6.0  # a step with this many times the allowed error is not taken
+ADAPTING = 0.12  # a step size changes by this power of allowed/actual error. More is noisy.
+STEP_LIMITS = (0.1, 2.5)  # on the factor by which a step size changes
+BLOCKED = 0.5  # that factor at a wall, where no step size would do. Also the first step size.
 HEAT = 3.0  # the rise in temperature, times √d, while a map is learnt
-COOLING = 16  # steps after that, however many the walkers, or the first draws would be too wide
+# Steps without heat that end a pass, for any number of walkers. With fewer, the first draws would
+# be too wide.
+COOLING = 16
 LONGEST_STEP = 1.2  # longer ones are biased even behind a good map
 
 # The walkers together
 LEAST_WALKERS = 8  # fewer have no useful median
-ROUND = 4  # steps between looks, which count as one transition
-LOST_GAP, LOST_SPREADS = 20, 9  # below the median log density: this, and so many of its MADs
-MOVING_STEP = 0.1  # with a shorter one, walkers are still finding their pace
-PATIENCE = 32  # steps for that, and for the user's far starts to come in
-CALM_ROUNDS = 3  # without travel, to count as settled
-SETTLED = 2.0  # a refit that changes a width by more is still on its way
-MOST_SETTLING = 400  # steps, and four times as many before any pass ignores travel
+ROUND = 4  # steps between the checks on the walkers. They count as one transition.
+# A walker is lost if it is below the median log density by the gap plus this many median absolute
+# deviations.
+LOST_GAP, LOST_SPREADS = 20, 9
+MOVING_STEP = 0.1  # with a shorter step, walkers are still finding their step size
+PATIENCE = 32  # steps allowed for finding it, and for the user's far starts to come in
+CALM_ROUNDS = 3  # rounds without travel, for the walkers to count as settled
+SETTLED = 2.0  # a Gaussian has not settled if a refit changes a width by a larger factor
+MOST_SETTLING = 400  # steps to settle. After four times as many, passes ignore any travel.
 UNBOUNDED = 1e14  # a distance or a log density that nothing proper has. Its square fits float32.
 
 # The evidence, and the Gaussian's fit to it
-MOST_ROWS, MOST_ENTRIES = 8192, 2**22  # that are remembered
+MOST_ROWS, MOST_ENTRIES = 8192, 2**22  # limits on the evidence that is kept
 REFIT_ROWS = 2048  # or 8 for each parameter. With more, a fit hardly improves.
 MAX_DENSE, RANK = 256, 32  # with more parameters, a Gaussian is diagonal plus this rank
 WORTH_A_DIRECTION = 1.3  # a smaller stretch is left to the diagonal
-WILD = 6.0  # times the usual length of a point or a force, which no Gaussian's draws reach
-PRIOR_DRAWS = 0.2  # a diagonal fit's worth, for each parameter, if the evidence is noisy
+# A point or force over this many times the usual length counts less, as no Gaussian's draws reach
+# so far.
+WILD = 6.0
+# The draws that a diagonal prior is worth, for each parameter, if evidence is noisy.
+PRIOR_DRAWS = 0.2
 MOST_WIDENING = 30.0  # in one refit, since a flat direction shows no width
 
 # Other modes
 MOST_SCOUTED = 64  # parameters; with more, scattered points seldom land in another basin
-SCOUTS, PROBES = 12, 5  # and the points from which each picks its start
-SCATTER_SDS, SCATTER_RADII = 5, (0.3, 3)  # of those points, in units of at least so many sds
+SCOUTS, PROBES = 12, 5  # the scouts, and the points from which each picks its start
+# Those points lie between these radii, in units of at least this many sds.
+SCATTER_SDS, SCATTER_RADII = 5, (0.3, 3)
 MOST_CLIMBING = 64  # steps. In a funnel's neck a scout would never stop.
 AT_REST = 0.01  # squared sds from a top
-CLOSE = 3.0  # sds between two places that chains soon cross
-REAL_MASS = 0.01  # of the best mode's, to be worth a warning
-BETTER_MASS = 10  # times the first mode's, to move there
+CLOSE = 3.0  # chains soon cross between places that are this many sds apart
+REAL_MASS = 0.01  # the share of the best mode's mass that makes another worth a warning
+BETTER_MASS = 10  # warm-up moves to a mode with this many times the first one's mass
 MOST_MODES = 4
 
 # Scale layers. A misfit is half the Fisher divergence that the best Gaussian leaves.
-MOST_SCALES = 8  # and the candidates from each of two screens
+MOST_SCALES = 8  # also the candidates from the first screen. The second gives half as many.
 LEAST_CORRELATION = 0.15  # between a scale and the log size of a gradient that it governs
-LEAST_EFFECT = 0.3  # its change of the whitened Hessian over one sd, in the Frobenius norm
-STEEPEST_RATE = 3.0  # of a precision in its scale. A log sd has 2.
-WIDE_SCALE = 0.3  # the sd of a scale that may have a neck
-LAYER_MISFIT = 0.8  # with less left, no further scale is sought
-# Shares of the Gaussian's misfit. Layers that suit a posterior leave under a tenth. Those that
-# leave half are wrong in its tails, where they do more harm than they do good in the middle.
+LEAST_EFFECT = 0.3  # a scale's change of the whitened Hessian over one sd, in the Frobenius norm
+STEEPEST_RATE = 3.0  # of a log precision in its scale. A log sd has 2.
+WIDE_SCALE = 0.3  # a scale with a larger sd may have a neck
+LAYER_MISFIT = 0.8  # with less misfit left, no further scale is sought
+# The most of the Gaussian's misfit that layers may leave, to be adopted and to be kept. Layers that
+# suit a posterior leave under a tenth. Those that leave half are wrong in its tails, where they do
+# more harm than they do good in the middle.
 LAYERS_TO_ADOPT, LAYERS_TO_KEEP = 0.25, 0.6
 LEAST_GAIN = 0.02  # the share of the misfit that each part must remove
 
@@ -65,12 +74,13 @@ MOST_WEIGHTS = 2**19  # in the Hessian's factor. A table holds each a few times.
 MOST_HUBS, HUB_SHARE = 64, 0.25  # a hub is linked to this share of all coordinates
 MOST_BUSY = 2048  # coordinates with so many links that each takes a gradient of its own
 FIELD_MISFIT = 0.5  # in |u + force|² for each parameter. With more, the mode says little.
-MOST_NECKS = 3  # each doubles the tables
-MOST_SUMS = 8  # that are sought, as of a field that must sum to zero
+MOST_NECKS = 3  # each neck doubles the tables
+MOST_SUMS = 8  # constraints on sums that are sought, as for a field that must sum to zero
 # A hub is a scale if one sd of it changes the whitened Hessian by this much, squared, or if the
 # log determinant pulls it by so many sds.
 SCALE_BENDING, SCALE_PULL = 0.2, 3.0
-LONGEST_REACH = 4.0  # of a feature. Within five sds of a scale it is nearly linear, up to this.
+# A table's feature is nearly linear within five sds of a scale, but at most this far.
+LONGEST_REACH = 4.0
 TABLE_ERROR = 0.1  # in |u|², for each part of the map
 # A draw of the layer has failed if its log weight is this far below the usual, or further where
 # the field is not Gaussian. With a larger share of failures, other maps are tried.
@@ -78,28 +88,31 @@ FAILURE_GAP, MOST_FAILURES = 6.0, 0.25
 
 # The learnt map
 ALL_CONDITION = 12  # with no more parameters, all are conditioners
-CONDITIONERS = (8, 16, 32, 64)  # few counts, since each is compiled anew
-A_SCALE, A_HUB = 0.03, 0.3  # sums of squared correlations that make a conditioner
-STANDS_OUT = 4  # times a low score, which shows the noise in all of them
-UNITS = 16  # in a network
+CONDITIONERS = (8, 16, 32, 64)  # the counts that are allowed: few, since each is compiled anew
+A_SCALE, A_HUB = 0.03, 0.3  # the sums of squared correlations that make a conditioner of each kind
+# A conditioner's score must also clear this many times the lower quartile, which measures the
+# noise.
+STANDS_OUT = 4
+UNITS = 16  # hidden units in a network
 # Where a map is too wide, refinement helps. Where it is too narrow, chains wander for long. So a
 # funnel closes only to this share of its variance, unless the evidence shows that it goes on.
 FLOOR = 0.007
 TRAINING, BATCH, LEARNING_RATE = 600, 64, 0.01  # Adam's steps in a first pass, and their rows
-STRETCHES = 8  # of walking in a pass, each after some of those steps
+STRETCHES = 8  # stretches of walking in a pass, each after some of Adam's steps
 SIGNIFICANT = 0.05  # a weight stays at zero unless its gradient is this share of its noise
 
 # Passes. A price is in gradients for each effective draw.
-PASSES = {"walk": (16, 64), "learn": (64, 512)}  # steps in the first, and in the longest
-RIPE_PASSES, MOST_PASSES = 3, 6  # before a map grows, and in a stage
-WALK_SHARE = 0.7  # of `num_warmup`
+PASSES = {"walk": (16, 64), "learn": (64, 512)}  # steps in a stage's first pass, and in its longest
+RIPE_PASSES, MOST_PASSES = 3, 6  # the passes before a map may grow, and the most in a stage
+WALK_SHARE = 0.7  # the share of `num_warmup` that walking may take
 BEST_PRICE = 2.5  # behind a perfect map
 WORTH_LAYERS = 5  # a price at which scales are sought
-WORTH_LEARNING, WORTH_COMPILING = 6, 10  # under `max_gradients`, and by default
+# The prices at which a map is learnt: under `max_gradients`, and by default.
+WORTH_LEARNING, WORTH_COMPILING = 6, 10
 DEAR = 20  # above this price, chains also linger, and one more pass is likely to help
 LEAST_ESS, USUAL_ESS = 100, 500  # of each chain: for an R-hat under 1.01, and in a default run
-# A CPU's work, in additions, of which it does about 2**34 a second. The first pair is for a
-# kernel's step beside its gradient, and for the walkers' step in NumPy.
+# A CPU's work, in additions, of which it does about 2**34 a second. `STEP_WORK` is a kernel's step
+# apart from its gradient, and `WALK_WORK` is the walkers' step in NumPy.
 STEP_WORK, WALK_WORK = 10_000, 2**21
 PASS_WORK, LEARNING_WORK = 2**31, 2**37  # a further pass of training; a whole map, with compiling
 PASS_STEPS, LEARNING_STEPS = 25_000, 200_000  # the same on an accelerator, in steps of all chains
@@ -109,23 +122,26 @@ NUMPY_ENTRIES = 2**15  # of all walkers. With more, a CPU repays compiling their
 # A trajectory's length is random, from a little under a quarter turn up. The more steps a target
 # needs, the wider it is than its map, and the more a long trajectory gains.
 SHORTEST, LENGTHS = 1.35, (1.95, 2.4, 2.85)  # for one, two and more steps
-SLACKS = (1.15, 1.4)  # a step may be so much too long if that saves one, or if it is the only one
+# A step may be too long by the first factor if that saves a step, or by the second if it is the
+# only step.
+SLACKS = (1.15, 1.4)
 MAX_STEPS, MOST_LENGTHENED = 16, 256
 ACCEPTANCE, LEAST_ACCEPTANCE = 0.85, 0.8  # without refinement, which takes care of stiff places
 BATCH_ACCEPTANCE = 0.92  # under `vmap`, where all wait for one that refines
 PILOT, MOST_PILOTS = 8, 8  # transitions, which give an acceptance rate to about 0.03
-REFIT_TRANSITIONS = 64  # for a Gaussian behind which even `MAX_STEPS` are needed
-LEAST_JUMP = 0.8  # a parameter's mean square move, over its variance, or else it lags
-HOPELESS_JUMP = 0.02  # over 200 transitions for an effective draw
+REFIT_TRANSITIONS = 64  # to refit a Gaussian behind which even `MAX_STEPS` are needed
+LEAST_JUMP = 0.8  # a parameter lags if its mean square move, over its variance, is less
+HOPELESS_JUMP = 0.02  # a smaller move means over 200 transitions for an effective draw
 FEW_LEVELS, MOST_LEVELS = 2, 4  # of refinement, in pilots and at the end
 SLOW, MOST_THIN = 4, 8  # transitions for each effective draw, beyond which draws are thinned
 
 # An earlier fit's map
 RECENTRING = 16  # steps of walking between a first shift to the new mean and a second
-REUSE_SLACK = 1.3  # times its earlier steps, rounded up. With more, it no longer fits.
+# A map no longer fits if it needs over this many times its earlier steps, rounded up.
+REUSE_SLACK = 1.3
 
 # Checks on the target
 MAX_ROUNDING = 0.05  # of an energy, or of a position in standard deviations
 FAR, MOST_RAYS = 30.0, 64  # sds at which tails are looked at, and along how many coordinates
-HEAVY_DROP = 18  # in the log density there, where a Gaussian's is 450
+HEAVY_DROP = 18  # a heavy tail's log density drops by less at `FAR`. A Gaussian's drops by 450.
 HEAVY_POWER = 5.5  # a density that falls like a lower power has about no fourth moment

@@ -1,1 +1,1 @@
-"""Warm-up: its stages, the methods that go through them, and the driver."""
+"""Warm-up: its stages, the splits that go through them, and the driver that runs those."""

@@ -34,8 +34,8 @@ from .stages._rounds import (
 from .stages._steps import Aims
 
 _LEAST_ACCEPTANCE = 0.5
-_MAX_DISAGREEMENT = 2.0  # so short a round gives chains that agree an R-hat of up to about 1.7
-_SHORT_STEP = 0.5  # a target that needs a shorter one is far from Gaussian
+_MAX_DISAGREEMENT = 2.0  # an R-hat. In so short a pilot, chains that agree reach about 1.7.
+_SHORT_STEP = 0.5  # a target that needs a shorter step is far from Gaussian
 
 
 class Adapted(NamedTuple):
@@ -110,7 +110,8 @@ def adapt(
     standing, kernel, acceptance, ok = _adapt(*given, num_warmup=num_warmup, learns=bool(learn))
     ok &= problem.rounding < rules.MAX_ROUNDING
     kernel = dataclasses.replace(kernel, frame=standing.map.frame(coordinates))
-    if not is_traced(kernel):  # else the target's own function may hold values that cannot leave
+    # Under a trace, the target's own function may hold tracers that must not escape.
+    if not is_traced(kernel):
         kernel = thaw(kernel, problem.density)
     positions = jax.device_put(coordinates.to_position(standing.map.vectors(standing.points)))
     tuning = standing.map.outline(coordinates), kernel.step_size, kernel.num_steps
@@ -118,7 +119,7 @@ def adapt(
 
 
 def _disagreement(draws: Array) -> Array:
-    """Between the chains' halves, as an R-hat."""
+    """The largest split R-hat of any parameter, for draws of shape (draw, chain, d)."""
     half = len(draws) // 2
     halves = jnp.concatenate([draws[:half], draws[len(draws) - half :]], 1)
     return jnp.sqrt(1 + halves.mean(0).var(0) / halves.var(0).mean(0)).max()
@@ -135,7 +136,11 @@ def _adapt(
     num_warmup: int,
     learns: bool,
 ) -> tuple[Standing, Metropolis, Array, Array]:
-    """Two fifths of the transitions go on walking, and the rest on three pilots."""
+    """Fit the map and tune the step. Return the state, the kernel, its acceptance rate and `ok`.
+
+    Without `learns`, about two fifths of `num_warmup` go on walking. Three pilots take a fifth
+    each.
+    """
     length, standing = max(num_warmup // 5, 4), first_standing(start, widths, len(seeds))
     if learns:
         standing = learn(density, seeds[0], standing, max(length, rules.STRETCHES))

@@ -26,7 +26,7 @@ _DOING = {"walk": "fitting a map", "learn": "learning a map", "tune": "tuning th
 
 
 class Driver:
-    """Holds the splits that apply, best first. One that gives up hands over to the next."""
+    """Runs warm-up on the splits that apply, best first. One that gives up passes to the next."""
 
     latest: WarmupState | None = None  # after the last stage that ended
 
@@ -50,7 +50,7 @@ class Driver:
         state: WarmupState | None = None,
         save: Callable[[WarmupState, Tuning | None], None] = lambda *_: None,
     ) -> WarmupState:
-        """Go on from a saved state, or from the beginning, until everything is frozen."""
+        """Finish warm-up, from a saved state or from the start. Call `save` after each stage."""
         if state is None:
             self._runner.progress.begin("warm-up, finding the posterior", unit="steps")
             save(state := self._timed("setup", lambda: self._resume() or self._begin()), None)
@@ -63,7 +63,7 @@ class Driver:
         return state
 
     def cut_short(self) -> WarmupState:
-        """The best kernel so far, once the gradients have run out."""
+        """The latest state, with cautious steps, for a warm-up that has run out of gradients."""
         if (state := self.latest) is None:
             raise ValueError(
                 f"Warm-up would pass max_gradients={self._job.max_gradients:,.0f} before it had "
@@ -75,7 +75,7 @@ class Driver:
 
     def _timed(self, phase: str, stage: Callable[..., WarmupState], *args: Any) -> WarmupState:
         seconds, gradients = time.perf_counter(), self._runner.gradient_cost
-        # Far starts overflow, and every stage looks for that itself.
+        # Far starts overflow, and each stage checks for non-finite values itself.
         with np.errstate(all="ignore"):
             state = stage(*args)
         spent = (time.perf_counter() - seconds, self._runner.book(gradients))
@@ -83,7 +83,10 @@ class Driver:
         return state._replace(costs={**state.costs, phase: total})
 
     def _resume(self) -> WarmupState | None:
-        """From an earlier fit's map, unless another method is named."""
+        """The first state from an earlier fit's map, or None if there is no such map to use.
+
+        A map is not reused if the user names another method than the one that fitted it.
+        """
         tuning, named = self._job.tuning, self._job.settings.method
         if tuning is None or named not in (None, tuning.method):
             return None

@@ -5,7 +5,7 @@ from typing import Any
 
 
 class Fault(enum.Enum):
-    """Each value is its warning. Checkpoints hold the names."""
+    """A problem that warm-up found. The value is its warning's text; checkpoints hold the name."""
 
     FLAT = (
         "The chains ran off without bound along a flat direction, furthest in {name}: it is "
@@ -41,7 +41,7 @@ class Fault(enum.Enum):
 
 
 def rounding_details(dtype: Any, energy: float, position: float = 0.0) -> dict[str, str]:
-    """For `Fault.ROUNDING`, from the errors in the log density and in a position."""
+    """The details for `Fault.ROUNDING`, from the log density's and a position's errors."""
     rounded = f"a parameter by about {position:.2g} standard deviations"
     return {
         "dtype": dtype.name,

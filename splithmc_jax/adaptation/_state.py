@@ -1,4 +1,4 @@
-"""Where a warm-up stands. It holds all that the next stage needs, so a checkpoint can resume it."""
+"""The state of a warm-up: all that the next stage needs, so that a checkpoint can resume it."""
 
 import math
 from collections.abc import Mapping
@@ -16,25 +16,26 @@ NO_MAP = (
 
 
 class Trail(NamedTuple):
-    """Walkers, and the evidence of their latest rounds that still counts."""
+    """The walkers, and the evidence from those of their latest rounds that are not stale."""
 
     walkers: Walkers = Walkers(*[None] * len(Walkers._fields))
     rounds: tuple[Evidence, ...] = ()
-    num_rounds: int = 0  # since they set out
-    arrival: int = 0  # the last of those in which they were seen to be travelling
+    num_rounds: int = 0  # since the walkers set out
+    arrival: int = 0  # the last round in which the walkers were seen to be still travelling
 
 
 class WarmupState(NamedTuple):
-    """A stage takes one of these and returns the next."""
+    """The progress of a warm-up. Each stage takes one of these and returns the next."""
 
     stage: str  # "walk", "learn", "tune" or "done"; or "unfinished", in an old checkpoint
     method: str
     map: Map
-    trail: Trail = Trail()  # until tuning begins
+    trail: Trail = Trail()  # emptied when tuning begins
     num_passes: int = 0  # in this stage
     price: float = math.inf  # gradients for each effective draw, as the walkers judge it
-    true_price: float = 0.0  # as a trial of a kernel with no learnt map found it
-    reused_steps: int = 0  # that an earlier fit took behind this map, until pilots have tried it
+    true_price: float = 0.0  # the price that a trial of exact transitions found, with no learnt map
+    # An earlier fit's `num_steps` for this map, or 0 once pilots have tried it.
+    reused_steps: int = 0
     points: Any = None  # the chains behind the map, as (chains, d), once tuning has begun
     logdensity: Any = None  # at the points. Each stage computes it anew, so it is not saved.
     step_size: float = 1.0
@@ -43,11 +44,11 @@ class WarmupState(NamedTuple):
     max_refinements: int = 0
     thin: int = 1  # transitions for each draw, at least
     num_transitions: int = 0  # made so far by each chain
-    num_blocks: int | None = None  # of critical rows. Until that is tuned, all of them.
-    num_stand_ins: int = 0  # of the thinned split
+    num_blocks: int | None = None  # of critical rows. None, until it is tuned, means all.
+    num_stand_ins: int = 0  # weighted rows that stand in for the rest in the thinned split's kicks
     skips_kicks: bool = False
     has_wall: bool = False  # the posterior presses against the edge of its support
-    modes: tuple[list[float], ...] = ()  # if several were found: each one's log mass and its place
+    modes: tuple[list[float], ...] = ()  # [log mass, *mean] of each mode, if several were found
     faults: Mapping[Fault, dict[str, Any]] = _NOTHING  # with the details for their warnings
     notes: tuple[str, ...] = ()  # the model's own warnings
     costs: Mapping[str, list[float]] = _NOTHING  # for each phase, its seconds and gradients
@@ -57,11 +58,11 @@ class WarmupState(NamedTuple):
         return [*(fault.sentence(**x) for fault, x in self.faults.items()), *self.notes]
 
     def with_fault(self, fault: Fault, **details: Any) -> "WarmupState":
-        """The first finding of a kind stands."""
+        """The state with this fault recorded. A fault that is already there keeps its details."""
         return self._replace(faults={**self.faults, fault: self.faults.get(fault, details)})
 
     def with_chains_at(self, vectors: Any) -> "WarmupState":
-        """Ready for tuning."""
+        """The state at the "tune" stage, with the walkers dropped and the chains at `vectors`."""
         return self._replace(stage="tune", trail=Trail(), points=self.map.points(vectors))
 
 

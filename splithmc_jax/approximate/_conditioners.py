@@ -10,23 +10,26 @@ from .._support.varying import scan
 from ._refit import Sample
 from ._scales import standardised
 
-_LEAST_NEWS = 0.2  # a coordinate that those chosen explain better than this says little more
+# A floor on a coordinate's unexplained share of variance. Below it, the coordinate adds little to
+# those chosen.
+_LEAST_NEWS = 0.2
 _MOST_HUBS = 4
 _MAX_KURTOSIS = 15  # an exponential tail gives at most 6, and a few thousand draws add noise
-_EXPLAINED = 0.1  # of the variance in a log size
+# The share of a log size's variance that other columns must explain to set its width.
+_EXPLAINED = 0.1
 
 
 class _Selection(NamedTuple):
     """Forward selection, in a regression of the gradients' log sizes on the coordinates."""
 
     is_chosen: Array  # (d,)
-    loadings: Array  # (d, count): of each coordinate, on what was new in each of those chosen
-    correlations: Array  # (d, columns): with the log sizes, of what those leave unexplained
+    loadings: Array  # (d, count): each coordinate's, on the new part of each chosen one
+    correlations: Array  # (d, columns): of each coordinate's unexplained part with the log sizes
     num_hubs: Any
 
 
 def rank_conditioners(draws: Sample, count: int) -> tuple[Array, Array]:
-    """The best `count` coordinates in order, and whether each clearly matters.
+    """The best `count` coordinates to condition on, in order, and whether each clearly matters.
 
     First come those that set the others' widths, which show in the sizes of their gradients. Then
     come hubs, on which many others lean: the gradients' correlations are minus the partial ones.
@@ -40,7 +43,10 @@ def rank_conditioners(draws: Sample, count: int) -> tuple[Array, Array]:
     links = matmul(gradients.T, gradients[:, columns]) ** 2
 
     def best(squares: Array, is_chosen: Array, least: float) -> tuple[Any, Any]:
-        """By the sum of its squared correlations, beyond chance, with the others not chosen."""
+        """The best coordinate not yet chosen, and whether its score stands out from the noise.
+
+        A score is the sum of its squared correlations, beyond chance, with the others not chosen.
+        """
         counts = (places[:, None] != columns[None]) & ~is_chosen[columns][None]
         scores = (xp.maximum(squares - 4 / length, 0) * counts).sum(1)
         num_left, index = (~is_chosen).sum(), xp.where(is_chosen, -1, scores).argmax()
@@ -69,7 +75,7 @@ def rank_conditioners(draws: Sample, count: int) -> tuple[Array, Array]:
 
 
 def heavy_tailed(g: np.ndarray) -> list[int]:
-    """Columns with heavy tails of their own, and not from another that sets their width."""
+    """The columns whose heavy tails are their own, and not due to another that sets their width."""
     g, found = standardised(g), []
     for column in np.flatnonzero(len(g) * (g**4).sum(0) - 3 > _MAX_KURTOSIS):
         size = standardised(np.log(np.abs(g[:, column] - np.median(g[:, column])) + 1e-12))

@@ -17,7 +17,7 @@ def inverse_root(precision: Array, dtype: Any = None) -> tuple[Dense, Array]:
 
     Scaling to a unit diagonal first makes the repair independent of the parameters' units. A
     negative curvature changes sign, and a vanishing one is raised to the size of rounding error.
-    That is of `dtype`, if the matrix was computed in another than its own.
+    Pass `dtype` if the matrix was computed in another precision than it is stored in.
     """
     xp = namespace(precision)
     is_finite = xp.isfinite(precision)

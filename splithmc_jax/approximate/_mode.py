@@ -86,7 +86,10 @@ def check_start(
 
 
 def is_at_rest(x: Any, step: Any, decrement: Any, last: Any, dtype: Any) -> Array:
-    """Whether Newton's method has arrived. The decrement is its step's squared length in sds."""
+    """Whether Newton's method has converged.
+
+    `decrement` is the step's squared length in sds, and `last` is that of the step before.
+    """
     tolerance = 1e-6 if dtype == jnp.float32 else 1e-12
     # On an endless slope the decrement dwindles too, but slowly, and the steps stay long.
     is_short = abs(step) <= 1e-3 * (1 + abs(x))
@@ -185,7 +188,10 @@ def climb(density: Target, start: Array, max_steps: Scalar, *, method: Any) -> M
 
 
 def _solve(times: Callable[[Array], Array], vector: Array) -> Array:
-    """Conjugate gradients. JAX's own would transpose `times`, and differences have no transpose."""
+    """Solve times(x) = vector by conjugate gradients.
+
+    JAX's own solver would transpose `times`, which is impossible for finite differences.
+    """
 
     def iterate(state: tuple) -> tuple:
         solution, residual, direction, count = state
@@ -202,7 +208,7 @@ def _solve(times: Callable[[Array], Array], vector: Array) -> Array:
 
 
 def _is_mode(density: Target, x: Array, value: Array) -> Array:
-    """Test the Newton decrement, which conjugate gradients give without forming the Hessian."""
+    """Whether x is a mode, by a Newton decrement from conjugate gradients, with no Hessian."""
 
     def precision_times(vector: Array) -> Array:
         return -hessian_times(density, x, vector[None])[0]

@@ -32,7 +32,10 @@ def from_scales(mean: Array, scales: Array) -> Affine:
 
 
 def _centred(points: Array, forces: Array) -> tuple[Array, Array, Array, Array]:
-    """Their means, and deviations X for which XᵀX is the covariance. A wild row counts less."""
+    """The means of the points and the forces, then their deviations X, with XᵀX the covariance.
+
+    A row with an extreme point or force gets less weight.
+    """
     xp = namespace(points, forces)
     offsets, changes = points - points[-1:], forces - forces[-1:]  # exactly 0 if nothing moved
     squares = xp.stack([((offsets - offsets.mean(0)[None]) ** 2).sum(1), (forces**2).sum(1)])
@@ -50,7 +53,10 @@ def _centred(points: Array, forces: Array) -> tuple[Array, Array, Array, Array]:
 
 
 def _balance(points: Array, forces: Array, wide: Array, steep: Array) -> Dense:
-    """A square root of Σ, with these added to the covariances of the points and the forces."""
+    """A square root of the best covariance Σ for these deviations of the points and the forces.
+
+    `wide` is first added to the points' covariance, and `steep` to that of the forces.
+    """
     xp = namespace(points, wide)
     least = 45 * xp.finfo(points.dtype).eps
     values, axes = xp.linalg.eigh(matmul(points.T, points) + wide)
@@ -59,7 +65,8 @@ def _balance(points: Array, forces: Array, wide: Array, steep: Array) -> Dense:
     values, turn = xp.linalg.eigh(matmul(matmul((axes * widths).T, steepness), axes * widths))
     scales, back = xp.maximum(values, least * values[-1])[None] ** -0.25, matmul(axes, turn).T
     matrix, inverse = matmul(axes * widths, turn) * scales, matmul(axes / widths, turn) / scales
-    return Dense(matmul(matrix, back), matmul(inverse, back).T)  # turned back to near the old axes
+    # Rotated back to stay near the old axes.
+    return Dense(matmul(matrix, back), matmul(inverse, back).T)
 
 
 def _shrinkage(points: Array, forces: Array) -> Array:
@@ -75,7 +82,7 @@ def _shrinkage(points: Array, forces: Array) -> Array:
 
 
 def _rescaling(points: Array, forces: Array, trust: Scalar) -> tuple[Array, Array]:
-    """The best diagonal fit, and the variance that both then have in each coordinate."""
+    """The best diagonal fit's scales, and the variances that rescaled points and forces share."""
     xp = namespace(points)
     tiny = xp.finfo(points.dtype).tiny ** 0.25
     wide, steep = ((x * x).sum(0) + trust + tiny for x in (points, forces))
@@ -92,7 +99,7 @@ def _leading_directions(vectors: Array, count: int) -> Array:
 
 
 def _strongest(root: Array, space: Array, count: int) -> tuple[Array, Array]:
-    """The directions along which a root within this space stretches most, and by how much."""
+    """The `count` directions in `space` that `root` stretches or shrinks most, and by how much."""
     xp = namespace(root)
     axes, amounts, _ = xp.linalg.svd(root)
     order = xp.argsort(-xp.abs(xp.log(amounts)))[:count]
@@ -126,7 +133,7 @@ def _refit_low_rank(old: Product, points: Array, forces: Array, trust: Scalar) -
 
 
 def refit(old: Affine, draws: Sample, trust: Scalar = 0.0) -> Affine:
-    """The old Gaussian counts as `trust` times as many draws as these."""
+    """Refit a Gaussian to these draws. The old one has `trust` times the weight of the draws."""
     middle, pull, points, forces = _centred(*old.pull_back(*draws))
     fit: Any = _refit_dense if isinstance(old.factor, Dense) else _refit_low_rank
     factor = fit(old.factor, points, forces, trust)
@@ -149,9 +156,10 @@ def change(old: Affine, new: Affine) -> Array:
 
 
 def match_moments(old: Affine, vectors: Array) -> Affine:
-    """Fit the draws alone, in NumPy. Gradients say nothing of a wall, and point straight through.
+    """Refit a Gaussian to the draws alone, in NumPy, for a posterior that presses on a wall.
 
-    Draws that cover only part of the posterior would shrink it to nothing, so the old fit counts.
+    Gradients say nothing of a wall, and point straight through it. Draws that cover only part of
+    the posterior would shrink the fit to nothing, so the old fit has some weight.
     """
     points: Any = old.inverse(vectors)
     points = points - points.mean(0)
@@ -164,7 +172,7 @@ def match_moments(old: Affine, vectors: Array) -> Affine:
 
 
 def principal_axes(draws: Sample, rank: int) -> tuple[Array, Array, Array]:
-    """A fresh fit, as `low_rank`'s scales, directions and amounts: at most `rank` of those."""
+    """Fit a Gaussian afresh. Return `low_rank`'s scales, up to `rank` directions and amounts."""
     xp, (*_, points, forces) = namespace(draws), _centred(*draws)
     scales = xp.sqrt(xp.linalg.norm(points, axis=0) / xp.linalg.norm(forces, axis=0))
     points, forces = rescale(points, 1 / scales), rescale(forces, scales)
@@ -173,7 +181,7 @@ def principal_axes(draws: Sample, rank: int) -> tuple[Array, Array, Array]:
         leading = [_leading_directions(x, rank) for x in (points, forces)]
         space = xp.linalg.qr(xp.concatenate(leading, axis=1))[0]
         rests = (x - matmul(matmul(x, space), space.T) for x in (points, forces))
-        usual = xp.sqrt(xp.divide(*map(xp.linalg.norm, rests)))  # in all other directions
+        usual = xp.sqrt(xp.divide(*map(xp.linalg.norm, rests)))  # the width in all other directions
     points, forces = matmul(points, space) / usual, matmul(forces, space) * usual
     prior = _shrinkage(points, forces) * xp.eye(space.shape[1], dtype=scales.dtype)
     return scales * usual, *_strongest(_balance(points, forces, prior, prior).matrix, space, rank)

@@ -21,16 +21,22 @@ from ._refit import Sample, from_scales, refit
 Gradients = Callable[[Any], Any]  # of the log density, at each row
 
 _NUM_PROBES, _NUM_DIAGONAL_PROBES = 4, 32  # directions, for a Hessian's size and its diagonal
-_REACHES = 0.1, 10  # of a difference, in sds. It is long only where float32 would blur it.
+# The least and most length of a finite difference, in sds. It is long only where float32 would blur
+# it.
+_REACHES = 0.1, 10
 _NUM_PARENTS = 3
-_NUM_REFITS = 3  # far down a neck, widths differ by more than one can find
-_STANDS_OUT = 20  # a parent's coupling against the usual one: a mean of n effects gives n
-_LEAST_RATE = 0.25  # an sd grows at 1 in its logarithm, and at 0.5 in that of the variance
-_SQUARED = 1.5  # between the 2 of a curvature that grows as the square, and a noise precision's 1
+_NUM_REFITS = 3  # far down a neck, widths differ by more than a single refit can find
+_STANDS_OUT = 20  # a parent's coupling over the usual one. A mean of n effects gives n.
+_LEAST_RATE = 0.25  # an sd grows at a rate of 1 in a log sd, and of 0.5 in a log variance
+# A curvature's rate of growth over its gradient's is 2 for an effect that an sd multiplies, and 1
+# for a noise precision. This parts the two.
+_SQUARED = 1.5
 _RATE_TOLERANCE = 0.1
-_BOTH_WAYS = 0.4  # a correlation widens about as much as it narrows
+# The least ratio of widening to narrowing, or the reverse, for both to count. A correlation
+# parameter does about as much of each.
+_BOTH_WAYS = 0.4
 _WIDTH_ERROR = 0.15  # relative, in a precision that is taken from the gradients' spread
-_LEAST_SHARE = 1e-3  # a smaller one is rounding error, and so is its rate
+_LEAST_SHARE = 1e-3  # a smaller share is rounding error, and so is its rate
 
 
 def standardised(columns: Array) -> Any:
@@ -52,9 +58,10 @@ def _candidates(draws: Sample, rng: np.random.Generator) -> list[int]:
 
 
 def _least_linear(draws: Sample) -> list[int]:
-    """A scale's own gradient is a sum of squares, which no linear force explains.
+    """The coordinates whose gradients are furthest from linear, as candidates for scales.
 
-    For a Gaussian, a coordinate's variance given the rest is the inverse of its gradient's.
+    A scale's own gradient is a sum of squares, which no linear force explains. For a Gaussian, a
+    coordinate's variance given the rest is the inverse of its gradient's variance.
     """
     vectors = standardised(draws.vectors)
     excess = draws.vectors.var(0) * draws.gradients.var(0)
@@ -77,7 +84,10 @@ class _Probe:
         self._reach = np.clip(1000 * blur, *_REACHES)
 
     def step(self, index: int) -> float:
-        """At most 1, over which a log sd changes precisions sevenfold."""
+        """How far to move this coordinate: its sd, but at most 1.
+
+        A move of 1 in a log sd already changes precisions sevenfold.
+        """
         return min(self.spread[index], 1.0)
 
     def slopes(self, index: int, offsets: np.ndarray) -> np.ndarray:
@@ -87,7 +97,7 @@ class _Probe:
         return self._gradients(points.reshape(-1, len(self.origin))).reshape(points.shape)
 
     def products(self, index: int, directions: np.ndarray) -> np.ndarray:
-        """Minus the Hessian times each row, at the same three places."""
+        """Minus the Hessian times each direction, a step below, at and above the middle."""
         slopes = self.slopes(index, np.vstack([0 * directions[:1], self._reach * directions]))
         return (slopes[:, :1] - slopes[:, 1:]) / self._reach
 
@@ -168,7 +178,11 @@ def find_centring(gradients: Gradients, draws: Sample, scales: Sequence[int]) ->
 def _dense_directions(
     probe: _Probe, draws: Sample, index: int, held: Sequence[int]
 ) -> tuple[Dense, np.ndarray] | None:
-    """Directions that are independent at every value of the scale, and their three precisions."""
+    """Find directions that are independent at every value of the scale.
+
+    Returns them, and their precisions a step below and a step above the middle, where they are 1.
+    Returns None if a Hessian is not finite.
+    """
     size = len(probe.origin)
     free = np.delete(np.arange(size), held)
     # Differences along roughly whitened axes resolve strongly correlated parameters.
@@ -198,9 +212,10 @@ def _dense_directions(
 def _coordinate_directions(
     probe: _Probe, index: int, held: Sequence[int], rng: np.random.Generator
 ) -> tuple[Diagonal, np.ndarray, np.ndarray] | None:
-    """The same with the coordinates as directions, from Hutchinson's estimate of a diagonal.
+    """Like `_dense_directions`, but the directions are the coordinates, and parents are returned.
 
-    The few coordinates on which many others lean, such as their mean, become the parents.
+    The precisions are Hutchinson's estimates of the Hessian's diagonal. The parents are the few
+    coordinates on which many others lean, such as their mean.
     """
     signs = probe.signs(_NUM_DIAGONAL_PROBES, held, rng)
     estimates = probe.products(index, signs * probe.widths) * probe.widths * signs
@@ -214,7 +229,8 @@ def _coordinate_directions(
     signs[:, parents] = 0
     estimates = probe.products(index, signs * probe.widths) * probe.widths * signs
     below, middle, above = estimates.mean(1)
-    # Strong correlations blur that estimate. The gradients' spread says that it should be 1.
+    # Strong correlations blur the estimate, so shrink it towards the 1 that the gradients' spread
+    # implies.
     noise = estimates[1].var(0) / _NUM_DIAGONAL_PROBES
     level = (np.abs(middle) * _WIDTH_ERROR**2 + noise + 1e-12) / (_WIDTH_ERROR**2 + noise)
     precisions = 1 + (np.array([below, above]) - middle) / level
@@ -222,16 +238,19 @@ def _coordinate_directions(
 
 
 def _shares_and_rates(below: np.ndarray, above: np.ndarray, step: float) -> tuple[np.ndarray, ...]:
-    """Solve 1 − ρ + ρ·e^{∓r·step} for the precisions a step below and above, where they are 1."""
+    """Each direction's share ρ and rate r, from its precisions a step below and above the middle.
+
+    Those precisions are 1 − ρ + ρ·e^{∓r·step}, and the precision at the middle is 1.
+    """
     low, high = np.maximum(np.sort([below, above], axis=0), 1e-6)
     sign, fall, rise = np.where(above > below, 1, -1), 1 - low, high - 1
     steepest = np.log(high / low) / 2  # the exponent at which the whole precision must follow
     exponent = np.log(np.maximum(rise, 1e-12) / np.maximum(fall, 1e-12))
     exponent = np.maximum(np.minimum(exponent, rules.STEEPEST_RATE * step), steepest) + 1e-9
     share = np.clip((high - low) / (2 * np.sinh(exponent)), 0, 1)
-    # A scale either widens what it governs or narrows it. The odd direction that goes the other
-    # way belongs to a rotation of the axes, which would not carry on into the tail. Only a
-    # correlation does both in earnest.
+    # A scale either widens what it governs or narrows it. A stray direction that goes the other way
+    # comes from a rotation of the axes, which would not carry on into the tail, so it is dropped.
+    # Only a correlation parameter does much of both.
     narrowing, widening = (steepest[sign == side].sum() for side in (1, -1))
     if min(narrowing, widening) < _BOTH_WAYS * max(narrowing, widening):
         share[sign == (1 if narrowing < widening else -1)] = 0
@@ -241,7 +260,10 @@ def _shares_and_rates(below: np.ndarray, above: np.ndarray, step: float) -> tupl
 def fit_layer(
     gradients: Gradients, draws: Sample, index: int, held: Sequence[int], rng: np.random.Generator
 ) -> ScaleLayer | None:
-    """The layer for one scale. It leaves the `held` coordinates as they are, which include it."""
+    """Fit the layer for the scale at `index`, or return None if none can be fitted.
+
+    The layer leaves the `held` coordinates as they are. They must include the scale itself.
+    """
     probe, held = _Probe(gradients, draws), list(held)
     if len({*held}) == len(probe.origin):
         return None
@@ -273,7 +295,7 @@ def fit_layer(
     growing = _growing_pull(layer, probe)
     steady = _steady_pull(layer, growing, draws)
     steady[:, held] = 0
-    # Idle parents give every layer one shape, and so one compiled program.
+    # Pad with parents of zero weight, so that all layers share one shape and one program.
     idle = np.full(_NUM_PARENTS - len(parents) if isinstance(basis, Diagonal) else 0, 1)
     steady, growing = (np.insert(weights, idle, 0, axis=0) for weights in (steady, growing))
     parents = np.r_[idle * index, parents].astype(np.int32)
@@ -281,7 +303,11 @@ def fit_layer(
 
 
 def _growing_pull(layer: ScaleLayer, probe: _Probe) -> np.ndarray:
-    """From gradients at fixed points. It says where the neck ends, so it must hold no noise."""
+    """The weights of the part of each direction's pull that grows with the scale's precision.
+
+    They decide where the neck ends and must hold no noise, so they come from gradients at fixed
+    points, not from the draws.
+    """
     index, size = int(layer.index), len(probe.origin)
     offsets = np.zeros((len(layer.parents) + 1, size))
     offsets[np.arange(1, len(offsets)), layer.parents] = spread = probe.spread[layer.parents]
@@ -292,7 +318,11 @@ def _growing_pull(layer: ScaleLayer, probe: _Probe) -> np.ndarray:
 
 
 def _steady_pull(layer: ScaleLayer, growing: np.ndarray, draws: Sample) -> np.ndarray:
-    """Along a direction the gradient is h − P·v, and its noise has variance P. Regress h."""
+    """The weights of the rest of each direction's pull, by weighted regression on the draws.
+
+    Along a direction v of precision P, the gradient is h − P·v, with noise of variance P. The pull
+    h, less its `growing` part, is regressed on the layer's features.
+    """
     features, (growth, precision) = layer.features(draws.vectors), layer.growth(draws.vectors)
     pulls = layer.basis.transpose().color(draws.gradients)
     pulls = pulls + precision * layer.directions(draws.vectors)

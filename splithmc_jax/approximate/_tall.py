@@ -15,7 +15,7 @@ from ..rows.splits._taylor import Expansion, block_size, count_blocks, expand
 
 _SUBSAMPLE, _LEAST_ROWS, _LEAST_BLOCKS = 32, 2**14, 8  # one row in 32, but no fewer than these
 _MAX_STEPS = 50
-# In standard deviations, and in the log of a precision. A kick makes up for what is left.
+# On a step in sds, and on the change in a log precision. The kicks make up for what is left.
 _TOLERANCE = 0.15
 _LONGEST_WIDENING = 1e6  # of a variance in one step, where the rows have almost no curvature
 _ROUNDING = 100  # times the float's precision, in a sum over many blocks
@@ -33,7 +33,7 @@ class TallFit(NamedTuple):
 def fit_tall(
     model: Posterior, start: np.ndarray, after_pass: Callable[[float], None]
 ) -> TallFit | None:
-    """Newton's method on a subsample, and then on all the rows. None if it does not converge.
+    """Fit by Newton's method on a subsample and then on all rows. None if it does not converge.
 
     `after_pass` is told the share of the rows that each pass read.
     """

@@ -1,8 +1,8 @@
 """Learn a map behind which the draws look like those of a standard normal.
 
 Training reads only the draws and gradients that warm-up has, and never calls the target. So its
-program depends on shapes alone. It is in float32, on standardised draws. The rest also serves
-NumPy.
+program depends on shapes alone. Training is in JAX and float32, on standardised draws. The other
+functions here also run in NumPy.
 """
 
 from typing import Any, NamedTuple
@@ -29,11 +29,11 @@ class _Fixed(NamedTuple):
     """The Gaussian that training starts from."""
 
     root: Dense  # of the conditioners' correlations
-    regression: Array  # of the rest on them
-    means: Array  # of the rest, in sds and before it was centred
+    regression: Array  # of the other coordinates on the conditioners
+    means: Array  # of the other coordinates before centring, in their sds
     sds: Array  # given the conditioners
     directions: Array
-    stretches: Array  # along those
+    stretches: Array  # along those directions
 
 
 class Learner(NamedTuple):
@@ -52,7 +52,7 @@ class Learner(NamedTuple):
 
 
 def untrained(draws: Sample, conditioners: Array) -> Learner:
-    """Its map is linear: that of the Gaussian that fits the draws best."""
+    """A learner whose map is still linear: that of the Gaussian that fits the draws best."""
     xp, count, size = namespace(draws), len(conditioners), draws.vectors.shape[1]
     is_other = (np.arange(size, dtype=np.int32)[:, None] != conditioners[None]).all(1)
     others = xp.argsort(~is_other, stable=True)[: size - count].astype(conditioners.dtype)
@@ -102,7 +102,10 @@ def _first_weights(count: int, size: int, rank: int) -> Weights:
 
 
 def _triangular(weights: Array) -> Dense:
-    """Its diagonal is the exponential of theirs. The larger it is, the less the rest counts."""
+    """A lower triangular matrix from square weights, with their exponentials on its diagonal.
+
+    The entries below the diagonal are scaled down more in a larger matrix.
+    """
     xp, size = namespace(weights), len(weights)
     identity = xp.eye(size, dtype=weights.dtype)
     matrix = xp.tril(weights, -1) / max(size / 4, 1) ** 0.5 + identity * xp.exp(weights)
@@ -112,7 +115,7 @@ def _triangular(weights: Array) -> Dense:
 
 
 def _coupling(network: Network, parity: int) -> Coupling:
-    """It moves every other coordinate, by amounts that depend on the rest."""
+    """A coupling that moves the coordinates of one parity, by amounts that depend on the rest."""
     (num_inputs, count), dtype = network.shifts.shape, network.shifts.dtype
     is_moved = np.arange(count) % 2 == parity
     is_read = np.r_[~is_moved, np.ones(num_inputs - count)].astype(dtype)[:, None]
@@ -122,7 +125,10 @@ def _coupling(network: Network, parity: int) -> Coupling:
 
 
 def _build(fixed: _Fixed, weights: Weights) -> Transport:
-    """Weights of zero give the Gaussian, and each is scaled to matter about as much as another."""
+    """Build the map from its weights.
+
+    Weights of zero give the Gaussian, and each is scaled to matter about as much as another.
+    """
     xp, lower = namespace(weights), _triangular(weights["lower"])
     centre, width, skew, power, inner, outer = weights["tails"]
     bend = Straightening(centre, 0.7 * xp.exp(width), _MAX_TAIL_SKEW * xp.tanh(2 * skew))
@@ -152,7 +158,10 @@ def _build(fixed: _Fixed, weights: Weights) -> Transport:
 
 
 def _loss(weights: Weights, fixed: _Fixed, batch: Array) -> Array:
-    """Behind a perfect map the gradient is −u. A few wild draws cannot dominate this misfit."""
+    """The log of the batch's mean √(1 + |u + gradient|²), which a few wild draws cannot dominate.
+
+    Behind a perfect map the gradient at a point u is −u, so the loss is 0.
+    """
     points, gradients = _build(fixed, weights).pull_back(batch[:, 0], batch[:, 1])
     return jnp.log(jnp.sqrt(1 + jnp.sum((points + gradients) ** 2, axis=1)).mean())
 
@@ -160,7 +169,10 @@ def _loss(weights: Weights, fixed: _Fixed, batch: Array) -> Array:
 def descend(
     fixed: _Fixed, weights: Weights, moments: Any, batches: Array, rates: Array
 ) -> tuple[Weights, Any]:
-    """Steps of Adam. It sees one flat vector, which makes a far smaller program."""
+    """Take an Adam step for each batch and rate. Return the new weights and moments.
+
+    Adam sees the weights as one flat vector, which makes a far smaller program.
+    """
     layout, adam = Layout.of(weights), optax.scale_by_adam(b2=0.99)
 
     def step(carry: tuple[Array, Any], inputs: tuple[Array, Array]) -> tuple[Any, None]:
@@ -175,7 +187,7 @@ def descend(
 
 
 def trained(learner: Learner, draws: Sample, rates: Array, steps: Any = descend) -> Learner:
-    """After a step at each rate. The draws are a batch for each step, laid end to end."""
+    """The learner after an Adam step at each rate. `draws` holds the steps' batches end to end."""
     standard = namespace(draws).stack(learner.standardising.pull_back(*draws), 1)
     batches = standard.reshape(len(rates), -1, *standard.shape[1:])
     fixed, batches, rates = cast((learner.fixed, batches, rates), np.float32)
@@ -184,5 +196,5 @@ def trained(learner: Learner, draws: Sample, rates: Array, steps: Any = descend)
 
 
 def learning_rates(progress: Array) -> Array:
-    """At these shares of the way through training."""
+    """The learning rates at these fractions of the way through training, on a cosine decay."""
     return rules.LEARNING_RATE * (1 + namespace(progress).cos(np.pi * progress)) / 2

@@ -17,7 +17,7 @@ _MAX_PASSES = 200
 _TOLERANCE = 0.01  # in standard deviations, and in relative precision
 _MIN_RATE = 1e-3
 _FAR = 3  # the size of a step beyond which the Gaussian does not yet overlap the posterior
-_DAMPED = 0.6  # a rate at which a swing between two Gaussians dies out
+_DAMPED = 0.6  # a rate at which an oscillation between two Gaussians dies out
 
 
 class VariationalFit(NamedTuple):
@@ -57,7 +57,7 @@ def _step_from(fit: Linearized, root: Dense) -> _Step | None:
 
 
 def _advance(fit: VariationalFit, step: _Step, rate: float) -> VariationalFit:
-    """A natural-gradient step. At rate 1 it is Newton's, with the expected Hessian."""
+    """Take a natural-gradient step. At rate 1 that is Newton's step, with the expected Hessian."""
     precision = 1 - rate + rate * step.precision
     mean = fit.mean + fit.root.color(step.axes @ (rate * step.gradient / precision))
     roots = np.sqrt(precision)
@@ -88,7 +88,8 @@ def fit_variational(model: Posterior, start: np.ndarray | None = None) -> Variat
             # Where the data swamp the current precision, damping alone does not shorten the step.
             rate, reach = (rate / 2, reach) if rate > 0.5 or step.size < _FAR else (rate, reach / 4)
             continue
-        # Full steps are fastest far away and on nearly Gaussian posteriors. Elsewhere they swing.
+        # Full steps are fastest far away and on nearly Gaussian posteriors. Elsewhere they
+        # oscillate.
         rate = 1.0 if new.size < step.size / 2 or new.size > _FAR else min(2 * rate, _DAMPED)
         fit, step, reach = trial, new, min(4 * reach, 1.0)
     return fit._replace(num_passes=num_passes)

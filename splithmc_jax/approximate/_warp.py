@@ -19,10 +19,10 @@ from ._scales import Gradients, find_centring, find_effects, fit_layer
 _NOISE = 0.1  # in a misfit that is summed over many coordinates
 _LEAST_SKEWNESS = 0.4
 _MAX_STRAIGHTENED = 16
-_MAX_DRAWS = 1024  # for the three numbers of a straightening map
+_MAX_DRAWS = 1024  # enough to fit the three parameters of a straightening
 _CENTRES, _WIDTHS = (-1.0, -0.5, 0.0, 0.5), (0.25, 0.5, 1.0)  # in sds, towards the long tail
-# Warm-up's draws understate a scale's long tail, so a stronger skew gets this start, in the mean
-# log likelihood.
+# Warm-up's draws understate a scale's long tail. So for a scale, each unit of skew adds this bonus
+# to the mean log likelihood.
 _FAVOUR = 0.06
 _SKEWS = (0.0, 0.2, 0.4, 0.55, 0.7, 0.85)
 
@@ -46,7 +46,7 @@ def misfit(draws: Sample, scales: Sequence[int] | None = None) -> float:
 
 
 def halves(draws: Sample) -> tuple[Sample, Sample]:
-    """The draws are in the order of their chains, so the halves share no chain."""
+    """Split the draws in two. They are ordered by chain, so the halves share at most one chain."""
     middle = len(draws.vectors) // 2
     return Sample(*(x[:middle] for x in draws)), Sample(*(x[middle:] for x in draws))
 
@@ -66,7 +66,7 @@ def _through(bijection: Composition, gradients: Gradients) -> Gradients:
 def fit_bijection(
     gradients: Gradients, draws: Sample, scales: Sequence[int], rng: np.random.Generator
 ) -> Composition:
-    """A centring, a layer for each scale that proves useful, and a straightening, in that order."""
+    """Fit a centring, a layer for each scale that proves useful, and a straightening, in order."""
     test = halves(draws)[1]
     if not scales:
         return Composition()
@@ -75,7 +75,10 @@ def fit_bijection(
         return misfit(pulled_back(Composition(maps), test), scales)
 
     def best_layers(*, centres: bool) -> tuple[Any, ...]:
-        """Draws do not show how far the necks go, so layers that keep apart are favoured."""
+        """Fit layers that share effects and layers that keep them apart, and return the better.
+
+        Draws do not show how far the necks go, so layers that keep apart are favoured.
+        """
         centring = find_centring(gradients, draws, scales if centres else [])
         effects = _effects_of_necks(gradients, draws, scales, centring, rng)
         joined = _fit_layers(gradients, draws, scales, {}, rng, centres=centres)
@@ -100,7 +103,7 @@ def _effects_of_necks(
     centring: Centring,
     rng: np.random.Generator,
 ) -> dict[int, set[int]]:
-    """For each scale that may have a neck, if there are several."""
+    """The effects of each scale that may have a neck. Empty unless there are several."""
     necks = [index for index in scales if draws.vectors[:, index].std() > rules.WIDE_SCALE]
     given = _through(Composition((centring,)), gradients), pulled_back(centring, draws)
     return {index: find_effects(*given, index, scales, rng) for index in necks if necks[1:]}
@@ -115,7 +118,7 @@ def _fit_layers(
     *,
     centres: bool,
 ) -> tuple[Any, ...]:
-    """The centring and the layers. With `centres` false, the effects stay as they are written.
+    """Fit the centring and the layers. With `centres` false, the effects stay as they are written.
 
     An outer layer moves an inner one's effects a little, by an amount that does not shrink with
     their sd. Far down that funnel's neck, this stalls a chain. So the least certain scale, whose
@@ -138,7 +141,8 @@ def _fit_layers(
         if index in centred or _helps(test, trial, scales):  # centring needs the layer after it
             maps, train, test = (*maps, layer), pulled_back(layer, train), trial
             kept.append(index)
-    if len(kept) < len(scales) and (kept or centred):  # the others were held, and may be effects
+    # Fit again without the dropped scales, which were held fixed but may be effects.
+    if len(kept) < len(scales) and (kept or centred):
         return _fit_layers(gradients, draws, kept, effects, rng, centres=centres)
     return maps
 
@@ -170,7 +174,10 @@ def _most_likely(columns: Array, is_scale: Array) -> Straightening:
 
 
 def _fit_straightening(draws: Sample, scales: Sequence[int]) -> Straightening:
-    """For the scales, which are left with one exponential tail, and the most skewed of the rest."""
+    """Fit a straightening for the scales and the most skewed other coordinates, where it helps.
+
+    The layers leave each scale with one exponential tail.
+    """
     (train, test), result = halves(draws), _no_straightening(draws.vectors.shape[1])
     centred = train.vectors - train.vectors.mean(0)
     skewness = np.nan_to_num(np.abs((centred**2 * centred).mean(0)) / centred.std(0) ** 3)

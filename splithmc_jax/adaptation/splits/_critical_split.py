@@ -18,15 +18,18 @@ from ._probes import with_rounding
 _PASS_COST = 16.0  # gradients' worth of row evaluations in a pass of quadrature
 
 _BLOCKS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
-_PILOT_TRANSITIONS, _PILOT_LENGTHS = 512, (4, 128)  # over all chains, and in each
+# A pilot's transitions over all chains, and the least and most for each chain.
+_PILOT_TRANSITIONS, _PILOT_LENGTHS = 512, (4, 128)
 _MAX_MOVES = 12
-_STEP_WORK = 40  # rows: the rotation and the linear force
+_STEP_WORK = 40  # the cost of a step's rotation and linear force, in rows
 _REJECTION_POWER = 3.5  # ESS falls about as this power of the acceptance, as tails hold a chain
 
 _LEAST_ACCEPTANCE = 0.8
-_LEAST_ON_MESH = 0.88  # no rows are weighted to stand in for the rest there, so tails hold longer
+# On a mesh no rows are weighted to stand in for the rest, so tails hold a chain longer.
+_LEAST_ON_MESH = 0.88
 _LEAST_WITHOUT_ROWS = 0.84  # with no row critical, nothing steers a chain out of the tails
-_UNBEATABLE = 0.93  # with no rows and one step: no dearer kernel can gain enough on it
+# If no rows and one step reach this acceptance rate, no costlier kernel can gain enough.
+_UNBEATABLE = 0.93
 
 _MAX_LONG_PILOTS = 4
 _MAX_DENSITY_CORRELATION = 0.7  # the energy changes only with the momentum, so it lags more
@@ -37,7 +40,11 @@ class CriticalSplit(SplitOnRows):
     _blocks: CriticalBlocks | None = None
 
     def begin(self, earlier: Affine | None = None) -> WarmupState | None:
-        """The thinned split's Gaussian is not the one that the lines need."""
+        """Start from the user's Gaussian, or else fit the variational one.
+
+        `earlier` is ignored: the rows' lines need the variational Gaussian, not the thinned
+        split's.
+        """
         job, gaussian = self.job, self.job.gaussian
         if gaussian is None:
             assert job.model is not None
@@ -49,7 +56,7 @@ class CriticalSplit(SplitOnRows):
         return self.first_state(*gaussian)
 
     def blocks(self, state: WarmupState) -> CriticalBlocks:
-        """They depend on the Gaussian alone, which this method never changes."""
+        """The blocks of critical rows. They are built once, as the Gaussian never changes."""
         if self._blocks is None:
             job, gaussian = self.job, state.map.gaussian
             assert job.model is not None
@@ -96,7 +103,7 @@ class CriticalSplit(SplitOnRows):
         return state, False
 
     def check(self, state: WarmupState) -> WarmupState:
-        """The kernel works in differences from its centre, so only the rows' rounding counts."""
+        """Check the rows' rounding. The kernel works in differences, so no other counts."""
         return with_rounding(self, state, self.blocks(state).rounding)
 
     def fraction(self, state: WarmupState) -> float:
@@ -104,7 +111,7 @@ class CriticalSplit(SplitOnRows):
 
 
 class _Choice(NamedTuple):
-    """Places in `_BLOCKS` and `STEPS`."""
+    """A number of critical blocks and of steps, as indices into `_BLOCKS` and `STEPS`."""
 
     blocks: int
     steps: int
@@ -120,7 +127,7 @@ _CHEAPEST, _USUAL, _CAREFUL = _Choice(0, 0), _Choice(3, 1), _Choice(6, 3)
 
 
 class _Search:
-    """Pilots that share their start and their noise, so that their differences show."""
+    """Compares choices by pilots that share their start and noise, so that differences show."""
 
     def __init__(self, method: CriticalSplit, state: WarmupState) -> None:
         self._method, self._origin, self._blocks = method, state, method.blocks(state)
@@ -152,7 +159,7 @@ class _Search:
         return self.acceptance(choice) >= (self._method.job.settings.target_acceptance or least)
 
     def merit(self, choice: _Choice) -> float:
-        """Effective draws for each row that is read."""
+        """A score in proportion to effective draws for each row read; 0 if too few are accepted."""
         if not self.is_accepted(choice):
             return 0.0
         rows = self._method.tuned(self.chosen(choice)).cost() * self._blocks.num_rows

@@ -25,7 +25,11 @@ class FieldSplit(MappedSplit):
     methods = ("field_split",)
 
     def begin(self, earlier: Affine | None = None) -> WarmupState | None:
-        """A small target is left to the walkers. So is a formula, whose own guess is quicker."""
+        """Fit a field layer and start the chains behind it, or return None to leave it to walkers.
+
+        Unless the user names this method, a small target is left to them. So is a formula, whose
+        own guess is quicker.
+        """
         job, is_named = self.job, self.job.settings.method is not None
         if not is_named and (len(job.start) <= rules.MAX_DENSE or job.problem.guess is not None):
             return None
@@ -37,8 +41,9 @@ class FieldSplit(MappedSplit):
         return None
 
     def resume(self, state: WarmupState) -> WarmupState | None:
-        """The weights of a few draws show whether the field has moved. The user's starts would
-        have to be checked by a fit.
+        """Reuse an earlier field layer, unless a few importance weights show that the field moved.
+
+        The layer is not reused with the user's starts, since only a fit can check those.
         """
         points = self.job.rng(Stream.STARTS).normal(size=(rules.LEAST_WALKERS, len(self.job.start)))
         vectors, log_jacobian = state.map.bijection.forward(points)
@@ -48,13 +53,19 @@ class FieldSplit(MappedSplit):
         return self._without_poor_starts(self.evaluated(scattered(self, state)))
 
     def _without_poor_starts(self, state: WarmupState) -> WarmupState:
-        """With so many parameters, only its importance weight shows that a draw is poor."""
+        """Replace each chain whose importance weight is far below the median by a copy of another.
+
+        With so many parameters, only that weight shows that a draw is poor.
+        """
         weights = state.logdensity + (state.points**2).sum(1) / 2
         is_poor = weights < np.median(weights) - rules.FAILURE_GAP
         return state._replace(points=state.points[stand_ins(is_poor)])
 
     def advance(self, state: WarmupState) -> tuple[WarmupState, bool]:
-        """If the chains hardly move, walkers begin afresh, unless they have been here already."""
+        """Tune the steps. If the chains hardly move, give up, so that walkers begin afresh.
+
+        The split never gives up if the user named it, or for a formula, which has had its walk.
+        """
         job, state = self.job, self._tuned(state)._replace(stage="done")
         if Fault.HOPELESS in state.faults and not (job.settings.method or job.problem.guess):
             return state._replace(map=Map(from_scales(job.start, 1 + 0 * job.start))), False

@@ -26,10 +26,10 @@ from ._probes import check_target
 from ._split import Split
 from ._tuning import refitted, tune_steps
 
-_TALL = 10_000  # rows. With fewer, compiling one more kernel takes longer than it saves.
-_WITHOUT_KICKS = 0.9  # the acceptance rate that such a kernel must show
+_TALL = 10_000  # rows. With fewer, a kernel without kicks takes longer to compile than it saves.
+_WITHOUT_KICKS = 0.9  # the acceptance rate that a kernel without kicks must show
 _MOST_LEARNT = 8192  # parameters; with more, too few draws fit in memory to learn from
-_LEAST_WARMUP = 60  # transitions, to learn from
+_LEAST_WARMUP = 60  # transitions that are needed to learn a map
 
 
 class MappedSplit(Split):
@@ -60,7 +60,11 @@ class MappedSplit(Split):
         return None
 
     def begin(self, earlier: Affine | None = None) -> WarmupState | None:
-        """From the user's Gaussian, or another split's, or the model's guess, or a unit one."""
+        """Bring walkers to the posterior's mass, and look for other modes.
+
+        They start behind the user's Gaussian, or else another split's, the model's guess, or a unit
+        Gaussian.
+        """
         job, walking = self.job, self._walking
         gaussian = Affine(*job.gaussian) if job.gaussian else earlier
         gaussian = gaussian or from_scales(*job.problem.guess or (job.start, 1 + 0 * job.start))
@@ -101,7 +105,7 @@ class MappedSplit(Split):
         return self._without_kicks(tune_steps(self, self.evaluated(state)))
 
     def _or_field(self, state: WarmupState) -> WarmupState:
-        """In place of a learnt map, where a large formula's own guess has proved poor."""
+        """Try a field layer before learning a map, for a large formula whose own guess was poor."""
         job = self.job
         is_large = job.problem.guess is not None and len(job.start) > rules.MAX_DENSE
         if not (state.stage == "learn" and is_large and job.settings.method is None):
@@ -116,7 +120,10 @@ class MappedSplit(Split):
         ).with_chains_at(chains)
 
     def _without_kicks(self, state: WarmupState) -> WarmupState:
-        """As in the critical split with no critical rows, tall data may need only values."""
+        """Drop the kicks on tall data, if a pilot shows that enough proposals are still accepted.
+
+        A draw then needs only the density's value, as in the critical split with no critical rows.
+        """
         problem = self.job.problem
         is_tall = problem.rows is None and problem.num_rows >= _TALL
         if not is_tall or state.num_steps > 1 or self.remaining(state) < 1:

@@ -15,14 +15,15 @@ STEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 PILOT = 40  # transitions: enough to show divergences, sticky tails and slow parameters
 NOISE = 0.02  # in a pilot's acceptance rate
 _MAX_SIZE = 512  # parameters; beyond this, the d×d sums cost more than they save
-# Length and jitter. Overshooting a quarter turn makes up for rejections; one step gains less by it.
+# A trajectory's length and jitter. Overshooting a quarter turn makes up for rejections, but gains
+# less with a single step.
 _ONE_STEP, _SEVERAL_STEPS = (1.8, 0.2), (2.1, 0.3)
 # Among many steps one more costs little, and guards against stiff regions not yet seen.
-_LEAST_ACCEPTANCE = {4: 0.78, 8: 0.88, np.inf: 0.93}  # by the most steps that each is for
+_LEAST_ACCEPTANCE = {4: 0.78, 8: 0.88, np.inf: 0.93}  # keyed by the most steps that each is for
 
 
 def with_steps(state: WarmupState, num_steps: int) -> WarmupState:
-    """For a Gaussian that fits closely: a little over a quarter turn, in this many steps."""
+    """Set a trajectory of a little over a quarter turn in `num_steps`, to suit a close Gaussian."""
     length, jitter = _ONE_STEP if num_steps == 1 else _SEVERAL_STEPS
     return state._replace(num_steps=num_steps, step_size=length / num_steps, jitter=jitter)
 
@@ -37,10 +38,10 @@ def is_safe(pilot: Pilot, least: float = 0.6) -> bool:
 
 
 class SplitOnRows(Split):
-    """Its Gaussian comes from a few passes over the rows, and is never refitted."""
+    """A split whose Gaussian comes from a few passes over the rows, and is never refitted."""
 
     def refusal(self, method: str) -> str | None:
-        """It sums d×d terms over the rows."""
+        """Refuse all but a plain regression that is small enough to sum d×d terms over its rows."""
         if self.job.model is None:
             return (
                 "it needs a regression from shmc.models whose only parameters are its coefficients"

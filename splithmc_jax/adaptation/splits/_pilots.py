@@ -12,7 +12,7 @@ from ._split import Split
 
 MAX_CORRELATION = 0.6  # at lag one: a draw is then worth a quarter of an independent one
 
-_MAX_ENTRIES = 2**23  # of the draws that are looked at
+_MAX_ENTRIES = 2**23  # numbers in the draws that a pilot's statistics read
 _EXTREME_SHARE = 0.1
 _QUANTILES = (0.05, 0.5, 0.95)
 
@@ -41,7 +41,11 @@ def extreme_acceptance(stats: dict[str, np.ndarray], share: float) -> list[float
 
 
 def run_pilot(split: Split, state: WarmupState, length: int) -> tuple[WarmupState, Pilot]:
-    """The length is for 16 chains. Every chain needs time to move, and few cannot wait for ever."""
+    """Run a pilot and measure it. `length` is for 16 chains, and is scaled to the actual number.
+
+    The scaling is bounded: each of many chains needs time to move, and a few must not take too
+    long.
+    """
     state, block = split.run(
         state, math.ceil(length * np.clip(16 / split.runner.num_chains, 0.5, 6))
     )
@@ -62,7 +66,7 @@ def measure(split: Split, state: WarmupState, block: Block) -> Pilot:
 
 
 def _parameters(split: Split, state: WarmupState, points: np.ndarray) -> Array:
-    """The user's own, for as many chains as there is room for."""
+    """The draws as the user's own parameters, for as many chains as fit in `_MAX_ENTRIES`."""
     points = points[: max(_MAX_ENTRIES // points[0].size, 1)]
     return split.job.coordinates.color(state.map.vectors(points))
 
@@ -75,7 +79,10 @@ def mixing_time(split: Split, state: WarmupState, points: np.ndarray) -> float:
 
 
 def _times(series: np.ndarray) -> np.ndarray:
-    """Geyer's autocorrelation times, for axes (parameter, chain, draw). Chains apart count."""
+    """Geyer's autocorrelation time of each parameter, for axes (parameter, chain, draw).
+
+    The variance is over all chains, so chains that sit apart give a long time.
+    """
     length, series = series.shape[-1], series.astype(np.float32)
     spectra = np.abs(np.fft.rfft(series - series.mean(-1, keepdims=True), 2 * length)) ** 2
     within = np.fft.irfft(spectra.mean(1))[:, : length - length % 2] / length
@@ -90,12 +97,18 @@ def _overlap(draws: Array) -> float:
 
 
 def _jump(draws: Array) -> float:
-    """It is 2 for independent draws, and about 4/τ for a long autocorrelation time τ."""
+    """The least mean square move of any parameter, over its variance.
+
+    That is 2 for independent draws, and about 4/τ for a long autocorrelation time τ.
+    """
     jumps, variances = (np.diff(draws, axis=1) ** 2).mean((0, 1)), draws.var((0, 1))
     return float(np.where(variances > 0, jumps / variances, 0).min())
 
 
 def _correlation(draws: Array) -> float:
-    """Variances are within chains, since no length of trajectory joins separate modes."""
+    """The largest lag-one autocorrelation of any parameter.
+
+    Variances are within chains, since no length of trajectory joins separate modes.
+    """
     jumps, variances = (np.diff(draws, axis=1) ** 2).mean((0, 1)), draws.var(1).mean(0)
     return float(np.where(variances > 0, 1 - jumps / (2 * variances), 0).max())

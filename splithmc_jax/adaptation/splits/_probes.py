@@ -13,7 +13,8 @@ from ..walking._watching import furthest
 from ._split import Split
 
 _TRIAL = 30  # transitions from each mode
-_APART = 0.8  # the share of their time by which chains from a mode must favour it
+# Chains that start at a mode are stuck if they spend over this share of their time there.
+_APART = 0.8
 
 
 def with_rounding(
@@ -27,7 +28,10 @@ def with_rounding(
 
 
 def check_target(split: Split, state: WarmupState) -> WarmupState:
-    """It looks from behind the layers alone, so that a learnt map cannot hide a tail."""
+    """Record any coarse rounding, unreached mode or heavy tail as a fault.
+
+    The checks use the Gaussian and the layers alone, so that a learnt map cannot hide a tail.
+    """
     job, (gaussian, layers, _) = split.job, state.map
 
     def values(inner: np.ndarray) -> np.ndarray:
@@ -40,13 +44,16 @@ def check_target(split: Split, state: WarmupState) -> WarmupState:
     state = _check_modes(split, state)
     if heavy < 0 or Fault.OTHER_MODE in state.faults:
         return state
-    if job.model is not None:  # its basis mixes the user's parameters
+    if job.model is not None:  # a regression's basis mixes the user's parameters
         heavy = job.coordinates.furthest(gaussian.factor.color(rays_along(gaussian, heavy[None])))
     return state.with_fault(Fault.HEAVY, name=job.coordinates.name(int(heavy)))
 
 
 def _check_modes(split: Split, state: WarmupState) -> WarmupState:
-    """Start chains at each mode. If they stay there, then chains from elsewhere cannot come in."""
+    """Record `Fault.OTHER_MODE` if the chains do not reach one of the recorded modes.
+
+    Trial chains start at each mode. If they stay there, chains from elsewhere cannot come in.
+    """
     runner, metropolis, plain = split.runner, split.tuned(state), state.map.unlearnt
     modes = [np.array(mode[1:]) for mode in state.modes]
     if not (modes := [x for x in modes if not is_close(plain.points(x))]):

@@ -13,11 +13,12 @@ from ...execution._runner import Block, Runner
 from ...kernels._metropolis import Chain, Metropolis
 from .._state import Tuning, WarmupState
 
-_MOST_BLOCKED = 0.7  # with more proposals lost at a wall, the trajectory is too long after all
+# If a larger share of proposals is lost at a wall, the trajectory is too long after all.
+_MOST_BLOCKED = 0.7
 
 
 def _unrefined(block: Block, state: WarmupState) -> np.ndarray:
-    """Each proposal's acceptance rate as the step size alone earns it: 0 if it had to be refined.
+    """Each proposal's acceptance rate at the unrefined step size: 0 if it had to be refined.
 
     A proposal beyond a wall is lost at any step size, so it must not count against the step.
     """
@@ -29,21 +30,24 @@ def _unrefined(block: Block, state: WarmupState) -> np.ndarray:
 
 
 class Split:
-    """It serves one job, and all that lasts is in the state."""
+    """A sampling method's set-up and tuning for one job. All that must last is in `WarmupState`."""
 
-    methods: ClassVar[tuple[str, ...]]  # the names that it answers to
-    refines = False  # its transitions find their own step
+    methods: ClassVar[tuple[str, ...]]  # the values of `method=` that select this split
+    refines = False  # whether a transition may refine its own step
 
     def __init__(self, job: Job, runner: Runner) -> None:
         self.job, self.runner = job, runner
         self._latest: tuple[tuple[Any, ...], Metropolis] | None = None
 
     def refusal(self, method: str) -> str | None:
-        """Why one of its methods cannot apply to this job, or None."""
+        """Why one of the split's methods cannot apply to this job, or None if it can."""
         raise NotImplementedError
 
     def begin(self, earlier: Affine | None = None) -> WarmupState | None:
-        """The first state, or None to pass. `earlier` is the Gaussian of a split that gave up."""
+        """The first state, or None to leave the job to the next split.
+
+        `earlier` is the Gaussian of a split that gave up.
+        """
         raise NotImplementedError
 
     def resume(self, state: WarmupState) -> WarmupState | None:
@@ -51,22 +55,22 @@ class Split:
         return None
 
     def kernel(self, state: WarmupState) -> Metropolis:
-        """On points behind the map. Its step size, step count and jitter are set from the state."""
+        """Build the kernel on points behind the map. `tuned` then sets its steps from the state."""
         raise NotImplementedError
 
     def advance(self, state: WarmupState) -> tuple[WarmupState, bool]:
-        """The state after its next stage, and whether the split still suits this posterior."""
+        """Run the next stage. Return the state, and whether the split still suits the target."""
         raise NotImplementedError
 
     def check(self, state: WarmupState) -> WarmupState:
-        """With the target's faults, once the kernel is final."""
+        """The state with any faults of the target recorded. It runs once the kernel is final."""
         return state
 
     def fraction(self, state: WarmupState) -> float | None:
         """The share of a regression's rows whose gradients the kernel computes."""
         return None
 
-    # What follows serves every split, and none changes it.
+    # The methods below serve every split, and none overrides them.
 
     def describe(self, state: WarmupState) -> Tuning:
         steps = float(state.step_size), int(state.num_steps), float(state.jitter)
@@ -77,7 +81,7 @@ class Split:
         )
 
     def tuned(self, state: WarmupState) -> Metropolis:
-        """The kernel is built again only when one of its parts is another."""
+        """The kernel with the state's steps. It is rebuilt only if the map or its rows change."""
         parts = state.map, state.num_blocks, state.num_stand_ins, state.skips_kicks
         if self._latest is None or not all(map(operator.is_, parts, self._latest[0])):
             self._latest = parts, self.kernel(state)
@@ -90,16 +94,20 @@ class Split:
         )
 
     def expect(self, state: WarmupState) -> None:
-        """Begin to compile its programs. One is traced while another compiles."""
+        """Start compiling the state's programs, so that one is traced while another compiles."""
         self.runner.expect(self.tuned(state), state.map.frame(self.job.coordinates))
 
     def remaining(self, state: WarmupState) -> float:
-        """Transitions, of the user's `num_warmup`."""
+        """The transitions left of the user's `num_warmup`, or infinity if none was given."""
         budget = self.job.settings.num_warmup
         return math.inf if budget is None else max(budget - state.num_transitions, 0)
 
     def evaluated(self, state: WarmupState) -> WarmupState:
-        """With the log density at its points. A new map can round one over the support's edge."""
+        """The state with the log density at its points filled in.
+
+        A new map can round a point over the support's edge. That chain becomes a copy of a valid
+        one.
+        """
         self.expect(state)
         points, logdensity, _ = self.runner.chains_at(self.tuned(state), state.points)
         is_valid = np.isfinite(logdensity)

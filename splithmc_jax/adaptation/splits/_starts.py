@@ -12,7 +12,10 @@ _MAX_HALVINGS = 60  # enough to cross the whole range of a float's scales
 
 
 def with_chains(split: Split, state: WarmupState) -> WarmupState:
-    """The user's starts and Gaussian may lie anywhere, so walkers bring those chains in."""
+    """Give the state its chains, by default at draws from the map.
+
+    The user's starts or Gaussian may lie anywhere, so with either, walkers bring the chains in.
+    """
     job = split.job
     if job.starts is None and job.gaussian is None:
         return scattered(split, state)
@@ -24,7 +27,7 @@ def with_chains(split: Split, state: WarmupState) -> WarmupState:
 
 
 def scattered(split: Split, state: WarmupState) -> WarmupState:
-    """With chains at draws from the map, pulled in where the density is far too low."""
+    """Start the chains at draws from the map, pulled inwards where the density is far too low."""
     split.expect(state)
     metropolis, groups = split.tuned(state), split.job.superchains()
     shape = split.runner.num_chains, len(split.job.start)
@@ -33,7 +36,8 @@ def scattered(split: Split, state: WarmupState) -> WarmupState:
         raise ValueError("The log density is not finite at the mean of the Gaussian.")
     points = split.job.rng(Stream.STARTS).normal(size=shape)
     points = points if groups is None else points[groups]
-    lowest = at_mean - 10 - 2 * points.shape[1]  # a Gaussian's draws lie d/2 below its mean
+    # A Gaussian's log density at a draw is about d/2 below that at its mean.
+    lowest = at_mean - 10 - 2 * points.shape[1]
     for _ in range(_MAX_HALVINGS):
         is_low = split.runner.chains_at(metropolis, points).logdensity < lowest
         if not is_low.any():

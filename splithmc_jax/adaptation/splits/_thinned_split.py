@@ -19,11 +19,14 @@ from ._on_rows import NOISE, PILOT, STEPS, SplitOnRows, is_safe, least_acceptanc
 from ._pilots import MAX_CORRELATION, Pilot, run_pilot
 
 _LEAST_ROWS = 20_000  # with fewer, all of a run's full passes take about as long as compiling does
-_MOST_WORK = 0.5  # of a full pass. The critical split gives exact `lp`, so a tie goes to it.
+# A draw's work, as a share of a full pass. The critical split gives exact `lp`, so it wins a near
+# tie.
+_MOST_WORK = 0.5
 _PASS_COST = 2.0  # gradients' worth, in a pass that also sums the curvature
 
-_STAND_INS = 128  # in each shard. They give a skew that most rows share to about a tenth.
-_GOOD = 0.9  # an acceptance rate on which a dearer kernel can gain little
+# Weighted rows in each shard. They estimate a skew that most rows share to about a tenth.
+_STAND_INS = 128
+_GOOD = 0.9  # an acceptance rate that a costlier kernel can improve little
 
 
 class ThinnedSplit(SplitOnRows):
@@ -99,7 +102,7 @@ class ThinnedSplit(SplitOnRows):
         return pilot.acceptance >= wanted and is_safe(pilot, least_acceptance(1))
 
     def _add_steps(self, state: WarmupState, pilot: Pilot) -> tuple[WarmupState, Pilot]:
-        """Divide the trajectory more finely until that is enough, or twice fails to help."""
+        """Try more and shorter steps until the pilot is good, or two tries in a row fail."""
         num_failures = 0
         for num_steps in (count for count in STEPS if state.num_steps < count <= MAX_STEPS):
             if self._is_good(state, pilot) or num_failures == 2 or self.remaining(state) < 1:

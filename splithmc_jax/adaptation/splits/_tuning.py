@@ -26,7 +26,11 @@ _FINEST = 2048  # steps, at the last level of refinement
 
 
 def tune_steps(split: Split, state: WarmupState) -> WarmupState:
-    """The state's step is a first guess. Its price ends as infinite, unless a trial finds it."""
+    """Choose the step size, the step count, the levels of refinement and the thinning.
+
+    The state's step size is a first guess. The returned price is infinite, unless a long trial has
+    measured it.
+    """
     job, guess, state = split.job, state.price, state._replace(price=math.inf)
     effort = wanted_ess(job) / (rules.LEAST_ESS * counted_chains(job))
     length = max(scaled(rules.PILOT * math.sqrt(effort), job.settings.num_chains), 3)
@@ -48,16 +52,20 @@ def tune_steps(split: Split, state: WarmupState) -> WarmupState:
 
 
 def _tried(split: Split, state: WarmupState, length: int) -> WarmupState:
-    """With its price and its thinning. A longer run shows tails in which the chains linger."""
+    """Run a long trial, and set the state's price and thinning from its mixing time.
+
+    A long run shows tails in which the chains linger, which short pilots miss.
+    """
     state, block = split.run(state, length)
     time = mixing_time(split, state, block.draws)
     thin = math.ceil(time / rules.SLOW)
-    thin = 1 if thin > 3 * rules.MOST_THIN else min(thin, rules.MOST_THIN)  # or none would mend it
+    # No allowed thinning would mend such slow chains.
+    thin = 1 if thin > 3 * rules.MOST_THIN else min(thin, rules.MOST_THIN)
     return state._replace(thin=thin, price=time * float(block.stats["gradient_cost"].mean()))
 
 
 def refitted(split: Split, state: WarmupState) -> WarmupState | None:
-    """With a Gaussian that is fitted to exact draws, if the tuned steps are very short.
+    """The state with its Gaussian refitted to exact draws if its steps are very short, else None.
 
     Walkers with such steps have seen little, and mostly the stiff places.
     """
@@ -88,7 +96,10 @@ def _pilot(split: Split, state: WarmupState, length: int) -> tuple[WarmupState, 
 def _fewest_steps(
     split: Split, state: WarmupState, length: int
 ) -> tuple[WarmupState, Pilot | None]:
-    """With which enough proposals are accepted. There is no pilot if the room runs out."""
+    """Find the fewest steps with which enough proposals are accepted.
+
+    Returns the state and its last pilot, which is None if the budget runs out.
+    """
 
     def with_trajectory(state: WarmupState) -> WarmupState:
         size, count, jitter = trajectory(step_size, aims)
@@ -101,10 +112,11 @@ def _fewest_steps(
         if _room(split, state) < 1:
             return state, None
         state, pilot = _pilot(split, state, length)
-        if pilot.acceptance < least:  # so few steps are not tried again
+        if pilot.acceptance < least:  # never try this few steps again
             aims = aims._replace(least_steps=min(state.num_steps + 1, rules.MAX_STEPS))
         step_size = revised(step_size, pilot.acceptance, aims, 0)
-        if state.num_steps == 1 and pilot.acceptance > _RUINED:  # one step says little of three
+        # A pilot of one step says little about three, so try at most two next.
+        if state.num_steps == 1 and pilot.acceptance > _RUINED:
             step_size = np.maximum(step_size, rules.LENGTHS[1] / 2)
         new = with_trajectory(state)
         if pilot.acceptance >= least and new.step_size < rules.SLACKS[1] * state.step_size:
@@ -114,7 +126,7 @@ def _fewest_steps(
 
 
 def _lengthened(split: Split, state: WarmupState, length: int) -> tuple[WarmupState, Pilot]:
-    """Add half as many steps again while some parameter lags, and while they carry it further."""
+    """Multiply the steps by 1.5 while some parameter lags and more steps move it further."""
     state, pilot = _pilot(split, state, length)
     while pilot.jump < rules.LEAST_JUMP and not _is_lost(state, pilot):
         num_steps = math.ceil(1.5 * state.num_steps)
@@ -132,7 +144,10 @@ def _is_lost(state: WarmupState, pilot: Pilot) -> bool:
 
 
 def _most_levels(split: Split) -> int:
-    """Among thousands of chains, a few that stick cost less than a wait for one that refines."""
+    """The most levels of refinement to allow, which falls as the number of chains grows.
+
+    Among thousands of chains, a few that stick cost less than a wait for one that refines.
+    """
     fewer = round(math.log(split.runner.num_chains / 16, 6))
     return int(np.clip(rules.MOST_LEVELS - fewer, 1, rules.MOST_LEVELS))
 

@@ -18,8 +18,8 @@ from ._rounds import Standing
 from ._scouts import Scouts, climb, scouts_at
 from ._walk import evaluator
 
-_NUM_USUAL = 4  # of the chains' points, which give the usual log density
-_LEAST_BFMI = 0.3  # the share of the energy's variance that a new momentum supplies, times two
+_NUM_USUAL = 4  # chains whose points give the usual log density
+_LEAST_BFMI = 0.3  # BFMI is twice the share of the energy's variance that a new momentum supplies
 
 
 class Findings(NamedTuple):
@@ -41,14 +41,17 @@ def num_evaluations(size: int) -> int:
 
 
 def position_rounding(gaussian: Affine, epsilon: float) -> Any:
-    """The error of a position near its mean, in its sds."""
+    """The rounding error of a position near the Gaussian's mean, in that Gaussian's sds."""
     mean = gaussian.shift
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (8, len(mean))).astype(mean.dtype)
     return abs(gaussian.factor.whiten(rescale(signs, epsilon / 2 * mean))).max()
 
 
 def rays_along(gaussian: Affine, indices: Array) -> Array:
-    """Whitened unit vectors. Each moves one coordinate, and the others as they follow it."""
+    """A whitened unit vector for each index, along which that coordinate moves furthest.
+
+    The other coordinates follow it, as their correlations say.
+    """
     xp, size = namespace(gaussian, indices), len(gaussian.shift)
     axes = (indices[:, None] == np.arange(size)[None]).astype(gaussian.shift.dtype)
     rays = gaussian.factor.transpose().color(xp.asarray(axes))
@@ -58,10 +61,11 @@ def rays_along(gaussian: Affine, indices: Array) -> Array:
 def inspect(
     values: Callable[[Any], Any], gaussian: Affine, vectors: Array, epsilon: float
 ) -> Findings:
-    """From the chains' `vectors`, with one call for the `values` of the log density at some rows.
+    """Check for a heavy tail and for coarse rounding, given the chains' `vectors`.
 
-    It looks far out, along the coordinates in which the chains range furthest, for a density that
-    falls like a low power. Chains would reach such a tail too rarely to show that it is there.
+    `values` gives the log density at each row, and is called once. The check looks far out, along
+    the coordinates in which the chains range furthest, for a density that falls like a low power.
+    Chains would reach such a tail too rarely to show that it is there.
     """
     xp, size = namespace(gaussian, vectors), vectors.shape[1]
     indices: Any = np.arange(size)
@@ -78,7 +82,7 @@ def inspect(
 
 
 def inspect_traced(density: Target, standing: Standing) -> Findings:
-    """The same in compiled code. It traces the density once, and takes no gradient."""
+    """Run `inspect` in compiled code, tracing the density once and taking no gradient."""
     vectors, epsilon = standing.map.vectors(standing.points), jnp.finfo(standing.points.dtype).eps
     return inspect(jax.vmap(lambda x: density(x)), standing.map.gaussian, vectors, float(epsilon))
 
@@ -86,8 +90,9 @@ def inspect_traced(density: Target, standing: Standing) -> Findings:
 def has_neck(density: Target, points: Array, values: Array) -> Any:
     """Whether the log density ranges further than the chains can follow, as in a funnel.
 
-    A Gaussian's lies d/2 below its top, with a variance of d/2. With exponential tails both are d.
-    The chains' `values` give those, and scouts climb from their `points` to find the top.
+    A Gaussian's log density lies d/2 below its top on average, with a variance of d/2. With
+    exponential tails both numbers are d. The chains' log densities, `values`, give the mean and the
+    variance, and scouts climb from the chains' `points` to find the top.
     """
     size, points = points.shape[1], points[:_NUM_USUAL]
     is_slow = size / (size / 2 + values.var()) < _LEAST_BFMI

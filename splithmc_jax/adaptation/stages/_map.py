@@ -19,12 +19,16 @@ _NUM_OUTLINING = 64  # draws, which give the sds of a field to a tenth
 
 
 def as_compiled(tree: Any, dtype: np.dtype) -> Any:
-    """With its numbers in the dtype of the run, and its indices in 32 bits."""
+    """Cast a tree's floats to the run's dtype and its integers to int32, for compiled code."""
     return jax.tree.map(lambda x: cast(x, np.int32 if x.dtype.kind == "i" else dtype), tree)
 
 
 class Map(NamedTuple):
-    """A Gaussian behind scale layers. With a learnt part, the Gaussian only describes it."""
+    """A Gaussian, then any scale or field layers, which take points to the job's coordinates.
+
+    A learnt part, if there is one, replaces the Gaussian in the map. The Gaussian then only
+    summarises the posterior behind the layers.
+    """
 
     gaussian: Affine
     layers: Composition = Composition()
@@ -40,7 +44,7 @@ class Map(NamedTuple):
 
     @property
     def conditioners(self) -> list[int]:
-        """The coordinates that the learnt part follows."""
+        """The coordinates that the learnt part conditions on."""
         if not self.learnt.maps:
             return []
         reordering, _, transport, *_ = self.learnt.maps
@@ -66,7 +70,7 @@ class Map(NamedTuple):
         return Affine(zeros, Diagonal(zeros + 1)), self.bijection.maps
 
     def density(self, density: Target, dtype: np.dtype) -> Whitened:
-        """A density of the job's coordinates, as one of points."""
+        """Pull a log density over the job's coordinates back to the points behind the map."""
         inner, maps = as_compiled(self._parts(), dtype)
         gaussian = Gaussian(inner.shift, inner.factor)
         if not maps:
@@ -84,7 +88,11 @@ class Map(NamedTuple):
         return Warped(Gaussian(layout.unravel(inner.shift), inner.factor), Composition(maps))
 
     def outline(self, coordinates: Coordinates) -> Gaussian:
-        """A Gaussian over positions. Near the mean, scale layers stretch little."""
+        """A Gaussian over the user's positions that roughly summarises the map.
+
+        Scale layers stretch little near the mean, so they only move the centre. With a field layer,
+        the sds come from draws.
+        """
         centre, factor = self.layers.forward(self.gaussian.shift)[0], self.gaussian.factor
         if any(isinstance(layer, Field) for layer in self.layers.maps):
             noise = np.random.default_rng(0).normal(size=(_NUM_OUTLINING, len(centre)))

@@ -30,13 +30,13 @@ _WALK_COUNTER = np.uint32(2**31)  # numbers the walkers' noise, apart from that 
 
 
 class Standing(NamedTuple):
-    """Where a warm-up stands."""
+    """The state of a compiled warm-up, as a pytree of fixed shapes."""
 
     map: Map
     points: Array  # the chains behind the map, as (chains, d)
-    step_size: Any  # the longest that is accepted often enough
+    step_size: Any  # the longest step that is accepted often enough
     level: Any  # the walkers' mean log density, which is not finite if the start's is not
-    trust: Any  # the Gaussian's worth, in rounds. It is 0 until the walkers have settled.
+    trust: Any  # the Gaussian's weight in a refit, in rounds; 0 until the walkers settle
     num_rounds: Any  # of walking
     num_transitions: Any
 
@@ -60,7 +60,7 @@ def first_standing(start: Array, widths: Array | None, num_chains: int) -> Stand
 
 
 def num_walkers(num_chains: int, size: int) -> int:
-    """A round's evidence must say something of every direction."""
+    """The number of walkers. It grows with `size`, so that a round informs more directions."""
     return max(num_chains, rules.LEAST_WALKERS, min(size // rules.ROUND, rules.BATCH // 2))
 
 
@@ -141,7 +141,8 @@ def learn(density: Target, seed: Array, standing: Standing, num_stretches: int) 
 
     def stretch(carry: tuple[Learner, _Walk], progress: Array) -> tuple[Any, None]:
         (learner, state), draws = carry, remembered(carry[1])
-        counter = ~state.standing.num_rounds.astype(np.uint32) - 1  # apart from the walkers'
+        # Distinct from the counters of the walkers' noise.
+        counter = ~state.standing.num_rounds.astype(np.uint32) - 1
         places = np.arange(num_steps * rules.BATCH, dtype=np.uint32)
         rows = threefry(seed, jnp.full(places.shape, counter), places)[0] % len(draws.vectors)
         learner = trained(learner, Sample(*(x[rows] for x in draws)), learning_rates(progress))
@@ -166,7 +167,10 @@ def kernel_of(density: Target, standing: Standing, aims: Aims) -> Metropolis:
 def run(
     runner: Callable, kernel: Metropolis, seeds: Array, standing: Standing, count: Any, thin: Any
 ) -> tuple[Standing, Array, Array]:
-    """Make draws with a runner from `_programs`. They and their `STATS` are (draw, chain, ...)."""
+    """Make draws with a runner from `_programs`. Return the new state, the draws and their `STATS`.
+
+    The draws and the statistics have the shape (draw, chain, ...).
+    """
     chains = jax.vmap(lambda x: kernel.chain_at(x, kernel.flow.forces(x)))(standing.points)
     span = Span(standing.num_transitions.astype(np.uint32), count, thin)
     chains, draws, stats = runner(kernel, seeds, chains, span, source=draw_quick_noise)
@@ -175,6 +179,6 @@ def run(
 
 
 def retuned(standing: Standing, aims: Aims, stats: Array, trust: Any) -> Standing:
-    """After transitions that did not refine."""
+    """The state with its step size revised, from the `stats` of transitions that did not refine."""
     acceptance = stats[..., STATS.index("acceptance_rate")].mean()
     return standing._replace(step_size=revised(standing.step_size, acceptance, aims, trust))

@@ -22,16 +22,16 @@ class Home(NamedTuple):
     """A place where walkers have settled."""
 
     gaussian: Affine
-    level: Any  # their mean log density
+    level: Any  # the walkers' mean log density
 
     @property
     def log_mass(self) -> float:
-        """Apart from a constant."""
+        """The log of the posterior mass here, up to a constant that all homes share."""
         return float(self.level + self.gaussian.factor.log_determinant())
 
 
 class Scouts(NamedTuple):
-    """They climb by BFGS, behind the home's Gaussian."""
+    """The state of several BFGS climbs, in the whitened coordinates of the home's Gaussian."""
 
     points: Array  # (scouts, d)
     logdensity: Array
@@ -41,7 +41,7 @@ class Scouts(NamedTuple):
 
     @property
     def steps(self) -> Array:
-        """Newton's."""
+        """Each scout's quasi-Newton step."""
         return matmul(self.covariances, self.forces[..., None])[..., 0]
 
     @property
@@ -57,7 +57,11 @@ def scouts_at(points: Array, logdensity: Array, forces: Array) -> Scouts:
 
 
 def _scatter(home: Home, start: Array, noise: Array) -> Array:
-    """Around the start, by some of the home's sds or by the way there, and by at least one."""
+    """Scatter a point around the start for each row of noise, at growing distances.
+
+    A coordinate's unit is the largest of a few of the home's sds, the distance from the start to
+    the home, and 1.
+    """
     xp, gaussian = namespace(home, start), home.gaussian
     sds = xp.linalg.norm(gaussian.factor.matrix, axis=1)
     units = xp.maximum(xp.maximum(rules.SCATTER_SDS * sds, abs(gaussian.shift - start)), 1)
@@ -66,7 +70,7 @@ def _scatter(home: Home, start: Array, noise: Array) -> Array:
 
 
 def send_out(evaluate: Evaluate, home: Home, start: Array, noise: Array) -> Scouts:
-    """Scouts at the highest of some probes, of which there is one for each row of noise.
+    """Probe a scattered point for each row of noise, and start scouts at the highest probes.
 
     A scout comes from each range of distances, or else the nearest would always be the highest.
     """
@@ -80,7 +84,7 @@ def send_out(evaluate: Evaluate, home: Home, start: Array, noise: Array) -> Scou
 
 
 def climb(evaluate: Evaluate, gaussian: Affine, old: Scouts) -> Scouts:
-    """One step. A scout that would lose height stays, and tries a shorter step next."""
+    """Take one BFGS step. A scout that would lose height stays, and tries a shorter step next."""
     xp, steps = namespace(old), old.steps
     lengths = xp.linalg.norm(steps, axis=1)
     steps = steps * xp.minimum(old.reach / lengths, 1)[:, None]
@@ -92,7 +96,8 @@ def climb(evaluate: Evaluate, gaussian: Affine, old: Scouts) -> Scouts:
     changes = old.forces - forces
     answers = matmul(old.covariances, changes[..., None])
     curvature, expected = ((x * changes).sum(1)[:, None, None] for x in (steps, answers[..., 0]))
-    # BFGS is slow to widen, so it is first widened as a whole where the density is flatter.
+    # BFGS is slow to widen its covariance, so scale the whole matrix up first where the density is
+    # flatter than expected.
     boldness = xp.clip(xp.where(curvature > 0, curvature / expected, np.inf), 1, 2)
     crossed = boldness * answers * steps[:, None]
     update = (1 + boldness * expected / curvature) * steps[..., None] * steps[:, None]
@@ -112,7 +117,10 @@ def is_climbing(scouts: Scouts) -> Any:
 
 
 def climbed(evaluate: Evaluate, gaussian: Affine, scouts: Scouts) -> tuple[Scouts, Any]:
-    """In a compiled loop, with the number of its steps. The host's loop lets each scout stop."""
+    """Climb in a compiled loop until all scouts stop. Return them and the number of steps.
+
+    The host's loop, in contrast, stops evaluating each scout as soon as that one is done.
+    """
 
     def goes_on(state: tuple[Scouts, Any]) -> Any:
         return is_climbing(state[0]).any() & (state[1] < rules.MOST_CLIMBING)
@@ -122,7 +130,7 @@ def climbed(evaluate: Evaluate, gaussian: Affine, scouts: Scouts) -> tuple[Scout
 
 @np.errstate(all="ignore")
 def sightings(home: Home, scouts: Scouts) -> list[Array]:
-    """Where to look more closely, best first: peaks that may hold mass, and far higher ground."""
+    """Places worth a closer look, best first: peaks that may hold mass, and far higher ground."""
     if is_close(scouts.points).all():
         return []
     size, order = scouts.points.shape[1], np.argsort(-scouts.logdensity)
@@ -138,7 +146,10 @@ def sightings(home: Home, scouts: Scouts) -> list[Array]:
 
 
 def is_near(home: Home, vector: Any, values: Callable[[np.ndarray], np.ndarray]) -> bool:
-    """Or near a copy of it, where angles are whole turns away and the density repeats itself."""
+    """Whether a vector is near the home, or near a periodic copy of it.
+
+    A copy lies whole turns of 2π away in some angles, along which the density repeats itself.
+    """
     turns = math.tau * np.round((vector - home.gaussian.shift) / math.tau)
     is_same, is_copy = is_close(home.gaussian.inverse(np.stack([vector, vector - turns])))
     if is_same or not is_copy:
@@ -151,7 +162,10 @@ def is_near(home: Home, vector: Any, values: Callable[[np.ndarray], np.ndarray])
 def real_homes(
     first: Home, others: Iterable[Home], values: Callable[[np.ndarray], np.ndarray]
 ) -> list[Home]:
-    """The one to go on from, and then any others with real mass. It is `first`, if that will do."""
+    """The home to sample from, followed by any other distinct homes that hold real mass.
+
+    `first` leads unless another home has `BETTER_MASS` times its mass.
+    """
     if not (others := list(others)):
         return [first]
     homes = [first]

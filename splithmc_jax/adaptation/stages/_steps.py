@@ -1,4 +1,4 @@
-"""The step rule: a trajectory from the longest step that is accepted often enough."""
+"""The step rule: derive a trajectory from the longest step that is accepted often enough."""
 
 import math
 from typing import Any, NamedTuple
@@ -16,17 +16,20 @@ class Aims(NamedTuple):
 
 
 def usual_cap(size: int) -> float:
-    """On a kick's impulse: a little over a typical momentum's length, √d."""
+    """The cap on a kick's impulse: a little over a typical momentum's length, √d."""
     return 2 + math.sqrt(size)
 
 
 def first_step(misfit: Scalar) -> Scalar:
-    """A guess from the walkers' mean of |u + force|²."""
+    """Guess a step size from the walkers' mean of |u + force|², before any pilot has run."""
     return rules.LENGTHS[-1] / (1 + 4 * misfit**0.5) ** 0.5
 
 
 def trajectory(step_size: Any, aims: Aims) -> tuple[Any, Any, Any]:
-    """The size, number and jitter of its steps. With too few steps allowed, it is cut short."""
+    """The step size, step count and jitter of a trajectory, given the longest good step.
+
+    If `aims` allows too few steps for the full length, the trajectory is cut short.
+    """
     xp, (one, two, more) = namespace(step_size), rules.LENGTHS
     slack, for_one = rules.SLACKS
     allowed = step_size * xp.where(for_one * step_size >= one, for_one, slack)
@@ -38,7 +41,7 @@ def trajectory(step_size: Any, aims: Aims) -> tuple[Any, Any, Any]:
 
 
 def revised(step_size: Any, acceptance: Any, aims: Aims, trust: Scalar) -> Any:
-    """After a pilot, against which the old step counts `trust` times.
+    """The step size after a pilot. The old size has `trust` times the weight of the pilot's.
 
     The rejection rate grows as the square of the step, until hardly anything is accepted.
     """

@@ -23,7 +23,7 @@ Evaluate = Callable[[Array], tuple[Array, Array]]  # the log density and its gra
 
 
 class Walkers(NamedTuple):
-    """They are in the target's coordinates, so a new map costs no evaluation."""
+    """The walkers' state. It is in the target's coordinates, so a new map needs no evaluation."""
 
     vectors: Any  # (walkers, d)
     gradients: Any
@@ -44,7 +44,7 @@ class Evidence(NamedTuple):
 
 
 class _Behind(NamedTuple):
-    """Walkers, and how they look behind the map."""
+    """The walkers, with their points and forces behind the map."""
 
     walkers: Walkers
     points: Array
@@ -53,7 +53,7 @@ class _Behind(NamedTuple):
 
 
 def heat(size: int) -> float:
-    """What to multiply the noise by, to raise the walkers' energy by about two of its sds."""
+    """The factor on the noise that raises the walkers' energy by about two of its sds."""
     return math.sqrt(1 + rules.HEAT / math.sqrt(size))
 
 
@@ -71,7 +71,7 @@ def walkers_at(evaluate: Evaluate, vectors: Array) -> Walkers:
 
 
 def _forward(bijection: Bijection, points: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
-    """The vectors, the log Jacobian, and a function from the gradients there to the remainders."""
+    """Map points to vectors. Also return the log Jacobian, and a map of gradients to remainders."""
     if namespace(points) is np:
         vectors, log_jacobian = bijection.forward(points)
         return (
@@ -131,7 +131,10 @@ def _step(
 def walk(
     evaluate: Evaluate, bijection: Bijection, walkers: Walkers, noise: Array, dtype: Any
 ) -> tuple[Walkers, Evidence]:
-    """One step for each (walkers, d) array of normal `noise`. The density rounds to `dtype`."""
+    """Take a step for each (walkers, d) slice of normal `noise`. Return the walkers and evidence.
+
+    Each new position is rounded to `dtype`, as the density would round it.
+    """
     points = bijection.inverse(walkers.vectors)
     _, log_jacobian, pull_back = _forward(bijection, points)
     first = _Behind(walkers, points, pull_back(walkers.gradients), log_jacobian)
@@ -141,7 +144,7 @@ def walk(
 
 
 def find_lost(walkers: Walkers) -> Any:
-    """Those far below the others, and those that have all but stopped."""
+    """A mask of walkers whose log density is far below the others', or that have nearly stopped."""
     xp, logdensity = namespace(walkers), walkers.logdensity
     middle, usual_step = xp.median(xp.stack([logdensity, walkers.step_sizes]), axis=1)
     gap = rules.LOST_GAP + rules.LOST_SPREADS * xp.median(xp.abs(logdensity - middle))
@@ -149,14 +152,17 @@ def find_lost(walkers: Walkers) -> Any:
 
 
 def stand_ins(is_lost: Any) -> Array:
-    """For each walker its own number or, if it is lost, another's. Noise soon parts the copies."""
+    """For each walker, the index of the one to copy: its own, or another's if it is lost.
+
+    Noise soon separates the copies.
+    """
     xp, places = namespace(is_lost), np.arange(len(is_lost), dtype=np.int32)
     donors = xp.argsort(is_lost, stable=True)[places % xp.maximum((~is_lost).sum(), 1)]
     return xp.where(is_lost, donors, places)
 
 
 def is_stale(earlier: Array, latest: Array, size: int) -> Any:
-    """Whether the walkers have travelled since, by each one's log density then and now."""
+    """Whether the walkers have travelled, judged by each one's earlier and latest log density."""
     xp, gains = namespace(earlier, latest), latest - earlier
     gain = xp.median(gains)
     return abs(gain) > 1 + math.sqrt(size) / 2 + 1.5 * xp.median(abs(gains - gain))

@@ -28,7 +28,10 @@ from ._walking import Walking
 
 
 def set_out(walking: Walking, start: Array) -> Trail:
-    """From the user's starts, or else all from this one. It refuses any that is not finite."""
+    """Start walkers at the user's starts, or else all at `start`.
+
+    A start whose log density or gradient is not finite raises a ValueError.
+    """
     starts = start[None] if walking.job.starts is None else walking.job.starts
     walkers = (trail := walking.set_out(starts)).walkers
     for chain in np.flatnonzero(~np.isfinite(np.c_[walkers.logdensity, walkers.gradients]).all(1)):
@@ -39,7 +42,7 @@ def set_out(walking: Walking, start: Array) -> Trail:
 
 
 def _rounds(walking: Walking, state: WarmupState) -> Iterator[WarmupState]:
-    """Until the walkers' level and their Gaussian have both stopped changing."""
+    """Walk and refit, yielding each round's state, until the log density and Gaussian settle."""
     for _ in range(rules.MOST_SETTLING // walking.round):
         old, state = state.map.gaussian, walking.refit(walking.advance(state))
         yield state
@@ -59,13 +62,16 @@ def settle(walking: Walking, state: WarmupState) -> WarmupState:
 
 
 def _home(state: WarmupState) -> Home:
-    """Behind its layers."""
+    """The state's Gaussian, and the walkers' latest mean log density, both behind the layers."""
     layers, (vectors, _, values, *_) = state.map.layers, state.trail.rounds[-1]
     return Home(state.map.gaussian, np.mean(values + layers.forward(layers.inverse(vectors))[1]))
 
 
 def without_slight_modes(state: WarmupState) -> WarmupState:
-    """When they were found, the walkers may have seen little of their own mode's mass."""
+    """Drop the recorded modes whose mass is negligible beside that of the walkers' own mode.
+
+    When the modes were found, the walkers may have seen little of their own mode's mass.
+    """
     if not state.modes:
         return state
     least = _home(state).log_mass + math.log(rules.REAL_MASS)
@@ -86,7 +92,10 @@ def _scout(walking: Walking, home: Home) -> list[Array]:
 
 
 def find_modes(walking: Walking, state: WarmupState) -> WarmupState:
-    """Walkers settle wherever a scout saw a peak, and go on from the one with the most mass."""
+    """Record other modes, by settling walkers wherever a scout saw a peak.
+
+    Warm-up moves to a mode with far more mass than the first, unless the user gave the starts.
+    """
     job, first = walking.job, _home(state)
     if job.problem.num_rows or job.gaussian or walking.size > rules.MOST_SCOUTED or state.faults:
         return state
@@ -95,7 +104,8 @@ def find_modes(walking: Walking, state: WarmupState) -> WarmupState:
         return walking.evaluate(vectors)[0].astype(walking.runner.dtype)
 
     states = [state]
-    # From far down a funnel's neck, rounding hides the way out. Zero is seldom in one.
+    # From far down a funnel's neck, rounding hides the way out. So also try the origin, which is
+    # seldom in a neck.
     rounding = position_rounding(first.gaussian, float(np.finfo(walking.runner.dtype).eps))
     is_blurred = rounding > rules.MAX_ROUNDING**2 and job.start.any()
     for vector in [0 * job.start] * int(is_blurred) + _scout(walking, first):
@@ -117,7 +127,7 @@ def find_modes(walking: Walking, state: WarmupState) -> WarmupState:
 
 
 def in_superchains(walking: Walking, state: WarmupState) -> WarmupState:
-    """Nested R-hat asks that many chains begin in groups that share a point."""
+    """Put the walkers of each superchain at one point, as nested R-hat requires of the starts."""
     if (groups := walking.job.superchains()) is None or walking.job.starts is not None:
         return state
     walkers = Walkers(*(x[np.resize(groups, len(x))] for x in state.trail.walkers))

@@ -17,9 +17,10 @@ from ._walking import Walking
 
 
 def with_field(walking: Walking, start: np.ndarray) -> WarmupState | None:
-    """A state to be tuned, which has no chains yet.
+    """Fit a field layer. Return a state to be tuned, with no chains yet, or None if none fits.
 
-    A link may be too faint to see at the start, so a climb that fails gets a second look.
+    A link may be too faint to see at the start. So if the climb fails, the Hessian's pattern is
+    sought once more, at the best point reached.
     """
     from ...approximate.field._pattern import find_pattern  # SciPy's parts are slow to import
 

@@ -1,4 +1,4 @@
-"""Give a map scale layers, or a learnt part. Each is a new shape, so this is on the host."""
+"""Give a map scale layers or a learnt part. Either changes its shapes, so this runs on the host."""
 
 import math
 
@@ -24,7 +24,7 @@ _descend = compiled(descend)
 
 
 def with_layers(walking: Walking, state: WarmupState) -> Map:
-    """With the layers that leave the least misfit on other walkers: new ones, the old, or none."""
+    """The map with the layers that fit held-out walkers best: new ones, the old ones, or none."""
     draws = draws_of(state.trail.rounds, min(walking.most_rows, rules.REFIT_ROWS))
     old, test = state.map.layers, halves(draws)[1]
     rng = walking.job.rng(Stream.LAYERS, state.trail.num_rounds)
@@ -43,12 +43,17 @@ def with_layers(walking: Walking, state: WarmupState) -> Map:
     options[Composition()] = share * misfit(test, scales)
     if (best := min(options, key=options.__getitem__)).maps == old.maps:
         return state.map
-    inner = pulled_back(best, draws)  # twice, since a refit leans on a Gaussian from elsewhere
+    # The Gaussian is refitted twice, since the first refit starts from one that was fitted behind
+    # other layers.
+    inner = pulled_back(best, draws)
     return Map(refit(refit(state.map.gaussian, inner), inner), best)
 
 
 def new_learner(walking: Walking, state: WarmupState, is_forced: bool) -> Learner | None:
-    """None if no coordinate sets another's width. Their number stays if it can, as a shape."""
+    """An untrained learnt part, or None if there is nothing to condition on or to learn from.
+
+    The number of conditioners is rounded up and never falls, since each new count compiles anew.
+    """
     draws = pulled_back(state.map.layers, draws_of(state.trail.rounds, 2 * rules.REFIT_ROWS))
     if not (np.std(draws, axis=1) > 0).all():
         return None
@@ -65,7 +70,10 @@ def new_learner(walking: Walking, state: WarmupState, is_forced: bool) -> Learne
 def train(
     walking: Walking, state: WarmupState, learner: Learner, span: tuple[float, float], total: int
 ) -> Learner:
-    """From one share of its `total` steps to another. Ctrl-C is seen between short runs of them."""
+    """Train over `span`, whose ends are fractions of the `total` number of Adam steps.
+
+    The steps come in short runs, so that Ctrl-C is seen between them.
+    """
     draws = draws_of(state.trail.rounds, rules.MOST_ROWS)
     rng = walking.job.rng(Stream.LEARNING, state.trail.num_rounds)
     length = min(_RUN, walking.most_rows // rules.BATCH)

@@ -21,7 +21,10 @@ from ._walking import Walking, draws_of, scaled
 
 
 def with_tuning(job: Job, tuning: Tuning | None) -> Job:
-    """A regression's coordinates come from its data, so an earlier map means nothing in them."""
+    """Check an earlier fit's `tuning` against the job, and attach it if its map can be reused.
+
+    A regression's coordinates come from its data, so an earlier map means nothing in them.
+    """
     if tuning is None:
         return job
     if not isinstance(tuning, Tuning):
@@ -42,7 +45,7 @@ def with_tuning(job: Job, tuning: Tuning | None) -> Job:
 
 
 def _refittable(gaussian: Affine) -> Affine:
-    """In the form that a refit keeps. One that the user gave may be in another."""
+    """Convert a Gaussian to the form that `refit` keeps. One from the user may be in another."""
     (mean, factor), size = (gaussian.shift, gaussian.factor), len(gaussian.shift)
     if size <= rules.MAX_DENSE or isinstance(factor, Dense):
         return Affine(mean, densify(factor, size, float))
@@ -56,7 +59,7 @@ def _refittable(gaussian: Affine) -> Affine:
 
 
 def earlier_state(tuning: Tuning) -> WarmupState:
-    """With the map that `Map.frame` gave, and no chains."""
+    """A state without chains, with its map rebuilt from what `Map.frame` put in `tuning`."""
     *maps, inner = flattened(tuning.approximation).maps
     cut = next((i for i, x in enumerate(maps) if isinstance(x, Reordering)), len(maps))
     layers, learnt = Composition(tuple(maps[:cut])), Composition(tuple(maps[cut:]))
@@ -70,7 +73,10 @@ def earlier_state(tuning: Tuning) -> WarmupState:
 
 
 def _shifted(map: Map, shift: np.ndarray) -> Map:
-    """With its origin at this point behind it. A learnt part ends in one plain shift."""
+    """The map with its origin moved to the point `shift` behind it.
+
+    A learnt part gets one plain shift as its last map, to which any later shift is added.
+    """
     if not map.learnt.maps:
         return map._replace(gaussian=Affine(map.gaussian.forward(shift)[0], map.gaussian.factor))
     *maps, last = map.learnt.maps
@@ -81,7 +87,11 @@ def _shifted(map: Map, shift: np.ndarray) -> Map:
 
 
 def recentred(walking: Walking, state: WarmupState) -> WarmupState | None:
-    """Ready for tuning. None if walkers cannot start from the map, or find a better mode."""
+    """Shift an earlier fit's map to the new mean, and return a state that is ready for tuning.
+
+    Returns None if walkers cannot start from the map, if the new mean is outside the support, or if
+    there is a better mode.
+    """
     job, holding = walking.job, Walking(walking.job, walking.runner, refits=False)
     if job.starts is None:
         noise = job.rng(Stream.STARTS).normal(size=(holding.count, holding.size))

@@ -17,7 +17,10 @@ from ._walking import Walking, draws_of, scaled
 
 
 class Schedule:
-    """Each stage is one pass, and names the stage that follows. Lengths are in rounds."""
+    """Runs the "walk" and "learn" stages, a pass at a time. Lengths are in rounds.
+
+    Each pass returns a state that names the stage to follow.
+    """
 
     def __init__(self, walking: Walking, may_have_layers: bool, may_learn: bool) -> None:
         self._walking, self._thrift = walking, Thrift(walking)
@@ -25,7 +28,10 @@ class Schedule:
         self._must_learn = walking.job.settings.method == "transport_split"
 
     def walk(self, state: WarmupState) -> WarmupState:
-        """Behind the Gaussian and its layers. The more evidence, the less often it is refitted."""
+        """Make one pass of walking behind the Gaussian and its layers, and choose the next stage.
+
+        The more evidence there is, the less often the Gaussian is refitted.
+        """
         walking, length, before, since = self._walking, self._length(state), state, 0
         if not length:
             return self._learning(state) if self._must_learn else self._tuning(state)
@@ -44,7 +50,7 @@ class Schedule:
                 return state
         elif self._are_layers_due(state, length, may_be_funnel):
             state = state._replace(map=with_layers(walking, state))
-            if before.map.layers.maps:  # the walkers judged the layers that these replace
+            if before.map.layers.maps:  # the walkers' price was for the old layers
                 state = state._replace(price=self._price_behind(state, half))
         is_new = set(state.map.scales) != set(before.map.scales) or state.price < seen / 2
         if (is_new and state.num_passes < rules.MOST_PASSES) or self._is_travelling(state, length):
@@ -62,7 +68,8 @@ class Schedule:
         total, quarter = rules.TRAINING * min(2**state.num_passes, 4), math.ceil(length / 4)
         cooling = max(quarter, rules.COOLING / walking.round)
         stretches = np.array_split(np.arange(length), min(length, rules.STRETCHES))
-        ends = np.linspace(1, 1 / 3, len(stretches))[::-1]  # a third comes before any step
+        # A third of the training comes before any walking.
+        ends = np.linspace(1, 1 / 3, len(stretches))[::-1]
         for stretch, first, last in zip(stretches, [0, *ends], ends, strict=False):
             learner = train(walking, state, learner, (first, last), total)
             state = state._replace(map=state.map._replace(learnt=learner.bijection))
@@ -73,17 +80,22 @@ class Schedule:
         plain = state._replace(map=state.map.unlearnt)
         if self._is_travelling(state, length):
             return plain._replace(stage="walk", num_passes=rules.RIPE_PASSES - 1)
-        if state.num_passes == 1:  # its evidence of the tails was from behind the Gaussian
+        # Always make a second pass: the first began with evidence from behind the Gaussian, which
+        # says little of the tails.
+        if state.num_passes == 1:
             return state
         if not (state.price < self._price_behind(plain, quarter) or self._must_learn):
             return self._tuning(plain)
-        # After so large a gain, this pass too was trained on the evidence of a poor map.
+        # If the price has halved, this pass too was trained on evidence from behind a poor map.
         is_unripe = rules.WORTH_LAYERS < state.price < before.price / 2
         goes_on = is_unripe or self._is_worth_more(state, before.price)
         return state if goes_on and state.num_passes < rules.MOST_PASSES else self._tuning(state)
 
     def reconsidered(self, state: WarmupState) -> WarmupState | None:
-        """Walk on from the tuned chains, if their trial shows that a map is worth learning."""
+        """A state that walks on from the tuned chains, or None if no map is worth learning.
+
+        The decision uses the price that the trial of the tuned kernel found, and is made only once.
+        """
         is_first_trial = state.price < math.inf and not (state.map.learnt.maps or state.true_price)
         can_walk = Fault.FLAT not in state.faults and self._thrift.spare_rounds(state) >= 2
         if not (is_first_trial and can_walk and self._is_worth_learning(state)):
@@ -95,14 +107,17 @@ class Schedule:
         return fresh._replace(true_price=state.price, faults=faults)
 
     def _length(self, state: WarmupState) -> int:
-        """Of the next pass. The passes of a stage double, within the user's limits."""
+        """The next pass's length in rounds. A stage's passes double, within the user's limits."""
         first, last = rules.PASSES[state.stage]
         steps = scaled(min(first * 2**state.num_passes, last), self._walking.count)
         rounds, spare = math.ceil(steps / self._walking.round), self._thrift.spare_rounds(state)
         return int(min(rounds, spare / 2 if self._must_learn and state.stage == "walk" else spare))
 
     def _judged(self, state: WarmupState, length: int, count: int) -> WarmupState:
-        """After a pass, by its last `count` rounds. Each misfit is from before a fit to it."""
+        """Count a finished pass, and set the price from its last `count` rounds.
+
+        Each misfit was recorded before the map was fitted to that point, so it is out of sample.
+        """
         misfits = np.concatenate([x.misfits for x in state.trail.rounds[-count:]])
         total = state.num_transitions + math.ceil(length * self._walking.round / rules.ROUND)
         return state._replace(
@@ -110,17 +125,24 @@ class Schedule:
         )
 
     def _price_behind(self, state: WarmupState, count: int) -> float:
-        """The same for the state's map, where the walkers went behind another."""
+        """The price of the state's map, from evidence that was gathered behind another map."""
         latest = draws_of(state.trail.rounds[-count:], rules.REFIT_ROWS)
         return price_of((np.add(*state.map.bijection.pull_back(*latest)) ** 2).sum(1))
 
     def _is_travelling(self, state: WarmupState, length: int) -> bool:
-        """In the later half of a pass. In the end it has to stop all the same."""
+        """Whether the walkers still travelled in the later half of the last pass.
+
+        After a long enough walk the answer is always no, so that warm-up ends.
+        """
         has_time = state.trail.num_rounds * self._walking.round < 4 * rules.MOST_SETTLING
         return has_time and state.trail.arrival > state.trail.num_rounds - length / 2
 
     def _are_layers_due(self, state: WarmupState, length: int, may_be_funnel: bool) -> bool:
-        """Fitting them costs gradients, so they are sought once in each place."""
+        """Whether to fit scale layers now, which costs gradients.
+
+        Existing layers are refitted every other pass. New ones are sought once in each place where
+        the walkers settle.
+        """
         if state.map.layers.maps:
             return state.num_passes % 2 == 0
         has_moved = state.trail.arrival > state.trail.num_rounds - 2 * length
@@ -131,7 +153,7 @@ class Schedule:
         return is_worth_it and state.num_passes < rules.MOST_PASSES
 
     def _is_worth_learning(self, state: WarmupState) -> bool:
-        """No map mends a wall."""
+        """Whether to learn a map. Unless the user asks, never at a wall, which no map can mend."""
         if self._must_learn or not self._may_learn or state.has_wall:
             return self._must_learn
         price, length = max(state.price, state.true_price), self._length(self._learning(state))

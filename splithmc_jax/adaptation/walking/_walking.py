@@ -54,12 +54,12 @@ def _walk(
 
 
 def scaled(length: float, count: int) -> int:
-    """A length that is meant for 16 walkers or chains. More cost more, and end sooner."""
+    """Scale a length that is meant for 16 walkers or chains to `count` of them, by √(16/count)."""
     return math.ceil(length * math.sqrt(16 / count))
 
 
 def draws_of(rounds: Sequence[Evidence], most: int) -> Sample:
-    """At most so many, from evenly spaced steps, and in the order of their walkers."""
+    """About `most` draws or fewer from these rounds, at evenly spaced steps, ordered by walker."""
     tables = joined([Sample(x.vectors, x.gradients) for x in rounds])
     length, count, size = tables.vectors.shape
     stride = math.ceil(length * count / most)
@@ -68,7 +68,7 @@ def draws_of(rounds: Sequence[Evidence], most: int) -> Sample:
 
 
 class Walking:
-    """A job's walkers. Their evidence is kept for the later half of their walk, within a bound."""
+    """Moves a job's walkers. Evidence is kept from the later half of their walk, up to a bound."""
 
     def __init__(self, job: Job, runner: Runner, *, refits: bool) -> None:
         self._refits = refits
@@ -81,12 +81,15 @@ class Walking:
         self.most_rows = min(fitting, rules.MOST_ROWS)  # of evidence
 
     def set_out(self, vectors: Array) -> Trail:
-        """A walker at each of these, in turn."""
+        """Start the walkers at these vectors, which are repeated if there are more walkers."""
         walkers = walkers_at(self.evaluate, vectors)
         return Trail(Walkers(*(x[np.arange(self.count) % len(x)] for x in walkers)))
 
     def _move(self, map: Map, trail: Trail, heat: float) -> tuple[Walkers, Evidence]:
-        """On a CPU, a few walkers move faster in NumPy than their program would compile."""
+        """Walk for one round, and return the walkers and their evidence.
+
+        On a CPU a few walkers move in NumPy, which takes less time than compiling their program.
+        """
         job, walkers, dtype = self.job, trail.walkers, self.runner.dtype
         rng = job.rng(Stream.WALK, trail.num_rounds)
         is_few = self.count * self.size <= rules.NUMPY_ENTRIES
@@ -102,7 +105,9 @@ class Walking:
         return hosts.fetch(_walk(job.density, bijection, walkers, seed, dtype.type(heat), **shapes))
 
     def advance(self, state: WarmupState, *, is_hot: bool = False) -> WarmupState:
-        """One round. The user's starts get some time before a lost walker is replaced.
+        """Walk for one round, replace lost walkers, and drop stale evidence.
+
+        If the user gave the starts, a lost walker gets `PATIENCE` steps before it is replaced.
 
         Hot walkers range further than chains would, and so bring evidence from the tails.
         """
@@ -125,7 +130,7 @@ class Walking:
         return state._replace(trail=Trail(walkers, rounds, count, arrival))
 
     def refit(self, state: WarmupState) -> WarmupState:
-        """The Gaussian behind the layers, unless it is to stay as it is."""
+        """Refit the Gaussian behind the layers to the evidence, unless `refits` is false."""
         trail, (old, layers, _) = state.trail, state.map
         if not self._refits:
             return state
@@ -134,7 +139,7 @@ class Walking:
             return state
         new = refit(old, draws)
         has_wall = any(x.is_blocked.any() for x in trail.rounds)
-        if has_wall:  # it counts only if the fitted mean lies beyond it
+        if has_wall:  # a wall counts only if the fitted mean lies beyond it
             values, _ = self.evaluate(layers.forward(new.shift[None])[0])
             has_wall = not np.isfinite(values[0])
         new = match_moments(old, draws.vectors) if has_wall else new

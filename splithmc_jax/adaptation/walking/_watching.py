@@ -1,4 +1,4 @@
-"""Watch the walkers for a density without bound, and for a mode that they are taken out of."""
+"""Watch the walkers for an improper density, and for a mode that replacing one would hide."""
 
 import numpy as np
 
@@ -38,9 +38,10 @@ def with_bounds_checked(job: Job, evaluate: Evaluate, state: WarmupState) -> War
 def with_moves_noted(
     job: Job, evaluate: Evaluate, state: WarmupState, walkers: Walkers, sources: Array
 ) -> WarmupState:
-    """A chain that has stopped climbing, beyond a dip in the density, may have had a mode.
+    """Record `Fault.MOVED` if a chain that is about to be replaced may be in a mode of its own.
 
-    The state is from before the round that brought the `walkers` to where they are.
+    Such a chain has stopped climbing, and a dip in the density parts it from its replacement in
+    `sources`. The state is from before the round that brought the `walkers` to where they are.
     """
     size, noticeable = len(job.start), rules.LOST_GAP / 4
     gaps = walkers.logdensity[sources] - walkers.logdensity

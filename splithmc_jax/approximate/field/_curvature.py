@@ -12,38 +12,45 @@ from ._graph import Elimination
 from ._pattern import Evaluate, Pattern
 
 _DAMPINGS = (0.0, 1e-3, 0.03, 1.0, 30.0, 1e3)  # shares of the diagonal that are added, in turn
-_NUM_POWERS, _STIFF = 8, 3.0  # and the curvature over the precision's that is worth a sum
-_NO_BLOCKS = {"relax": 1, "panel_size": 1}  # most columns are too short to gain from them
+# The steps of power iteration, and the ratio of the true curvature to the precision's above which a
+# direction becomes a sum.
+_NUM_POWERS, _STIFF = 8, 3.0
+# Turn off SuperLU's blocking, as most columns are too short to gain from it.
+_NO_BLOCKS = {"relax": 1, "panel_size": 1}
 _AS_IT_STANDS = {"SymmetricMode": True, "Equil": False}
 
 
 class StiffSum(NamedTuple):
-    """A term κ·vvᵀ of the precision. `direction` is the covariance before it, times v."""
+    """A term κ·vvᵀ of the precision, with v as `weights`.
+
+    `direction` is the covariance without this term, times v.
+    """
 
     weights: np.ndarray
     direction: np.ndarray
-    share: float  # of the sum's sd that it leaves
+    share: float  # the sd of vᵀx with this term, over its sd without
 
 
 class Precision(NamedTuple):
-    """Of the field given the hubs, as LDLᵀ and sums, and of the hubs with the field following them.
+    """Minus the Hessian, factorised. Vectors are in the target's coordinates, on the last axis.
 
-    Vectors are in the target's coordinates, along the last axis.
+    The field's precision given the hubs is LDLᵀ plus the `sums`. The hubs' precision, with the
+    field following them, is `curvature`.
     """
 
     order: np.ndarray
-    factor: Any  # SciPy's
+    factor: Any  # from SciPy's `splu`
     pivots: np.ndarray
     sums: tuple[StiffSum, ...] = ()
-    ridges: Any = None  # (hubs, d): a unit move of each hub, and the field's best answer to it
-    curvature: Any = None  # (hubs, hubs), along those
+    ridges: Any = None  # (hubs, d): a unit move of each hub, with the shift of the field's mode
+    curvature: Any = None  # (hubs, hubs), along the ridges
     is_damped: bool = False
 
     def with_sum(self, weights: np.ndarray, direction: np.ndarray, share: float) -> "Precision":
         return self._replace(sums=(*self.sums, StiffSum(weights, direction, share)))
 
     def solve(self, forces: np.ndarray) -> np.ndarray:
-        """For the field alone."""
+        """The field's covariance times `forces`, with the hubs held."""
         moves = np.zeros(forces.shape)
         moves[..., self.order] = self.factor.solve(forces[..., self.order].T).T
         for weights, direction, share in self.sums:
@@ -52,7 +59,7 @@ class Precision(NamedTuple):
         return moves
 
     def color(self, noise: np.ndarray) -> np.ndarray:
-        """Draws of the field alone, around zero."""
+        """Turn standard normal noise into draws of the field around zero, with the hubs held."""
         moves, scaled = np.zeros(noise.shape), noise[..., self.order] * np.sqrt(self.pivots)
         moves[..., self.order] = self.factor.solve(self.factor.L @ scaled.T).T
         for weights, direction, share in self.sums:
@@ -61,8 +68,9 @@ class Precision(NamedTuple):
         return moves
 
     def root(self, free: np.ndarray) -> np.ndarray:
-        """Rows that span the moves of these hubs, each one sd long. Where the density curves up,
-        the curvature's size is used.
+        """Rows that span the moves of the `free` hubs, each one sd long.
+
+        Where the density curves upwards, the curvature's absolute value is used.
         """
         curvature = self.curvature[np.ix_(free, free)]
         scales = np.sqrt(np.abs(np.diagonal(curvature))) + 1e-150
@@ -70,12 +78,12 @@ class Precision(NamedTuple):
         return (axes / np.sqrt(np.maximum(np.abs(values), 1e-12))).T / scales @ self.ridges[free]
 
     def solver(self, free: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """For the field and the `free` hubs together."""
+        """A function like `solve`, for the field and the `free` hubs together."""
         root = self.root(free)
         return lambda forces: self.solve(forces) + forces @ root.T @ root
 
     def log_determinant(self, free: np.ndarray) -> float:
-        """NaN unless it is positive definite."""
+        """The log determinant over the field and `free` hubs. NaN if damped or not definite."""
         sign, hubs = np.linalg.slogdet(curvature := self.curvature[np.ix_(free, free)])
         scales = np.sqrt(np.abs(np.diagonal(curvature))) + 1e-150
         is_definite = (
@@ -86,7 +94,7 @@ class Precision(NamedTuple):
 
 
 def _factorised(order: np.ndarray, matrix: Any) -> Precision | None:
-    """With as little damping as makes it positive definite."""
+    """Factorise a matrix with the least damping that makes it positive definite, or return None."""
     sizes = np.abs(matrix.diagonal())
     for damping in _DAMPINGS:
         damped = (
@@ -103,7 +111,7 @@ def _factorised(order: np.ndarray, matrix: Any) -> Precision | None:
 
 
 class Curvature:
-    """It takes a gradient for each colour and each sum, and two for each hub."""
+    """Measures a `Precision`, at a gradient for each colour and each sum, and two for each hub."""
 
     def __init__(
         self, evaluate: Evaluate, pattern: Pattern, plan: Elimination, dtype: np.dtype, rng: Any
@@ -122,11 +130,11 @@ class Curvature:
         return vectors.astype(self._dtype).astype(float)
 
     def reach(self, x: np.ndarray, widths: np.ndarray) -> float:
-        """Of a difference, in sds. It is long only where rounding would blur it."""
+        """The length of a finite difference, in sds. It is long only if rounding blurs it."""
         return np.clip(10 * np.sqrt(self.epsilon * (1 + np.max(np.abs(x) / widths))), 0.01, 1)
 
     def _balanced(self, steps: np.ndarray) -> np.ndarray:
-        """Shortened so that no colour moves a sum, whose force would drown the links'."""
+        """Shorten the steps so that no colour moves a sum, whose force would drown the links."""
         order, colours = self.plan.order, self.plan.colours
         for weights in (*self._sums, *self._stiff):
             pushes = (steps * weights)[order]
@@ -140,7 +148,11 @@ class Curvature:
         return steps
 
     def find_stiff_sums(self, x: np.ndarray, precision: Precision, rng: Any) -> None:
-        """A slight dense part may add up to much in one direction. Power iteration finds that."""
+        """Find directions far stiffer than `precision` says, and treat them as sums from now on.
+
+        A slight dense part of the Hessian may add up to much in one direction, which power
+        iteration finds.
+        """
         is_field = np.isin(np.arange(len(x)), self.plan.order)
         for _ in range(rules.MOST_SUMS):
             direction = precision.color(rng.normal(size=len(x)))
@@ -159,7 +171,10 @@ class Curvature:
     def at(
         self, x: np.ndarray, gradient: np.ndarray, widths: np.ndarray
     ) -> tuple[Precision, np.ndarray] | None:
-        """With new `widths`. None if it is not finite, or no damping makes it definite."""
+        """The precision at x, and new `widths` from its diagonal.
+
+        Returns None if a gradient is not finite, or if no damping makes the matrix definite.
+        """
         (order, _, colours, rows, columns), hubs = self.plan, self.hubs
         reach = self.reach(x, widths)
         steps = self.rounded(x + reach * self._balanced(widths * self._signs)) - x

@@ -19,17 +19,20 @@ from ._tables import ModeSet, interpolated
 from ._tails import Neck, follow_tails
 
 _MOST_CLIMBS = 4
-_IN_DOUBT = 0.05  # the bending that makes a scale after a climb has failed
-_NUM_PAIRS = 64  # of opposite draws, which give the mean to an eighth of the misfit's root
-_ROUNDS = (3, 4, 6, 8, 12)  # pairs of modes for each scale
-_SPREAD, _EDGE = 1.4, 4.0  # of those, in sds. Some lie on the edge, so that no table extrapolates.
-_PROGRESS = 0.7  # a round that leaves more of the failures is the last
-_NUM_TRIALS, _TRIAL_SPREAD = 128, 1.3  # draws that test a layer, with their scales so much wider
+_IN_DOUBT = 0.05  # after a failed climb, this much bending makes a hub a scale
+_NUM_PAIRS = 64  # of antithetic draws. They give the mean to an eighth of the misfit's square root.
+_ROUNDS = (3, 4, 6, 8, 12)  # pairs of modes that each round adds, for each scale
+# The spread of those modes and its limit, in sds. Some lie on the limit, so that no table
+# extrapolates.
+_SPREAD, _EDGE = 1.4, 4.0
+_PROGRESS = 0.7  # a round that leaves a larger share of the failures is the last
+# Draws that test a layer, and the factor by which their scales are widened.
+_NUM_TRIALS, _TRIAL_SPREAD = 128, 1.3
 
 
 class FittedField(NamedTuple):
     layer: Field
-    shift: np.ndarray  # behind it, from the mode to the mean
+    shift: np.ndarray  # from the mode to the mean, behind the layer
     misfits: np.ndarray  # |u + force|² of some draws, with the scales held
 
 
@@ -41,9 +44,10 @@ class Climb(NamedTuple):
 def climb(
     evaluate: Evaluate, pattern: Pattern, dtype: np.dtype, rng: np.random.Generator
 ) -> Climb | None:
-    """To the top of the scales' density. Which hubs are scales is only certain there.
+    """Choose the scales among the hubs, and climb to the top of their marginal density.
 
-    None if the factor would be too large, or if there is no mode even with all hubs held.
+    Which hubs are scales is only certain at the top, so the two alternate. Returns None if the
+    factor would be too large, or if there is no mode even with all hubs held.
     """
     if (plan := plan_for(pattern)) is None:
         return None
@@ -74,7 +78,7 @@ def climb(
 
 
 def _bias(marginal: Marginal, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """The way from the best mode to the mean given its scales, and the misfits around that."""
+    """The offset from the best mode to the mean given its scales, and the misfits around it."""
     (x, precision, *_), free, curvature = marginal.best, marginal.free, marginal.curvature
     noise, solve = rng.normal(size=(_NUM_PAIRS, len(x))), precision.solver(free)
     own = noise[:, curvature.hubs[free]]
@@ -89,7 +93,10 @@ def _bias(marginal: Marginal, rng: np.random.Generator) -> tuple[np.ndarray, np.
 def _spread_modes(
     marginal: Marginal, design: ModeSet, paths: Paths, z: np.ndarray, ended: list[Neck]
 ) -> ModeSet:
-    """With more modes, at the scales of these points. None lies beyond the end of a neck."""
+    """Add a mode to the design at the scales that `paths` gives for each row of z.
+
+    No mode lies beyond the end of a neck, and each lies at the end of the `ended` necks.
+    """
     for g in np.array(paths.forward(z)[0]):
         for place, rate, _, end, _ in design.necks:
             is_ended = place in [x.place for x in ended] or rate * (g[place] - end) < 0
@@ -103,7 +110,10 @@ def _spread_modes(
 def _failures(
     evaluate: Evaluate, layer: Field, shift: np.ndarray, gap: float, rng: Any
 ) -> np.ndarray:
-    """Of some draws, the scales' points at which the layer is far from the target, worst first."""
+    """Test the layer on draws, and return those whose log weight is `gap` below the median.
+
+    Each is given by its scales' coordinates behind the layer, and the worst comes first.
+    """
     u = rng.normal(size=(_NUM_TRIALS, len(shift)))
     u[:, layer.indices] *= _TRIAL_SPREAD
     x, log_jacobian = layer.forward(u + shift)
@@ -115,9 +125,10 @@ def _failures(
 
 
 def fit_field(marginal: Marginal, root: np.ndarray, rng: np.random.Generator) -> FittedField | None:
-    """From the top of a climb. It adds modes where draws show that the tables are wrong.
+    """Fit the field layer from the top of a climb, adding modes where draws show the tables wrong.
 
-    None if the field is far from Gaussian even with its scales held, or if no table follows it.
+    Returns None if the field is far from Gaussian even with its scales held, or if no table follows
+    it.
     """
     centre, (bias, misfits), count = marginal.best.vector, _bias(marginal, rng), len(root)
     if not misfits.mean() < rules.FIELD_MISFIT * len(centre):

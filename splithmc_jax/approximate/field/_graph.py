@@ -1,4 +1,4 @@
-"""From the pattern alone: an order of elimination, and the probes that give a whole Hessian."""
+"""Plan, from the pattern alone, an order of elimination and probes that give a whole Hessian."""
 
 from typing import Any, NamedTuple
 
@@ -8,15 +8,20 @@ from scipy import sparse
 from ... import _rules as rules
 from ._pattern import Pattern
 
-_SMALL_CORE, _FULL = 32, 0.3  # what is left is a dense core if it is larger, and has so many links
-_SHADES = 4  # into which a colour may be split
+# What is left becomes a dense core once it has over this many coordinates, and this share of all
+# possible links.
+_SMALL_CORE, _FULL = 32, 0.3
+_SHADES = 4  # parts into which each colour is split if the pattern is blurred
 
 
 class Elimination(NamedTuple):
-    """The field is all but the hubs. Rows and columns are places in its `order`."""
+    """How to probe and factorise the field, which is every coordinate but the hubs.
+
+    Rows and columns are places in `order`.
+    """
 
     order: np.ndarray  # of elimination
-    core_size: int  # the last so many are treated as dense
+    core_size: int  # this many coordinates at the end of the order are treated as dense
     colours: np.ndarray  # for each place. Those of one colour are moved together.
     rows: np.ndarray  # an entry is read in its row, from the probe of its column's colour
     columns: np.ndarray
@@ -27,7 +32,7 @@ def _neighbours(links: Any, node: int) -> np.ndarray:
 
 
 def _level(links: Any) -> np.ndarray:
-    """A mask of coordinates with few links, and none among them."""
+    """A mask of coordinates to eliminate together: each has few links, and no two are linked."""
     degrees = np.diff(links.indptr)
     is_open, is_chosen = degrees <= np.median(degrees), np.zeros(len(degrees), bool)
     for node in np.argsort(degrees, stable=True):
@@ -37,7 +42,10 @@ def _level(links: Any) -> np.ndarray:
 
 
 def _eliminate(links: Any) -> tuple[np.ndarray, int] | None:
-    """The order and the core's size. Eliminating a coordinate links all of its neighbours."""
+    """An order of elimination and the dense core's size, or None if the factor would be too large.
+
+    Eliminating a coordinate links all of its neighbours.
+    """
     left, levels, count = np.arange(links.shape[0]), list[np.ndarray](), 0
     while 1 < len(left) <= _SMALL_CORE or links.nnz < _FULL * len(left) ** 2:
         is_gone = _level(links)
@@ -62,7 +70,7 @@ def _colours(conflicts: Any) -> np.ndarray:
 
 
 def plan_for(pattern: Pattern) -> Elimination | None:
-    """None if the factor would have too many entries."""
+    """Plan the elimination and probes for a pattern. None if the factor would be too large."""
     field = np.delete(np.arange(len(pattern.widths)), pattern.hubs)
     if (found := _eliminate(pattern.links[field][:, field])) is None:
         return None

@@ -12,10 +12,11 @@ _NUM_PROBES = 4
 def _bending(
     curvature: Curvature, mode: FieldMode, noise: np.ndarray, place: int, scales: list[int]
 ) -> float:
-    """How much one sd of a hub changes the whitened Hessian of all that is free to follow it.
+    """Score a hub as a scale, which it is from 1 up.
 
-    Changes that all have one sign also move the hub's own density from its mode. That counts too,
-    and so does its own skew. From 1 up, it is a scale.
+    The score measures how much one sd of the hub changes the whitened Hessian of all that is free
+    to follow it. Changes that all have one sign also move the hub's marginal density away from the
+    joint mode. That adds to the score, and so does the hub's own skew.
     """
     x, precision, widths, _ = mode
     free = np.delete(np.arange(len(curvature.hubs)), [place, *scales])
@@ -44,7 +45,7 @@ def find_scales(
     rng: np.random.Generator,
     least: float = 1.0,
 ) -> list[int]:
-    """Their places among the hubs. Those that are `kept` stay among the `known` in any case.
+    """The scales' places among the hubs. The search starts from `known`, and never drops `kept`.
 
     An effect changes the curvature along its own scale, and is harmless once that is held. So
     the strongest are added one by one, and then any that the rest make needless are dropped.

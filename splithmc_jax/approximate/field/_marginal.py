@@ -9,8 +9,11 @@ from ._curvature import Curvature
 from ._modes import FieldMode, find_mode
 
 _MOST_STEPS, _MOST_HALVINGS, _MOST_FAILURES = 30, 6, 1
-_LONGEST, _FIRST_WIDTH = 2.0, 0.1  # of a step and of a difference, for a scale such as a log sd
-_NUM_ON_LINE, _DIP = 6, 5.0  # in sds, or in the log density: enough to part two modes
+# The longest step and the first guess at an sd, which suit a scale such as a log sd.
+_LONGEST, _FIRST_WIDTH = 2.0, 0.1
+# The points on a line between two places, and the gap that parts two modes, in sds or in the log
+# density.
+_NUM_ON_LINE, _DIP = 6, 5.0
 _AT_REST = 0.25  # squared sds from the top
 
 
@@ -23,7 +26,10 @@ class Marginal:
         self._first, self.modes = first, list[FieldMode]()
 
     def __call__(self, g: np.ndarray) -> float:
-        """−∞ where Newton's method fails. That starts from the nearest mode so far."""
+        """The log marginal density at the scales g, or −∞ where Newton's method fails.
+
+        Newton's method starts from the nearest mode found so far.
+        """
         near = min(self.modes or [self._first], key=lambda x: np.sum((self.scales(x) - g) ** 2))
         start = near.vector.copy()
         start[self.indices] = g
@@ -38,7 +44,11 @@ class Marginal:
         return mode.vector[self.indices]
 
     def leads_to_best(self, start: np.ndarray) -> bool:
-        """Whether a start has no mode of its own: in the field, or beyond a dip in the scales."""
+        """Whether a start belongs to the best mode.
+
+        It does not if its field climbs to another mode, or if its scales lie beyond a dip in their
+        density.
+        """
         best, kept, there = self.best, self.modes, start.copy()
         there[self.indices] = top = self.scales(best)
         own = find_mode(self.curvature, self.free, there, best.widths, best.precision)

@@ -1,4 +1,4 @@
-"""Given the scales, the mode of the rest, and Laplace's estimate of the scales' own density."""
+"""Find the mode of the rest given the scales, and Laplace's estimate of the scales' density."""
 
 import functools
 from collections.abc import Callable
@@ -20,7 +20,7 @@ class FieldMode(NamedTuple):
 
 
 def log_widths(mode: FieldMode, hubs: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """Of each coordinate, given those that are eliminated after it. A scale's is 0."""
+    """Each coordinate's log sd, given those that are eliminated after it. A scale's entry is 0."""
     logs, precision = np.zeros(len(mode.vector)), mode.precision
     logs[precision.order] = -np.log(precision.pivots) / 2
     logs[hubs[free]] = -np.log(
@@ -33,7 +33,7 @@ Solve = Callable[[np.ndarray], np.ndarray]
 
 
 def _updated(solve: Solve, step: np.ndarray, change: np.ndarray, forces: np.ndarray) -> np.ndarray:
-    """BFGS: `solve`, corrected so that it takes this change in the gradient to this step."""
+    """Apply `solve` to `forces`, with a BFGS update that maps the gradient `change` to `step`."""
     along = step @ forces / (curvature := step @ change)
     moves = solve(forces - along * change)
     return moves + (along - change @ moves / curvature) * step
@@ -42,7 +42,10 @@ def _updated(solve: Solve, step: np.ndarray, change: np.ndarray, forces: np.ndar
 def _climb(
     curvature: Curvature, solve: Solve, x: np.ndarray
 ) -> tuple[np.ndarray, float, np.ndarray]:
-    """Steps that share one Hessian, which may be from elsewhere."""
+    """Climb by BFGS from one Hessian, which may be from another point.
+
+    Returns the last point, with its log density and gradient.
+    """
     (value,), (gradient,) = curvature.evaluate((x := curvature.rounded(x))[None])
     for _ in range(_MOST_STEPS):
         if not (step := solve(gradient)) @ gradient > _AT_REST:
@@ -67,7 +70,10 @@ def find_mode(
     widths: np.ndarray,
     near: Precision | None,
 ) -> FieldMode | None:
-    """By Newton's method from x, over the field and the `free` hubs. None if it finds no peak."""
+    """Find the mode over the field and the `free` hubs, by Newton's method from x.
+
+    `near` is a precision from nearby, for the first steps. Returns None if there is no peak.
+    """
     solve, value = near.solver(free) if near else np.zeros_like, -np.inf
     for _ in range(_MOST_HESSIANS):
         last, (x, value, gradient) = value, _climb(curvature, solve, x)

@@ -24,11 +24,12 @@ from ._modes import FieldMode, log_widths
 
 _CHUNKS_A_LEVEL = 3  # on average, so that about a seventh of the links are padding
 _NUM_JUDGES = 8  # modes at which the weights that are dropped must not matter
-_CUTS = np.geomspace(0.1, 1e-4, 13)  # on a weight, times its column's sd, over its row's width
+# Thresholds on a link's weight, times its column's sd, over its row's width.
+_CUTS = np.geomspace(0.1, 1e-4, 13)
 
 
 def _table(rows: list[np.ndarray]) -> Lookup:
-    """With one feature for each mode."""
+    """A lookup with one feature for each mode, which selects that mode's values."""
     return Lookup(np.eye(len(rows)), np.stack(rows, axis=-2))
 
 
@@ -52,7 +53,7 @@ def _significant(
 
 
 def _chunks(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """The links' numbers, in rows of one length that are padded with -1."""
+    """Group the links' indices into equal chunks, padded with -1, that can be solved in turn."""
     depths, last = np.zeros(columns.max() + 1, int), -1
     while last < (last := depths.sum()):
         np.maximum.at(depths, rows, depths[columns] + 1)
@@ -63,13 +64,16 @@ def _chunks(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 
 def _triangular(lower: np.ndarray) -> np.ndarray:
-    """From a precision's unit factor: how each coordinate moves those eliminated before it."""
+    """How each coordinate moves those eliminated before it, from a precision's unit factor."""
     unit = np.eye(len(lower))
     return solve_triangular(lower, unit, lower=True, unit_diagonal=True, check_finite=False) - unit
 
 
 def exact_parts(marginal: Marginal, rng: np.random.Generator) -> tuple[Part, ...]:
-    """With a feature for each of its modes, which is 1 there and 0 at the others."""
+    """The layer's parts, exact at each of the marginal's modes but for the links left out.
+
+    Their tables have a feature for each mode, which is 1 there and 0 at the others.
+    """
     plan, hubs, free, modes = (
         marginal.curvature.plan,
         marginal.curvature.hubs,

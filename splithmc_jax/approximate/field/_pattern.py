@@ -1,7 +1,8 @@
-"""Find which entries of a Hessian are not zero, from about 4√d gradients.
+"""Find which entries of a Hessian are not zero, from about 5√d to 8√d gradients.
 
-The coordinates are dealt into √d groups, and each group is moved at once. Two coordinates may be
-linked only if, in every deal, the gradient of each answers the other's group.
+A deal divides the coordinates at random into √d groups, and moves each group at once. A coordinate
+answers a group if its gradient then changes. Two coordinates may be linked only if, in every deal,
+each answers the other's group.
 """
 
 import math
@@ -15,14 +16,20 @@ from ... import _rules as rules
 
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # values and gradients, by row
 
-_NUM_DEALS, _SPARE_DEALS = 4, 3  # two links may cancel to within a dense part, or rounding
-_LEAST_GROUPS = 32  # so that a row of ten links leaves most of them silent
-_SCATTER = 0.1  # around the start, where a link may vanish by symmetry
+# Spare deals are for when two links may cancel to within a dense part, or rounding.
+_NUM_DEALS, _SPARE_DEALS = 4, 3
+_LEAST_GROUPS = 32  # so that a row of ten links does not answer most groups
+_SCATTER = 0.1  # the random offset from the start, at which a link may vanish by symmetry
 _ROUNDING = 16  # epsilons of a gradient
-_STANDS_OUT = 20  # times a row's lower quartile, which is a third of the sd of its dense part
-_BUSY = 8  # times the usual dense part, squared, for a busy row. A hub has as much again.
+# A link is this many times its row's lower quartile, which is a third of the sd of the row's dense
+# part.
+_STANDS_OUT = 20
+# A row is busy if its squared dense part is this many times the usual one. A hub's is as many times
+# larger again.
+_BUSY = 8
 _LEAST_SUM = 64  # terms. Fewer can be linked one by one.
-_NUM_SHARPENINGS, _SHARPER = 3, 3  # and the least by which they lower a dense part
+# The iterations of `_sharpened`, and the least factor by which they lower a dense part.
+_NUM_SHARPENINGS, _SHARPER = 3, 3
 _NUM_BENDS = 16
 
 
@@ -32,18 +39,21 @@ class Pattern(NamedTuple):
     links: Any  # a symmetric sparse matrix with a full diagonal, and no link to a hub
     hubs: np.ndarray  # among them are all that may be scales
     sums: np.ndarray  # (sums, d): each v
-    is_blurred: bool  # by a slight dense part that is none of those
-    point: np.ndarray  # at which it was found
-    widths: np.ndarray  # there, roughly, given the other coordinates
+    is_blurred: bool  # whether the Hessian also has a slight dense part, beyond hubs and sums
+    point: np.ndarray  # at which the pattern was found
+    widths: np.ndarray  # each coordinate's rough sd at that point, given the others
 
     @property
     def is_diagonal(self) -> bool:
-        """But for sums, which a low rank follows too, and a few links made up by chance."""
+        """Whether the Hessian is diagonal, apart from sums and a few links found by chance.
+
+        Sums do not count, since a low-rank Gaussian follows them too.
+        """
         return not len(self.hubs) and self.links.nnz < 1.1 * len(self.point)
 
 
 class _Deal(NamedTuple):
-    groups: np.ndarray  # (d,): each coordinate's, or -1 if it was held
+    groups: np.ndarray  # (d,): each coordinate's group, or -1 if it was held
     answers: np.ndarray  # (groups, d): the changes in the gradient, for each unit of the step
     steps: np.ndarray  # (d,), in that unit
 
@@ -54,7 +64,7 @@ class _Deal(NamedTuple):
 
     @property
     def floor(self) -> np.ndarray:
-        """The size of a row's dense part, which is zero if it has few links."""
+        """The size of each row's dense part, which is zero if the row has few links."""
         return np.quantile(np.abs(self.answers), 0.25, axis=0, method="lower")
 
 
@@ -85,7 +95,10 @@ class _Prober:
 
 
 def _without_sums(deal: _Deal, sums: np.ndarray, epsilon: float) -> _Deal:
-    """Most terms of a sum answer a group through that sum alone, so a median finds its part."""
+    """The deal with each sum's part subtracted from its answers.
+
+    Most terms of a sum answer a group through that sum alone, so a median finds that part.
+    """
     answers = deal.answers.copy()
     for weights in sums:
         terms = np.flatnonzero(weights)
@@ -96,9 +109,11 @@ def _without_sums(deal: _Deal, sums: np.ndarray, epsilon: float) -> _Deal:
 
 
 def _find_sums(deal: _Deal, epsilon: float, rng: np.random.Generator) -> np.ndarray:
-    """The terms of a sum answer every group, and all in the same proportions, as it moves the sum.
+    """Find the weights v of each term κ·vvᵀ in the Hessian, as (sums, d).
 
-    If most terms have one weight, the others are a dropped term's neighbours, and so are hubs.
+    The terms of a sum answer every group, all in the same proportions, as the group moves the sum.
+    If most terms have one weight, the others are left out: they are a dropped term's neighbours,
+    and so are hubs.
     """
     sums = np.zeros((0, len(deal.groups)))
     for _ in range(rules.MOST_SUMS):
@@ -123,7 +138,7 @@ def _find_sums(deal: _Deal, epsilon: float, rng: np.random.Generator) -> np.ndar
 
 
 def _business(deal: _Deal) -> np.ndarray:
-    """Over 1 for a row with too many links for groups to tell apart.
+    """How busy each row is: over 1 if it has too many links for groups to tell apart.
 
     A rotation, as in `ZeroSumNormal`, gives every row a dense part. That is too slight to matter.
     """
@@ -133,7 +148,7 @@ def _business(deal: _Deal) -> np.ndarray:
 
 
 def _sharpened(deal: _Deal) -> _Deal:
-    """Without the part of low rank that a rotation leaves. Entries that stand out have no say."""
+    """The deal without the low-rank part that a rotation leaves, fitted to the small entries."""
     floor, fit = deal.floor + 1e-300, np.zeros(deal.answers.shape)
     for _ in range(_NUM_SHARPENINGS):
         rest = deal._replace(answers=deal.answers - fit)
@@ -144,7 +159,10 @@ def _sharpened(deal: _Deal) -> _Deal:
 
 
 def _links(deals: list[_Deal], floor: np.ndarray) -> Any:
-    """Among the coordinates that were dealt. Each deal beyond the usual ones forgives a miss."""
+    """The sparse matrix of links among the coordinates that were dealt.
+
+    Each deal beyond `_NUM_DEALS` lets a link miss one answer.
+    """
     replies = [(np.abs(x.answers) > _STANDS_OUT * floor) & (x.groups >= 0) for x in deals]
     spare, size, groups = len(deals) - _NUM_DEALS, len(deals[0].groups), np.arange(len(replies[0]))
     candidates: Any = sum(
@@ -163,7 +181,10 @@ def _links(deals: list[_Deal], floor: np.ndarray) -> Any:
 def _benders(
     evaluate: Evaluate, point: np.ndarray, widths: np.ndarray, hubs: list[int], rng: Any
 ) -> np.ndarray:
-    """Those whose gradient holds a sum of squares. The sd of a few effects is no hub otherwise."""
+    """The coordinates whose gradient holds a sum of squares of others, as a scale's does.
+
+    The sd of only a few effects has too few links to be found as a hub in any other way.
+    """
     is_moved = rng.random((_NUM_BENDS, len(point))) < 0.5
     is_moved[:, hubs] = False
     moves = _SCATTER * is_moved * rng.choice([-1.0, 1.0], is_moved.shape)
@@ -179,7 +200,7 @@ def _benders(
 def _alone(
     prober: _Prober, deal: _Deal, sums: np.ndarray, rows: np.ndarray
 ) -> Iterator[np.ndarray]:
-    """These rows of the Hessian, without the sums that they are terms of."""
+    """Yield these rows of the Hessian, each probed alone, less any sums that it is a term of."""
     for first in range(0, len(rows), len(deal.answers)):
         part = rows[first : first + len(deal.answers)]
         whole = deal._replace(answers=prober.answers(part[:, None] == np.arange(len(deal.groups))))
@@ -190,7 +211,10 @@ def _alone(
 def find_pattern(
     evaluate: Evaluate, start: np.ndarray, epsilon: float, rng: np.random.Generator
 ) -> Pattern | None:
-    """None if the Hessian is not sparse, which the first √d gradients show."""
+    """Find the Hessian's pattern near `start`, or return None if it is not sparse or not finite.
+
+    The first √d gradients are usually enough to show a dense Hessian.
+    """
     size = len(start)
     prober = _Prober(evaluate, point := start + _SCATTER * rng.uniform(-1, 1, size), epsilon)
     if not np.isfinite((first := prober.deal(np.zeros(0, int), rng)).answers).all():
@@ -224,7 +248,8 @@ def find_pattern(
     if len(hubs) > rules.MOST_HUBS or not (diagonal > 0).any():
         return None
     widths = np.where(diagonal > 0, diagonal, np.median(diagonal[diagonal > 0])) ** -0.5
-    # The fullest hub reaches all that the data do. The sd of some other hubs is not among those.
+    # The fullest hub is linked to all that the data touch. A coordinate that it misses, but that
+    # several other hubs reach, may be their sd.
     is_apart &= num_hubs > 1
     apart = np.flatnonzero(is_apart & (is_apart.sum() <= rules.MOST_SCALES))
     chosen = np.unique(np.r_[hubs, apart, _benders(evaluate, point, widths, hubs, rng)]).astype(int)

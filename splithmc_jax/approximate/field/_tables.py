@@ -20,14 +20,14 @@ from ... import _rules as rules
 from ...dynamics._field import Features, Links, Lookup, Part, Widths, colored, whitened
 from ._tails import Neck
 
-_MOST_TERMS, _MOST_DEGREE = 800, 9  # from which a few are chosen
+_MOST_TERMS, _MOST_DEGREE = 800, 9  # limits on the candidate polynomial terms
 _MOST_CHOSEN = 64
-_MOST_NARROWING = 30.0  # that counts, in the weight of a mode
+_MOST_NARROWING = 30.0  # a cap on the narrowing that raises a mode's weight
 _LEAST_GATE = 0.2  # modes behind a gate count for more, until it is this far closed
 
 
 class ModeSet(NamedTuple):
-    """Where the modes lie. The first is the centre."""
+    """The values of the scales at which modes were found. The first is the centre."""
 
     sds: np.ndarray  # (k,)
     necks: list[Neck]
@@ -60,7 +60,10 @@ def _tables(parts: tuple[Part, ...]) -> list[tuple[int, str, Lookup]]:
 
 
 def _slots(parts: tuple[Part, ...], rng: np.random.Generator) -> list[_Slot]:
-    """Each table's rows, by how a draw at the first mode is whitened if it takes one of them."""
+    """A slot for each table, which measures how much the table's differences between modes matter.
+
+    A draw at the first mode is whitened with that one table taken from each other mode in turn.
+    """
     central, (count, size) = parts, parts[0].table.values.shape
     for place, name, table in _tables(parts):
         central = _with_table(
@@ -92,9 +95,10 @@ def _all_degrees(count: int) -> np.ndarray:
 def _choose_terms(
     terms: np.ndarray, data: np.ndarray, degrees: np.ndarray
 ) -> tuple[list[int], float]:
-    """Forward selection, for the least error on a mode that is left out of the fit.
+    """Choose terms by forward selection on the leave-one-out error. Return them and that error.
 
-    A term may enter once those just below it have, since high degrees alone would wiggle.
+    A term may enter only after those just below it in degree, since high degrees alone would
+    wiggle.
     """
     totals = degrees.sum(1)
     is_below = (degrees[:, None] >= degrees[None]).all(2) & (totals[:, None] == totals + 1)
@@ -114,7 +118,7 @@ def _choose_terms(
 
 
 class _Fit(NamedTuple):
-    """The table at some scales is columns·mixing·shares·(the values at the modes)."""
+    """A fitted table. At given scales it is features·mixing·shares·(the values at the modes)."""
 
     mixing: np.ndarray  # (features, rank)
     shares: np.ndarray  # (rank, modes)
@@ -123,7 +127,10 @@ class _Fit(NamedTuple):
 def _regression(
     columns: np.ndarray, weights: np.ndarray, left: np.ndarray, sketch: np.ndarray
 ) -> _Fit:
-    """Of what is `left` of each mode's values, on the first column and on what else matters."""
+    """Regress what is `left` of the modes' values on the columns, at the least rank that will do.
+
+    The first column is always kept, and combinations of the columns only if they matter.
+    """
     columns, left = weights[:, None] * columns, weights[:, None] * left
     first = columns[:, 0] / np.sum(columns[:, 0] ** 2) @ left
     solver, left = np.linalg.pinv(columns, 1e-5), left - np.outer(columns[:, 0], first)
@@ -172,7 +179,10 @@ def _fit_slices(
 def interpolated(
     parts: tuple[Part, ...], design: ModeSet, rng: np.random.Generator
 ) -> tuple[Features, tuple[Part, ...], float]:
-    """From `exact_parts`. The last result is the tables' error, in |u|²."""
+    """Interpolate the tables of `exact_parts`. Return the features, the parts and the error.
+
+    The error is in |u|², for a whitened draw u.
+    """
     (count,), places = design.sds.shape, [neck.place for neck in design.necks]
     (mouths, rates), none = np.zeros((2, count)), np.zeros((0, count))
     mouths[places] = [neck.mouth for neck in design.necks]

@@ -1,4 +1,7 @@
-"""Follow each skewed scale out into both its tails, with the later scales at their best."""
+"""Follow each skewed scale out into both its tails, with the later scales at their best.
+
+A station is a point on the way, at which the marginal density and the field's widths are found.
+"""
 
 from typing import NamedTuple
 
@@ -11,36 +14,43 @@ from ...dynamics._paths import KNOTS, Paths
 from ._marginal import Marginal
 from ._modes import FieldMode, log_widths
 
-_FAR, _AS_GAUSSIAN = 4.0, 0.3  # sds, and the share by which the drop there may be off a normal's
-_DROP, _DEPTH = 10.0, 5.0  # from the top, in the log density or in the scale: far enough
-_STRIDE, _LONGEST = 0.8, 1.0  # between stations: in the root of twice the drop, and in the scale
+# The distance of a test in sds, and the share by which the drop there may differ from a normal's.
+_FAR, _AS_GAUSSIAN = 4.0, 0.3
+# A tail is followed this far from the top, in the log density or in the scale.
+_DROP, _DEPTH = 10.0, 5.0
+_STRIDE, _LONGEST = 0.8, 1.0  # the gap between stations, in √(2·drop), and its limit in the scale
 _STRAIGHT = 0.05  # the change in slope at which a tail is exponential, and needs no more depth
 _MOST_STATIONS, _MOST_STEPS = 16, 3
-_NEAR = 0.3  # a gain in the log density that is taken on trust
+_NEAR = 0.3  # a smaller predicted gain in the log density is taken without a check
 _LEAST_SLOPE = 0.3  # of the log density, beyond the last station
-_NECK_RATE, _NECK_FACTOR = 0.5, 8.0  # the least by which a log variance falls, and a width in all
+# A neck's least rate of fall in a log variance, and the least factor by which a width shrinks along
+# it.
+_NECK_RATE, _NECK_FACTOR = 0.5, 8.0
 
 
 class Neck(NamedTuple):
     """A tail in which some widths go to zero."""
 
-    place: int  # of its scale
+    place: int  # of the neck's scale, among the scales
     rate: float  # of the narrowest log variance in that scale
     mouth: float  # the scale beyond which every width keeps to its own rate
     end: float  # the scale at its last station
-    shares: np.ndarray  # (2, d): each log width's rate over that, in this tail and in the other
+    shares: np.ndarray  # (2, d): each log width's slope over `rate`, in this tail and in the other
 
 
 class _Station(NamedTuple):
     scales: np.ndarray
     log_density: float  # with the later scales integrated out
-    log_sizes: np.ndarray  # of their sds
+    log_sizes: np.ndarray  # the logs of the later scales' sds, relative to those at the top
     mode: FieldMode
     log_widths: np.ndarray
 
 
 def _station(marginal: Marginal, g: np.ndarray, root: np.ndarray, place: int) -> _Station | None:
-    """A few steps of Newton's method along each later row of the triangular `root`."""
+    """The station at g, with the scales after `place` moved to their best. None if that fails.
+
+    They move by a few steps of Newton's method, along the later rows of the triangular `root`.
+    """
     if (middle := marginal(g)) == -np.inf:
         return None
     mode, later = marginal.modes[-1], root[place + 1 :] / 2
@@ -64,7 +74,7 @@ def _station(marginal: Marginal, g: np.ndarray, root: np.ndarray, place: int) ->
 
 
 def _slopes(stations: list[_Station], place: int) -> np.ndarray:
-    """From each station to the next: of the log density, and then of each log width."""
+    """The slopes from each station to the next: of the log density, and then of each log width."""
     table = np.array([np.r_[x.scales[place], x.log_density, x.log_widths] for x in stations])
     return np.diff(table[:, 1:], axis=0) / np.diff(table[:, :1], axis=0)
 
@@ -72,7 +82,7 @@ def _slopes(stations: list[_Station], place: int) -> np.ndarray:
 def _tail(
     marginal: Marginal, top: _Station, root: np.ndarray, place: int, sign: int
 ) -> list[_Station]:
-    """Stations from the top outwards."""
+    """The stations along one tail of the scale at `place`, from the top outwards."""
     stations, step, level = [top], sign * _STRIDE * root[place], 0.0
     while len(stations) < _MOST_STATIONS:
         step = step * min(_LONGEST / abs(step[place]), 1)
@@ -89,7 +99,10 @@ def _tail(
 
 
 def _quantiles(values: np.ndarray, log_density: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Of a density that is known at these values, and has exponential tails beyond them."""
+    """The quantiles, at the normal scores `levels`, of a density that is known at `values`.
+
+    Beyond those values, the density is given exponential tails.
+    """
     ends = np.abs(np.diff(log_density) / np.diff(values))[[0, -1]]
     left, right = 2 * _DROP / np.maximum(ends, _LEAST_SLOPE)
     fine = np.linspace(0, 1, 512)
@@ -118,7 +131,10 @@ def _path(stations: list[_Station], place: int) -> np.ndarray:
 
 
 def _neck(marginal: Marginal, tails: list[list[_Station]], place: int) -> list[Neck]:
-    """At most one, on the side where a width shrinks most. A short one needs no gate."""
+    """The scale's neck, on the side where a width shrinks most, as a list of one or none.
+
+    A short neck needs no gate, and is left out.
+    """
     inward, outward = sorted(tails, key=lambda x: (x[-1].log_widths - x[0].log_widths).min())
     narrowing, along = inward[0].log_widths - inward[-1].log_widths, _slopes(inward, place)[:, 1:]
     slopes = np.array([along[-1], _slopes(outward, place)[-1, 1:]])
@@ -139,13 +155,13 @@ def _neck(marginal: Marginal, tails: list[list[_Station]], place: int) -> list[N
 
 
 def _drops(marginal: Marginal, top: FieldMode, row: np.ndarray) -> np.ndarray:
-    """Of the log density, far out on both sides along a row of one sd, over a normal's."""
+    """The log density's drop at `_FAR` sds each way along `row`, as a multiple of a normal's."""
     values = [marginal(marginal.scales(top) + sign * _FAR * row) for sign in (-1, 1)]
     return (top.log_marginal - np.array(values)) / (_FAR**2 / 2)
 
 
 def _least_drop(marginal: Marginal, top: FieldMode, covariance: np.ndarray, place: int) -> float:
-    """On either side of one scale, with all the others following as best they can."""
+    """The smaller of one scale's two `_drops`, with all the other scales moved to their best."""
     order = np.roll(np.arange(len(covariance)), -place)
     root = np.linalg.cholesky(covariance[np.ix_(order, order)]).T[:, np.argsort(order)]
     if (drops := _drops(marginal, top, root[0])).min() > 1 - _AS_GAUSSIAN / 2 and drops.max() < 2:
@@ -156,9 +172,10 @@ def _least_drop(marginal: Marginal, top: FieldMode, covariance: np.ndarray, plac
 
 
 def follow_tails(marginal: Marginal, root: np.ndarray) -> tuple[Paths, list[Neck]]:
-    """From the top, where the rows of `root` span the scales.
+    """Fit the scales' own bijection and find their necks. The rows of `root` span the scales' sds.
 
-    It puts the scale with the longest tail first, since the others are more Gaussian given that.
+    This reorders the marginal's scales to put the one with the longest tail first, since the others
+    are more Gaussian given that one.
     """
     best, covariance, count = marginal.best, root.T @ root, len(root)
     drops = np.array([_least_drop(marginal, best, covariance, x) for x in range(count)])
