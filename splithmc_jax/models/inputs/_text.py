@@ -143,7 +143,7 @@ def _explain(labels: Sequence[Any], forms: list[str], counts: Any, first_rows: A
     advice = f"({str(labels[shown])!r} in {row_name(first_rows[shown])})."
     if odd:
         more = sum(counts[i] for i in odd) - 1
-        advice += f" That cell is not a number.{f' So are {more} more.' * bool(more)}"
+        advice += f" That cell is not a number.{f' Nor are {more} more.' * bool(more)}"
         advice += " Correct it, drop the row, or read it as missing with na_values."
     return f"{advice} {_FORMS[cause][1] if cause else _CONVERT.capitalize() + '.'}"
 
