@@ -137,6 +137,28 @@ def test_a_dense_hessian_is_given_up_after_one_deal():
     assert calls.count == 33
 
 
+def items(share):
+    """400 students answer this share of 100 questions. Only the priors fix their common level."""
+    rng = np.random.default_rng(1)
+    signs = (rng.random((400, 100)) < share) * rng.choice([-1.0, 1.0], (400, 100))
+
+    def logdensity(x):
+        logits = x[0] + x[1:401, None] - x[401:]
+        return jnp.sum(abs(signs) * jax.nn.log_sigmoid(signs * logits)) - x @ x / 2
+
+    return Posterior(logdensity, np.zeros(501))
+
+
+def test_many_faint_links_are_not_taken_for_none():
+    assert pattern_of(items(0.75))[1] is None
+
+
+def test_it_steps_aside_if_faint_links_add_up_to_a_wide_direction():
+    calls, pattern, rng = pattern_of(items(1))
+    assert pattern.is_blurred
+    assert climb(calls, pattern, np.dtype(float), rng) is None
+
+
 def test_it_steps_aside_if_the_factor_has_too_many_entries(monkeypatch):
     calls, pattern, rng = pattern_of(fields.plots(18))
     monkeypatch.setattr(_rules, "MOST_WEIGHTS", 2 * pattern.links.nnz)

@@ -147,18 +147,35 @@ class Curvature:
             steps[order] *= np.where(pushes * opposite != 0, np.minimum(opposite / own, 1), 1)
         return steps
 
-    def find_stiff_sums(self, x: np.ndarray, precision: Precision, rng: Any) -> None:
-        """Find directions far stiffer than `precision` says, and treat them as sums from now on.
+    def _times(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """Minus the field's Hessian at x, times a direction that is about one sd long."""
+        ahead, behind = self.evaluate(x + np.outer([0.1, -0.1], direction))[1]
+        return np.isin(np.arange(len(x)), self.plan.order) * (behind - ahead) / 0.2
+
+    def has_soft_direction(self, x: np.ndarray, precision: Precision, rng: Any) -> bool:
+        """Whether the field is far wider in some direction than `precision` says.
+
+        No draw of the layer would show that, and chains would creep along it. Each step removes
+        the part of a random force whose curvature is once or twice the precision's.
+        """
+        force, ratio = np.zeros(len(x)), 1.0
+        force[precision.order] = rng.normal(size=len(precision.order)) * np.sqrt(precision.pivots)
+        for curvature in (1, 2) * _NUM_POWERS:
+            size = np.sqrt(force @ (direction := precision.solve(force)))
+            product = self._times(x, direction / size)
+            force, ratio = force / size - product / curvature, product @ direction / size
+        return ratio < 1 / _STIFF**2
+
+    def with_stiff_sums(self, x: np.ndarray, precision: Precision, rng: Any) -> Precision:
+        """Add the directions that are far stiffer than `precision` says, as sums from now on.
 
         A slight dense part of the Hessian may add up to much in one direction, which power
         iteration finds.
         """
-        is_field = np.isin(np.arange(len(x)), self.plan.order)
         for _ in range(rules.MOST_SUMS):
             direction = precision.color(rng.normal(size=len(x)))
             for _ in range(_NUM_POWERS):
-                ahead, behind = self.evaluate(x + np.outer([0.1, -0.1], direction))[1]
-                direction = precision.solve(weights := is_field * (behind - ahead) / 0.2)
+                direction = precision.solve(weights := self._times(x, direction))
                 weights, direction = (
                     weights / (size := np.sqrt(weights @ direction)),
                     direction / size,
@@ -167,6 +184,7 @@ class Curvature:
                 break
             self._stiff.append(weights)
             precision = precision.with_sum(weights, direction, size**-0.5)
+        return precision
 
     def at(
         self, x: np.ndarray, gradient: np.ndarray, widths: np.ndarray

@@ -47,7 +47,8 @@ def climb(
     """Choose the scales among the hubs, and climb to the top of their marginal density.
 
     Which hubs are scales is only certain at the top, so the two alternate. Returns None if the
-    factor would be too large, or if there is no mode even with all hubs held.
+    factor would be too large, if there is no mode even with all hubs held, or if the pattern leaves
+    out too much.
     """
     if (plan := plan_for(pattern)) is None:
         return None
@@ -58,7 +59,9 @@ def climb(
         return None
     places, found = find_scales(curvature, mode, [], [], rng), None
     if pattern.is_blurred:
-        curvature.find_stiff_sums(mode.vector, mode.precision, rng)
+        precision = curvature.with_stiff_sums(mode.vector, mode.precision, rng)
+        if curvature.has_soft_direction(mode.vector, precision, rng):
+            return None
     first = mode
     for _ in range(_MOST_CLIMBS):
         marginal, before = Marginal(curvature, places, mode), places
