@@ -24,12 +24,12 @@ def ours(density: Callable, starts: np.ndarray, seed: int, _: int) -> Any:
 
 
 def laps(density: Callable, starts: np.ndarray, seed: int, budget: int) -> Any:
-    """Most of the budget goes on its first phase, and the rest on one or more exact proposals."""
+    """Half of the budget goes on its first phase. With more, its final bias was larger."""
     from blackjax.adaptation.laps import laps
 
     (count, size), mesh = starts.shape, jax.sharding.Mesh(jax.devices()[:1], "chains")
     proposal = 15 * (5 if size > 200 else 2)  # its gradients
-    lengths = max(3 * budget // 4, 10), max(budget // 4, proposal)
+    lengths = budget // 2, max(budget // 2, proposal)
     given = density, lambda key: jax.random.normal(key, (size,)), size, *lengths, count, mesh
     return laps(*given, jax.random.key(seed), diagnostics=False)[-1].position
 
@@ -52,17 +52,20 @@ def _first_to_converge(
     for budget in BUDGETS[: 1 if sampler is ours or options.is_quick else None]:
         counter = Counter()
         draws = sampler(lambda x, tap=counter.tap: target.logdensity(tap(x)), starts, seed, budget)
-        if (bias := target.bias(draws)) < CONVERGED or counter.depth > BUDGETS[-1]:
+        bias = target.bias(draws)
+        print(sampler.__name__, f"seed {seed}: b² {bias:.4f} after {counter.depth}", flush=True)
+        if bias < CONVERGED or counter.depth > BUDGETS[-1]:
             break
     return {"depth": counter.depth, "bias": bias}
 
 
 def measure(name: str, options: harness.Options) -> dict:
-    target, samplers = TARGETS[name](), {"sample": ours, "LAPS": laps, "ChEES": chees}
-    return {
-        label: [_first_to_converge(sampler, target, seed, options) for seed in options.seeds]
-        for label, sampler in samplers.items()
-    }
+    """The peers have one seed, since each of their budgets is a run of its own."""
+    target, record = TARGETS[name](), {}
+    for label, sampler in {"sample": ours, "LAPS": laps, "ChEES": chees}.items():
+        seeds = options.seeds if sampler is ours else options.seeds[:1]
+        record[label] = [_first_to_converge(sampler, target, seed, options) for seed in seeds]
+    return record
 
 
 if __name__ == "__main__":
