@@ -225,13 +225,13 @@ def find_pattern(
     if len(busy := np.flatnonzero(business > 1)) > min(rules.MOST_BUSY, size / 2):
         return None
     is_blurred = int(np.count_nonzero(first.floor)) > len(busy)
+    if is_blurred and np.sum(_sharpened(first).floor > first.floor / _SHARPER) > size / 2:
+        return None  # the dense part is not of low rank, so it is a great many links
     count = _NUM_DEALS + _SPARE_DEALS * (is_blurred or epsilon > 1e-10)
     deals = [_without_sums(prober.deal(busy, rng), sums, epsilon) for _ in range(count)]
     floor = np.min([x.floor for x in (first, *deals)], axis=0)
     if is_blurred:
-        before, deals, floor = deals[0].floor, [_sharpened(x) for x in deals], floor / _SHARPER
-        if np.sum(deals[0].floor > before / _SHARPER**2) > size / 2:
-            return None  # the dense part is not of low rank, so it is a great many links
+        deals, floor = [_sharpened(x) for x in deals], floor / _SHARPER
     if np.count_nonzero(deals[0].answers * (floor == 0)) > rules.MOST_WEIGHTS:
         return None
     links, diagonal = _links(deals, floor).tolil(), np.median([x.diagonal for x in deals], axis=0)
