@@ -1,5 +1,7 @@
 """Gradients in a row until 2,048 chains have converged, beside BlackJAX's LAPS and ChEES."""
 
+import logging
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -14,60 +16,63 @@ from benchmarks.counting import Counter
 from benchmarks.problems.gym import TARGETS, Target
 
 CHAINS, CONVERGED = 2048, 0.01  # and b²
-BUDGETS = (50, 70, 100, 140, 200, 280, 400, 560, 800)  # for the peers, which do not stop themselves
-Sampler = Callable[[Callable, np.ndarray, int, int], Any]
+LIMIT = 800  # gradients in a row, for the peers, which do not stop themselves
 
 
-def ours(density: Callable, starts: np.ndarray, seed: int, _: int) -> Any:
-    options = {"num_chains": len(starts), "batch_size": len(starts), "progress": False}
-    return shmc.sample(seed, density, 0 * starts[0], num_draws=1, **options).draws[:, 0]
+def ours(target: Target, count: int, seed: int) -> dict:
+    counter, start = Counter(), np.zeros(len(target.squares))
+    options = {"num_draws": 1, "num_chains": count, "batch_size": count, "progress": False}
+    result = shmc.sample(seed, lambda x: target.logdensity(counter.tap(x)), start, **options)
+    return {"depth": counter.depth, "bias": target.bias(result.draws[:, 0])}
 
 
-def laps(density: Callable, starts: np.ndarray, seed: int, budget: int) -> Any:
-    """Half of the budget goes on its first phase. With more, its final bias was larger."""
+def laps(density: Callable, count: int, size: int, limit: int) -> Any:
+    """BlackJAX's LAPS. Its first phase ends by itself, or at half of the limit."""
     from blackjax.adaptation.laps import laps
 
-    (count, size), mesh = starts.shape, jax.sharding.Mesh(jax.devices()[:1], "chains")
-    proposal = 15 * (5 if size > 200 else 2)  # its gradients
-    lengths = budget // 2, max(budget // 2, proposal)
-    given = density, lambda key: jax.random.normal(key, (size,)), size, *lengths, count, mesh
-    return laps(*given, jax.random.key(seed), diagnostics=False)[-1].position
+    mesh = jax.sharding.Mesh(jax.devices()[:1], "chains")
+    given = density, lambda key: jax.random.normal(key, (size,)), size, limit // 2, limit
+    return laps(*given, count, mesh, jax.random.key(0), diagnostics=False)
 
 
-def chees(density: Callable, starts: np.ndarray, seed: int, budget: int) -> Any:
-    """It has a transition for every four of the budget, and chooses their lengths itself."""
+def chees(density: Callable, count: int, size: int, limit: int) -> Any:
+    """BlackJAX's ChEES. Each of its transitions takes at least one gradient."""
     import blackjax
 
-    warmup = blackjax.chees_adaptation(density, len(starts), adaptation_info_fn=lambda *_: None)
-    optimiser = optax.adam(0.25, b1=0, b2=0.95)
-    return warmup.run(jax.random.key(seed), starts, 0.1, optimiser, budget // 4)[0].state.position
+    warmup = blackjax.chees_adaptation(density, count, adaptation_info_fn=lambda *_: None)
+    starts = np.random.default_rng(0).normal(size=(count, size))
+    return warmup.run(jax.random.key(0), starts, 0.1, optax.adam(0.25, b1=0, b2=0.95), limit)
 
 
-def _first_to_converge(
-    sampler: Sampler, target: Target, seed: int, options: harness.Options
-) -> dict:
-    """Or else the longest run. The peers start from a standard normal."""
-    count = 64 if options.is_quick else CHAINS
-    starts = np.random.default_rng(seed).normal(size=(count, len(target.squares)))
-    for budget in BUDGETS[: 1 if sampler is ours or options.is_quick else None]:
-        counter = Counter()
-        draws = sampler(lambda x, tap=counter.tap: target.logdensity(tap(x)), starts, seed, budget)
-        bias = target.bias(draws)
-        print(sampler.__name__, f"seed {seed}: b² {bias:.4f} after {counter.depth}", flush=True)
-        if bias < CONVERGED or counter.depth > BUDGETS[-1]:
-            break
-    return {"depth": counter.depth, "bias": bias}
+def peer(sampler: Callable, target: Target, count: int, limit: int) -> dict:
+    """Stop a peer at the first gradient whose points have converged, or else at the limit."""
+    size, row = len(target.squares), {}
+
+    def watch(points: np.ndarray) -> None:
+        bias = target.bias(points.reshape(count, size))
+        if bias < CONVERGED or counter.depth > limit:
+            row.update(depth=math.ceil(counter.depth), bias=bias)
+            raise StopIteration
+
+    counter = Counter(watch)
+    try:
+        run = sampler(lambda x: target.logdensity(counter.tap(x)), count, size, limit)
+        jax.block_until_ready(run)
+    except (jax.errors.JaxRuntimeError, ValueError):
+        if row:
+            return row
+        raise
+    raise RuntimeError(f"{sampler.__name__} ended after only {counter.depth} gradients.")
 
 
 def measure(name: str, options: harness.Options) -> dict:
-    """The peers have one seed, since each of their budgets is a run of its own."""
-    target, record = TARGETS[name](), {}
-    for label, sampler in {"sample": ours, "LAPS": laps, "ChEES": chees}.items():
-        seeds = options.seeds if sampler is ours else options.seeds[:1]
-        record[label] = [_first_to_converge(sampler, target, seed, options) for seed in seeds]
-    return record
+    target, (count, limit) = TARGETS[name](), (64, 60) if options.is_quick else (CHAINS, LIMIT)
+    record = {"sample": [ours(target, count, seed) for seed in options.seeds]}
+    peers = {"LAPS": laps, "ChEES": chees}
+    return record | {label: [peer(x, target, count, limit)] for label, x in peers.items()}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", shmc.SamplingWarning)  # one draw a chain cannot be checked
+    logging.getLogger("jax._src.callback").disabled = True  # it would print each peer's stop
     harness.run("many_chains", measure, list(TARGETS), quick=["banana"])
