@@ -17,6 +17,7 @@ nav:
       - saving.md
       - checkpoints.md
       - devices.md
+      - upgrading.md
   - The method:
       - how-it-works.md
       - performance.md

@@ -44,8 +44,6 @@ def child(num_rows: int, num_columns: int, num_chains: int, num_draws: int, num_
         "draws": num_draws,
         "first_seconds": first,
         "seconds": [seconds for _, seconds in runs],
-        "sampling_seconds": [result.costs["sampling"].seconds for result, _ in runs],
-        "gradient_cost": runs[0][0].stats["gradient_cost"].mean(),
         "ess": [shmc.diagnostics.worst_ess(result.draws) for result, _ in runs],
         "peak_gigabytes": peak,
     }

@@ -44,14 +44,6 @@ def accelerator_hardware() -> str:
 
 
 @table
-def accelerator_headline() -> Iterable[list]:
-    yield ["Problem", *_SPEEDS]
-    for name, count in (*(("statlog", n) for n in (16, 256, 4096)), ("tall", 256)):
-        yield [f"{name}, {count:,} chains", *_speeds(f"{name}/{count}")]
-    yield ["10,000 data sets", *_speeds("sets")]
-
-
-@table
 def accelerator_speeds() -> Iterable[list]:
     yield ["Problem", "Chains", *_SPEEDS, "Device's share"]
     cells = [(name, f"{n:,}", f"{name}/{n}") for name in _TARGETS for n in (16, 256, 4096)]
@@ -72,26 +64,3 @@ def accelerator_loops() -> Iterable[list]:
     yield ["Way", *columns]
     for way in dict.fromkeys(way for column in columns.values() for way in column):
         yield [way, *(column.get(way, "–") for column in columns.values())]
-
-
-@table
-def accelerator_value_pass() -> Iterable[list]:
-    yield ["Pass", "Microseconds", "Share of the limit"]
-    for name, part in (("simulated", "value_pass"), ("tall", "block")):
-        for label, row in _rows("questions/")[part].items():
-            if isinstance(row, dict):
-                share = f"{row['share_of_limit']:.0%}"
-                yield [f"{name}, {label}", number(row["microseconds"]), share]
-
-
-@block
-def accelerator_limits() -> str:
-    row = _rows("questions/")["value_pass"]
-    operations, bandwidth = row["operations_per_second"] / 1e12, row["bytes_per_second"] / 1e12
-    return f"{number(operations)} TFLOP/s and {number(bandwidth)} TB/s"
-
-
-@block
-def accelerator_batch() -> str:
-    rows = {x: row for x, row in _rows("questions/")["batch"].items() if isinstance(row, dict)}
-    return ", ".join(f"{number(row['seconds'])} s with {size}" for size, row in rows.items())

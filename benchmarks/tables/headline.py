@@ -38,23 +38,30 @@ def _machines(name: str) -> str:
 
 @block
 def hardware() -> str:
-    """One sentence, unless the records are of several machines or versions of the code."""
-    sentences: dict[str, list[str]] = {}
+    """A line for each commit and machine. A benchmark that has several names its problems."""
+    lines: dict[str, list[str]] = {}
     for path in sorted(set(RESULTS.glob("*.json")) - {RESULTS / "accelerator.json"}):
         rows: dict[str, list[str]] = {}
-        for problem, found in record(path.stem)["environments"].items():
-            versions = ", ".join(f"{name} {version}" for name, version in found["versions"].items())
-            code = f"commit `{found['commit']}`" if found["commit"] else "an unknown commit"
-            text = f"on {_machine(found)}, with Python {found['python']}, {versions}, at {code}."
-            rows.setdefault(text, []).append(problem)
-        for text, problems in rows.items():
+        for problem, x in record(path.stem)["environments"].items():
+            place = f"Commit `{x['commit']}`, JAX {x['versions']['jax']}, {_machine(x)}"
+            rows.setdefault(place, []).append(problem)
+        for place, problems in rows.items():
             which = f" ({'; '.join(problems)})" * (len(rows) > 1)
-            sentences.setdefault(text, []).append(f"`{path.stem}`{which}")
-    subjects = {
-        x: ", ".join(names) if len(sentences) > 1 else "All figures"
-        for x, names in sentences.items()
-    }
-    return "\n\n".join(f"{subject} were measured {text}" for text, subject in subjects.items())
+            lines.setdefault(place, []).append(f"`{path.stem}`{which}")
+    return "\n".join(f"- {place}: {', '.join(names)}." for place, names in lines.items())
+
+
+def _against_nuts(problem: dict, field: str) -> tuple[float, float]:
+    return _seconds(problem["sample"], field), min(_seconds(problem[x], field) for x in _NUTS)
+
+
+@block
+def headline_losses() -> str:
+    problems = results("headline").items()
+    names = [name for name, x in problems if np.greater_equal(*_against_nuts(x, "first_seconds"))]
+    if not names:
+        return "Every first call beats the best NUTS."
+    return f"A first call beats the best NUTS except on {', '.join(names)}."
 
 
 @table
@@ -71,8 +78,7 @@ def headline() -> Iterable[list]:
     for name, problem in results("headline").items():
         cells = [name]
         for field in _CALLS:
-            ours = _seconds(problem["sample"], field)
-            theirs = min(_seconds(problem[peer], field) for peer in _NUTS)
+            ours, theirs = _against_nuts(problem, field)
             cells += [number(x) if np.isfinite(x) else "failed" for x in (ours, theirs)]
             cells.append(ratio(theirs, ours) if np.isfinite(ours + theirs) else "–")
         yield cells
@@ -84,36 +90,17 @@ def headline() -> Iterable[list]:
     yield cells
 
 
-def _settings(label: str, entry: dict) -> str:
-    settings = entry["settings"]
-    if "steps" in settings:
-        return f"{settings['steps']} step{'s' * (settings['steps'] > 1)}"
-    if "dense" not in settings:
-        return ""
-    dense = "low rank" if label == "nutpie" else "dense"
-    matrix, acceptance = dense if settings["dense"] else "diagonal", settings["acceptance"]
-    return f"{matrix}, warm-up {settings['warmup']:,}, acceptance {acceptance}"
-
-
-def _contest(problem: dict) -> Iterable[list]:
-    yield ["Sampler", "Settings", "Chains", "First call, s", "Compiled, s", "ESS"]
-    for label, entry in problem.items():
-        times = [spread(_values(entry, field), 3) for field in _CALLS]
-        ess = _values(entry, "worst_ess")
-        name, chains = "`sample`" if label == "sample" else label, entry["settings"]["chains"]
-        yield [
-            name,
-            _settings(label, entry),
-            chains,
-            *times,
-            number(np.median(ess)) if ess else "–",
-        ]
+def _contest(field: str) -> Iterable[list]:
+    yield [f"{_CALLS[field]}, s", "`sample`", *list(_STYLES)[1:], "Against the best"]
+    for name, problem in results("headline").items():
+        cells = [spread(_values(problem[x], field), 3) if x in problem else "–" for x in _STYLES]
+        ours, *theirs = (_seconds(problem[x], field) for x in _STYLES if x in problem)
+        yield [name, *cells, ratio(min(theirs), ours) if np.isfinite(ours + min(theirs)) else "–"]
 
 
 @block
 def contest() -> str:
-    problems = results("headline").items()
-    return "\n\n".join(f"### {name}\n\n{markdown(_contest(x), 2)}" for name, x in problems)
+    return "\n\n".join(markdown(_contest(field)) for field in _CALLS)
 
 
 def plot(path: Path) -> None:

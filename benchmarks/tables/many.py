@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 
 import numpy as np
-import scipy.stats
 
 from benchmarks.problems.many import PROBLEMS
 from benchmarks.tables.cells import block, number, ratio, results, table
@@ -18,25 +17,17 @@ def _milliseconds(name: str) -> list[float]:
     return [1000 * np.median(x) / race["sets"] for x in times]
 
 
-@block
-def many_gain() -> str:
-    gains = [theirs / ours for ours, theirs in map(_milliseconds, PROBLEMS)]
-    return number(scipy.stats.gmean(gains))
-
-
 @table
 def many() -> Iterable[list]:
     yield [
         "Problem", "CPU ms a set: `sample_many`", "NUTS", "Speed-up",
-        "First call, s: `sample_many`", "NUTS", "Converged: `sample_many`", "NUTS", "The best NUTS",
+        "First call, s: `sample_many`", "NUTS", "Converged: `sample_many`", "NUTS",
     ]  # fmt: skip
     for name in PROBLEMS:
         race, (ours, theirs) = results("many")[name], _milliseconds(name)
         firsts = [number(race[sampler][0]["seconds"]) for sampler in _SAMPLERS]
         shares = [f"{np.mean([run['converged'] for run in race[x]]):.1%}" for x in _SAMPLERS]
-        peer, layout, is_dense = race["setting"]
-        setting = f"{peer}, {layout}, {'dense' if is_dense else 'diagonal'}"
-        yield [name, number(ours), number(theirs), ratio(theirs, ours), *firsts, *shares, setting]
+        yield [name, number(ours), number(theirs), ratio(theirs, ours), *firsts, *shares]
 
 
 @block

@@ -27,4 +27,4 @@ def _one_problem(name: str, rows: dict) -> Iterable[list]:
 @block
 def paper() -> str:
     problems = results("paper").items()
-    return "\n\n".join(f"### {x}\n\n{markdown(_one_problem(x, rows))}" for x, rows in problems)
+    return "\n\n".join(f"## {x}\n\n{markdown(_one_problem(x, rows))}" for x, rows in problems)

@@ -28,26 +28,6 @@ def scaling() -> Iterable[list]:
 
 
 @table
-def cost_model() -> Iterable[list]:
-    """Fit the model of docs/scaling.md to the runs that vary the columns; test it on the rest."""
-
-    def terms(run: dict) -> tuple[list[float], float]:
-        passes = 2 * run["gradient_cost"] * run["rows"] * run["chains"]
-        return [2 * (run["columns"] + 1) * passes, passes], np.median(
-            run["sampling_seconds"]
-        ) / run["draws"]
-
-    fitted = [terms(run) for run in results("scaling")["columns"]]
-    design = np.array([np.divide(x, seconds) for x, seconds in fitted])
-    weights = np.linalg.lstsq(design, np.ones(len(design)))[0]
-    model = f"Model, ms (F = {1e-9 / weights[0]:.0f} GFLOP/s, e = {1e9 * weights[1]:.2f} ns)"
-    yield ["Rows", "Chains", model, "Measured, ms"]
-    for run in results("scaling")["rows"] + results("scaling")["chains"][::2]:
-        x, seconds = terms(run)
-        yield [f"{run['rows']:,}", run["chains"], number(1e3 * weights @ x), number(1e3 * seconds)]
-
-
-@table
 def tall() -> Iterable[list]:
     yield [
         "Problem", "Rows × columns", "First call, s", "Compiled, s", "scikit-learn, s",
