@@ -161,9 +161,9 @@ class Passes:
         count = (self._standard.num_draws - run.num_kept()) * run.thin
         return count * (1 + int(num_steps)), float(step_size / run.standing.step_size)
 
-    def _attempt(self, runs: list[Run]) -> Iterator[Run]:
-        """Warm up, then draw until each set meets the standard or would take too long to."""
-        runs = list(self._each(self._warm_up, runs))
+    def _attempt(self, runs: list[Run], wanted: set[int]) -> Iterator[Run]:
+        """Warm up, then draw until each wanted set meets the standard or would take too long to."""
+        runs = [run for run in self._each(self._warm_up, runs) if run.place in wanted]
         yield from (run for run in runs if not np.isfinite(run.standing.level))
         runs = [run for run in runs if np.isfinite(run.standing.level)]
         while runs:
@@ -177,17 +177,21 @@ class Passes:
                 else:
                     yield run
 
-    def run(self, places: Sequence[int]) -> Iterator[Run]:
-        """Sample the sets at `places`, and yield each one's `Run` when it is done.
+    def run(self, places: Sequence[int], wanted: set[int]) -> Iterator[Run]:
+        """Sample the `wanted` sets among `places`, and yield each one's `Run` when it is done.
 
-        Sets go in waves, which bounds the draws that are held in memory for a further pass.
+        Sets go in waves, which bounds the draws that are held in memory for a further pass. A CPU
+        may round the last rows of a batch's walk in another way. So a resumed run warms each set up
+        in the batch that it had at first, even beside sets that are done.
         """
+        batches = (places[x : x + self._size] for x in range(0, len(places), self._size))
+        places = [place for batch in batches if not wanted.isdisjoint(batch) for place in batch]
         step = _BATCHES_IN_A_WAVE * self._size
         for start in range(0, len(places), step):
             runs = [*map(Run, places[start : start + step])]
             for following in (*_ATTEMPTS[1:], None):
                 waiting, runs = runs, []
-                for run in self._attempt(waiting):
+                for run in self._attempt(waiting, wanted):
                     if following and self._may_gain(run, following):
                         runs.append(dataclasses.replace(run, plan=following))
                     else:

@@ -123,24 +123,32 @@ def sample_many(
             archive = SetsCheckpoint(checkpoint, identity, store, marks, hosts.are_involved(mesh))
             stack.callback(archive.close)
             stack.callback(archive.flush)
-        own = own_share([index for index in range(len(store)) if index not in store.notes], mesh)
+        share = own_share([*range(len(store))], mesh)
+        own = [index for index in share if index not in store.notes]
         bar.begin("sampling", len(own), "sets")
         is_complete = False
         with contextlib.suppress(KeyboardInterrupt):
-            _sample(own, cohorts, Finisher(targets, store, standard, seeds, archive, bar), pool)
+            finisher = Finisher(targets, store, standard, seeds, archive, bar)
+            _sample(share, own, cohorts, finisher, pool)
             is_complete = True
     exchange(store, own, mesh)
     is_complete = all(hosts.gather(is_complete, hosts.are_involved(mesh)))
     return warned(ManyResult(store, sets.labels, is_complete))
 
 
-def _sample(indexes: list[int], cohorts: list[Passes], finisher: Finisher, pool: Executor) -> None:
-    finisher.fail(indexes)
-    places = {x: np.flatnonzero(np.isin(x.cohort.indexes, indexes)).tolist() for x in cohorts}
+def _sample(
+    share: list[int], left: list[int], cohorts: list[Passes], finisher: Finisher, pool: Executor
+) -> None:
+    """Sample the sets that are `left` of this host's `share`."""
+
+    def places(passes: Passes, indexes: list[int]) -> list[int]:
+        return np.flatnonzero(np.isin(passes.cohort.indexes, indexes)).tolist()
+
+    finisher.fail(left)
     settings = current_settings()
-    for passes in filter(places.get, cohorts):
+    for passes in (x for x in cohorts if places(x, left)):
         for future in [pool.submit(settings()(job)) for job in passes.rehearsals()]:
             future.result()
-        for run in passes.run(places[passes]):
+        for run in passes.run(places(passes, share), {*places(passes, left)}):
             finisher.take(int(passes.cohort.indexes[run.place]), run)
     finisher.retry()

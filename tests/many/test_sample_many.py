@@ -161,6 +161,17 @@ def test_ctrl_c_returns_what_is_done_and_a_checkpoint_goes_on_from_there(tmp_pat
     assert shmc.load(tmp_path).complete
 
 
+def test_a_resumed_set_warms_up_at_its_first_place_in_its_batch(tmp_path):
+    """Some CPUs round the last rows of a batch in another way."""
+    fit_quietly(
+        DATA | {"prior": np.where(np.arange(COUNT) == 29, np.nan, DATA["prior"])},
+        checkpoint=tmp_path,
+    )
+    with mock.patch.object(_passes, "Batch", wraps=_passes.Batch) as batch:
+        fit(checkpoint=tmp_path)
+    assert [*range(16, 32)] in [call.args[2] for call in batch.call_args_list]
+
+
 def test_a_checkpoint_takes_a_mended_set_and_refuses_another_run(tmp_path):
     fit_quietly(DATA | {"prior": np.r_[np.nan, DATA["prior"][1:]]}, checkpoint=tmp_path)
     np.testing.assert_array_equal(fit(checkpoint=tmp_path).draws, usual().draws)
