@@ -29,6 +29,7 @@ MOVING_STEP = 0.1  # with a shorter step, walkers are still finding their step s
 PATIENCE = 32  # steps allowed for finding it, and for the user's far starts to come in
 CALM_ROUNDS = 3  # rounds without travel, for the walkers to count as settled
 SETTLED = 2.0  # a Gaussian has not settled if a refit changes a width by a larger factor
+DRIFT = 5.0  # standard errors in the change of their mean log density, at which the walk goes on
 MOST_SETTLING = 400  # steps to settle. After four times as many, passes ignore any travel.
 UNBOUNDED = 1e14  # a distance or a log density that nothing proper has. Its square fits float32.
 

@@ -85,3 +85,19 @@ def test_thousands_of_chains_cross_a_banana_in_a_hundred_gradients_in_a_row():
     assert (
         jnp.abs(squares.mean(0) - np.array([100, 19])) < 4.5 * squares.std(0) / count**0.5
     ).all()
+
+
+@pytest.mark.slow
+def test_thousands_of_walkers_go_on_while_they_drift_out_of_a_neck(monkeypatch):
+    def error():
+        options = {"num_chains": 2048, "method": "gaussian_split"}
+        return abs(
+            shmc.warmup(0, funnel, np.r_[-3, np.zeros(30)], **options).positions[:, 0].mean()
+        )
+
+    def funnel(x):
+        return -((x[0] / 0.5) ** 2) / 2 - x[1:] @ x[1:] * jnp.exp(-2 * x[0]) / 2 - 30 * x[0]
+
+    assert error() < 0.15  # the log sd's own sd is 0.5
+    monkeypatch.setattr(_rules, "DRIFT", np.inf)
+    assert error() > 0.15

@@ -57,13 +57,15 @@ class Schedule:
             return state
         if self._is_worth_learning(state):
             return self._learning(state)
-        return state if self._is_worth_more(state, before.price) else self._tuning(state)
+        goes_on = self._is_worth_more(state, before.price) or self._is_drifting(state)
+        return state if goes_on else self._tuning(state)
 
     def learn(self, state: WarmupState, expect: Callable[[Map], None]) -> WarmupState:
         """Begin a fresh learnt part, and train it between stretches of walking behind it."""
         walking, length, before = self._walking, self._length(state), state
         if not length or not (learner := new_learner(walking, state, self._must_learn)):
-            return self._tuning(state)
+            goes_on = length and self._is_drifting(state)
+            return self._walking_on(state) if goes_on else self._tuning(state)
         expect(state.map._replace(learnt=learner.bijection))
         total, quarter = rules.TRAINING * min(2**state.num_passes, 4), math.ceil(length / 4)
         cooling = max(quarter, rules.COOLING / walking.round)
@@ -79,7 +81,7 @@ class Schedule:
 
         plain = state._replace(map=state.map.unlearnt)
         if self._is_travelling(state, length):
-            return plain._replace(stage="walk", num_passes=rules.RIPE_PASSES - 1)
+            return self._walking_on(plain)
         # Always make a second pass: the first began with evidence from behind the Gaussian, which
         # says little of the tails.
         if state.num_passes == 1:
@@ -129,13 +131,22 @@ class Schedule:
         latest = draws_of(state.trail.rounds[-count:], rules.REFIT_ROWS)
         return price_of((np.add(*state.map.bijection.pull_back(*latest)) ** 2).sum(1))
 
-    def _is_travelling(self, state: WarmupState, length: int) -> bool:
-        """Whether the walkers still travelled in the later half of the last pass.
+    def _has_time(self, state: WarmupState) -> bool:
+        """Whether the walk may still wait for the walkers to settle, which they may never do."""
+        return state.trail.num_rounds * self._walking.round < 4 * rules.MOST_SETTLING
 
-        After a long enough walk the answer is always no, so that warm-up ends.
+    def _is_travelling(self, state: WarmupState, length: int) -> bool:
+        """Whether the walkers left their evidence behind in the later half of the last pass."""
+        return self._has_time(state) and state.trail.arrival > state.trail.num_rounds - length / 2
+
+    def _is_drifting(self, state: WarmupState) -> bool:
+        """Whether the walkers' mean log density still changes by more than chance explains.
+
+        Many walkers make short passes, in which a slow way out of a neck does not count as travel.
         """
-        has_time = state.trail.num_rounds * self._walking.round < 4 * rules.MOST_SETTLING
-        return has_time and state.trail.arrival > state.trail.num_rounds - length / 2
+        first, last = state.trail.rounds[0].logdensity[0], state.trail.rounds[-1].logdensity[-1]
+        error = np.std(last - first) / math.sqrt(len(last))
+        return self._has_time(state) and bool(abs(np.mean(last - first)) > rules.DRIFT * error)
 
     def _are_layers_due(self, state: WarmupState, length: int, may_be_funnel: bool) -> bool:
         """Whether to fit scale layers now, which costs gradients.
@@ -158,6 +169,10 @@ class Schedule:
             return self._must_learn
         price, length = max(state.price, state.true_price), self._length(self._learning(state))
         return self._thrift.repays_learning(price, length)
+
+    def _walking_on(self, state: WarmupState) -> WarmupState:
+        """Go back for one more pass of walking, after which the map may grow again."""
+        return state._replace(stage="walk", num_passes=rules.RIPE_PASSES - 1)
 
     def _learning(self, state: WarmupState) -> WarmupState:
         return state._replace(stage="learn", num_passes=0)
