@@ -49,7 +49,8 @@ def peer(sampler: Callable, target: Target, count: int, limit: int) -> dict:
     size, row = len(target.squares), {}
 
     def watch(points: np.ndarray) -> None:
-        bias = target.bias(points.reshape(count, size))
+        with np.errstate(all="ignore"):  # a trajectory may diverge
+            bias = target.bias(points.reshape(count, size))
         if bias < CONVERGED or counter.depth > limit:
             row.update(depth=math.ceil(counter.depth), bias=bias)
             raise StopIteration
