@@ -10,7 +10,7 @@ from ..._support.factors import Diagonal
 from ..._support.functions import Target
 from ...dynamics._bijections import Composition
 from ...dynamics._field import Field
-from ...dynamics._learnt import Affine, Transport
+from ...dynamics._learnt import Affine, Reordering, Transport
 from ...dynamics._warped import PulledBack, Warped
 from ...gaussian import Gaussian, Whitened
 from ...targets._coordinates import Coordinates
@@ -45,10 +45,10 @@ class Map(NamedTuple):
     @property
     def conditioners(self) -> list[int]:
         """The coordinates that the learnt part conditions on."""
-        if not self.learnt.maps:
+        parts: dict[type, Any] = {type(part): part for part in self.learnt.maps}
+        if not parts:
             return []
-        reordering, _, transport, *_ = self.learnt.maps
-        assert isinstance(transport, Transport)
+        reordering, transport = parts[Reordering], parts[Transport]
         count = len(transport.rest.regression) if transport.rest else None
         return reordering.order[:count].tolist()
 
