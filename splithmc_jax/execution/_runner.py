@@ -97,6 +97,7 @@ class Runner:
         # `spent` counts all gradients, and `gradient_cost` those not yet booked to a phase.
         self.gradient_cost = self.spent = 0.0
         self._seconds_per_step, self._chunk_seconds = math.inf, _CHUNK_SECONDS
+        self._legs = 1.0  # the busiest chain's work for each transition, in unrefined trajectories
 
     def book(self, since: float) -> float:
         """Return the gradients spent since `gradient_cost` was `since`, and take them off it.
@@ -245,9 +246,8 @@ class Runner:
         """
         steps = span.thin * (metropolis.num_steps + 1)  # a rough measure of work, for timing only
         affordable = self._chunk_seconds / (self._seconds_per_step * steps)
-        affordable = min(
-            affordable, self._affordable(metropolis) / (4 * span.thin)
-        )  # the factor of 4 leaves room for refinement
+        # A chunk that runs out of gradients is lost, so it aims at a quarter of those left.
+        affordable = min(affordable, self._affordable(metropolis) / (4 * span.thin * self._legs))
         count = int(np.clip(affordable, 1, min(self.capacity, span.num_draws)))
         count = hosts.gather(count, hosts.are_involved(self.mesh))[0]
         start = time.perf_counter()
@@ -258,6 +258,8 @@ class Runner:
         stats = dict(zip(_programs.STATS, np.moveaxis(table, -1, 0), strict=True))
         stats["diverging"] = stats["diverging"] > 0
         stats["n_steps"] = stats["n_steps"].astype(np.int32)
+        usual_steps = count * span.thin * max(metropolis.num_steps, 1)
+        self._legs = max(stats["n_steps"].sum(1).max() / usual_steps, 1)
         is_uneven = np.ptp(stats["n_steps"]) > 0
         self._chunk_seconds = _UNEVEN_SECONDS if is_uneven else _CHUNK_SECONDS
         self.progress.update(stats)
