@@ -23,6 +23,12 @@ def moments(draws: np.ndarray) -> dict[str, np.ndarray]:
     return dict(zip(MOMENTS, (draws.mean((0, 1)), draws.std((0, 1), ddof=1), *errors), strict=True))
 
 
+def mixing(draws: np.ndarray) -> dict[str, float]:
+    """The worst ESS and R-hat of any parameter, as a record holds them."""
+    ess, rhat = diagnostics.worst_ess(draws), float(diagnostics.rhat(draws).max())
+    return {"worst_ess": ess, "worst_rhat": rhat}
+
+
 class Verdict(NamedTuple):
     worst_z: float
     worst_rhat: float
@@ -40,5 +46,4 @@ def judge(draws: np.ndarray, reference: dict[str, np.ndarray]) -> Verdict:
         (own[name] - reference[name]) / np.hypot(own[f"mcse_{name}"], reference[f"mcse_{name}"])
         for name in ("mean", "sd")
     ]
-    worst_rhat = float(diagnostics.rhat(draws).max())
-    return Verdict(float(np.abs(errors).max()), worst_rhat, diagnostics.worst_ess(draws))
+    return Verdict(float(np.abs(errors).max()), **mixing(draws))

@@ -12,7 +12,7 @@ import numpy as np
 
 import splithmc_jax as shmc
 from benchmarks import harness, samplers
-from benchmarks.agreement import judge
+from benchmarks.agreement import judge, mixing
 from benchmarks.problems import fields
 from benchmarks.problems.posterior import Posterior
 
@@ -21,11 +21,6 @@ _PEERS = {  # each has its own length of warm-up
     "NumPyro": samplers.Settings(chains=samplers.CORES, draws=4000, warmup=1000),
     "nutpie": samplers.Settings(chains=samplers.CORES, draws=800, warmup=400),
 }
-
-
-def _figures(draws: np.ndarray) -> dict:
-    ess, rhat = shmc.diagnostics.worst_ess(draws), np.max(shmc.diagnostics.rhat(draws))
-    return {"worst_ess": ess, "worst_rhat": rhat}
 
 
 def _map_cost(posterior: Posterior, result: shmc.Result) -> float:
@@ -47,7 +42,7 @@ def ours(name: str, seed: int, days: int | None = None) -> dict:
     result, seconds = harness.timed(lambda: shmc.sample(*given, min_ess=MIN_ESS, **options))
     row = {"seconds": seconds, "cpu_seconds": time.process_time() - cpu}
     row |= {"peak_gigabytes": harness.peak_gigabytes(), "parameters": len(posterior.start)}
-    row |= {"method": result.tuning.method, "warnings": result.warnings, **_figures(result.draws)}
+    row |= {"method": result.tuning.method, "warnings": result.warnings, **mixing(result.draws)}
     row |= {"gradients": result.costs["sampling"].gradients}
     row |= {"all_gradients": sum(cost.gradients for cost in result.costs.values())}
     if name in fields.MOMENTS:
@@ -81,7 +76,7 @@ def peer(name: str, sampler: str, is_quick: bool) -> dict:
         run, seconds = harness.timed(lambda: samplers.nutpie_jax(posterior, settings)(0))
     else:
         run, seconds = harness.timed(lambda: numpyro_nuts(posterior, settings))
-    row, share = _figures(run.draws), run.gradients / (run.gradients + run.warmup_gradients)
+    row, share = mixing(run.draws), run.gradients / (run.gradients + run.warmup_gradients)
     extended = seconds * (1 - share + share * MIN_ESS / row["worst_ess"])
     return row | {"seconds": seconds, "extended_seconds": extended, "gradients": run.gradients}
 

@@ -50,12 +50,6 @@ PRINTED = {
 }
 
 
-def acceptance_of(stats: dict) -> tuple[float, float]:
-    """The mean acceptance rate, and its standard error from the spread between the chains."""
-    means = np.mean(stats["acceptance_rate"], axis=1, dtype=float)
-    return means.mean(), means.std(ddof=1) / np.sqrt(len(means))
-
-
 def _row(run: Any, seconds: float) -> dict:
     """The chains are laid end to end. τ is for the log likelihood, and τ_β for the sum of β²."""
     stats = {name: np.ravel(values) for name, values in run.stats.items()}
@@ -63,10 +57,10 @@ def _row(run: Any, seconds: float) -> dict:
     draws = intercept_first(run.draws).astype(float).reshape(num_draws, -1)
     likelihood = stats["lp"] + (draws**2).sum(1) / 50
     tau, tau_beta = shmc.diagnostics.autocorrelation_time([likelihood, (draws[:, 1:] ** 2).sum(1)])
-    (acceptance, error), cost = acceptance_of(run.stats), stats["gradient_cost"][0]
+    acceptance, cost = stats["acceptance_rate"].mean(dtype=float), stats["gradient_cost"][0]
     row = Row(stats["n_steps"][0], cost, seconds / num_draws, acceptance, tau, tau_beta)
     relative = np.sqrt(2 / (round(num_draws ** (1 / 3)) - 1))
-    return row._asdict() | {"acceptance_se": error, "tau_relative_se": relative}
+    return row._asdict() | {"tau_relative_se": relative}
 
 
 def measure(name: str, options: harness.Options) -> dict:

@@ -17,6 +17,7 @@ from jax.flatten_util import ravel_pytree
 
 import splithmc_jax as shmc
 from benchmarks import harness, samplers
+from benchmarks.agreement import mixing
 from benchmarks.problems import hierarchies, stubborn, wild
 from benchmarks.problems.posterior import Posterior
 from splithmc_jax import _rules
@@ -41,15 +42,10 @@ def load(name: str) -> Posterior:
     return Posterior(lambda x: target(unravel(x)), np.asarray(start))
 
 
-def _row(draws: np.ndarray, gradients: float) -> dict:
-    ess, rhat = shmc.diagnostics.worst_ess(draws), np.max(shmc.diagnostics.rhat(draws))
-    return {"gradients": gradients, "worst_ess": ess, "worst_rhat": rhat}
-
-
 def ours(posterior: Posterior, seed: int) -> dict:
     limits = {"min_ess": MIN_ESS, "max_gradients": MAX_GRADIENTS}
     result = shmc.sample(seed, posterior.logdensity, posterior.start, **limits, progress=False)
-    return _row(result.draws, sum(cost.gradients for cost in result.costs.values()))
+    return {"gradients": sum(x.gradients for x in result.costs.values()), **mixing(result.draws)}
 
 
 def nutpie(name: str, peer: str, is_quick: bool) -> dict:
@@ -66,7 +62,7 @@ def nutpie(name: str, peer: str, is_quick: bool) -> dict:
 
     settings = _PEERS[peer]._replace(**{"draws": 20, "warmup": 20} if is_quick else {})
     run = samplers.nutpie_jax(load(name), settings, count)(0)
-    row = _row(run.draws, run.gradients)
+    row = mixing(run.draws)
     return row | {"gradients": run.warmup_gradients + run.gradients * MIN_ESS / row["worst_ess"]}
 
 
