@@ -1,4 +1,5 @@
 import copy
+import functools
 import itertools
 import pickle
 import signal
@@ -13,7 +14,7 @@ import pytest
 
 import splithmc_jax as shmc
 from benchmarks import many as benchmark
-from splithmc_jax.many import _passes, _programs
+from splithmc_jax.many import _finishing, _passes, _programs
 from splithmc_jax.many._finishing import Finisher
 from splithmc_jax.many._verdict import Standard
 from tests.execution.test_devices import free_port, lowered, record, run_together
@@ -280,12 +281,13 @@ def test_the_programs_for_an_accelerator_are_right_and_lower(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.long
 def test_the_last_few_go_to_sample(monkeypatch):
-    for name in ("_FIRST", "_SECOND"):
-        plan = getattr(_passes, name)._replace(first_thin=1, most_thin=1)
-        monkeypatch.setattr(_passes, name, plan)
-    many = fit(min_ess=1100)
+    plans = [x._replace(first_thin=1, most_thin=1) for x in _passes._ATTEMPTS[:2]]
+    monkeypatch.setattr(_passes, "_ATTEMPTS", plans)
+    monkeypatch.setattr(_passes, "Run", functools.partial(_passes.Run, plan=plans[0]))
+    with mock.patch.object(_finishing, "sample", wraps=shmc.sample) as fallback:
+        many = fit(min_ess=1100)
     assert many.ok.all()
-    assert any(result.tuning.num_warmup % 20 for result in many)
+    assert fallback.called
     assert_uniform(counts.shares_below(many.draws))
 
 
