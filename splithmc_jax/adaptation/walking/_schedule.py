@@ -53,19 +53,18 @@ class Schedule:
             if before.map.layers.maps:  # the walkers' price was for the old layers
                 state = state._replace(price=self._price_behind(state, half))
         is_new = set(state.map.scales) != set(before.map.scales) or state.price < seen / 2
-        if (is_new and state.num_passes < rules.MOST_PASSES) or self._is_travelling(state, length):
+        is_unsettled = self._is_travelling(state, length) or self._is_drifting(state)
+        if is_unsettled or (is_new and state.num_passes < rules.MOST_PASSES):
             return state
         if self._is_worth_learning(state):
             return self._learning(state)
-        goes_on = self._is_worth_more(state, before.price) or self._is_drifting(state)
-        return state if goes_on else self._tuning(state)
+        return state if self._is_worth_more(state, before.price) else self._tuning(state)
 
     def learn(self, state: WarmupState, expect: Callable[[Map], None]) -> WarmupState:
         """Begin a fresh learnt part, and train it between stretches of walking behind it."""
         walking, length, before = self._walking, self._length(state), state
         if not length or not (learner := new_learner(walking, state, self._must_learn)):
-            goes_on = length and self._is_drifting(state)
-            return self._walking_on(state) if goes_on else self._tuning(state)
+            return self._tuning(state)
         expect(state.map._replace(learnt=learner.bijection))
         total, quarter = rules.TRAINING * min(2**state.num_passes, 4), math.ceil(length / 4)
         cooling = max(quarter, rules.COOLING / walking.round)
