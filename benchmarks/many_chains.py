@@ -75,5 +75,5 @@ def measure(name: str, options: harness.Options) -> dict:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", shmc.SamplingWarning)  # one draw a chain cannot be checked
-    logging.getLogger("jax._src.callback").disabled = True  # it would print each peer's stop
+    logging.getLogger("jax").setLevel(logging.CRITICAL)  # it would log a peer's stop as an error
     harness.run("many_chains", measure, list(TARGETS), quick=["banana"])

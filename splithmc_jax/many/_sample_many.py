@@ -146,9 +146,11 @@ def _sample(
 
     finisher.fail(left)
     settings = current_settings()
-    for passes in (x for x in cohorts if places(x, left)):
+    for passes in cohorts:
+        if not (wanted := {*places(passes, left)}):
+            continue
         for future in [pool.submit(settings()(job)) for job in passes.rehearsals()]:
             future.result()
-        for run in passes.run(places(passes, share), {*places(passes, left)}):
+        for run in passes.run(places(passes, share), wanted):
             finisher.take(int(passes.cohort.indexes[run.place]), run)
     finisher.retry()

@@ -118,7 +118,8 @@ class Curvature:
     ) -> None:
         self.evaluate, self.hubs, self.plan, self._dtype = evaluate, pattern.hubs, plan, dtype
         self.epsilon, size = float(np.finfo(dtype).eps), len(pattern.widths)
-        self._sums = pattern.sums * np.isin(np.arange(size), plan.order)
+        self._is_in_field = np.isin(np.arange(size), plan.order)
+        self._sums = pattern.sums * self._is_in_field
         self._stiff = list[np.ndarray]()  # further sums, which are too slight to spoil a link
         self._signs = rng.choice([-1.0, 1.0], size)  # so that links which were missed cancel
         self._is_moved = np.zeros((plan.colours.max() + 1, size), bool)
@@ -150,7 +151,7 @@ class Curvature:
     def _times(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """Minus the field's Hessian at x, times a direction that is about one sd long."""
         ahead, behind = self.evaluate(x + np.outer([0.1, -0.1], direction))[1]
-        return np.isin(np.arange(len(x)), self.plan.order) * (behind - ahead) / 0.2
+        return self._is_in_field * (behind - ahead) / 0.2
 
     def has_soft_direction(self, x: np.ndarray, precision: Precision, rng: Any) -> bool:
         """Whether the field is far wider in some direction than `precision` says.
