@@ -121,7 +121,8 @@ def write_whole(path: Path, text: str) -> None:
 
 
 def _git(*arguments: str) -> str:
-    return subprocess.check_output(["git", *arguments], cwd=ROOT, text=True).strip()
+    done = subprocess.run(["git", *arguments], cwd=ROOT, text=True, capture_output=True, check=True)
+    return done.stdout.strip()
 
 
 def _commit() -> str | None:
