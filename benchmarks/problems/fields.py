@@ -1,6 +1,7 @@
 """Models with thousands of latent parameters, each as a function of one flat vector.
 
-The scales come first. All but `returns` have simulated data.
+The scales come first. All but `returns` have simulated data. A field is drawn with a symmetric root
+of its covariance, since the signs of eigenvectors differ from one processor to another.
 """
 
 from typing import Any
@@ -126,7 +127,8 @@ def plots(side: int = 50) -> Posterior:
     rng, differences = np.random.default_rng(0), np.diff(np.eye(side), axis=0)
     values, axes = np.linalg.eigh(differences.T @ differences)
     spectrum, covariate = values[:, None] + values, rng.normal(size=(side, side))
-    truth = 0.6 * axes @ (rng.normal(size=(side, side)) / np.sqrt(spectrum + 0.1)) @ axes.T
+    noise = axes.T @ rng.normal(size=(side, side)) @ axes
+    truth = 0.6 * axes @ (noise / np.sqrt(spectrum + 0.1)) @ axes.T
     counts = rng.poisson(np.exp(1 + 0.3 * covariate + truth))
 
     def logdensity(x: Any) -> Any:
@@ -142,28 +144,40 @@ def plots(side: int = 50) -> Posterior:
 
 
 def areas(count: int = 2000, constraint: str = "soft") -> Posterior:
-    """A BYM2 model of counts in irregular areas: an ICAR field and independent effects.
-
-    The field sums to zero by a "soft" penalty, by a "last" term that is minus the others' sum, or
-    by NumPyro's "rotation".
-    """
-    from numpyro.distributions.transforms import ZeroSumTransform
+    """`bym2` on simulated counts in irregular areas."""
     from scipy.spatial import Delaunay
 
     rng = np.random.default_rng(0)
     corners = Delaunay(places := rng.random((count, 2))).simplices
     pairs = np.unique(np.sort(np.r_[corners[:, :2], corners[:, 1:], corners[:, ::2]]), axis=0)
-    one, other = pairs[np.linalg.norm(np.subtract(*places[pairs.T]), axis=1) < 4 / count**0.5].T
+    pairs = pairs[np.linalg.norm(np.subtract(*places[pairs.T]), axis=1) < 4 / count**0.5]
     links = np.zeros((count, count))
-    links[one, other] = links[other, one] = 1
+    links[pairs, pairs[:, ::-1]] = 1
     values, axes = np.linalg.eigh(np.diag(links.sum(1)) - links)
-    root = axes[:, 1:] / np.sqrt(values[1:])
-    usual = np.exp(np.log((root**2).sum(1)).mean())  # the field's variance, in the geometric mean
+    root = axes[:, 1:] / np.sqrt(values[1:]) @ axes[:, 1:].T
+    usual = np.exp(np.log((root**2).sum(1)).mean())
     covariate, expected = rng.normal(size=count), rng.gamma(3, 10 / 3, count)
-    truth = 0.4**0.5 * rng.normal(size=count) + (0.6 / usual) ** 0.5 * root @ rng.normal(
-        size=count - 1
-    )
+    truth = 0.4**0.5 * rng.normal(size=count) + (0.6 / usual) ** 0.5 * root @ rng.normal(size=count)
     counts = rng.poisson(expected * np.exp(0.2 * covariate + 0.5 * truth))
+    return bym2(counts, np.log(expected), covariate, pairs, usual, constraint)
+
+
+def bym2(
+    counts: np.ndarray,
+    offset: np.ndarray,
+    covariate: np.ndarray,
+    pairs: np.ndarray,
+    usual: float,
+    constraint: str = "soft",
+) -> Posterior:
+    """A BYM2 model of counts: an ICAR field over `pairs` of neighbours, and independent effects.
+
+    `usual` is the geometric mean of the field's variances. The field sums to zero by a "soft"
+    penalty, by a "last" term that is minus the others' sum, or by NumPyro's "rotation".
+    """
+    from numpyro.distributions.transforms import ZeroSumTransform
+
+    count, (one, other) = len(counts), pairs.T
 
     def logdensity(x: Any) -> Any:
         (log_sd, logit, intercept, slope), own, field = x[:4], x[4 : 4 + count], x[4 + count :]
@@ -176,7 +190,7 @@ def areas(count: int = 2000, constraint: str = "soft") -> Posterior:
         priors -= ((intercept / 5) ** 2 + slope**2 + own @ own) / 2
         priors -= (((field[one] - field[other]) ** 2).sum() + (1000 * field.mean()) ** 2) / 2
         effects = jnp.exp(log_sd) * (jnp.sqrt(1 - share) * own + jnp.sqrt(share / usual) * field)
-        return priors + _poisson(counts, np.log(expected) + intercept + slope * covariate + effects)
+        return priors + _poisson(counts, offset + intercept + slope * covariate + effects)
 
     return Posterior(logdensity, np.zeros(4 + 2 * count - (constraint != "soft")))
 

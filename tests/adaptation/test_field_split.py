@@ -65,7 +65,8 @@ def test_the_stored_checkpoint_opens_whole_and_resumes(tmp_path):
     folder = shutil.copytree(fixtures / "checkpoint-v4-field", tmp_path / "run")
     stored = np.load(fixtures / "checkpoint-v4-field-expected.npz")["draws"]
     options = {"num_chains": 4, "method": "field_split", "checkpoint": folder}
-    longer = sample_quietly(0, *fields.areas(80)[:2], num_draws=300, **options)
+    posterior = fields.bym2(**np.load(fixtures / "checkpoint-v4-field-data.npz"))
+    longer = sample_quietly(0, *posterior[:2], num_draws=300, **options)
     np.testing.assert_array_equal(longer.draws[:, :5], stored)
     assert longer.tuning.method == "field_split"
     assert longer.stats["acceptance_rate"].mean() > 0.7
