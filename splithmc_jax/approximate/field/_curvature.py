@@ -167,11 +167,14 @@ class Curvature:
             force, ratio = force / size - product / curvature, product @ direction / size
         return ratio < 1 / _STIFF**2
 
-    def with_stiff_sums(self, x: np.ndarray, precision: Precision, rng: Any) -> Precision:
+    def with_stiff_sums(
+        self, x: np.ndarray, precision: Precision, widths: np.ndarray, rng: Any
+    ) -> Precision:
         """Add the directions that are far stiffer than `precision` says, as sums from now on.
 
         A slight dense part of the Hessian may add up to much in one direction, which power
-        iteration finds.
+        iteration finds. Its force spoilt the links, so they are measured again before the next
+        search, which would otherwise take their errors for another sum.
         """
         for _ in range(rules.MOST_SUMS):
             direction = precision.color(rng.normal(size=len(x)))
@@ -184,7 +187,9 @@ class Curvature:
             if not size > _STIFF:
                 break
             self._stiff.append(weights)
-            precision = precision.with_sum(weights, direction, size**-0.5)
+            if (found := self.at(x, self.evaluate(x[None])[1][0], widths)) is None:
+                break
+            precision = found[0]
         return precision
 
     def at(

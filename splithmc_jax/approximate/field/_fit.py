@@ -59,7 +59,7 @@ def climb(
         return None
     places, found = find_scales(curvature, mode, [], [], rng), None
     if pattern.is_blurred:
-        precision = curvature.with_stiff_sums(mode.vector, mode.precision, rng)
+        precision = curvature.with_stiff_sums(mode.vector, mode.precision, mode.widths, rng)
         if curvature.has_soft_direction(mode.vector, precision, rng):
             return None
     first = mode
