@@ -1,7 +1,9 @@
 """What the benchmarks need from a bare clone: data by download, references, and honest skips."""
 
 import json
+import subprocess
 import sys
+import time
 import zipfile
 
 import jax
@@ -11,7 +13,7 @@ import pytest
 from benchmarks import harness, references
 from benchmarks import headline as contest
 from benchmarks.problems import headline, hierarchies, sources
-from tests.support import EFFECTS, ERRORS, schools_log_tau
+from tests.support import EFFECTS, ERRORS, ROOT, schools_log_tau
 from tests.test_datasets import served  # noqa: F401
 
 
@@ -108,3 +110,16 @@ def test_the_peers_get_the_same_posterior_in_either_layout(x64):
     for problem in problems:
         theirs = jax.grad(problem.posterior().logdensity)(x)
         np.testing.assert_allclose(theirs, np.r_[ours["intercept"], ours["coef"]], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_accelerators_parts_end_when_it_is_terminated():
+    command = [sys.executable, "-m", "benchmarks.accelerator", "--quick", "right/repeat/regression"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    with subprocess.Popen(command, cwd=ROOT, **pipes) as process:
+        assert any("platform" in line for line in process.stdout)
+        time.sleep(2)  # so that the part has begun
+        process.terminate()
+        output = process.stdout.read()  # which ends with the last process that holds the pipe
+    assert process.returncode
+    assert "BrokenPipeError" not in output  # as from a part that ran on, and found nobody to tell

@@ -8,6 +8,7 @@ import functools
 import json
 import math
 import os
+import signal
 import sys
 import tempfile
 import time
@@ -57,6 +58,7 @@ def main() -> None:
     parsed, began = _parse(), time.perf_counter()
     if parsed.list:
         return print(*parsed.parts, sep="\n")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # as Ctrl-C, which ends the parts too
     os.environ["JAX_ENABLE_X64"] = "false"
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"  # or no call would be a first one
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the checks share the device
