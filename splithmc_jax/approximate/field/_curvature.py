@@ -120,7 +120,7 @@ class Curvature:
         self.epsilon, size = float(np.finfo(dtype).eps), len(pattern.widths)
         self._is_in_field = np.isin(np.arange(size), plan.order)
         self._sums = pattern.sums * self._is_in_field
-        self._stiff = list[np.ndarray]()  # further sums, which are too slight to spoil a link
+        self._stiff = list[np.ndarray]()  # further sums, which `with_stiff_sums` finds
         self._signs = rng.choice([-1.0, 1.0], size)  # so that links which were missed cancel
         self._is_moved = np.zeros((plan.colours.max() + 1, size), bool)
         self._is_moved[plan.colours, plan.order] = True
