@@ -8,43 +8,34 @@ import sys
 import types
 from typing import Any
 
-from ._support.factors import Dense, Diagonal, Leading, Product, Stretch
 from .adaptation._state import Tuning
-from .dynamics._bijections import BIJECTIONS
-from .dynamics._field import FIELD
-from .dynamics._learnt import LEARNT
-from .dynamics._warped import Warped
 from .gaussian import Gaussian
+from .maps._stored import PARTS
+from .maps._warped import Warped
 from .results._result import Cost, Result
 from .results.many._result import ManyResult
 from .rows._basis import Basis
 from .targets._names import Names
 
-_FACTORS = (Dense, Diagonal, Leading, Product, Stretch)
-_PARTS = (*_FACTORS, *BIJECTIONS, *LEARNT, Basis, Cost, Names, Tuning, Warped)
 _CLASSES: dict[str, Any] = {
-    cls.__name__: cls for cls in (*_PARTS, *FIELD, Gaussian, ManyResult, Result)
+    cls.__name__: cls
+    for cls in (*PARTS, Basis, Cost, Gaussian, ManyResult, Names, Result, Tuning, Warped)
 }
-# The modules in which each release's pickles look for classes that had no public name. The comments
-# below give the releases' commits.
-_EARLIER_HOMES: dict[str, tuple[type, ...]] = {
-    # 1f257a8 and c819e1c
-    ".models._basis": (Basis,),
-    # 1f257a8
-    "._factors": _FACTORS,
-    ".sampling._names": (Names,),
-    ".sampling._result": (Cost, Result),
-    ".sampling._warmup": (Tuning,),
-    # c819e1c
-    "._support.factors": _FACTORS,
-    ".adaptation._state": (Tuning,),
-    ".dynamics._bijections": BIJECTIONS,
-    ".dynamics._warped": (Warped,),
-    ".results._names": (Names,),
-    ".results._result": (Cost, Result),
-    # 47fc98b
-    "._pickles": _PARTS,
-}
+# The modules in which the pickles of earlier releases look for classes that had no public name.
+_EARLIER_HOMES = (
+    "_factors",
+    "_pickles",
+    "_support.factors",
+    "adaptation._state",
+    "dynamics._bijections",
+    "dynamics._warped",
+    "models._basis",
+    "results._names",
+    "results._result",
+    "sampling._names",
+    "sampling._result",
+    "sampling._warmup",
+)
 
 
 def new(name: str, *args: Any) -> Any:
@@ -61,6 +52,7 @@ def _reduce(value: Any) -> Any:
 def register(package: str) -> None:
     for cls in _CLASSES.values():
         copyreg.pickle(cls, _reduce)
-    for home, classes in _EARLIER_HOMES.items():
-        module = sys.modules.setdefault(package + home, types.ModuleType(package + home))
-        vars(module).update({cls.__name__: cls for cls in classes})
+    for home in (f"{package}.{name}" for name in _EARLIER_HOMES):
+        module = sys.modules.setdefault(home, types.ModuleType(home))
+        for name, cls in _CLASSES.items():
+            vars(module).setdefault(name, cls)

@@ -36,14 +36,6 @@ UNBOUNDED = 1e14  # a distance or a log density that nothing proper has. Its squ
 # The evidence, and the Gaussian's fit to it
 MOST_ROWS, MOST_ENTRIES = 8192, 2**22  # limits on the evidence that is kept
 REFIT_ROWS = 2048  # or 8 for each parameter. With more, a fit hardly improves.
-MAX_DENSE, RANK = 256, 32  # with more parameters, a Gaussian is diagonal plus this rank
-WORTH_A_DIRECTION = 1.3  # a smaller stretch is left to the diagonal
-# A point or force over this many times the usual length counts less, as no Gaussian's draws reach
-# so far.
-WILD = 6.0
-# The draws that a diagonal prior is worth, for each parameter, if evidence is noisy.
-PRIOR_DRAWS = 0.2
-MOST_WIDENING = 30.0  # in one refit, since a flat direction shows no width
 
 # Other modes
 MOST_SCOUTED = 64  # parameters; with more, scattered points seldom land in another basin
@@ -56,51 +48,6 @@ CLOSE = 3.0  # chains soon cross between places that are this many sds apart
 REAL_MASS = 0.01  # the share of the best mode's mass that makes another worth a warning
 BETTER_MASS = 10  # warm-up moves to a mode with this many times the first one's mass
 MOST_MODES = 4
-
-# Scale layers. A misfit is half the Fisher divergence that the best Gaussian leaves.
-MOST_SCALES = 8  # also the candidates from the first screen. The second gives half as many.
-LEAST_CORRELATION = 0.15  # between a scale and the log size of a gradient that it governs
-LEAST_EFFECT = 0.3  # a scale's change of the whitened Hessian over one sd, in the Frobenius norm
-STEEPEST_RATE = 3.0  # of a log precision in its scale. A log sd has 2.
-WIDE_SCALE = 0.3  # a scale with a larger sd may have a neck
-LAYER_MISFIT = 0.8  # with less misfit left, no further scale is sought
-# The most of the Gaussian's misfit that layers may leave, to be adopted and to be kept. Layers that
-# suit a posterior leave under a tenth. Those that leave half are wrong in its tails, where they do
-# more harm than they do good in the middle.
-LAYERS_TO_ADOPT, LAYERS_TO_KEEP = 0.25, 0.6
-LEAST_GAIN = 0.02  # the share of the misfit that each part must remove
-
-# The field layer
-MOST_WEIGHTS = 2**19  # in the Hessian's factor. A table holds each a few times.
-MOST_HUBS, HUB_SHARE = 64, 0.25  # a hub is linked to this share of all coordinates
-MOST_BUSY = 2048  # coordinates with so many links that each takes a gradient of its own
-FIELD_MISFIT = 0.5  # in |u + force|² for each parameter. With more, the mode says little.
-MOST_NECKS = 3  # each neck doubles the tables
-MOST_SUMS = 8  # constraints on sums that are sought, as for a field that must sum to zero
-# A hub is a scale if one sd of it changes the whitened Hessian by this much, squared, or if the
-# log determinant pulls it by so many sds.
-SCALE_BENDING, SCALE_PULL = 0.2, 3.0
-# A table's feature is nearly linear within five sds of a scale, but at most this far.
-LONGEST_REACH = 4.0
-TABLE_ERROR = 0.1  # in |u|², for each part of the map
-# A draw of the layer has failed if its log weight is this far below the usual, or further where
-# the field is not Gaussian. With a larger share of failures, other maps are tried.
-FAILURE_GAP, MOST_FAILURES = 6.0, 0.25
-
-# The learnt map
-ALL_CONDITION = 12  # with no more parameters, all are conditioners
-CONDITIONERS = (8, 16, 32, 64)  # the counts that are allowed: few, since each is compiled anew
-A_SCALE, A_HUB = 0.03, 0.3  # the sums of squared correlations that make a conditioner of each kind
-# A conditioner's score must also clear this many times the lower quartile, which measures the
-# noise.
-STANDS_OUT = 4
-UNITS = 16  # hidden units in a network
-# Where a map is too wide, refinement helps. Where it is too narrow, chains wander for long. So a
-# funnel closes only to this share of its variance, unless the evidence shows that it goes on.
-FLOOR = 0.007
-TRAINING, BATCH, LEARNING_RATE = 600, 64, 0.01  # Adam's steps in a first pass, and their rows
-STRETCHES = 8  # stretches of walking in a pass, each after some of Adam's steps
-SIGNIFICANT = 0.05  # a weight stays at zero unless its gradient is this share of its noise
 
 # Passes. A price is in gradients for each effective draw.
 PASSES = {"walk": (16, 64), "learn": (64, 512)}  # steps in a stage's first pass, and in its longest

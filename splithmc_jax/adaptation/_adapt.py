@@ -14,10 +14,11 @@ from .._support.arrays import Array, PyTree, is_traced
 from .._support.compiled import compiled
 from .._support.functions import Target
 from .._support.varying import axes_of, is_manual, scan, vary
-from ..dynamics._warped import Warped
 from ..execution._programs import STATS, in_step
 from ..gaussian import Gaussian
 from ..kernels._metropolis import Kernel, Metropolis
+from ..maps._rules import LEARNING
+from ..maps._warped import Warped
 from ..targets._freezing import freeze, thaw
 from ..targets._problem import problem_of
 from .stages._checks import has_neck, inspect_traced
@@ -143,7 +144,7 @@ def _adapt(
     """
     length, standing = max(num_warmup // 5, 4), first_standing(start, widths, len(seeds))
     if learns:
-        standing = learn(density, seeds[0], standing, max(length, rules.STRETCHES))
+        standing = learn(density, seeds[0], standing, max(length, LEARNING.stretches))
     else:
         standing = fit(density, seeds[0], standing, 2 * length)
 

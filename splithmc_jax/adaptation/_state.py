@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from ..maps._map import Map
 from ._faults import Fault
-from .stages._map import Map
 from .stages._walk import Evidence, Walkers
 
 _NOTHING: Mapping[Any, Any] = {}

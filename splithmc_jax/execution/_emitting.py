@@ -12,8 +12,8 @@ from jax.sharding import Mesh
 from .._support import hosts
 from .._support.arrays import Array, PyTree, Scalar, entry, joined, with_entry
 from .._support.compiled import compiled, is_outermost_on_cpu
-from ..dynamics._warped import Warped, color_with_jacobian
 from ..gaussian import Gaussian
+from ..maps._warped import Warped, color_with_jacobian
 from ._devices import fetch_first, place
 
 _SMALL_FRAME = 2**15  # numbers, as in a dense Gaussian of 128 parameters

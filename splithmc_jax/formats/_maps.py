@@ -6,18 +6,14 @@ import jax
 import numpy as np
 
 from .._support.arrays import Layout
-from .._support.factors import Dense, Diagonal, Leading, Product, Stretch
 from ..adaptation._state import Tuning
-from ..dynamics._bijections import BIJECTIONS
-from ..dynamics._field import FIELD
-from ..dynamics._learnt import LEARNT
-from ..dynamics._warped import Warped
 from ..gaussian import Gaussian, factor_of
+from ..maps._stored import PARTS
+from ..maps._warped import Warped
 from ..rows._basis import Basis
 from ._trees import build_tree, describe_tree
 
-_CLASSES = (Basis, Dense, Diagonal, Leading, Product, Stretch, *BIJECTIONS, *FIELD, *LEARNT)
-_KINDS = {x.__name__: x for x in _CLASSES}
+_KINDS = {x.__name__: x for x in (Basis, *PARTS)}
 
 
 def tagged(kind: str, parts: Any) -> dict[str, Any]:

@@ -29,8 +29,8 @@ from .._support.functions import Target, evaluate, gradient_cost
 from .._support.noise import Noise, draw_noise, seed_of
 from .._support.varying import axes_of, vary, while_loop
 from ..dynamics._flows import Integrable, Phase, integrate
-from ..dynamics._warped import Warped, log_jacobian
 from ..gaussian import Gaussian
+from ..maps._warped import Warped, log_jacobian
 from ..targets._freezing import freeze, snapshot
 from ._refinement import MAX_REFINEMENTS, End, Proposal, Search, extend, new_search
 

@@ -5,9 +5,9 @@ from typing import Any
 
 from .._support.arrays import Scalar
 from .._support.functions import Target, as_pytree
-from ..dynamics._bijections import Composition
-from ..dynamics._warped import PulledBack, Warped
 from ..gaussian import Gaussian, check_gaussian
+from ..maps._bijections import Composition
+from ..maps._warped import PulledBack, Warped
 from ._gaussian_split import split_whitened
 from ._metropolis import Kernel
 

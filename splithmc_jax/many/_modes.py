@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from .. import _rules as rules
-from ..adaptation.stages._map import Map
 from ..adaptation.stages._rounds import Standing
 from ..adaptation.stages._scouts import Home, real_homes, sightings
-from ..dynamics._learnt import Affine
+from ..maps._bijections import Affine
+from ..maps._map import Map
 from ._batch import Batch
 
 

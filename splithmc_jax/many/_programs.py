@@ -24,6 +24,7 @@ from ..adaptation.stages._steps import Aims
 from ..adaptation.stages._walk import evaluator
 from ..execution._programs import STATS, at_own_pace
 from ..kernels._metropolis import VALUE_COST
+from ..maps._rules import GAUSSIAN, LEARNING
 from ..targets._tracing import Traced
 from .making._cohorts import Cohort, Functions
 
@@ -52,7 +53,7 @@ class Batching(NamedTuple):
     def of(cls, cohort: Cohort, batch_size: int | None, num_draws: int, mesh: Any) -> "Batching":
         """Choose the batch size for a cohort. `num_draws` is the total over a set's chains."""
         size, num_devices = cohort.vector.size, mesh.size if mesh else 1
-        widest = max(cohort.widest, min(size, rules.MAX_DENSE) * size)
+        widest = max(cohort.widest, min(size, GAUSSIAN.most_dense) * size)
         if batch_size is not None:
             each = -(-batch_size // num_devices)
         elif _is_cpu():
@@ -105,7 +106,7 @@ def fit(
 
 def learn(functions: Functions, data: list[Array], seeds: Array, standing: Standing) -> Standing:
     density = _of_set(functions.logdensity, data)
-    return _rounds.learn(density, seeds[0], standing, 2 * rules.STRETCHES)
+    return _rounds.learn(density, seeds[0], standing, 2 * LEARNING.stretches)
 
 
 def scout(

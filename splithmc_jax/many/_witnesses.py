@@ -15,7 +15,7 @@ from .._support.arrays import Array, PyTree
 from .._support.compiled import compiled
 from .._support.derivatives import value_and_grad
 from ..adaptation.stages._rounds import Standing
-from ..dynamics._learnt import Affine
+from ..maps._bijections import Affine
 from ..targets._tracing import Traced
 from .making._cohorts import Cohort, gather, unpadded
 from .making._kinds import Kind, Targets

@@ -12,8 +12,8 @@ from .._support.compiled import compiled
 from .._support.functions import Target
 from .._support.series import LEAST_DRAWS, Series
 from ..adaptation._state import Tuning
-from ..dynamics._bijections import Composition
-from ..dynamics._warped import flattened
+from ..maps._bijections import Composition
+from ..maps._warped import flattened
 from ..targets._coordinates import Coordinates
 from ..targets._freezing import freeze
 from ..targets._problem import Problem

@@ -11,7 +11,7 @@ import numpy as np
 from .._support.arrays import PyTree
 from .._support.series import MAX_RHAT
 from ..adaptation.splits._pilots import extreme_acceptance, extremes
-from ..approximate._conditioners import heavy_tailed
+from ..maps.learnt._conditioners import heavy_tailed
 from ..targets._names import Names
 from ._complex import real_parts
 

@@ -9,13 +9,13 @@ import jax
 import numpy as np
 
 from .._support import hosts
-from ..dynamics._warped import flattened
 from ..execution._draws import Chunk, Draws
 from ..execution._job import Job
 from ..execution._runner import Runner
 from ..formats._labels import encode_labels
 from ..formats._trees import describe_tree
 from ..kernels._metropolis import Metropolis
+from ..maps._warped import flattened
 from ..targets._fingerprint import digest, fingerprint_version
 from ..targets._names import Names
 from ..targets._tracing import Traced

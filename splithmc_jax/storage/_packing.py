@@ -6,11 +6,10 @@ import numpy as np
 
 from ..adaptation._faults import Fault
 from ..adaptation._state import Trail, WarmupState
-from ..adaptation.stages._map import Map
 from ..adaptation.stages._walk import Evidence, Walkers
-from ..dynamics._bijections import Composition
-from ..dynamics._learnt import Affine
 from ..formats._maps import pack, tagged, unpack
+from ..maps._bijections import Affine, Composition
+from ..maps._map import Map
 
 _PACKED = ("map", "trail", "points")
 

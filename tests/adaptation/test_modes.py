@@ -6,7 +6,7 @@ import pytest
 
 import splithmc_jax as shmc
 from splithmc_jax.adaptation.stages._scouts import Home, climb, real_homes, scouts_at
-from splithmc_jax.approximate._refit import from_scales
+from splithmc_jax.maps._gaussian import from_scales
 from tests.support import assert_agrees, exact, sample_quietly
 
 

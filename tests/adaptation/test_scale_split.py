@@ -12,11 +12,11 @@ import splithmc_jax as shmc
 from benchmarks import agreement
 from benchmarks.problems import hierarchies
 from benchmarks.references import reference
-from splithmc_jax.approximate._refit import Sample
-from splithmc_jax.approximate._scales import find_centring, find_scales, fit_layer
-from splithmc_jax.approximate._warp import fit_bijection, misfit, pulled_back
-from splithmc_jax.dynamics._warped import Warped
 from splithmc_jax.execution._draws import Draws
+from splithmc_jax.maps._bijections import Sample, pulled_back
+from splithmc_jax.maps._warped import Warped
+from splithmc_jax.maps.scales._choice import fit_bijection, misfit
+from splithmc_jax.maps.scales._search import find_centring, find_scales, fit_layer
 from tests.references import downloaded
 from tests.support import (
     EFFECTS,

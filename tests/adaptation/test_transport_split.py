@@ -15,10 +15,10 @@ import splithmc_jax as shmc
 from benchmarks.agreement import judge
 from benchmarks.problems import stubborn, wild
 from splithmc_jax.adaptation.splits._pilots import _times
-from splithmc_jax.approximate._conditioners import heavy_tailed, rank_conditioners
-from splithmc_jax.approximate._refit import Sample
-from splithmc_jax.approximate._transport import untrained
-from splithmc_jax.dynamics._warped import Warped
+from splithmc_jax.maps._bijections import Sample
+from splithmc_jax.maps._warped import Warped
+from splithmc_jax.maps.learnt._conditioners import heavy_tailed, rank_conditioners
+from splithmc_jax.maps.learnt._training import untrained
 from tests.kernels.test_exactness import afresh
 from tests.support import (
     ROOT,

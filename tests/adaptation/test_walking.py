@@ -8,10 +8,10 @@ import pytest
 import splithmc_jax as shmc
 from benchmarks.counting import Counter
 from splithmc_jax import _rules
-from splithmc_jax.adaptation.stages._map import Map
 from splithmc_jax.adaptation.stages._walk import evaluator, find_lost, stand_ins, walk, walkers_at
-from splithmc_jax.approximate._refit import from_scales
-from tests.dynamics.test_bijections import MAPS, SIZE, target
+from splithmc_jax.maps._gaussian import from_scales
+from splithmc_jax.maps._map import Map
+from tests.maps.test_bijections import MAPS, SIZE, target
 from tests.support import (
     START,
     TARGET,

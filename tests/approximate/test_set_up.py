@@ -7,7 +7,8 @@ from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
 
 import splithmc_jax as shmc
-from splithmc_jax.approximate._refit import Sample, change, from_scales, refit
+from splithmc_jax.maps._bijections import Sample
+from splithmc_jax.maps._gaussian import change, from_scales, refit
 from tests.support import logistic_data, skewed_model
 
 METHODS = {"newton": "newton", "lbfgs": "lbfgs", "adam": optax.adam(0.05)}

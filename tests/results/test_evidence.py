@@ -15,7 +15,7 @@ from scipy import special, stats
 
 import splithmc_jax as shmc
 from benchmarks.counting import Counter
-from splithmc_jax.dynamics._warped import flattened
+from splithmc_jax.maps._warped import flattened
 from splithmc_jax.results._evidence import bridge
 from tests.support import ROOT, sample_quietly, skewed_model
 

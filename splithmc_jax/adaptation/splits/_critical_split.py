@@ -4,10 +4,10 @@ import functools
 from typing import NamedTuple
 
 from ...approximate._variational import fit_variational
-from ...dynamics._learnt import Affine
 from ...execution._devices import place
 from ...kernels._critical_blocks import FEW_ROWS, CriticalBlocks
 from ...kernels._metropolis import Metropolis
+from ...maps._bijections import Affine
 from ...rows.splits._lines import centre_from_working
 from .._state import WarmupState
 from ..stages._steps import usual_cap

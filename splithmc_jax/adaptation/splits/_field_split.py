@@ -3,12 +3,13 @@
 import numpy as np
 
 from ... import _rules as rules
-from ...approximate._refit import from_scales
-from ...dynamics._learnt import Affine
 from ...execution._job import Stream
+from ...maps._bijections import Affine
+from ...maps._gaussian import from_scales
+from ...maps._map import Map
+from ...maps._rules import FIELD, GAUSSIAN
 from .._faults import Fault
 from .._state import WarmupState
-from ..stages._map import Map
 from ..stages._walk import stand_ins
 from ..walking._arrival import set_out
 from ..walking._fields import with_field
@@ -31,7 +32,9 @@ class FieldSplit(MappedSplit):
         own guess is quicker.
         """
         job, is_named = self.job, self.job.settings.method is not None
-        if not is_named and (len(job.start) <= rules.MAX_DENSE or job.problem.guess is not None):
+        if not is_named and (
+            len(job.start) <= GAUSSIAN.most_dense or job.problem.guess is not None
+        ):
             return None
         start = job.problem.guess[0] if job.problem.guess else job.start
         if state := with_field(self._walking, set_out(self._walking, start).walkers.vectors[0]):
@@ -48,7 +51,7 @@ class FieldSplit(MappedSplit):
         points = self.job.rng(Stream.STARTS).normal(size=(rules.LEAST_WALKERS, len(self.job.start)))
         vectors, log_jacobian = state.map.bijection.forward(points)
         weights = self._walking.evaluate(vectors)[0] + log_jacobian + (points**2).sum(1) / 2
-        if self.job.starts is not None or not weights.std() < rules.FAILURE_GAP:
+        if self.job.starts is not None or not weights.std() < FIELD.failure_gap:
             return None
         return self._without_poor_starts(self.evaluated(scattered(self, state)))
 
@@ -58,7 +61,7 @@ class FieldSplit(MappedSplit):
         With so many parameters, only that weight shows that a draw is poor.
         """
         weights = state.logdensity + (state.points**2).sum(1) / 2
-        is_poor = weights < np.median(weights) - rules.FAILURE_GAP
+        is_poor = weights < np.median(weights) - FIELD.failure_gap
         return state._replace(points=state.points[stand_ins(is_poor)])
 
     def advance(self, state: WarmupState) -> tuple[WarmupState, bool]:

@@ -4,16 +4,16 @@ from typing import ClassVar
 
 import numpy as np
 
-from ... import _rules as rules
-from ...approximate._refit import from_scales
-from ...dynamics._learnt import Affine
 from ...execution._devices import place
 from ...execution._job import Job
 from ...execution._runner import Runner
 from ...kernels._gaussian_split import rotate_only, split_whitened
 from ...kernels._metropolis import Metropolis
+from ...maps._bijections import Affine
+from ...maps._gaussian import from_scales
+from ...maps._map import Map
+from ...maps._rules import GAUSSIAN
 from .._state import WarmupState
-from ..stages._map import Map
 from ..stages._steps import usual_cap
 from ..walking._arrival import find_modes, in_superchains, set_out, settle
 from ..walking._fields import with_field
@@ -107,7 +107,7 @@ class MappedSplit(Split):
     def _or_field(self, state: WarmupState) -> WarmupState:
         """Try a field layer before learning a map, for a large formula whose own guess was poor."""
         job = self.job
-        is_large = job.problem.guess is not None and len(job.start) > rules.MAX_DENSE
+        is_large = job.problem.guess is not None and len(job.start) > GAUSSIAN.most_dense
         if not (state.stage == "learn" and is_large and job.settings.method is None):
             return state
         new = with_field(self._walking, np.median(state.trail.walkers.vectors, axis=0))

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ...dynamics._learnt import Affine
+from ...maps._bijections import Affine
+from ...maps._map import Map
 from .._state import WarmupState
-from ..stages._map import Map
 from ._pilots import Pilot
 from ._split import Split
 from ._starts import with_chains

@@ -4,6 +4,7 @@ import numpy as np
 
 from ... import _rules as rules
 from ...kernels._metropolis import Chain
+from ...maps._rules import LEARNING
 from .._faults import Fault, rounding_details
 from .._state import WarmupState
 from ..stages._checks import inspect, rays_along
@@ -62,7 +63,7 @@ def _check_modes(split: Split, state: WarmupState) -> WarmupState:
     def later_draws(chains: Chain) -> np.ndarray:
         length = scaled(_TRIAL, max(runner.num_chains, 16))
         draws = runner.run(metropolis, chains, state.num_transitions, length).draws
-        return plain.points(state.map.vectors(draws[: rules.BATCH, length // 2 :]))
+        return plain.points(state.map.vectors(draws[: LEARNING.batch, length // 2 :]))
 
     usual = later_draws(Chain(state.points, state.logdensity, metropolis.flow.forces(None)))
     for mode in modes:

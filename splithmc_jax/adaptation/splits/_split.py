@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...dynamics._learnt import Affine
 from ...execution._job import Job
 from ...execution._runner import Block, Runner
 from ...kernels._metropolis import Chain, Metropolis
+from ...maps._bijections import Affine
 from .._state import Tuning, WarmupState
 
 # If a larger share of proposals is lost at a wall, the trajectory is too long after all.

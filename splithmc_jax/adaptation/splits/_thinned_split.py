@@ -5,10 +5,10 @@ from typing import Any
 
 from ..._rules import MAX_STEPS
 from ...approximate._tall import fit_tall
-from ...dynamics._learnt import Affine
 from ...execution._devices import place
 from ...kernels._metropolis import Metropolis
 from ...kernels._thinned import NO_BOUND, ThinnedRows
+from ...maps._bijections import Affine
 from ...rows._posterior import NormalPrior
 from ...rows.splits._lines import centre_from_working
 from ...rows.splits._remainders import has_bound

@@ -8,12 +8,13 @@ import math
 import numpy as np
 
 from ... import _rules as rules
-from ...approximate._refit import Sample, refit
-from ...approximate._warp import pulled_back
 from ...kernels._refinement import FINER
+from ...maps._bijections import Sample, pulled_back
+from ...maps._gaussian import refit
+from ...maps._map import Map
+from ...maps._rules import LEARNING
 from .._faults import Fault
 from .._state import WarmupState
-from ..stages._map import Map
 from ..stages._steps import Aims, revised, trajectory
 from ..walking._thrift import counted_chains, wanted_ess
 from ..walking._walking import scaled
@@ -46,7 +47,7 @@ def tune_steps(split: Split, state: WarmupState) -> WarmupState:
     # Where ever shorter steps were not accepted, as with a noisy density, refining would not help.
     state = _refining(split, state) if pilot.acceptance > _RUINED else state
     is_doubtful = pilot.time > rules.SLOW or guess > rules.WORTH_LAYERS
-    is_long_run = job.min_ess is None and job.settings.num_chains <= rules.BATCH
+    is_long_run = job.min_ess is None and job.settings.num_chains <= LEARNING.batch
     is_long_run &= _room(split, state) >= 8 * length
     return _tried(split, state, 8 * length) if is_doubtful and is_long_run else state
 

@@ -13,7 +13,8 @@ from ..._support.arrays import Array, namespace, rescale
 from ..._support.factors import Diagonal
 from ..._support.functions import Target
 from ..._support.varying import scan
-from ...dynamics._learnt import Affine
+from ...maps._bijections import Affine
+from ...maps._rules import GAUSSIAN
 from ._rounds import Standing
 from ._scouts import Scouts, climb, scouts_at
 from ._walk import evaluator
@@ -96,7 +97,7 @@ def has_neck(density: Target, points: Array, values: Array) -> Any:
     """
     size, points = points.shape[1], points[:_NUM_USUAL]
     is_slow = size / (size / 2 + values.var()) < _LEAST_BFMI
-    if size > rules.MAX_DENSE:
+    if size > GAUSSIAN.most_dense:
         return is_slow
     evaluate, standard = evaluator(density), Affine(0 * points[0], Diagonal(1 + 0 * points[0]))
 

@@ -14,15 +14,17 @@ from ..._support.arrays import Array, PyTree, cast, select, with_entry
 from ..._support.functions import Target
 from ..._support.noise import draw_quick_noise, quick_normals, threefry
 from ..._support.varying import scan, while_loop
-from ...approximate._conditioners import rank_conditioners
-from ...approximate._refit import Sample, change, from_scales, refit
-from ...approximate._transport import Learner, learning_rates, trained, untrained
 from ...execution._programs import STATS, Span
 from ...kernels._gaussian_split import split_whitened
 from ...kernels._metropolis import Metropolis
+from ...maps._bijections import Sample
+from ...maps._gaussian import change, from_scales, refit
+from ...maps._map import Map
+from ...maps._rules import LEARNING
+from ...maps.learnt._conditioners import rank_conditioners
+from ...maps.learnt._training import Learner, learning_rates, trained, untrained
 from ...targets._coordinates import Coordinates
 from ...targets._problem import Problem
-from ._map import Map
 from ._steps import Aims, first_step, revised, trajectory, usual_cap
 from ._walk import Evidence, Walkers, evaluator, find_lost, is_stale, stand_ins, walk, walkers_at
 
@@ -61,7 +63,7 @@ def first_standing(start: Array, widths: Array | None, num_chains: int) -> Stand
 
 def num_walkers(num_chains: int, size: int) -> int:
     """The number of walkers. It grows with `size`, so that a round informs more directions."""
-    return max(num_chains, rules.LEAST_WALKERS, min(size // rules.ROUND, rules.BATCH // 2))
+    return max(num_chains, rules.LEAST_WALKERS, min(size // rules.ROUND, LEARNING.batch // 2))
 
 
 def _round(density: Target, seed: Array, old: _Walk) -> tuple[_Walk, Evidence, Sample]:
@@ -127,7 +129,7 @@ def learn(density: Target, seed: Array, standing: Standing, num_stretches: int) 
     """Fit the Gaussian, and then train a learnt map between stretches of walking behind it."""
     length = 2 * rules.PASSES["learn"][0] // rules.ROUND
     state = _fitted(density, seed, standing, length, length)
-    size, num_steps = standing.points.shape[1], rules.TRAINING // rules.STRETCHES
+    size, num_steps = standing.points.shape[1], LEARNING.steps // LEARNING.stretches
 
     def remembered(state: _Walk) -> Sample:
         return Sample(*(x.reshape(-1, size) for x in state.memory))
@@ -143,14 +145,14 @@ def learn(density: Target, seed: Array, standing: Standing, num_stretches: int) 
         (learner, state), draws = carry, remembered(carry[1])
         # Distinct from the counters of the walkers' noise.
         counter = ~state.standing.num_rounds.astype(np.uint32) - 1
-        places = np.arange(num_steps * rules.BATCH, dtype=np.uint32)
+        places = np.arange(num_steps * LEARNING.batch, dtype=np.uint32)
         rows = threefry(seed, jnp.full(places.shape, counter), places)[0] % len(draws.vectors)
         learner = trained(learner, Sample(*(x[rows] for x in draws)), learning_rates(progress))
-        after, _ = scan(one_round, behind(learner, state), jnp.arange(length // rules.STRETCHES))
+        after, _ = scan(one_round, behind(learner, state), jnp.arange(length // LEARNING.stretches))
         standing = after.standing._replace(map=state.standing.map)
         return (learner, after._replace(standing=standing)), None
 
-    count = size if size <= rules.ALL_CONDITION else min(-(-size // 3), rules.CONDITIONERS[1])
+    count = size if size <= LEARNING.all_condition else min(-(-size // 3), LEARNING.conditioners[1])
     learner = untrained(remembered(state), rank_conditioners(remembered(state), count)[0])
     progress = jnp.linspace(0, 1, num_stretches * num_steps, endpoint=False, dtype=np.float32)
     (learner, state), _ = scan(stretch, (learner, state), progress.reshape(num_stretches, -1))

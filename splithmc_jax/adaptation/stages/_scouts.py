@@ -9,7 +9,7 @@ import numpy as np
 from ... import _rules as rules
 from ..._support.arrays import Array, matmul, namespace, rescale
 from ..._support.varying import while_loop
-from ...dynamics._learnt import Affine
+from ...maps._bijections import Affine
 from ._walk import Evaluate
 
 

@@ -17,7 +17,7 @@ from ..._support.arrays import Array, namespace
 from ..._support.derivatives import value_and_grad
 from ..._support.functions import Target
 from ..._support.varying import scan
-from ...dynamics._bijections import Bijection
+from ...maps._bijections import Bijection, Sample, pulled_back
 
 Evaluate = Callable[[Array], tuple[Array, Array]]  # the log density and its gradient at each row
 
@@ -77,7 +77,7 @@ def _forward(bijection: Bijection, points: Array) -> tuple[Array, Array, Callabl
         return (
             vectors,
             log_jacobian,
-            lambda slopes: points + bijection.pull_back(vectors, slopes)[1],
+            lambda slopes: points + pulled_back(bijection, Sample(vectors, slopes))[1],
         )
     (vectors, log_jacobian), chain_rule = jax.vjp(lambda u: bijection.forward(u), points)
     ones = jax.numpy.ones_like(log_jacobian)

@@ -8,8 +8,8 @@ import numpy as np
 from ... import _rules as rules
 from ..._support.arrays import Array
 from ...approximate._mode import check_start
-from ...approximate._refit import change
 from ...execution._job import Stream
+from ...maps._gaussian import change
 from .._faults import Fault
 from .._state import Trail, WarmupState
 from ..stages._checks import position_rounding

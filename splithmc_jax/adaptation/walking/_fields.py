@@ -6,11 +6,10 @@ import numpy as np
 
 from ... import _rules as rules
 from ..._support.factors import Diagonal
-from ...dynamics._bijections import Composition
-from ...dynamics._learnt import Affine
 from ...execution._job import Stream
+from ...maps._bijections import Affine, Composition
+from ...maps._map import Map
 from .._state import WarmupState
-from ..stages._map import Map
 from ..stages._steps import first_step
 from ._thrift import price_of
 from ._walking import Walking
@@ -22,7 +21,7 @@ def with_field(walking: Walking, start: np.ndarray) -> WarmupState | None:
     A link may be too faint to see at the start. So if the climb fails, the Hessian's pattern is
     sought once more, at the best point reached.
     """
-    from ...approximate.field._pattern import find_pattern  # SciPy's parts are slow to import
+    from ...maps.field._pattern import find_pattern
 
     runner, rng = walking.runner, walking.job.rng(Stream.FIELD)
     singly = functools.partial(walking.evaluate, batch_size=runner.least_batch)
@@ -30,7 +29,7 @@ def with_field(walking: Walking, start: np.ndarray) -> WarmupState | None:
         pattern = find_pattern(walking.evaluate, start, float(np.finfo(runner.dtype).eps), rng)
         if pattern is None or (pattern.is_diagonal and walking.job.settings.method is None):
             return None
-        from ...approximate.field._fit import climb, fit_field
+        from ...maps.field._fit import climb, fit_field
 
         if (top := climb(singly, pattern, runner.dtype, rng)) is None:
             return None

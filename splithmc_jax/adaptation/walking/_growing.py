@@ -7,15 +7,16 @@ import numpy as np
 from ... import _rules as rules
 from ..._support import hosts
 from ..._support.compiled import compiled
-from ...approximate._conditioners import rank_conditioners
-from ...approximate._refit import Sample, refit
-from ...approximate._scales import find_scales
-from ...approximate._transport import Learner, descend, learning_rates, trained, untrained
-from ...approximate._warp import fit_bijection, halves, misfit, pulled_back
-from ...dynamics._bijections import Composition
 from ...execution._job import Stream
+from ...maps._bijections import Composition, Sample, pulled_back
+from ...maps._gaussian import refit
+from ...maps._map import Map
+from ...maps._rules import LEARNING, SCALES
+from ...maps.learnt._conditioners import rank_conditioners
+from ...maps.learnt._training import Learner, descend, learning_rates, trained, untrained
+from ...maps.scales._choice import fit_bijection, halves, misfit
+from ...maps.scales._search import find_scales
 from .._state import WarmupState
-from ..stages._map import Map
 from ._walking import Walking, draws_of
 
 _RUN = 25  # steps of training at a time
@@ -33,12 +34,12 @@ def with_layers(walking: Walking, state: WarmupState) -> Map:
         return walking.evaluate(vectors)[1]
 
     unexplained, found = pulled_back(old, draws), old.scales
-    if not found or misfit(halves(unexplained)[1], found) > rules.LAYER_MISFIT:
+    if not found or misfit(halves(unexplained)[1], found) > SCALES.enough_misfit:
         found = find_scales(gradients, draws, unexplained, found, rng)
     new = fit_bijection(gradients, draws, found, rng)
     if not (scales := sorted({*old.scales, *new.scales})):
         return state.map
-    share = rules.LAYERS_TO_KEEP if old.maps else rules.LAYERS_TO_ADOPT
+    share = SCALES.share_to_keep if old.maps else SCALES.share_to_adopt
     options = {x: misfit(pulled_back(x, test), scales) for x in (old, new) if x.scales}
     options[Composition()] = share * misfit(test, scales)
     if (best := min(options, key=options.__getitem__)).maps == old.maps:
@@ -57,13 +58,13 @@ def new_learner(walking: Walking, state: WarmupState, is_forced: bool) -> Learne
     draws = pulled_back(state.map.layers, draws_of(state.trail.rounds, 2 * rules.REFIT_ROWS))
     if not (np.std(draws, axis=1) > 0).all():
         return None
-    order, is_clear = rank_conditioners(draws, min(walking.size, rules.CONDITIONERS[-1]))
+    order, is_clear = rank_conditioners(draws, min(walking.size, LEARNING.conditioners[-1]))
     order = np.array([*dict.fromkeys([*order[is_clear], *state.map.layers.scales, *order])])
     count, earlier = max(is_clear.sum(), len(state.map.layers.scales)), len(state.map.conditioners)
     if count or is_forced or earlier:
-        rounded = next(x for x in rules.CONDITIONERS if x >= count)
+        rounded = next(x for x in LEARNING.conditioners if x >= count)
         count = max(min(rounded, 2 * walking.size // 3), earlier)
-    count = walking.size if walking.size <= rules.ALL_CONDITION else count
+    count = walking.size if walking.size <= LEARNING.all_condition else count
     return untrained(draws, order[:count]) if count else None
 
 
@@ -76,11 +77,11 @@ def train(
     """
     draws = draws_of(state.trail.rounds, rules.MOST_ROWS)
     rng = walking.job.rng(Stream.LEARNING, state.trail.num_rounds)
-    length = min(_RUN, walking.most_rows // rules.BATCH)
+    length = min(_RUN, walking.most_rows // LEARNING.batch)
     draws = pulled_back(state.map.layers, draws)
     num_runs = math.ceil((span[1] - span[0]) * total / length - 1e-6)
     for progress in np.linspace(*span, num_runs * length, endpoint=False).reshape(num_runs, -1):
-        rows = rng.integers(len(draws.vectors), size=length * rules.BATCH)
+        rows = rng.integers(len(draws.vectors), size=length * LEARNING.batch)
         batches, rates = Sample(*(x[rows] for x in draws)), learning_rates(progress)
         learner = trained(learner, batches, rates, lambda *args: hosts.fetch(_descend(*args)))
     return learner

@@ -8,13 +8,14 @@ import numpy as np
 from ... import _rules as rules
 from ..._support.arrays import Layout
 from ..._support.factors import Dense, Diagonal, Product, Stretch, densify
-from ...approximate._refit import from_scales
-from ...dynamics._bijections import Composition
-from ...dynamics._learnt import Affine, Reordering, Transport
-from ...dynamics._warped import flattened
 from ...execution._job import Job, Stream
+from ...maps._bijections import Affine, Composition, pulled_back
+from ...maps._gaussian import from_scales
+from ...maps._map import Map
+from ...maps._rules import GAUSSIAN, LEARNING
+from ...maps._warped import flattened
+from ...maps.learnt._layers import Reordering, Transport
 from .._state import NO_MAP, Tuning, WarmupState
-from ..stages._map import Map
 from ._arrival import find_modes, in_superchains, set_out, settle, without_slight_modes
 from ._thrift import price_of
 from ._walking import Walking, draws_of, scaled
@@ -47,12 +48,12 @@ def with_tuning(job: Job, tuning: Tuning | None) -> Job:
 def _refittable(gaussian: Affine) -> Affine:
     """Convert a Gaussian to the form that `refit` keeps. One from the user may be in another."""
     (mean, factor), size = (gaussian.shift, gaussian.factor), len(gaussian.shift)
-    if size <= rules.MAX_DENSE or isinstance(factor, Dense):
+    if size <= GAUSSIAN.most_dense or isinstance(factor, Dense):
         return Affine(mean, densify(factor, size, float))
     is_low_rank = isinstance(factor, Product) and isinstance(factor.inner, Stretch)
-    if is_low_rank and len(factor.inner.amounts) == rules.RANK:
+    if is_low_rank and len(factor.inner.amounts) == GAUSSIAN.rank:
         return gaussian
-    noise = np.random.default_rng(0).normal(size=(rules.BATCH, size))
+    noise = np.random.default_rng(0).normal(size=(LEARNING.batch, size))
     return from_scales(
         mean, factor.scale if isinstance(factor, Diagonal) else factor.color(noise).std(0)
     )
@@ -106,7 +107,9 @@ def recentred(walking: Walking, state: WarmupState) -> WarmupState | None:
             state = holding.advance(state)
         rounds = state.trail.rounds[-length:]
         # Behind a perfect map point + force is zero, and behind a shifted one it is the shift.
-        shift = np.add(*state.map.bijection.pull_back(*draws_of(rounds, rules.REFIT_ROWS))).mean(0)
+        shift = np.add(*pulled_back(state.map.bijection, draws_of(rounds, rules.REFIT_ROWS))).mean(
+            0
+        )
         if not np.isfinite(shift).all():
             return None
         state = state._replace(map=_shifted(state.map, shift))

@@ -6,9 +6,11 @@ from collections.abc import Callable
 import numpy as np
 
 from ... import _rules as rules
+from ...maps._bijections import pulled_back
+from ...maps._map import Map
+from ...maps._rules import LEARNING
 from .._faults import Fault
 from .._state import WarmupState
-from ..stages._map import Map
 from ..stages._steps import first_step
 from ._arrival import without_slight_modes
 from ._growing import new_learner, train, with_layers
@@ -66,9 +68,9 @@ class Schedule:
         if not length or not (learner := new_learner(walking, state, self._must_learn)):
             return self._tuning(state)
         expect(state.map._replace(learnt=learner.bijection))
-        total, quarter = rules.TRAINING * min(2**state.num_passes, 4), math.ceil(length / 4)
+        total, quarter = LEARNING.steps * min(2**state.num_passes, 4), math.ceil(length / 4)
         cooling = max(quarter, rules.COOLING / walking.round)
-        stretches = np.array_split(np.arange(length), min(length, rules.STRETCHES))
+        stretches = np.array_split(np.arange(length), min(length, LEARNING.stretches))
         # A third of the training comes before any walking.
         ends = np.linspace(1, 1 / 3, len(stretches))[::-1]
         for stretch, first, last in zip(stretches, [0, *ends], ends, strict=False):
@@ -128,7 +130,7 @@ class Schedule:
     def _price_behind(self, state: WarmupState, count: int) -> float:
         """The price of the state's map, from evidence that was gathered behind another map."""
         latest = draws_of(state.trail.rounds[-count:], rules.REFIT_ROWS)
-        return price_of((np.add(*state.map.bijection.pull_back(*latest)) ** 2).sum(1))
+        return price_of((np.add(*pulled_back(state.map.bijection, latest)) ** 2).sum(1))
 
     def _has_time(self, state: WarmupState) -> bool:
         """Whether the walk may still wait for the walkers to settle, which they may never do."""

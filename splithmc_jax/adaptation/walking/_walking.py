@@ -13,14 +13,14 @@ from ..._support.arrays import Array, Scalar, cast, joined
 from ..._support.compiled import compiled
 from ..._support.functions import Target
 from ..._support.noise import quick_normals
-from ...approximate._refit import Sample, match_moments, refit
-from ...approximate._warp import pulled_back
-from ...dynamics._bijections import Bijection
 from ...execution._devices import place
 from ...execution._job import Job, Stream
 from ...execution._runner import Runner
+from ...maps._bijections import Bijection, Sample, pulled_back
+from ...maps._gaussian import match_moments, refit
+from ...maps._map import Map, as_compiled
+from ...maps._rules import LEARNING
 from .._state import Trail, WarmupState
-from ..stages._map import Map, as_compiled
 from ..stages._walk import (
     Evidence,
     Walkers,
@@ -77,7 +77,7 @@ class Walking:
         shards = job.mesh.shape.get("chains", 1) if job.mesh else 1
         self.count = shards * math.ceil(max(runner.num_chains, rules.LEAST_WALKERS) / shards)
         self.round = min(scaled(rules.ROUND, self.count), rules.ROUND)  # in steps
-        fitting = max(rules.MOST_ENTRIES // self.size, rules.ROUND * rules.BATCH)
+        fitting = max(rules.MOST_ENTRIES // self.size, rules.ROUND * LEARNING.batch)
         self.most_rows = min(fitting, rules.MOST_ROWS)  # of evidence
 
     def set_out(self, vectors: Array) -> Trail:
@@ -92,7 +92,7 @@ class Walking:
         """
         job, walkers, dtype = self.job, trail.walkers, self.runner.dtype
         rng = job.rng(Stream.WALK, trail.num_rounds)
-        is_few = self.count * self.size <= rules.NUMPY_ENTRIES
+        is_few = self.count * self.size <= rules.NUMPY_ENTRIES and not map.learnt.maps
         if is_few and job.mesh is None and jax.default_backend() == "cpu":
             noise = heat * rng.standard_normal((self.round, *walkers.vectors.shape))
             return walk(self.evaluate, map.bijection, walkers, noise, dtype)

@@ -8,9 +8,9 @@ from jax.scipy.stats import norm, t
 
 from benchmarks.problems import fields
 from benchmarks.problems.posterior import Posterior
-from splithmc_jax import _rules
-from splithmc_jax.approximate.field._fit import climb, fit_field
-from splithmc_jax.approximate.field._pattern import find_pattern
+from splithmc_jax.maps._rules import FIELD
+from splithmc_jax.maps.field._fit import climb, fit_field
+from splithmc_jax.maps.field._pattern import find_pattern
 
 RNG = np.random.default_rng(0)
 NOISE, ROWS = RNG.normal(size=(3, 1200)), [RNG.integers(n, size=1200) for n in (300, 25, 4)]
@@ -161,7 +161,7 @@ def test_it_steps_aside_if_faint_links_add_up_to_a_wide_direction():
 
 def test_it_steps_aside_if_the_factor_has_too_many_entries(monkeypatch):
     calls, pattern, rng = pattern_of(fields.plots(18))
-    monkeypatch.setattr(_rules, "MOST_WEIGHTS", 2 * pattern.links.nnz)
+    monkeypatch.setitem(vars(FIELD), "most_weights", 2 * pattern.links.nnz)
     before = calls.count
     assert climb(calls, pattern, np.dtype(float), rng) is None
     assert calls.count == before

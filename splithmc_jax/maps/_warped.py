@@ -8,8 +8,7 @@ import numpy as np
 from .._support.arrays import Array, Layout, PyTree, Scalar, on_host, pytree, ravel
 from .._support.functions import evaluate
 from ..gaussian import Gaussian, Whitened, factor_of
-from ._bijections import Composition
-from ._learnt import Affine
+from ._bijections import Affine, Composition
 
 
 @pytree

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._support.arrays import Array, cast, namespace, on_host
-from ..._support.factors import Diagonal
-from ..._support.functions import Target
-from ...dynamics._bijections import Composition
-from ...dynamics._field import Field
-from ...dynamics._learnt import Affine, Reordering, Transport
-from ...dynamics._warped import PulledBack, Warped
-from ...gaussian import Gaussian, Whitened
-from ...targets._coordinates import Coordinates
+from .._support.arrays import Array, cast, namespace, on_host
+from .._support.factors import Diagonal
+from .._support.functions import Target
+from ..gaussian import Gaussian, Whitened
+from ..targets._coordinates import Coordinates
+from ._bijections import Affine, Composition
+from ._warped import PulledBack, Warped
+from .field._layer import Field
+from .learnt._layers import Reordering, Transport
 
 _NUM_OUTLINING = 64  # draws, which give the sds of a field to a tenth
 

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import ndtr
 
-from ... import _rules as rules
-from ...dynamics._paths import KNOTS, Paths
+from .._rules import FIELD
 from ._marginal import Marginal
 from ._modes import FieldMode, log_widths
+from ._paths import KNOTS, Paths
 
 # The distance of a test in sds, and the share by which the drop there may differ from a normal's.
 _FAR, _AS_GAUSSIAN = 4.0, 0.3
@@ -198,4 +198,4 @@ def follow_tails(marginal: Marginal, root: np.ndarray) -> tuple[Paths, list[Neck
             lines[place, place] = least / (KNOTS[1] - KNOTS[0])
             centre += path[len(KNOTS) // 2 :][:2, :count].mean(0) - first.scales
             necks += _neck(marginal, tails, place)
-    return Paths(centre, lines, *np.split(rises, 2, axis=2)), necks[: rules.MOST_NECKS]
+    return Paths(centre, lines, *np.split(rises, 2, axis=2)), necks[: FIELD.most_necks]

@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._support.arrays import Array, along_last, matmul, namespace, pytree, rescale
-from .._support.varying import scan
+from ..._support.arrays import Array, along_last, matmul, namespace, pytree, rescale
+from ..._support.varying import scan
 from ._paths import Paths
 
 _FARTHEST = 20.0  # in units of `reach`: further from the centre, the polynomials are constant
@@ -208,8 +208,6 @@ class Field:
     """The whole field layer: `marginal` maps the scales, and `parts` map the other coordinates.
 
     The parts depend on the scales only through `features`, and never move them.
-
-    Nothing is fitted behind this layer, so it has no `pull_back`.
     """
 
     indices: Array  # (k,), of the scales
@@ -229,6 +227,3 @@ class Field:
     def inverse(self, x: Array) -> Array:
         u = whitened(self.parts, self.features(g := _taken(x, self.indices)), x)
         return _added(u, self.indices, self.marginal.inverse(g) - g)
-
-
-FIELD = (DenseLinks, Features, Field, Links, Narrowing, Paths, Shift, Lookup, Widths)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ... import _rules as rules
+from .._rules import FIELD
 from ._graph import Elimination
 from ._pattern import Evaluate, Pattern
 
@@ -176,7 +176,7 @@ class Curvature:
         iteration finds. Its force spoilt the links, so they are measured again before the next
         search, which would otherwise take their errors for another sum.
         """
-        for _ in range(rules.MOST_SUMS):
+        for _ in range(FIELD.most_sums):
             direction = precision.color(rng.normal(size=len(x)))
             for _ in range(_NUM_POWERS):
                 direction = precision.solve(weights := self._times(x, direction))

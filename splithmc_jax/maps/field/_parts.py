@@ -8,17 +8,9 @@ import math
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ... import _rules as rules
-from ...dynamics._field import (
-    DenseLinks,
-    Links,
-    Lookup,
-    Narrowing,
-    Part,
-    Shift,
-    Widths,
-)
+from .._rules import FIELD
 from ._graph import Elimination
+from ._layer import DenseLinks, Links, Lookup, Narrowing, Part, Shift, Widths
 from ._marginal import Marginal
 from ._modes import FieldMode, log_widths
 
@@ -46,7 +38,7 @@ def _significant(
         sizes = np.sqrt((pulls**2).mean(0))
         for cut in (*_CUTS, 0):
             errors = [np.bincount(rows, pull * (sizes < cut)) ** 2 for pull in pulls]
-            if np.sum(errors) / len(pulls) < 4 * rules.TABLE_ERROR:
+            if np.sum(errors) / len(pulls) < 4 * FIELD.table_error:
                 break
         kept.append(rows[sizes >= cut].astype(np.int64) * len(plan.order) + columns[sizes >= cut])
     return np.divmod(np.unique(np.concatenate(kept)), len(plan.order))

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ... import _rules as rules
-from ...dynamics._field import Field
-from ...dynamics._paths import Paths
+from .._rules import FIELD, SCALES
 from ._curvature import Curvature
 from ._graph import plan_for
 from ._hubs import find_scales
+from ._layer import Field
 from ._marginal import Marginal, find_top
 from ._modes import find_mode
 from ._parts import exact_parts
+from ._paths import Paths
 from ._pattern import Evaluate, Pattern
 from ._tables import ModeSet, interpolated
 from ._tails import Neck, follow_tails
@@ -69,7 +69,7 @@ def climb(
         if root is None:
             places = find_scales(curvature, marginal.best, places, places, rng, _IN_DOUBT)
         else:
-            found, is_wide = Climb(marginal, root), np.linalg.norm(root, axis=0) > rules.WIDE_SCALE
+            found, is_wide = Climb(marginal, root), np.linalg.norm(root, axis=0) > SCALES.wide
             places = find_scales(
                 curvature, marginal.best, places, [*compress(places, is_wide)], rng
             )
@@ -134,9 +134,9 @@ def fit_field(marginal: Marginal, root: np.ndarray, rng: np.random.Generator) ->
     it.
     """
     centre, (bias, misfits), count = marginal.best.vector, _bias(marginal, rng), len(root)
-    if not misfits.mean() < rules.FIELD_MISFIT * len(centre):
+    if not misfits.mean() < FIELD.most_misfit * len(centre):
         return None
-    marginal.modes, gap = [marginal.best], rules.FAILURE_GAP * (1 + misfits.mean() / 4) ** 0.5
+    marginal.modes, gap = [marginal.best], FIELD.failure_gap * (1 + misfits.mean() / 4) ** 0.5
     paths, necks = follow_tails(marginal, root)
     sds = np.std(paths.forward(rng.normal(size=(_NUM_TRIALS, count)))[0], axis=0)
     design, failures, fits = ModeSet(sds, necks), np.zeros((0, count)), dict[int, FittedField]()
@@ -152,6 +152,6 @@ def fit_field(marginal: Marginal, root: np.ndarray, rng: np.random.Generator) ->
         failures = _failures(marginal.curvature.evaluate, layer, shift, gap, rng)
         is_stalled = len(failures) >= _PROGRESS * min(fits, default=np.inf)
         fits[len(failures)] = FittedField(layer, shift, misfits)
-        if is_stalled or (len(failures) <= 1 and error < 4 * rules.TABLE_ERROR):
+        if is_stalled or (len(failures) <= 1 and error < 4 * FIELD.table_error):
             break
-    return fits[min(fits)] if min(fits) < rules.MOST_FAILURES * _NUM_TRIALS else None
+    return fits[min(fits)] if min(fits) < FIELD.most_failures * _NUM_TRIALS else None

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from splithmc_jax._support.factors import Dense, Diagonal
-from splithmc_jax.approximate._refit import Sample
-from splithmc_jax.approximate._transport import untrained
-from splithmc_jax.dynamics._bijections import Centring, Composition, ScaleLayer, Straightening
+from splithmc_jax.maps._bijections import Composition, Sample, Straightening, pulled_back
+from splithmc_jax.maps.learnt._training import untrained
+from splithmc_jax.maps.scales._layers import Centring, ScaleLayer
 
 RNG, SIZE = np.random.default_rng(0), 6
 
@@ -88,11 +88,9 @@ def test_it_inverts_and_knows_its_jacobian_and_its_gradients(x64, name):
     np.testing.assert_allclose(back, POINTS, atol=1e-9)
     constant = log_jacobian - np.linalg.slogdet(jacobian)[1]
     np.testing.assert_allclose(constant, 0 if name in HAND_MADE else constant[0], atol=1e-9)
-    for pull_back in [
-        bijection.pull_back,
-        *[jax.jit(bijection.pull_back)] * (name not in HAND_MADE),
-    ]:
-        np.testing.assert_allclose(pull_back(x, gradient), [POINTS, pulled], rtol=1e-7, atol=1e-9)
+    for pull_back in [jax.jit(pulled_back), *[pulled_back] * (name in HAND_MADE)]:
+        found = pull_back(bijection, Sample(x, gradient))
+        np.testing.assert_allclose(found, [POINTS, pulled], rtol=1e-7, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", HAND_MADE)

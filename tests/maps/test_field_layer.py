@@ -8,9 +8,10 @@ import pytest
 import splithmc_jax as shmc
 from benchmarks.agreement import judge
 from splithmc_jax._support.compiled import forget_programs
-from splithmc_jax.dynamics import _field
-from splithmc_jax.dynamics._bijections import Composition
-from splithmc_jax.dynamics._field import (
+from splithmc_jax.maps._bijections import Composition
+from splithmc_jax.maps._warped import Warped
+from splithmc_jax.maps.field import _layer
+from splithmc_jax.maps.field._layer import (
     DenseLinks,
     Features,
     Field,
@@ -20,8 +21,7 @@ from splithmc_jax.dynamics._field import (
     Shift,
     Widths,
 )
-from splithmc_jax.dynamics._paths import KNOTS, Paths
-from splithmc_jax.dynamics._warped import Warped
+from splithmc_jax.maps.field._paths import KNOTS, Paths
 from tests.support import exact
 
 SIZE = 8  # of which 6 and 7 are the scales, and 5 is another hub
@@ -109,8 +109,8 @@ def test_chains_behind_a_wrong_layer_agree_with_quadrature():
 
 @pytest.mark.slow
 def test_they_do_not_without_its_jacobian(monkeypatch):
-    colored = _field.colored
-    monkeypatch.setattr(_field, "colored", lambda *args: (colored(*args)[0], 0.0))
+    colored = _layer.colored
+    monkeypatch.setattr(_layer, "colored", lambda *args: (colored(*args)[0], 0.0))
     forget_programs()
     found = verdict()
     forget_programs()

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ... import _rules as rules
+from .._rules import FIELD, SCALES
 
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # values and gradients, by row
 
@@ -116,7 +116,7 @@ def _find_sums(deal: _Deal, epsilon: float, rng: np.random.Generator) -> np.ndar
     and so are hubs.
     """
     sums = np.zeros((0, len(deal.groups)))
-    for _ in range(rules.MOST_SUMS):
+    for _ in range(FIELD.most_sums):
         rest = _without_sums(deal, sums, epsilon)
         if len(busy := np.flatnonzero(rest.floor)) < _LEAST_SUM:
             break
@@ -193,7 +193,7 @@ def _benders(
     scores = np.nan_to_num(np.abs((bends * ~is_moved).mean(0)) * (2 * widths / _SCATTER) ** 2)
     scores[hubs] = 0
     return np.argsort(-scores)[
-        : min((scores > 1 + 3 * np.quantile(scores, 0.9)).sum(), rules.MOST_SCALES)
+        : min((scores > 1 + 3 * np.quantile(scores, 0.9)).sum(), SCALES.most)
     ]
 
 
@@ -222,7 +222,7 @@ def find_pattern(
     sums = _find_sums(first, epsilon, rng)
     business = _business(first := _without_sums(first, sums, epsilon))
     business[prober.is_coarse] = np.inf
-    if len(busy := np.flatnonzero(business > 1)) > min(rules.MOST_BUSY, size / 2):
+    if len(busy := np.flatnonzero(business > 1)) > min(FIELD.most_busy, size / 2):
         return None
     is_blurred = int(np.count_nonzero(first.floor)) > len(busy)
     if is_blurred and np.sum(_sharpened(first).floor > first.floor / _SHARPER) > size / 2:
@@ -232,7 +232,7 @@ def find_pattern(
     floor = np.min([x.floor for x in (first, *deals)], axis=0)
     if is_blurred:
         deals, floor = [_sharpened(x) for x in deals], floor / _SHARPER
-    if np.count_nonzero(deals[0].answers * (floor == 0)) > rules.MOST_WEIGHTS:
+    if np.count_nonzero(deals[0].answers * (floor == 0)) > FIELD.most_weights:
         return None
     links, diagonal = _links(deals, floor).tolil(), np.median([x.diagonal for x in deals], axis=0)
 
@@ -241,19 +241,19 @@ def find_pattern(
         busy.tolist(), map(np.abs, _alone(prober, first, sums, busy)), strict=True
     ):
         diagonal[index] = row[index]
-        if business[index] > _BUSY and np.count_nonzero(row) > rules.HUB_SHARE * size:
+        if business[index] > _BUSY and np.count_nonzero(row) > FIELD.hub_share * size:
             hubs.append(index)
             num_hubs += row > 0
             is_apart = min(is_apart, row == 0, key=np.count_nonzero)
         else:
             links[index, np.flatnonzero(row > _STANDS_OUT / 4 * np.quantile(row, 0.75))] = True
-    if len(hubs) > rules.MOST_HUBS or not (diagonal > 0).any():
+    if len(hubs) > FIELD.most_hubs or not (diagonal > 0).any():
         return None
     widths = np.where(diagonal > 0, diagonal, np.median(diagonal[diagonal > 0])) ** -0.5
     # The fullest hub is linked to all that the data touch. A coordinate that it misses, but that
     # several other hubs reach, may be their sd.
     is_apart &= num_hubs > 1
-    apart = np.flatnonzero(is_apart & (is_apart.sum() <= rules.MOST_SCALES))
+    apart = np.flatnonzero(is_apart & (is_apart.sum() <= SCALES.most))
     chosen = np.unique(np.r_[hubs, apart, _benders(evaluate, point, widths, hubs, rng)]).astype(int)
     mask = sparse.diags_array(np.isin(np.arange(size), chosen, invert=True), dtype=bool)
     links = mask @ (links + links.T) @ mask + sparse.eye_array(size, dtype=bool)

@@ -1,27 +1,12 @@
-"""Smooth invertible maps that turn a Gaussian into a funnel, or give it one long tail.
-
-Each acts on the last axis, in NumPy or in JAX. `forward(u)` gives x and log |∂x/∂u|, and
-`inverse(x)` gives u. `pull_back(x, gradient)` gives u and the gradient there of the density of u.
-Only fitting uses `pull_back`. A layer's runs in NumPy, so that a new layer compiles nothing.
-"""
-
-from typing import Any, Protocol
+"""The bijections that turn a Gaussian into a funnel. Each `pull_back` runs in NumPy alone."""
 
 import jax
 import numpy as np
 
-from .._support.arrays import Array, along_last, matmul, namespace, pytree, total
-from .._support.factors import Dense, Diagonal
+from ..._support.arrays import Array, along_last, matmul, namespace, pytree, total
+from ..._support.factors import Dense, Diagonal
 
 MAX_EXPONENT = 40.0  # beyond this a layer stops following its scale, so that float32 stays finite
-
-
-class Bijection(Protocol):
-    def forward(self, u: Array, /) -> tuple[Array, Any]: ...
-
-    def inverse(self, x: Array, /) -> Array: ...
-
-    def pull_back(self, x: Array, gradient: Array, /) -> tuple[Array, Array]: ...
 
 
 def _pick(vectors: Array, indices: Array) -> Array:
@@ -61,6 +46,10 @@ class ScaleLayer:
     rate: Array  # (d,)
     steady: Array  # (p + 2, d)
     growing: Array  # (p + 1, d): no row for the last feature, the function of the scale
+
+    @property
+    def scales(self) -> list[int]:
+        return [int(self.index)]
 
     def _offsets(self, vectors: Array) -> tuple[Array, Array]:
         """The offsets from `origin` of the scale and of the parents."""
@@ -163,74 +152,3 @@ class Centring:
         for place, index in enumerate(self.indices):
             result[..., index] -= slopes[..., place]
         return x / factors, result
-
-
-@pytree
-class Straightening:
-    """x = u + width·skew·(√(1 + s²) − 1), with s = (u − centre)/width, for each coordinate.
-
-    Its slope goes from 1 − skew to 1 + skew, which stretches one tail and shortens the other.
-    """
-
-    centre: Array
-    width: Array
-    skew: Array  # in (−1, 1); at 0 the map is the identity
-
-    def forward(self, u: Array) -> tuple[Array, Array]:
-        x, slope, _ = self.with_derivatives(u)
-        return x, total(namespace(slope).log(slope))
-
-    def with_derivatives(self, u: Array) -> tuple[Array, Array, Array]:
-        centre, width, skew = (along_last(x, u) for x in (self.centre, self.width, self.skew))
-        s = (u - centre) / width
-        radius = namespace(s).sqrt(1 + s * s)
-        return u + width * skew * (radius - 1), 1 + skew * s / radius, skew / (width * radius**3)
-
-    def inverse(self, x: Array) -> Array:
-        centre, width, skew = (along_last(y, x) for y in (self.centre, self.width, self.skew))
-        t = (x - centre) / width + skew  # = s + skew·√(1 + s²), a quadratic in s
-        radius = (namespace(t).sqrt(t * t + 1 - skew**2) - skew * t) / (1 - skew**2)
-        return x - width * skew * (radius - 1)
-
-    def pull_back(self, x: Array, gradient: Array) -> tuple[Array, Array]:
-        _, slope, curvature = self.with_derivatives(u := self.inverse(x))
-        return u, gradient * slope + curvature / slope
-
-
-@pytree
-class Composition:
-    """Maps applied one within another. The first is outermost, and so the last to act on u."""
-
-    maps: tuple[Any, ...] = ()
-
-    @property
-    def scales(self) -> list[int]:
-        """The indices of the scales that the scale layers and field layers follow."""
-        layers = [part for part in self.maps if isinstance(part, ScaleLayer)]
-        fields = [index for part in self.maps for index in getattr(part, "scales", ())]
-        return list(dict.fromkeys([*(int(layer.index) for layer in layers), *fields]))
-
-    @property
-    def log_constant(self) -> Any:
-        """The constant that `forward` leaves out of the log Jacobian."""
-        return sum(getattr(part, "log_constant", 0.0) for part in self.maps)
-
-    def forward(self, u: Array) -> tuple[Array, Array]:
-        log_jacobian = namespace(u).zeros(u.shape[:-1], u.dtype)
-        for part in reversed(self.maps):
-            u, own = part.forward(u)
-            log_jacobian = log_jacobian + own
-        return u, log_jacobian
-
-    def inverse(self, x: Array) -> Array:
-        for part in self.maps:
-            x = part.inverse(x)
-        return x
-
-    def pull_back(self, x: Array, gradient: Array) -> tuple[Array, Array]:
-        for part in self.maps:
-            x, gradient = part.pull_back(x, gradient)
-        return x, gradient
-
-
-BIJECTIONS = (Centring, Composition, ScaleLayer, Straightening)  # for checkpoints and pickles

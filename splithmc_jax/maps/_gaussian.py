@@ -7,27 +7,22 @@ that it replaces, in NumPy or in JAX.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .. import _rules as rules
 from .._support.arrays import Array, Scalar, matmul, namespace, rescale
 from .._support.factors import Dense, Diagonal, Product, Stretch, low_rank
-from ..dynamics._learnt import Affine
-
-
-class Sample(NamedTuple):
-    vectors: Any  # (n, d)
-    gradients: Any
+from ._bijections import Affine, Sample
+from ._rules import GAUSSIAN
 
 
 def from_scales(mean: Array, scales: Array) -> Affine:
     """A diagonal Gaussian in the form that a refit keeps, so that its shapes never change."""
     xp, size = namespace(scales), len(scales)
-    if size <= rules.MAX_DENSE:
+    if size <= GAUSSIAN.most_dense:
         return Affine(mean, Dense(xp.diag(scales), xp.diag(1 / scales)))
-    none = np.zeros((size, rules.RANK), scales.dtype)
+    none = np.zeros((size, GAUSSIAN.rank), scales.dtype)
     return Affine(mean, low_rank(scales, none, 1 + none[0]))
 
 
@@ -40,7 +35,7 @@ def _centred(points: Array, forces: Array) -> tuple[Array, Array, Array, Array]:
     offsets, changes = points - points[-1:], forces - forces[-1:]  # exactly 0 if nothing moved
     squares = xp.stack([((offsets - offsets.mean(0)[None]) ** 2).sum(1), (forces**2).sum(1)])
     logs = xp.log(squares + xp.finfo(squares.dtype).tiny)
-    excess = (logs - logs.mean(1, keepdims=True)).max(0) - 2 * math.log(rules.WILD)
+    excess = (logs - logs.mean(1, keepdims=True)).max(0) - 2 * math.log(GAUSSIAN.wild)
     weights = xp.exp(-xp.maximum(excess, 0))
     weights = weights / weights.sum()
     middle, pull, roots = (
@@ -78,7 +73,7 @@ def _shrinkage(points: Array, forces: Array) -> Array:
     products = matmul(points[::stride], forces[::stride].T)
     odd, even = (xp.abs(products + sign * products.T).sum() for sign in (-1, 1))
     noise = xp.clip(xp.nan_to_num(3 * odd / even, nan=1), 0.01, 1) ** 2
-    return noise * min(rules.PRIOR_DRAWS * points.shape[1] / len(points), 1.0)
+    return noise * min(GAUSSIAN.prior_draws * points.shape[1] / len(points), 1.0)
 
 
 def _rescaling(points: Array, forces: Array, trust: Scalar) -> tuple[Array, Array]:
@@ -86,7 +81,7 @@ def _rescaling(points: Array, forces: Array, trust: Scalar) -> tuple[Array, Arra
     xp = namespace(points)
     tiny = xp.finfo(points.dtype).tiny ** 0.25
     wide, steep = ((x * x).sum(0) + trust + tiny for x in (points, forces))
-    scales = xp.minimum((wide / steep) ** 0.25, rules.MOST_WIDENING)
+    scales = xp.minimum((wide / steep) ** 0.25, GAUSSIAN.most_widening)
     return scales, wide / scales**2
 
 
@@ -120,15 +115,15 @@ def _refit_low_rank(old: Product, points: Array, forces: Array, trust: Scalar) -
     points, forces = old.inner.color(points), old.inner.whiten(forces)
     points, forces = rescale(points, 1 / scales), rescale(forces, scales)
     # Point + force vanishes where the diagonal fits, so it lies along what the diagonal misses.
-    missed = _leading_directions(points + forces, rules.RANK)
+    missed = _leading_directions(points + forces, GAUSSIAN.rank)
     space = xp.linalg.qr(xp.concatenate([old.inner.directions, missed], axis=1))[0]
     points, forces = matmul(points, space), matmul(forces, space)
     weight = trust + _shrinkage(points, forces) * variances.mean()
     root = old.inner.color(space.T)
     prior = matmul(root, root.T)
     root = _balance(points, forces, weight * prior, weight * xp.linalg.inv(prior)).matrix
-    directions, amounts = _strongest(root, space, rules.RANK)
-    amounts = xp.where(xp.abs(xp.log(amounts)) > math.log(rules.WORTH_A_DIRECTION), amounts, 1)
+    directions, amounts = _strongest(root, space, GAUSSIAN.rank)
+    amounts = xp.where(xp.abs(xp.log(amounts)) > math.log(GAUSSIAN.least_stretch), amounts, 1)
     return Product(Diagonal(old.outer.scale * scales), Stretch(directions, amounts))
 
 
@@ -164,10 +159,10 @@ def match_moments(old: Affine, vectors: Array) -> Affine:
     points: Any = old.inverse(vectors)
     points = points - points.mean(0)
     if isinstance(old.factor, Dense):
-        covariance = points.T @ points / len(points) + np.eye(points.shape[1]) / rules.WILD
+        covariance = points.T @ points / len(points) + np.eye(points.shape[1]) / GAUSSIAN.wild
         forces = -np.linalg.solve(covariance, points.T).T
     else:
-        forces = -points / (points.var(0) + 1 / rules.WILD)
+        forces = -points / (points.var(0) + 1 / GAUSSIAN.wild)
     return refit(old, Sample(vectors, old.factor.transpose().whiten(forces)))
 
 

@@ -11,12 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import _rules as rules
-from .._rules import MAX_DENSE
-from .._support.arrays import Array, namespace
-from .._support.factors import Dense, Diagonal
-from ..dynamics._bijections import Centring, ScaleLayer
-from ._refit import Sample, from_scales, refit
+from ..._support.factors import Dense, Diagonal
+from .._bijections import Sample, standardised
+from .._gaussian import from_scales, refit
+from .._rules import GAUSSIAN, SCALES
+from ._layers import Centring, ScaleLayer
 
 Gradients = Callable[[Any], Any]  # of the log density, at each row
 
@@ -39,22 +38,21 @@ _WIDTH_ERROR = 0.15  # relative, in a precision that is taken from the gradients
 _LEAST_SHARE = 1e-3  # a smaller share is rounding error, and so is its rate
 
 
-def standardised(columns: Array) -> Any:
-    xp, centred = namespace(columns), columns - columns.mean(0)[None]
-    return xp.nan_to_num(centred / xp.linalg.norm(centred, axis=0)[None], posinf=0, neginf=0)
-
-
 def _candidates(draws: Sample, rng: np.random.Generator) -> list[int]:
     """The coordinates that best predict the size of the other coordinates' gradients."""
     size = draws.vectors.shape[1]
-    columns = np.arange(size) if size <= MAX_DENSE else rng.choice(size, MAX_DENSE, False)
+    columns = (
+        np.arange(size)
+        if size <= GAUSSIAN.most_dense
+        else rng.choice(size, GAUSSIAN.most_dense, False)
+    )
     sizes = np.abs(draws.gradients[:, columns])
     sizes = np.log(sizes + 1e-3 * np.median(sizes, axis=0) + 1e-300)
     correlations = standardised(draws.vectors).T @ standardised(sizes)
     correlations[columns, np.arange(len(columns))] = 0
     scores = (correlations**2).sum(1)
-    best = np.argsort(-scores)[: rules.MOST_SCALES]
-    return best[scores[best] > rules.LEAST_CORRELATION**2].tolist() + _least_linear(draws)
+    best = np.argsort(-scores)[: SCALES.most]
+    return best[scores[best] > SCALES.least_correlation**2].tolist() + _least_linear(draws)
 
 
 def _least_linear(draws: Sample) -> list[int]:
@@ -65,9 +63,9 @@ def _least_linear(draws: Sample) -> list[int]:
     """
     vectors = standardised(draws.vectors)
     excess = draws.vectors.var(0) * draws.gradients.var(0)
-    if vectors.shape[1] <= MAX_DENSE:
+    if vectors.shape[1] <= GAUSSIAN.most_dense:
         excess /= np.diagonal(np.linalg.inv(vectors.T @ vectors + 1e-12 * np.eye(len(excess))))
-    return np.argsort(-excess)[: rules.MOST_SCALES // 2].tolist()
+    return np.argsort(-excess)[: SCALES.most // 2].tolist()
 
 
 class _Probe:
@@ -131,9 +129,9 @@ def find_scales(
         size = np.sqrt(np.mean((np.abs(below) + np.abs(above)) ** 2)) / 2
         change = np.linalg.norm(above - below) / (2 * size * _NUM_PROBES**0.5)
         effect = change * probe.spread[index] / probe.step(index)
-        if effect > rules.LEAST_EFFECT and np.isfinite(middle).all():
+        if effect > SCALES.least_effect and np.isfinite(middle).all():
             found[index] = effect
-    return sorted(found, key=lambda index: -found[index])[: rules.MOST_SCALES]
+    return sorted(found, key=lambda index: -found[index])[: SCALES.most]
 
 
 def find_effects(
@@ -153,7 +151,7 @@ def find_centring(gradients: Gradients, draws: Sample, scales: Sequence[int]) ->
     their curvature as its square. No other coordinate's gradient changes.
     """
     size, middle = draws.vectors.shape[1], np.median(draws.vectors, axis=0)
-    zeros = np.zeros(rules.MOST_SCALES)
+    zeros = np.zeros(SCALES.most)
     centring = Centring(zeros.astype(np.int32), zeros, np.zeros((len(zeros), size)))
     for place, index in enumerate(scales):
         points = np.zeros((3, size))
@@ -246,7 +244,7 @@ def _shares_and_rates(below: np.ndarray, above: np.ndarray, step: float) -> tupl
     sign, fall, rise = np.where(above > below, 1, -1), 1 - low, high - 1
     steepest = np.log(high / low) / 2  # the exponent at which the whole precision must follow
     exponent = np.log(np.maximum(rise, 1e-12) / np.maximum(fall, 1e-12))
-    exponent = np.maximum(np.minimum(exponent, rules.STEEPEST_RATE * step), steepest) + 1e-9
+    exponent = np.maximum(np.minimum(exponent, SCALES.steepest_rate * step), steepest) + 1e-9
     share = np.clip((high - low) / (2 * np.sinh(exponent)), 0, 1)
     # A scale either widens what it governs or narrows it. A stray direction that goes the other way
     # comes from a rotation of the axes, which would not carry on into the tail, so it is dropped.
@@ -268,7 +266,7 @@ def fit_layer(
     if len({*held}) == len(probe.origin):
         return None
     basis: Dense | Diagonal
-    if len(probe.origin) <= MAX_DENSE:
+    if len(probe.origin) <= GAUSSIAN.most_dense:
         if not (dense := _dense_directions(probe, draws, index, held)):
             return None
         (basis, precisions), parents = dense, np.zeros(0, int)

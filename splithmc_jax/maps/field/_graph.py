@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ... import _rules as rules
+from .._rules import FIELD
 from ._pattern import Pattern
 
 # What is left becomes a dense core once it has over this many coordinates, and this share of all
@@ -51,13 +51,13 @@ def _eliminate(links: Any) -> tuple[np.ndarray, int] | None:
         is_gone = _level(links)
         between = links[is_gone][:, ~is_gone]
         count += between.nnz
-        if count + (np.diff(between.indptr).astype(float) ** 2).max() / 2 > rules.MOST_WEIGHTS:
+        if count + (np.diff(between.indptr).astype(float) ** 2).max() / 2 > FIELD.most_weights:
             return None
         links = (links[~is_gone][:, ~is_gone] + between.T @ between).tocsr()
         levels, left = [*levels, left[is_gone]], left[~is_gone]
-        if count + links.nnz / 2 > rules.MOST_WEIGHTS:
+        if count + links.nnz / 2 > FIELD.most_weights:
             return None
-    fits = count + len(left) ** 2 / 2 <= rules.MOST_WEIGHTS
+    fits = count + len(left) ** 2 / 2 <= FIELD.most_weights
     return (np.concatenate([*levels, left]), len(left)) if fits else None
 
 

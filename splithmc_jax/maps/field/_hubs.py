@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ... import _rules as rules
+from .._rules import FIELD, SCALES
 from ._curvature import Curvature
 from ._modes import FieldMode
 
@@ -33,7 +33,7 @@ def _bending(
     skew = 8 * step @ (above[0] + below[0] - 2 * gradients[-1])
     changes = ((above - below)[1:] - (above - below)[0]) / reach
     squares, trace = ((changes * other).sum() / len(draws) for other in (solve(changes), draws))
-    bending = squares / rules.SCALE_BENDING + (trace / 2 / rules.SCALE_PULL) ** 2 + skew**2
+    bending = squares / FIELD.scale_bending + (trace / 2 / FIELD.scale_pull) ** 2 + skew**2
     return float(np.nan_to_num(bending, nan=np.inf))
 
 
@@ -56,7 +56,7 @@ def find_scales(
         return {x: _bending(curvature, mode, noise, x, scales) for x in places}
 
     suspects = [x for x in range(len(curvature.hubs)) if x not in scales]
-    while len(scales) < rules.MOST_SCALES:
+    while len(scales) < SCALES.most:
         if not (
             found := {x: bending for x, bending in judged(suspects).items() if bending > least}
         ):

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._support.arrays import Array, along_last, matmul, namespace, pytree, rescale
-from .._support.varying import scan
+from ..._support.arrays import Array, along_last, matmul, namespace, pytree, rescale
+from ..._support.varying import scan
 
 KNOTS = np.linspace(-5, 5, 81, dtype=np.float32)
 _SHARPNESS = 6.0  # of the step at a knot. Sharper steps would make the slope ripple between knots.

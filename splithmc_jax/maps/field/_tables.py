@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from ... import _rules as rules
-from ...dynamics._field import Features, Links, Lookup, Part, Widths, colored, whitened
+from .._rules import FIELD
+from ._layer import Features, Links, Lookup, Part, Widths, colored, whitened
 from ._tails import Neck
 
 _MOST_TERMS, _MOST_DEGREE = 800, 9  # limits on the candidate polynomial terms
@@ -112,7 +112,7 @@ def _choose_terms(
         terms, data = (x - np.outer(unit, unit @ x) for x in (terms, data))
         leverages += unit**2
         errors.append(np.sum((data**2).sum(1) / np.maximum(1 - leverages, 0.1) ** 2))
-        if errors[-1] < rules.TABLE_ERROR:
+        if errors[-1] < FIELD.table_error:
             break
     return chosen[: np.argmin(errors) + 1], min(errors)
 
@@ -135,7 +135,7 @@ def _regression(
     first = columns[:, 0] / np.sum(columns[:, 0] ** 2) @ left
     solver, left = np.linalg.pinv(columns, 1e-5), left - np.outer(columns[:, 0], first)
     axes, sizes, _ = np.linalg.svd(columns @ solver @ left @ sketch, full_matrices=False)
-    axes = axes[:, np.cumsum(sizes[::-1] ** 2)[::-1] > rules.TABLE_ERROR / 4]
+    axes = axes[:, np.cumsum(sizes[::-1] ** 2)[::-1] > FIELD.table_error / 4]
     return _Fit(
         np.c_[np.arange(len(solver)) == 0, solver @ axes], np.vstack([first, axes.T @ left])
     )
@@ -187,7 +187,7 @@ def interpolated(
     (mouths, rates), none = np.zeros((2, count)), np.zeros((0, count))
     mouths[places] = [neck.mouth for neck in design.necks]
     rates[places] = [neck.rate for neck in design.necks]
-    reach = np.minimum(5 * design.sds, rules.LONGEST_REACH)
+    reach = np.minimum(5 * design.sds, FIELD.longest_reach)
     bare, logs = Features(design.scales[0], reach, mouths, rates, none, none), parts[0].table.values
     ramps = [x for place in places for x in (place, count + place)]
     closing = np.reshape([neck.shares for neck in design.necks], (-1, logs.shape[1]))

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from .. import _rules as rules
-from .._support.arrays import Array, Layout, cast, matmul, namespace, on_host
-from .._support.factors import Dense, Diagonal
-from .._support.varying import scan
-from ..dynamics._bijections import Composition, Straightening
-from ..dynamics._learnt import Affine, Conditional, Coupling, Network, Reordering, Tails, Transport
-from ._refit import Sample, principal_axes
+from ..._support.arrays import Array, Layout, cast, matmul, namespace, on_host
+from ..._support.factors import Dense, Diagonal
+from ..._support.varying import scan
+from .._bijections import Affine, Composition, Sample, Straightening, pulled_back
+from .._gaussian import principal_axes
+from .._rules import GAUSSIAN, LEARNING
+from ._layers import Conditional, Coupling, Network, Reordering, Tails, Transport
 
 _MAX_SKEW, _MAX_TAIL_SKEW, _MAX_LOG_POWER = 0.9, 0.7, 0.7  # which keep the maps invertible
 
@@ -59,7 +59,7 @@ def untrained(draws: Sample, conditioners: Array) -> Learner:
     order = xp.concatenate([conditioners, others])
     mean, sd = draws.vectors.mean(0)[order], draws.vectors.std(0)[order]
     maps = Composition((Reordering(order, order.argsort()), Affine(mean, Diagonal(sd))))
-    vectors, gradients = maps.pull_back(*draws)
+    vectors, gradients = pulled_back(maps, draws)
     g, rest = vectors[:, :count], vectors[:, count:]
     ridge = 100 * xp.finfo(g.dtype).eps * np.eye(count, dtype=g.dtype)
     lower = xp.linalg.cholesky(matmul(g.T, g) / len(g) + ridge)
@@ -67,7 +67,7 @@ def untrained(draws: Sample, conditioners: Array) -> Learner:
     regression = matmul(root.inverse.T, matmul(root.whiten(g).T, rest)) / len(g)
     axes: tuple[Array, ...] = sd[:0], regression[:0], sd[:0]
     if size > count:
-        rank = size if size <= rules.MAX_DENSE else 2 * rules.RANK
+        rank = size if size <= GAUSSIAN.most_dense else 2 * GAUSSIAN.rank
         axes = principal_axes(Sample(rest - matmul(g, regression), gradients[:, count:]), rank)
     fixed = _Fixed(root, regression, (mean / sd)[count:], *axes)
     weights = cast(_first_weights(count, size - count, len(fixed.stretches)), np.float32)
@@ -83,13 +83,13 @@ def _first_weights(count: int, size: int, rank: int) -> Weights:
         return Network(hidden, *np.zeros((2, count + 1 + num_units, num_outputs)))
 
     weights: Weights = {
-        "couplings": [network(rules.UNITS // 2, count) for _ in range(2)],
+        "couplings": [network(LEARNING.units // 2, count) for _ in range(2)],
         "lower": np.zeros((count, count)),
         "shift": np.zeros(count),
         "tails": np.zeros((6, count)),
     }
     rest = {
-        "network": network(rules.UNITS, size + rank),
+        "network": network(LEARNING.units, size + rank),
         "gates": np.zeros((count + 1, size + rank)),
         "gated": np.zeros((count + 1, size + rank)),
         "floors": np.zeros(size + rank + 1),
@@ -145,7 +145,7 @@ def _build(fixed: _Fixed, weights: Weights) -> Transport:
         network=weights["network"],
         gates=2 * weights["gates"],
         gated=weights["gated"],
-        floors=rules.FLOOR * xp.exp(-4 * (weights["floors"][:-1] + weights["floors"][-1])),
+        floors=LEARNING.floor * xp.exp(-4 * (weights["floors"][:-1] + weights["floors"][-1])),
         regression=fixed.regression,
         rates=weights["rates"],
         anchors=(1 + weights["anchors"]) * fixed.means,
@@ -162,7 +162,7 @@ def _loss(weights: Weights, fixed: _Fixed, batch: Array) -> Array:
 
     Behind a perfect map the gradient at a point u is −u, so the loss is 0.
     """
-    points, gradients = _build(fixed, weights).pull_back(batch[:, 0], batch[:, 1])
+    points, gradients = pulled_back(_build(fixed, weights), Sample(batch[:, 0], batch[:, 1]))
     return jnp.log(jnp.sqrt(1 + jnp.sum((points + gradients) ** 2, axis=1)).mean())
 
 
@@ -180,7 +180,7 @@ def descend(
         gradient = layout.ravel(jax.grad(_loss)(layout.unravel(flat), fixed, batch))
         gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
         update, moments = adam.update(gradient / jnp.maximum(jnp.linalg.norm(gradient), 1), moments)
-        return (flat - rate * (update + rules.SIGNIFICANT * jnp.sign(flat)), moments), None
+        return (flat - rate * (update + LEARNING.significant * jnp.sign(flat)), moments), None
 
     flat, moments = scan(step, (layout.ravel(weights), moments), (batches, rates))[0]
     return layout.unravel(flat), moments
@@ -188,7 +188,7 @@ def descend(
 
 def trained(learner: Learner, draws: Sample, rates: Array, steps: Any = descend) -> Learner:
     """The learner after an Adam step at each rate. `draws` holds the steps' batches end to end."""
-    standard = namespace(draws).stack(learner.standardising.pull_back(*draws), 1)
+    standard = namespace(draws).stack(pulled_back(learner.standardising, draws), 1)
     batches = standard.reshape(len(rates), -1, *standard.shape[1:])
     fixed, batches, rates = cast((learner.fixed, batches, rates), np.float32)
     weights, moments = steps(fixed, learner.weights, learner.moments, batches, rates)
@@ -197,4 +197,4 @@ def trained(learner: Learner, draws: Sample, rates: Array, steps: Any = descend)
 
 def learning_rates(progress: Array) -> Array:
     """The learning rates at these fractions of the way through training, on a cosine decay."""
-    return rules.LEARNING_RATE * (1 + namespace(progress).cos(np.pi * progress)) / 2
+    return LEARNING.rate * (1 + namespace(progress).cos(np.pi * progress)) / 2

@@ -4,11 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _rules as rules
-from .._support.arrays import Array, matmul, namespace
-from .._support.varying import scan
-from ._refit import Sample
-from ._scales import standardised
+from ..._support.arrays import Array, matmul, namespace
+from ..._support.varying import scan
+from .._bijections import Sample, standardised
+from .._rules import GAUSSIAN, LEARNING
 
 # A floor on a coordinate's unexplained share of variance. Below it, the coordinate adds little to
 # those chosen.
@@ -35,7 +34,7 @@ def rank_conditioners(draws: Sample, count: int) -> tuple[Array, Array]:
     come hubs, on which many others lean: the gradients' correlations are minus the partial ones.
     """
     xp, (length, size) = namespace(draws), draws.vectors.shape
-    columns = np.linspace(0, size - 1, min(size, 2 * rules.MAX_DENSE)).astype(np.int32)
+    columns = np.linspace(0, size - 1, min(size, 2 * GAUSSIAN.most_dense)).astype(np.int32)
     places, slots = np.arange(size, dtype=np.int32), np.arange(count, dtype=np.int32)
     vectors, gradients = map(standardised, draws)
     sizes = xp.abs(gradients[:, columns] - xp.median(gradients[:, columns], axis=0)[None])
@@ -51,12 +50,14 @@ def rank_conditioners(draws: Sample, count: int) -> tuple[Array, Array]:
         scores = (xp.maximum(squares - 4 / length, 0) * counts).sum(1)
         num_left, index = (~is_chosen).sum(), xp.where(is_chosen, -1, scores).argmax()
         noise = xp.sort(xp.where(is_chosen, np.inf, scores))[num_left // 4]
-        return index, (num_left > 2) & (scores[index] > least + rules.STANDS_OUT * noise)
+        return index, (num_left > 2) & (scores[index] > least + LEARNING.stands_out * noise)
 
     def choose(old: _Selection, slot: Array) -> tuple[_Selection, tuple[Array, Array]]:
         news = xp.maximum(1 - (old.loadings**2).sum(1), _LEAST_NEWS)
-        scale, is_scale = best(old.correlations**2 / news[:, None], old.is_chosen, rules.A_SCALE)
-        hub, is_hub = best(links, old.is_chosen, rules.A_HUB)
+        scale, is_scale = best(
+            old.correlations**2 / news[:, None], old.is_chosen, LEARNING.scale_score
+        )
+        hub, is_hub = best(links, old.is_chosen, LEARNING.hub_score)
         is_hub &= ~is_scale & (old.num_hubs < _MOST_HUBS)
         index = xp.where(is_hub, hub, scale)
         shares = matmul(vectors[:, index], vectors) - matmul(old.loadings, old.loadings[index])

@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import _rules as rules
-from .._rules import MAX_DENSE
-from .._support.arrays import Array
-from ..dynamics._bijections import Centring, Composition, Straightening
-from ._refit import Sample
-from ._scales import Gradients, find_centring, find_effects, fit_layer
+from ..._support.arrays import Array
+from .._bijections import Composition, Sample, Straightening, pulled_back
+from .._rules import GAUSSIAN, SCALES
+from ._layers import Centring
+from ._search import Gradients, find_centring, find_effects, fit_layer
 
 _NOISE = 0.1  # in a misfit that is summed over many coordinates
 _LEAST_SKEWNESS = 0.4
@@ -37,7 +36,7 @@ def misfit(draws: Sample, scales: Sequence[int] | None = None) -> float:
     own = _own_misfits(draws)
     if not np.isfinite(own).all():
         return np.inf
-    if len(own) > MAX_DENSE:
+    if len(own) > GAUSSIAN.most_dense:
         return float(own.sum() if scales is None else own[list(scales)].sum())
     vectors, gradients = (x - x.mean(0) for x in draws)
     whitened = gradients @ np.linalg.qr(vectors, mode="r").T
@@ -51,14 +50,10 @@ def halves(draws: Sample) -> tuple[Sample, Sample]:
     return Sample(*(x[:middle] for x in draws)), Sample(*(x[middle:] for x in draws))
 
 
-def pulled_back(bijection: Any, draws: Sample) -> Sample:
-    return Sample(*bijection.pull_back(*draws))
-
-
 def _through(bijection: Composition, gradients: Gradients) -> Gradients:
     def pulled(points: Array) -> Array:
         vectors = bijection.forward(points)[0]
-        return bijection.pull_back(vectors, gradients(vectors))[1]
+        return pulled_back(bijection, Sample(vectors, gradients(vectors))).gradients
 
     return pulled
 
@@ -88,7 +83,7 @@ def fit_bijection(
         return apart if left_by(apart) < 2 * left_by(joined) else joined
 
     maps = best_layers(centres=True)
-    if maps[0].rates.any() and not left_by(maps) < rules.LAYERS_TO_ADOPT * left_by(()):
+    if maps[0].rates.any() and not left_by(maps) < SCALES.share_to_adopt * left_by(()):
         maps = min(best_layers(centres=False), maps, key=left_by)
     if len(maps) == 1:
         return Composition()
@@ -104,7 +99,7 @@ def _effects_of_necks(
     rng: np.random.Generator,
 ) -> dict[int, set[int]]:
     """The effects of each scale that may have a neck. Empty unless there are several."""
-    necks = [index for index in scales if draws.vectors[:, index].std() > rules.WIDE_SCALE]
+    necks = [index for index in scales if draws.vectors[:, index].std() > SCALES.wide]
     given = _through(Composition((centring,)), gradients), pulled_back(centring, draws)
     return {index: find_effects(*given, index, scales, rng) for index in necks if necks[1:]}
 
@@ -148,8 +143,8 @@ def _fit_layers(
 
 
 def _helps(before: Sample, after: Sample, scales: Sequence[int]) -> bool:
-    is_better = misfit(after, scales) < (1 - rules.LEAST_GAIN) * misfit(before, scales)
-    is_dense = before.vectors.shape[1] <= MAX_DENSE
+    is_better = misfit(after, scales) < (1 - SCALES.least_gain) * misfit(before, scales)
+    is_dense = before.vectors.shape[1] <= GAUSSIAN.most_dense
     return is_better and (is_dense or misfit(after) < (1 + _NOISE) * misfit(before))
 
 
@@ -188,7 +183,7 @@ def _fit_straightening(draws: Sample, scales: Sequence[int]) -> Straightening:
         return result
     before = Sample(*(x[:, chosen] for x in test))
     after = pulled_back(_most_likely(train.vectors[:, chosen], np.isin(chosen, scales)), before)
-    chosen = chosen[_own_misfits(after) < (1 - rules.LEAST_GAIN) * _own_misfits(before)]
+    chosen = chosen[_own_misfits(after) < (1 - SCALES.least_gain) * _own_misfits(before)]
     if len(chosen):
         fitted = _most_likely(draws.vectors[:, chosen], np.isin(chosen, scales))
         result.centre[chosen], result.width[chosen] = fitted.centre, fitted.width

@@ -1,0 +1,1 @@
+"""The learnt map, for ridges and for scales that no layer follows."""

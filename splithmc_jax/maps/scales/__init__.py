@@ -1,0 +1,1 @@
+"""Scale layers, which follow the parameters that set the widths of others."""
