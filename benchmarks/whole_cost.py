@@ -1,6 +1,6 @@
 """Every gradient from the start to an ESS of 1,000, beside nutpie's. It counts and does not time.
 
-With `--set NAME=VALUE` first, it changes one of warm-up's rules, prints `sample`'s costs for the
+With `--set GROUP.name=VALUE` first, it changes one of warm-up's rules, prints `sample`'s costs for the
 problems that follow, and records nothing.
 """
 
@@ -20,7 +20,8 @@ from benchmarks import harness, samplers
 from benchmarks.agreement import mixing
 from benchmarks.problems import hierarchies, stubborn, wild
 from benchmarks.problems.posterior import Posterior
-from splithmc_jax import _rules
+from splithmc_jax.adaptation import _rules as warmup_rules
+from splithmc_jax.maps import _rules as map_rules
 
 MIN_ESS, MAX_GRADIENTS = 1000, 10**6
 _IMPORTED = wild.MODELS | {name: stubborn.MODELS[name] for name in ("horseshoe", "six_scales")}
@@ -76,9 +77,11 @@ def measure(name: str, options: harness.Options) -> dict:
 
 def sweep(assignment: str, *names: str) -> None:
     rule, _, value = assignment.partition("=")
-    if not hasattr(_rules, rule):
-        sys.exit(f"splithmc_jax/_rules.py has no rule {rule}.")
-    setattr(_rules, rule, ast.literal_eval(value))
+    group, _, field = rule.partition(".")
+    rules = (vars(map_rules) | vars(warmup_rules)).get(group)
+    if not hasattr(rules, field):
+        sys.exit(f"There is no rule {rule}. Name one as in WALK.friction.")
+    vars(rules)[field] = ast.literal_eval(value)
     for name in names or PROBLEMS:
         print(name, *(f"{ours(load(name), seed)['gradients']:,.0f}" for seed in range(3)), sep="\t")
 

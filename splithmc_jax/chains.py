@@ -1,6 +1,5 @@
 """Run a kernel: `vmap` over chains, `scan` over draws."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -151,5 +150,4 @@ def compile_run(
 ) -> Callable[[], Chains]:
     """Compile a `run_chains` call now, and return a function of no arguments that runs it."""
     arguments, lengths = _prepared(key, kernel, positions, num_draws, 1, None)
-    leaves = jax.block_until_ready(jax.tree.leaves(arguments))
-    return functools.partial(_run.lower(*arguments, **lengths).compile(), *leaves)
+    return _run.compile(*arguments, **lengths)

@@ -1,28 +1,29 @@
 """`sample` and `warmup`: read the job, warm up, draw, and report."""
 
 import contextlib
-import dataclasses
 import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from ._support import checks, hosts
 from ._support.arrays import PyTree
 from ._support.functions import Target
 from ._support.progress import Progress
 from .adaptation._driver import Driver
-from .adaptation._state import Tuning
+from .adaptation._state import Status, Tuning
 from .adaptation.walking._reuse import with_tuning
 from .execution._devices import memory_advice
 from .execution._draws import USUAL_DRAWS, Draws
 from .execution._job import Settings, read_job
-from .execution._runner import OutOfGradients, Runner
+from .execution._ledger import OutOfGradients
+from .execution._runner import Runner
 from .gaussian import Gaussian
 from .kernels import Kernel
-from .results._health import chains_agree
-from .results._result import Result, report
+from .results._health import Inspection, series_names
+from .results._result import Cost, Result
 from .storage._checkpoint import Checkpoint
 from .storage._identity import describe_run
 from .storage._load import load
@@ -30,6 +31,7 @@ from .targets._freezing import thaw
 
 __all__ = ["Result", "load", "sample", "warmup"]
 
+_PHASES = "setup", "warmup", "sampling", "checks"
 _STOPPED = "stopped before it would pass max_gradients={:,.0f}"
 
 
@@ -72,19 +74,21 @@ def warmup(
     job = read_job(key, target, *starts, gaussian, mesh, settings, max_gradients)
     job = with_tuning(job, tuning)
     with memory_advice("chains"), contextlib.closing(Progress(progress)) as bar:
-        driver = Driver(job, Runner(job, bar))
+        driver, note = Driver(job, Runner(job, bar)), None
         try:
-            notes = (state := driver.run()).warnings
+            status = driver.run()
+            if status.budget:
+                note = f"Warm-up {_STOPPED.format(max_gradients)}: the kernel may be slow."
         except OutOfGradients:
-            notes = (state := driver.cut_short()).warnings
-            notes.append(f"Warm-up {_STOPPED.format(max_gradients)}: the kernel is not tuned.")
-    for note in notes:
-        checks.warn(note)
-    chosen = driver.split(state)
-    kernel = dataclasses.replace(chosen.tuned(state), frame=state.map.frame(job.coordinates))
-    positions = job.coordinates.to_position(state.map.vectors(state.points))
-    thawed = thaw(kernel, job.problem.density).as_kernel(int(kernel.max_refinements or 0))
-    return Warmup(thawed, jax.device_put(positions), chosen.describe(state))
+            status = driver.cut_short()
+            note = f"Warm-up {_STOPPED.format(max_gradients)}: the kernel is not tuned."
+    for message in filter(None, [*status.warnings, note]):
+        checks.warn(message)
+    split = driver.split(status)
+    kernel = thaw(split.tuned(status), job.problem.density)
+    positions = job.coordinates.to_position(status.map.vectors(status.points))
+    levels = int(kernel.max_refinements or 0)
+    return Warmup(kernel.as_kernel(levels), jax.device_put(positions), split.describe(status))
 
 
 def sample(
@@ -155,52 +159,59 @@ def sample(
     starts = initial_position, initial_positions
     job = read_job(key, target, *starts, gaussian, mesh, settings, max_gradients)
     job = with_tuning(job, tuning)
-    draws = Draws(
-        job, num_draws=num_draws, min_ess=min_ess, thin=thin, keep=keep, agree=chains_agree
-    )
-    job = job._replace(min_ess=draws.watch.min_ess if draws.watch else None)
-    state, tuning, notes = None, None, []
-    names, observed = job.problem.names, job.problem.observed
+    job = job._replace(min_ess=min_ess if min_ess is None else checks.positive("min_ess", min_ess))
+    names, observed, tuning, notes = job.problem.names, job.problem.observed, None, []
     with memory_advice("chains"), contextlib.ExitStack() as stack:
-        bar = stack.enter_context(contextlib.closing(Progress(progress)))
-        runner = Runner(job, bar, draws.output())
-        driver, archive = Driver(job, runner), None
+        runner = Runner(job, stack.enter_context(contextlib.closing(Progress(progress))))
+        draws = Draws(job, runner, num_draws=num_draws, thin=thin, keep=keep)
+        driver, archive = Driver(job, runner, draws.emitter.expect), None
         if checkpoint is not None:
-            header = describe_run(job, runner, draws, names, observed)
+            header = describe_run(job, driver.walking.evaluate, draws)
             archive = Checkpoint(checkpoint, header, hosts.are_involved(job.mesh))
             stack.callback(archive.close)
+        ending = None
         try:
-            state = driver.run(archive.warmup, archive.save_warmup) if archive else driver.run()
-            chosen = driver.split(state)
-            tuning, notes = chosen.describe(state), state.warnings
+            status = (
+                _warmed_up(driver, draws, archive, job.max_gradients) if archive else driver.run()
+            )
+            split = driver.split(status)
+            tuning, notes = split.describe(status), status.warnings
             for note in notes:  # warn before drawing, so that the user can stop a hopeless run
                 checks.warn(note)
-            frame = state.map.frame(job.coordinates)
-            draws.fill(runner, chosen.tuned(state), frame, state.points, state.thin, archive)
-            if draws.watch:
-                notes += draws.watch.complaints(lambda i: names.entries(draws.filled()[0])[i])
+            draws.thin = max(draws.thin, status.thin)
+            draws.fill(split.tuned(status), status.points, status.first_draw, archive)
         except KeyboardInterrupt:
-            notes.append(
-                f"Sampling was interrupted: the result is incomplete, with {draws.length} of "
-                f"{draws.num_draws} draws a chain."
-            )
+            ending = "was interrupted"
         except OutOfGradients:
-            notes.append(
-                f"Sampling {_STOPPED.format(max_gradients)}: the result is incomplete, with "
-                f"{draws.length} of {draws.num_draws} draws a chain."
-            )
-    costs = {"sampling": (draws.seconds, draws.gradients), "checks": (0.0, runner.gradient_cost)}
-    return report(
-        *draws.filled(),
-        tuning=tuning,
-        costs={**(driver.latest.costs if driver.latest else {}), **costs},
-        complete=draws.length == draws.num_draws,
-        notes=notes,
-        num_raised=len(state.warnings) if tuning and state else 0,
-        is_raw=not draws.transforms,
-        names=names,
-        superchains=job.superchains(),
-        observed=observed,
-        problem=job.problem if keep is None else None,
-        has_min_ess=min_ess is not None,
-    )
+            ending = _STOPPED.format(max_gradients)
+
+    kept, stats = draws.filled()
+    found: list[str] = []
+    if ending:
+        found.append(
+            f"Sampling {ending}: the result is incomplete, with {draws.length} of "
+            f"{draws.num_draws} draws a chain."
+        )
+    elif draws.watch:
+        found += draws.watch.complaints(lambda series: series_names(kept, names)[series])
+    with runner.ledger.phase("checks"):
+        if tuning and draws.length:
+            whole = jax.tree.map(lambda x: np.empty((0, 0, *x.shape), x.dtype), draws.whole)
+            inspection = Inspection(kept, stats, names, draws.examine(), whole)
+            found += inspection.warnings(tuning.scales, draws.is_raw, job.min_ess)
+    for note in found:
+        checks.warn(note)
+    costs = {phase: Cost(*runner.ledger.costs[phase].tolist()) for phase in _PHASES}
+    public = kept, stats, tuning, costs, draws.length == draws.num_draws, (*notes, *found)
+    problem = job.problem if keep is None else "keep"
+    return Result(*public, names, job.superchains(), observed, problem)
+
+
+def _warmed_up(driver: Driver, draws: Draws, archive: Checkpoint, max_gradients: float) -> Status:
+    """Finish the checkpoint's warm-up. If a smaller budget cut that short, take it up again."""
+    status = driver.run(archive.warmup, archive.save_warmup)
+    archive.verify(driver.split(status).tuned(status), draws, status.first_draw)
+    if status.budget is None or status.budget >= max_gradients:
+        return status
+    first_draw = archive.next_draw(draws.num_draws)
+    return status if first_draw is None else driver.go_on(status, first_draw, archive.save_warmup)

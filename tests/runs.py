@@ -31,7 +31,7 @@ def arguments(kind):
 def die_at(moment):
     """Send this process SIGKILL at the given count of chunks and half-written files."""
     events = iter(range(moment))
-    chunk, fsync = _runner.Runner.chunk, os.fsync
+    chunk, fsync = _runner.Runner.run, os.fsync
 
     def tick(before=lambda: None):
         if next(events, None) is None:
@@ -47,8 +47,8 @@ def die_at(moment):
             tick(lambda: os.ftruncate(descriptor, os.fstat(descriptor).st_size // 2))
         fsync(descriptor)
 
-    _runner.Runner.chunk, _files.os.fsync = dying_chunk, dying_fsync
-    _runner._MAX_CAPACITY = 64
+    _runner.Runner.run, _files.os.fsync = dying_chunk, dying_fsync
+    _runner._CAPACITIES = 4, 64
 
 
 def killed(kind, folder, moment):
@@ -80,7 +80,7 @@ def host(index, port, folder, moment):
     if int(moment):  # counted from the first draw, however long warm-up is
         fill = Draws.fill
         Draws.fill = lambda *args: die_at(int(moment)) or fill(*args)
-    _runner._MAX_CAPACITY = 64
+    _runner._CAPACITIES = 4, 64
     mesh = jax.make_mesh((2, 2), ("rows", "chains"))
     result = call(shmc.sample, 0, model, mesh=mesh, checkpoint=f"{folder}/run")
     np.savez(f"{folder}/draws-{index}.npz", **result.draws)

@@ -16,6 +16,8 @@ from jax.tree_util import Partial
 
 import splithmc_jax as shmc
 from benchmarks.agreement import intercept_first, judge, moments
+from splithmc_jax.execution import _draws
+from splithmc_jax.execution._ledger import Ledger
 from splithmc_jax.execution._runner import Runner
 
 ROOT = Path(__file__).parents[1]
@@ -36,15 +38,39 @@ def no_compilation():
 @contextlib.contextmanager
 def interrupted_at(moment):
     """Ctrl-C comes once this many gradients have been spent."""
-    spend = Runner.spend
+    spend = Ledger.spend
 
     def interrupted(self, cost):
         if self.spent >= moment:
             raise KeyboardInterrupt
         spend(self, cost)
 
-    with mock.patch.object(Runner, "spend", interrupted):
+    with mock.patch.object(Ledger, "spend", interrupted):
         yield
+
+
+@contextlib.contextmanager
+def interrupted_from(draw):
+    """Ctrl-C comes before the first chunk that begins at or after this draw."""
+    run = Runner.run
+
+    def interrupted(self, metropolis, chains, span, *rest):
+        if span.counter >= _draws._FIRST_COUNTER + draw:
+            raise KeyboardInterrupt
+        return run(self, metropolis, chains, span, *rest)
+
+    with mock.patch.object(Runner, "run", interrupted):
+        yield
+
+
+def with_rules(monkeypatch, rules, **changes):
+    for name, value in changes.items():
+        assert hasattr(rules, name)
+        monkeypatch.setitem(vars(rules), name, value)
+
+
+def compiled_text(call):
+    return call.program.trace(*call.args, **call.static).lower().compile().as_text()
 
 
 def python(*arguments, **options):

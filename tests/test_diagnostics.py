@@ -1,9 +1,11 @@
+import jax
 import numpy as np
 import pytest
 import scipy.signal
 
 from splithmc_jax import diagnostics
-from splithmc_jax.results._health import _disagree, screen
+from splithmc_jax.diagnostics import _checks
+from splithmc_jax.diagnostics._checks import diagnose, diagnose_draws, disagree
 
 
 def autoregression(rho, shape):
@@ -30,23 +32,14 @@ def test_the_error_of_an_sd_is_right_for_an_antithetic_chain():
     assert diagnostics.mcse(draws, "sd").mean() == pytest.approx(draws.std((0, 1)).std(), rel=0.2)
 
 
-def test_the_cheap_screen_tracks_arviz():
-    draws = autoregression(0.7, (16, 1000, 4))
-    draws[0, :, 1] += 1.5
-    draws[:8, :, 2] *= 2
-    cheap = screen(draws.astype(np.float32) + 1000)
-    assert list(cheap.rhat > 1.01) == list(diagnostics.rhat(draws) > 1.01)
-    assert cheap.ess[[0, 3]] == pytest.approx(diagnostics.ess(draws)[[0, 3]], rel=0.35)
-
-
 def test_a_short_runs_rhat_warns_of_a_stray_chain_and_not_of_chance():
-    draws = autoregression(0.6, (16, 300, 200))
-    assert (screen(draws).rhat > 1.01).sum() > 20
-    assert not _disagree(screen(draws), 16, 300).any()
+    figures = diagnose_draws(autoregression(0.6, (16, 300, 200)))
+    assert (figures.rhat > 1.01).sum() > 20
+    assert not disagree(figures, 16, 300).any()
     draws = autoregression(0.0, (16, 300, 1))
     draws[0] += 0.8
-    assert screen(draws).rhat < 1.03
-    assert _disagree(screen(draws), 16, 300).all()
+    assert (figures := diagnose_draws(draws)).rhat < 1.03
+    assert disagree(figures, 16, 300).all()
 
 
 def awkward_series(num_chains, length):
@@ -82,3 +75,22 @@ def test_the_figures_are_those_of_arviz(shape):
         is_stuck = theirs > 1e10  # rounding decides between that and infinity
         np.testing.assert_allclose(ours[~is_stuck], theirs[~is_stuck], rtol=2e-5)
         assert (ours[is_stuck] > 1e10).all()
+
+
+@pytest.mark.parametrize(("shape", "room"), [((4, 400), 400), ((16, 30), 256), ((3, 4), 9)])
+def test_on_a_device_the_figures_are_those_of_arviz_in_any_room(shape, room, monkeypatch):
+    from arviz_stats.base import array_stats
+
+    monkeypatch.setattr(_checks, "_DEVICE_ENTRIES", 10 * shape[0] * room)  # three blocks
+    table = np.moveaxis(awkward_series(*shape), 2, 0)[1:].astype(np.float32)
+    padded = np.pad(table, ((0, 0), (0, 0), (0, room - shape[1])), constant_values=np.nan)
+    found, table = jax.jit(diagnose)(padded, shape[1]), table.astype(float)
+    with np.errstate(all="ignore"):
+        bulk = array_stats.ess(table, method="bulk")
+        tail = array_stats.ess(table, method="tail", prob=(0.05, 0.95))
+        rhat = array_stats.rhat(table, method="rank")
+    moves = table.std((1, 2)) > 0
+    np.testing.assert_allclose(found.ess, np.where(moves, np.minimum(bulk, tail), np.nan), 2e-3)
+    np.testing.assert_allclose(np.minimum(found.rhat, 1e3), np.minimum(rhat, 1e3), 2e-3)
+    np.testing.assert_allclose(found.mean, table.mean((1, 2)), 1e-4, 1e-5)
+    np.testing.assert_allclose(found.sd, table.std((1, 2), ddof=1), 1e-4)

@@ -21,6 +21,8 @@ from tests.support import (
     assert_same_posterior,
     assert_trees_equal,
     exact,
+    interrupted_at,
+    interrupted_from,
     log_gamma,
     logistic_data,
     no_compilation,
@@ -181,16 +183,10 @@ def test_the_bar_shows_in_a_terminal_and_not_in_a_log(monkeypatch):
 
 
 @pytest.mark.parametrize("phase", ["warm-up", "sampling"])
-def test_ctrl_c_returns_the_draws_so_far(monkeypatch, phase):
-    whole, chunk = shmc.sample(0, TARGET, START, num_draws=3000), _runner.Runner.chunk
-
-    def interrupted(self, metropolis, chains, span, emit=None):
-        if phase == "warm-up" or (emit and span.num_draws < 3000):
-            raise KeyboardInterrupt
-        return chunk(self, metropolis, chains, span, emit)
-
-    monkeypatch.setattr(_runner.Runner, "chunk", interrupted)
-    with pytest.warns(shmc.SamplingWarning) as caught:
+def test_ctrl_c_returns_the_draws_so_far(phase):
+    whole = shmc.sample(0, TARGET, START, num_draws=3000)
+    interruption = interrupted_at(100) if phase == "warm-up" else interrupted_from(1)
+    with interruption, pytest.warns(shmc.SamplingWarning) as caught:
         result = shmc.sample(0, TARGET, START, num_draws=3000)
     length = result.stats["lp"].shape[1]
     assert "interrupted" in str(caught[0].message)
@@ -252,7 +248,7 @@ def test_the_settings_of_jax_reach_the_threads_of_many_chains(monkeypatch):
         return advance(*args, **static)
 
     watched.ahead = advance.ahead
-    monkeypatch.setattr(_programs, "advance", watched)
+    monkeypatch.setattr(_runner, "advance", watched)
     monkeypatch.setattr(_runner, "num_threads", lambda *_: 2)
     with (
         jax.enable_x64(True),

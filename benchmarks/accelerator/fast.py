@@ -12,8 +12,8 @@ from benchmarks import agreement, harness, many
 from benchmarks.accelerator import peers, programs, targets
 from benchmarks.accelerator.targets import Context
 from benchmarks.problems.many import stores
-from splithmc_jax._support.compiled import gpu_options
-from splithmc_jax._support.series import MAX_RHAT
+from splithmc_jax._support.compiled import options_at
+from splithmc_jax.diagnostics._checks import MAX_RHAT
 
 DRAWS = {16: 1000, 256: 500, 4096: 200}  # of each chain, by the number of chains
 _JUDGED = 64  # chains or sets. They are independent, and ranking all their draws takes minutes.
@@ -42,7 +42,7 @@ def _twice(call: Callable[[], Any]) -> tuple[Any, float, float, float]:
 
 def _once(function: Callable, *args: Any) -> tuple[np.ndarray, float, float]:
     """A peer's draws, and its seconds with and without compiling. It gets our compiler options."""
-    variant = programs.Variant(function, args, gpu_options())
+    variant = programs.Variant(function, args, options_at(1))
     program, compiling = harness.timed(lambda: variant.lowered().compile())
     draws, seconds = harness.timed(lambda: np.asarray(program(*args)))
     return draws, compiling + seconds, seconds

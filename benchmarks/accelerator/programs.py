@@ -81,7 +81,7 @@ def race(variants: dict[str, Variant], lowered: dict[str, Any] | None = None) ->
 
 def for_chains(call: Call, num_chains: int, length: int) -> tuple:
     """The arguments of a call of `advance`, for another number of chains and of transitions."""
-    metropolis, _, chains, span = call.args
+    metropolis, _, chains, span, _ = call.args
     seeds = np.random.default_rng(0).integers(2**32, size=(num_chains, 2), dtype=np.uint32)
     chains = jax.tree.map(lambda x: np.resize(x, (num_chains, *x.shape[1:])), chains)
     return metropolis, seeds, chains, span._replace(num_draws=np.int32(length), thin=np.int32(1))

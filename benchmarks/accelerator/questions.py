@@ -15,7 +15,7 @@ from benchmarks.accelerator import fast, programs
 from benchmarks.accelerator.programs import Variant
 from benchmarks.accelerator.targets import Context
 from benchmarks.problems.many import stores
-from splithmc_jax._support.compiled import _gpu, gpu_options
+from splithmc_jax._support.compiled import _options, options_at
 from splithmc_jax.execution._programs import advance
 from splithmc_jax.kernels import _critical
 from splithmc_jax.kernels._critical import CriticalKick
@@ -51,7 +51,7 @@ def _kick_of(metropolis: Any) -> CriticalKick | None:
 
 
 def _transitions(metropolis: Any, *rest: Any) -> Any:
-    return advance.__wrapped__(metropolis, *rest, capacity=_LENGTH)
+    return advance.__wrapped__(metropolis, *rest, capacity=_LENGTH)[0]
 
 
 def _each(rows: dict[str, dict]) -> dict[str, dict]:
@@ -63,7 +63,7 @@ def _each(rows: dict[str, dict]) -> dict[str, dict]:
 
 def loops(context: Context, name: str) -> dict:
     """A transition's time with traced or fixed counts, and with each of XLA's options in doubt."""
-    call, own, variants = _tuned(context, name), gpu_options(), {}
+    call, own, variants = _tuned(context, name), options_at(1), {}
     tuned, kick = call.args[0], _kick_of(call.args[0])
 
     def fixed(metropolis: Any, *rest: Any) -> Any:
@@ -93,9 +93,8 @@ def loops(context: Context, name: str) -> dict:
 
 
 def autotuned(context: Context, name: str) -> dict:
-    """A row of fast/, but with XLA free to time its kernels and choose among them."""
-    usual = {"xla_gpu_autotune_level": 4, "xla_gpu_enable_triton_gemm": True}
-    with mock.patch.dict(_gpu.OPTIONS, usual):
+    """A row of fast/, but with XLA free to time Triton's kernels too, and to choose among them."""
+    with mock.patch.dict(_options.ON_A_GPU, {"xla_gpu_enable_triton_gemm": True}):
         return {"chains": (count := _chain_counts(context)[-1])} | fast.ours(context, name, count)
 
 
@@ -117,8 +116,8 @@ def _limits(size: int) -> tuple[float, float]:
         return jax.lax.fori_loop(0, _LENGTH, lambda _, x: 1 - x, vector)
 
     variants = {
-        "product": Variant(lambda x: x @ x, (matrix,), gpu_options()),
-        "copy": Variant(copies, (vector,), gpu_options()),
+        "product": Variant(lambda x: x @ x, (matrix,), options_at(1)),
+        "copy": Variant(copies, (vector,), options_at(1)),
     }
     product, copy = (row["seconds"] for row in programs.race(variants).values())
     return 2 * size**3 / product, 2 * vector.nbytes * _LENGTH / copy
@@ -137,7 +136,7 @@ def value_pass(context: Context, name: str, block_sizes: tuple[int, ...] = ()) -
         points = programs.for_chains(call, count, 1)[2].point
         for size in block_sizes or (_critical.BLOCK_SIZE * _rows._LARGER,):
             label = f"{count} chains" + f", {size} rows" * bool(block_sizes)
-            variants[label] = Variant(_value_passes, (density, points), gpu_options())
+            variants[label] = Variant(_value_passes, (density, points), options_at(1))
             with mock.patch.object(_critical, "BLOCK_SIZE", size // _rows._LARGER):
                 lowered[label] = variants[label].lowered()
             floors[label] = max(2 * entries * count / operations, 4 * entries / bandwidth)

@@ -71,8 +71,19 @@ def cast(tree: PyTree, dtype: Any) -> PyTree:
     return jax.tree.map(lambda x: namespace(x).asarray(x, dtype), tree)
 
 
+def with_floats(tree: PyTree, dtype: Any) -> PyTree:
+    """Cast a tree's floats to this dtype, and its signed integers to int32."""
+
+    def leaf(x: Any) -> Any:
+        return cast(x, {"f": dtype, "i": np.int32}.get(x.dtype.kind, x.dtype))
+
+    return jax.tree.map(leaf, tree)
+
+
 def select(condition: Array, new: PyTree, old: PyTree) -> PyTree:
     """`new` if the scalar `condition` is true, and otherwise `old`, leaf by leaf."""
+    if not isinstance(condition, jax.Array):
+        return new if condition else old
 
     def leaf(x: Any, y: Any) -> Any:
         if x is y:
@@ -97,7 +108,14 @@ def entry(array: Array, index: Scalar, axis: int = 0) -> Array:
 
 
 def with_entry(tree: PyTree, new: PyTree, index: Scalar, axis: int = 0) -> PyTree:
-    """`tree` with each leaf's entry at `index` set from `new`. The index must be in bounds."""
+    """`tree` with each leaf's entry at `index` set from `new`. The index must be in bounds.
+
+    NumPy arrays are changed in place, as XLA changes a loop's own buffers.
+    """
+    if namespace(tree, new, index) is np:
+        for whole, part in zip(jax.tree.leaves(tree), jax.tree.leaves(new), strict=True):
+            whole.swapaxes(0, axis)[index] = part
+        return tree
     update = functools.partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
     return jax.tree.map(lambda old, x: update(old, x, index, axis), tree, new)
 

@@ -1,18 +1,21 @@
 """Gradients and Hessians of a density of one flat vector, from whichever derivatives it has."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .arrays import Array, PyTree, entry, is_traced, matmul, with_entry
+from .arrays import STATIC, Array, PyTree, matmul, pytree
 from .compiled import compiled, precise_products
 from .functions import Target
 from .varying import axes_of, vary, while_loop
 
-_BLOCK_ENTRIES, _MAX_WIDTH = 2**14, 32
+Evaluate = Callable[[Array], tuple[Array, Array]]  # the log density and its gradient at each row
+
 _MAX_RESCALINGS = 8
 _MAX_RESCALING = 100.0
 _NO_REVERSE_MODE = "Reverse-mode", "reverse-mode", "ranspos"  # fragments of JAX's error messages
@@ -40,32 +43,32 @@ def reversible(density: Target) -> Target:
     return function
 
 
-def block_width(num_rows: int, size: int) -> int:
-    """The number of columns for `gradient_blocks`, so that a cheap density needs few calls."""
-    return min(max(_BLOCK_ENTRIES // (num_rows * size), 1), _MAX_WIDTH)
+@pytree
+class Evaluator:
+    """An `Evaluate` for compiled code, which takes `batch_size` rows at a time, or else all.
+
+    With a `mesh`, the rows are divided over its "chains" axis, and every device gets all results.
+    """
+
+    density: Target
+    batch_size: int | None = dataclasses.field(default=None, metadata=STATIC)
+    mesh: Mesh | None = dataclasses.field(default=None, metadata=STATIC)
+
+    def __call__(self, vectors: Array) -> tuple[Array, Array]:
+        each = functools.partial(value_and_grad, self.density)
+        if self.batch_size is not None and self.batch_size < len(vectors):
+            return jax.lax.map(each, vectors, batch_size=self.batch_size)
+        if self.mesh is None or "chains" not in self.mesh.axis_names:
+            return jax.vmap(each)(vectors)
+        divided, whole = (NamedSharding(self.mesh, PartitionSpec(x)) for x in ("chains", None))
+        results = jax.vmap(each)(jax.lax.with_sharding_constraint(vectors, divided))
+        return jax.lax.with_sharding_constraint(results, whole)
 
 
 @compiled
-def gradient_blocks(density: Target, block: Array, count: Array) -> tuple[Array, Array]:
-    """Values and gradients at the first `count` columns of `block`, one column at a time.
-
-    `block` has the shape (rows, columns, d). The results for the other columns are zero.
-    """
-
-    def fill(column: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
-        new = jax.vmap(lambda x: value_and_grad(density, x))(entry(block, column, 1))
-        return with_entry(results, new, column, 1)
-
-    empty = jnp.zeros_like(block[..., 0]), jnp.zeros_like(block)
-    return jax.lax.fori_loop(jnp.int32(0), count, fill, empty)
-
-
 def gradients(density: Target, vectors: Array) -> tuple[Array, Array]:
-    """The log density and its gradient at each of a few vectors, on the host unless traced."""
-    block = np.repeat(np.asarray(vectors)[:, None], block_width(*vectors.shape), axis=1)
-    results = gradient_blocks(density, block, np.int32(1))
-    results = results if is_traced(results) else jax.device_get(results)
-    return results[0][:, 0], results[1][:, 0]
+    """The log density and its gradient at each of a few vectors."""
+    return Evaluator(density)(vectors)
 
 
 def _exact_products(density: Target, x: Array, directions: Array) -> Array | None:

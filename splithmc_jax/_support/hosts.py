@@ -11,7 +11,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
-from .arrays import PyTree
+from .arrays import PyTree, is_traced
 
 _STACK_DEPTH = "jax_traceback_in_locations_limit"
 
@@ -72,7 +72,9 @@ def total(array: np.ndarray) -> np.ndarray:
 
 
 def fetch(tree: PyTree) -> PyTree:
-    """Whole NumPy copies of arrays, even of those spread over several hosts."""
+    """Whole NumPy copies of arrays, even of those spread over several hosts. Tracers pass through."""
+    if is_traced(tree):
+        return tree
 
     def whole(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:

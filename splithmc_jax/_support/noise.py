@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from .arrays import Array, Scalar, once
+from .varying import is_tracing
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
@@ -73,7 +74,10 @@ def draw_quick_noise(seed: Array, counter: Scalar, size: int, dtype: Any) -> Noi
     return Noise(normal, values[size], values[size + 1], seed, counter)
 
 
-def quick_normals(seed: Array, counter: Scalar, shape: tuple[int, ...], dtype: Any) -> Array:
+def normals(seed: Array, counter: Any, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Noise for warm-up, which need not be the same in NumPy as in JAX."""
+    if not is_tracing():
+        return np.random.default_rng([*seed, counter]).standard_normal(shape, dtype)
     return draw_quick_noise(seed, counter, math.prod(shape), dtype).normal.reshape(shape)
 
 

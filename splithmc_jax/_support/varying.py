@@ -1,8 +1,7 @@
-"""Loops and casts that keep types consistent under `shard_map`.
+"""Loops that run in Python unless they are traced, and that keep their types under `shard_map`.
 
 There, an array's type names the mesh axes along which it varies. A loop's carry must keep its type,
 and a gradient is summed over the devices unless its point varies along the same axes as its value.
-Outside `shard_map`, nothing here has any effect.
 """
 
 from collections.abc import Callable
@@ -10,8 +9,14 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import find_top_trace
 
-from .arrays import PyTree, namespace
+from .arrays import PyTree, is_traced, namespace
+
+
+def is_tracing() -> bool:
+    """Whether a JAX transformation is active."""
+    return type(find_top_trace(())).__name__ != "EvalTrace"
 
 
 def is_manual() -> bool:
@@ -35,8 +40,20 @@ def vary(tree: PyTree, axes: frozenset[str]) -> PyTree:
 
 def while_loop(goes_on: Callable, step: Callable, first: PyTree) -> Any:
     """`lax.while_loop`, with the whole carry cast to vary along every axis that any part does."""
+    if not is_tracing():
+        while goes_on(first):
+            first = step(first)
+        return first
     axes = axes_of(first)
     return jax.lax.while_loop(goes_on, lambda carry: vary(step(carry), axes), vary(first, axes))
+
+
+def when(condition: Any, change: Callable, tree: PyTree) -> Any:
+    """`change(tree)` if the condition holds, and otherwise `tree`."""
+    if not is_traced(condition):
+        return change(tree) if condition else tree
+    axes = axes_of(condition, tree)
+    return jax.lax.cond(condition, lambda x: vary(change(x), axes), lambda x: x, vary(tree, axes))
 
 
 def scan(step: Callable, first: PyTree, inputs: Any, reverse: bool = False) -> tuple[Any, Any]:

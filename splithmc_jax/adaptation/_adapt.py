@@ -1,41 +1,31 @@
 """`adapt`: from a key and a target to a tuned kernel."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import _rules as rules
 from .._support import checks
 from .._support.arrays import Array, PyTree, is_traced
 from .._support.compiled import compiled
 from .._support.functions import Target
 from .._support.varying import axes_of, is_manual, scan, vary
-from ..execution._programs import STATS, in_step
+from ..diagnostics._checks import allowed_rhat
+from ..diagnostics._series import LEAST_DRAWS, Series
+from ..execution._pilots import named_stats
 from ..gaussian import Gaussian
 from ..kernels._metropolis import Kernel, Metropolis
-from ..maps._rules import LEARNING
 from ..maps._warped import Warped
 from ..targets._freezing import freeze, thaw
 from ..targets._problem import problem_of
-from .stages._checks import has_neck, inspect_traced
-from .stages._rounds import (
-    Standing,
-    first_guess,
-    first_standing,
-    fit,
-    kernel_of,
-    learn,
-    retuned,
-    run,
-)
-from .stages._steps import Aims
+from ._rules import CHECKS, STEPS
+from .stages._checks import has_neck
+from .stages._steps import BATCH_AIMS, Aims, retuned
+from .stages._traced import Tuned, first_guess, fit_map, inspected, kernel_of, run, untuned
 
-_LEAST_ACCEPTANCE = 0.5
-_MAX_DISAGREEMENT = 2.0  # an R-hat. In so short a pilot, chains that agree reach about 1.7.
+_TOLERABLE_TIME = 20  # in transitions. The last pilot is too short to show a smaller one.
 _SHORT_STEP = 0.5  # a target that needs a shorter step is far from Gaussian
 
 
@@ -94,10 +84,10 @@ def adapt(
     """
     num_chains = checks.fixed_count("num_chains", num_chains)
     num_warmup = checks.fixed_count("num_warmup", num_warmup, minimum=4)
-    steps = (
-        (1, rules.MAX_STEPS) if num_steps is None else (checks.steps("num_steps", num_steps),) * 2
-    )
-    aims = Aims(rules.BATCH_ACCEPTANCE, *steps)
+    aims = BATCH_AIMS
+    if num_steps is not None:
+        count = checks.steps("num_steps", num_steps)
+        aims = aims._replace(least_steps=count, most_steps=count)
     seeds = jax.random.bits(checks.key(key), (num_chains, 2), np.uint32)
     problem = problem_of(target)
     position = problem.conformed(checks.start(target, initial_position))
@@ -108,22 +98,15 @@ def adapt(
     start, widths = first_guess(problem, coordinates, position)
 
     given = coordinates.density, vary(start, axes_of(seeds)), widths, seeds, aims
-    standing, kernel, acceptance, ok = _adapt(*given, num_warmup=num_warmup, learns=bool(learn))
-    ok &= problem.rounding < rules.MAX_ROUNDING
-    kernel = dataclasses.replace(kernel, frame=standing.map.frame(coordinates))
+    tuned, kernel, acceptance, ok = _adapt(*given, num_warmup=num_warmup, learns=bool(learn))
+    ok &= problem.rounding < CHECKS.rounding
+    kernel = dataclasses.replace(kernel, frame=tuned.map.frame(coordinates))
     # Under a trace, the target's own function may hold tracers that must not escape.
     if not is_traced(kernel):
         kernel = thaw(kernel, problem.density)
-    positions = jax.device_put(coordinates.to_position(standing.map.vectors(standing.points)))
-    tuning = standing.map.outline(coordinates), kernel.step_size, kernel.num_steps
+    positions = jax.device_put(coordinates.to_position(tuned.map.vectors(tuned.points)))
+    tuning = tuned.map.outline(coordinates), kernel.step_size, kernel.num_steps
     return Adapted(kernel.unchecked(), positions, *tuning, acceptance, ok)
-
-
-def _disagreement(draws: Array) -> Array:
-    """The largest split R-hat of any parameter, for draws of shape (draw, chain, d)."""
-    half = len(draws) // 2
-    halves = jnp.concatenate([draws[:half], draws[len(draws) - half :]], 1)
-    return jnp.sqrt(1 + halves.mean(0).var(0) / halves.var(0).mean(0)).max()
 
 
 @compiled
@@ -136,36 +119,30 @@ def _adapt(
     *,
     num_warmup: int,
     learns: bool,
-) -> tuple[Standing, Metropolis, Array, Array]:
+) -> tuple[Tuned, Metropolis, Array, Array]:
     """Fit the map and tune the step. Return the state, the kernel, its acceptance rate and `ok`.
 
     Without `learns`, about two fifths of `num_warmup` go on walking. Three pilots take a fifth
     each.
     """
-    length, standing = max(num_warmup // 5, 4), first_standing(start, widths, len(seeds))
-    if learns:
-        standing = learn(density, seeds[0], standing, max(length, LEARNING.stretches))
-    else:
-        standing = fit(density, seeds[0], standing, 2 * length)
+    length, tuned = max(num_warmup // 5, LEAST_DRAWS), untuned(start, widths, len(seeds))
+    tuned = fit_map(density, seeds[0], tuned, length, learns=learns)
 
-    def pilot(standing: Standing, trust: Array) -> tuple[Standing, tuple[Array, Array]]:
-        kernel, runner = (
-            kernel_of(density, standing, aims),
-            functools.partial(in_step, capacity=length),
-        )
-        standing, draws, stats = run(runner, kernel, seeds, standing, np.int32(length), np.int32(1))
-        return retuned(standing, aims, stats, trust), (draws, stats)
+    def pilot(tuned: Tuned, _: Array) -> tuple[Tuned, tuple[Array, dict[str, Array]]]:
+        kernel = kernel_of(density, tuned, aims)
+        tuned, block = run(kernel, seeds, tuned, np.int32(length), np.int32(1), capacity=length)
+        stats = named_stats(block.stats)
+        search = retuned(tuned.search, aims, stats["acceptance_rate"].mean())
+        return tuned._replace(search=search), (block.points, stats)
 
-    standing, (draws, stats) = scan(pilot, standing, jnp.asarray([0, 0.5, 1], start.dtype))
-    acceptance, values = (stats[-1, ..., STATS.index(name)] for name in ("acceptance_rate", "lp"))
-    acceptance = jnp.where(jnp.isfinite(standing.level), acceptance.mean(), np.nan)
-    kernel, findings = kernel_of(density, standing, aims), inspect_traced(density, standing)
+    tuned, pilots = scan(pilot, tuned, jnp.arange(3))
+    draws, stats = jax.tree.map(lambda x: x[-1], pilots)
+    acceptance = jnp.where(jnp.isfinite(tuned.level), stats["acceptance_rate"].mean(), np.nan)
+    kernel, findings = kernel_of(density, tuned, aims), inspected(density, tuned)
     # Under `vmap` all chains wait for one that refines its step, so only a hard target does.
     is_hard = learns | (kernel.step_size < _SHORT_STEP)
-    kernel = dataclasses.replace(kernel, max_refinements=jnp.int32(rules.FEW_LEVELS) * is_hard)
-    ok = (standing.trust > 0) & (acceptance > _LEAST_ACCEPTANCE)
-    ok &= (
-        (_disagreement(draws[-1]) < _MAX_DISAGREEMENT) & (findings.heavy < 0) & ~findings.is_coarse
-    )
+    kernel = dataclasses.replace(kernel, max_refinements=jnp.int32(STEPS.few_levels) * is_hard)
+    ok = tuned.is_settled & (acceptance > STEPS.ruined) & (findings.heavy < 0) & ~findings.is_coarse
+    ok &= Series(draws.T).rhat().max() < allowed_rhat(length, _TOLERABLE_TIME)
     assert kernel.density is not None
-    return standing, kernel, acceptance, ok & ~has_neck(kernel.density, standing.points, values)
+    return tuned, kernel, acceptance, ok & ~has_neck(kernel.density, tuned.points, stats["lp"])

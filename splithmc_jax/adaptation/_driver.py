@@ -1,40 +1,46 @@
-"""Warm-up as a sequence of stages, each a step from one saved state to the next."""
+"""Warm-up as a sequence of stages, each a step from one saved status to the next."""
 
+import functools
 import math
-import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .. import _rules as rules
 from .._support import checks
 from ..execution._job import Job
+from ..execution._pilots import NOTHING
 from ..execution._runner import Runner
+from ..kernels._metropolis import VALUE_COST
 from ..targets._indexes import index_warnings
 from ._faults import Fault
-from ._state import Tuning, WarmupState
+from ._rules import PASSES, STEPS
+from ._state import Status, Tuning
 from .splits._critical_split import CriticalSplit
 from .splits._field_split import FieldSplit
 from .splits._mapped import MappedSplit
 from .splits._split import Split
 from .splits._thinned_split import ThinnedSplit
-from .walking._reuse import earlier_state
+from .stages._steps import Trajectory
+from .walking._reuse import earlier_status
+from .walking._walking import Walking
 
-_SPARE_BLOCK = 100  # transitions at a time, to use up a budget that tuning did not need
 _DOING = {"walk": "fitting a map", "learn": "learning a map", "tune": "tuning the steps"}
+
+Save = Callable[[Status, Tuning | None], None]
 
 
 class Driver:
     """Runs warm-up on the splits that apply, best first. One that gives up passes to the next."""
 
-    latest: WarmupState | None = None  # after the last stage that ended
+    latest: Status | None = None  # after the last stage that ended
 
-    def __init__(self, job: Job, runner: Runner) -> None:
-        self._job, self._runner = job, runner
-        splits: list[Split] = [
-            kind(job, runner) for kind in (ThinnedSplit, CriticalSplit, FieldSplit, MappedSplit)
-        ]
+    def __init__(
+        self, job: Job, runner: Runner, on_frame: Callable[[Any], None] = lambda _: None
+    ) -> None:
+        self._job, self._runner, self.walking = job, runner, Walking(job, runner)
+        kinds = ThinnedSplit, CriticalSplit, FieldSplit, MappedSplit
+        splits: list[Split] = [kind(self.walking, on_frame) for kind in kinds]
         if (name := job.settings.method) is not None:
             checks.one_of("method", name, tuple(x for split in splits for x in split.methods))
             splits = [split for split in splits if name in split.methods]
@@ -42,48 +48,57 @@ class Driver:
                 raise ValueError(f"The method {name!r} cannot apply: {reason}.")
         self._splits = [split for split in splits if not split.refusal(split.methods[-1])]
 
-    def split(self, state: WarmupState) -> Split:
-        return next(split for split in self._splits if state.method in split.methods)
+    def split(self, status: Status) -> Split:
+        return next(split for split in self._splits if status.method in split.methods)
 
-    def run(
-        self,
-        state: WarmupState | None = None,
-        save: Callable[[WarmupState, Tuning | None], None] = lambda *_: None,
-    ) -> WarmupState:
-        """Finish warm-up, from a saved state or from the start. Call `save` after each stage."""
-        if state is None:
+    def run(self, status: Status | None = None, save: Save | None = None) -> Status:
+        """Finish warm-up, from a saved status or from the start. Call `save` after each stage."""
+        if status is None:
             self._runner.progress.begin("warm-up, finding the posterior", unit="steps")
-            save(state := self._timed("setup", lambda: self._resume() or self._begin()), None)
-        self.latest = state
-        while state.stage != "done":
-            unit = "transitions" if state.stage == "tune" else "steps"
-            self._runner.progress.begin(f"warm-up, {_DOING[state.stage]}", unit=unit)
-            self.latest = state = self._timed("warmup", self._advance, state)
-            save(state, self.split(state).describe(state) if state.stage == "done" else None)
-        return state
+            status = self._stage("setup", lambda: self._reuse() or self._begin(), save)
+        self._runner.ledger.costs |= {phase: np.array(x) for phase, x in status.costs.items()}
+        self.latest = status
+        while status.stage != "done":
+            unit = "transitions" if status.stage == "tune" else "steps"
+            self._runner.progress.begin(f"warm-up, {_DOING[status.stage]}", unit=unit)
+            status = self._stage("warmup", functools.partial(self._advance, status), save)
+        return status
 
-    def cut_short(self) -> WarmupState:
-        """The latest state, with cautious steps, for a warm-up that has run out of gradients."""
-        if (state := self.latest) is None:
+    def go_on(self, status: Status, first_draw: int, save: Save) -> Status:
+        """Take up a warm-up that a smaller budget cut short, for the draws from this one on."""
+        fresh = status._replace(budget=None, first_draw=first_draw, true_price=0.0)
+        return self.run(self._stage("warmup", lambda: self.split(fresh).reopen(fresh), save), save)
+
+    def cut_short(self) -> Status:
+        """The latest status, with cautious steps, for a warm-up that has run out of gradients."""
+        if (status := self.latest) is None:
             raise ValueError(
                 f"Warm-up would pass max_gradients={self._job.max_gradients:,.0f} before it had "
                 "found the posterior. Raise it."
             )
-        if state.trail.rounds:
-            state = state.with_chains_at(state.trail.walkers.vectors[: self._runner.num_chains])
-        return state._replace(step_size=0.5, num_steps=5, jitter=0.5)  # cautious, since untried
+        status = self.walking.with_chains(status) if status.state else status
+        return status.with_steps(Trajectory(0.5, 5, 0.5))
 
-    def _timed(self, phase: str, stage: Callable[..., WarmupState], *args: Any) -> WarmupState:
-        seconds, gradients = time.perf_counter(), self._runner.gradient_cost
+    def _stage(self, phase: str, stage: Callable[[], Status], save: Save | None) -> Status:
+        ledger = self._runner.ledger
         # Far starts overflow, and each stage checks for non-finite values itself.
-        with np.errstate(all="ignore"):
-            state = stage(*args)
-        spent = (time.perf_counter() - seconds, self._runner.book(gradients))
-        total = np.add(state.costs.get(phase, 0.0), spent).tolist()
-        return state._replace(costs={**state.costs, phase: total})
+        with ledger.phase(phase), np.errstate(all="ignore"):
+            status = stage()
+        costs = {**status.costs, phase: ledger.costs[phase].tolist()}
+        if self.latest is not None:
+            costs = {**self.latest.costs, **costs}
+        status = status._replace(
+            costs=costs, budget=ledger.limit if ledger.was_short else status.budget
+        )
+        if status.points is not None:
+            status = status._replace(points=self._runner.gathered(status.points), logdensity=None)
+        self.latest = status
+        if save is not None:
+            save(status, self.split(status).describe(status) if status.stage == "done" else None)
+        return status
 
-    def _resume(self) -> WarmupState | None:
-        """The first state from an earlier fit's map, or None if there is no such map to use.
+    def _reuse(self) -> Status | None:
+        """The first status from an earlier fit's map, or None if there is no such map to use.
 
         A map is not reused if the user names another method than the one that fitted it.
         """
@@ -91,31 +106,37 @@ class Driver:
         if tuning is None or named not in (None, tuning.method):
             return None
         split = next((x for x in self._splits if tuning.method in x.methods), None)
-        return split.resume(earlier_state(tuning)) if split else None
+        return split.reuse(earlier_status(tuning)) if split else None
 
-    def _begin(self) -> WarmupState:
+    def _begin(self) -> Status:
         for split in self._splits:
-            if (state := split.begin()) is not None:
-                return state
+            if (status := split.begin()) is not None:
+                return status
         raise ValueError(
             f"The method {split.methods[0]!r} cannot apply: it finds no approximation to begin "
             "with, as the log density or its gradient is not finite near the start."
         )
 
-    def _advance(self, state: WarmupState) -> WarmupState:
-        split, job = self.split(state), self._job
-        most_steps = math.ceil(rules.REUSE_SLACK * state.reused_steps)
-        state, suits = split.advance(state._replace(reused_steps=0))
-        if most_steps and (state.num_steps > most_steps or Fault.HOPELESS in state.faults):
-            return self._begin()._replace(num_transitions=state.num_transitions, costs=state.costs)
+    def _advance(self, status: Status) -> Status:
+        split, job = self.split(status), self._job
+        status, suits = split.advance(status)
+        if status.reused_steps and _no_longer_fits(status):
+            return self._begin()._replace(num_transitions=status.num_transitions)
         for successor in [] if suits else self._splits[self._splits.index(split) + 1 :]:
-            if (new := successor.begin(state.map.gaussian)) is not None:
-                return new._replace(num_transitions=state.num_transitions, costs=state.costs)
-        if state.stage != "done":
-            return state
-        while 1 <= split.remaining(state) < math.inf:
-            state, _ = split.run(state, _SPARE_BLOCK)
-        gaussian, vector = state.map.gaussian, state.map.vectors(state.points[0])
+            if (new := successor.begin(status.map.gaussian)) is not None:
+                return new._replace(num_transitions=status.num_transitions)
+        if status.stage != "done":
+            return status
+        while job.settings.num_warmup and (count := split.room(status, job.settings.num_warmup)):
+            status, _ = split.run(status, count, NOTHING)
+        gaussian, vector = status.map.gaussian, status.map.vectors(split.points(status)[0])
         notes = job.problem.check(job.model, job.coordinates, gaussian.shift, gaussian.factor)
         notes += index_warnings(job.snapshot, job.coordinates.to_position(vector))
-        return split.check(state)._replace(notes=tuple(notes))
+        return split.check(status)._replace(notes=tuple(notes), reused_steps=0)
+
+
+def _no_longer_fits(status: Status) -> bool:
+    """Whether tuning has shown that an earlier fit's map is worse here than it was there."""
+    most_steps = math.ceil(PASSES.reuse_slack * status.reused_steps)
+    is_slow = status.price > STEPS.slow * (most_steps + VALUE_COST)
+    return status.num_steps > most_steps or is_slow or Fault.HOPELESS in status.faults

@@ -1,12 +1,16 @@
-"""The state of a warm-up: all that the next stage needs, so that a checkpoint can resume it."""
+"""Where a call's warm-up stands: all that its next stage needs, so that a checkpoint can resume it."""
 
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from .._support import hosts
+from .._support.arrays import Array, on_host, with_floats
 from ..maps._map import Map
 from ._faults import Fault
-from .stages._walk import Evidence, Walkers
+from .stages._steps import Trajectory
 
 _NOTHING: Mapping[Any, Any] = {}
 NO_MAP = (
@@ -15,27 +19,20 @@ NO_MAP = (
 )
 
 
-class Trail(NamedTuple):
-    """The walkers, and the evidence from those of their latest rounds that are not stale."""
+class Status(NamedTuple):
+    """The host's account of a warm-up. Each stage takes one of these and returns the next."""
 
-    walkers: Walkers = Walkers(*[None] * len(Walkers._fields))
-    rounds: tuple[Evidence, ...] = ()
-    num_rounds: int = 0  # since the walkers set out
-    arrival: int = 0  # the last round in which the walkers were seen to be still travelling
-
-
-class WarmupState(NamedTuple):
-    """The progress of a warm-up. Each stage takes one of these and returns the next."""
-
-    stage: str  # "walk", "learn", "tune" or "done"; or "unfinished", in an old checkpoint
+    stage: str  # "walk", "learn", "tune" or "done"
     method: str
     map: Map
-    trail: Trail = Trail()  # emptied when tuning begins
+    state: Any = None  # the `WarmupState`, with no map of its own, until tuning begins
+    report: Any = None  # of the latest walk
     num_passes: int = 0  # in this stage
     price: float = math.inf  # gradients for each effective draw, as the walkers judge it
     true_price: float = 0.0  # the price that a trial of exact transitions found, with no learnt map
-    # An earlier fit's `num_steps` for this map, or 0 once pilots have tried it.
-    reused_steps: int = 0
+    reused_steps: int = 0  # an earlier fit's `num_steps` for this map, until pilots have tried it
+    budget: float | None = None  # the `max_gradients` that cut warm-up short, if any did
+    first_draw: int = 0  # the index of the first draw that this kernel makes
     points: Any = None  # the chains behind the map, as (chains, d), once tuning has begun
     logdensity: Any = None  # at the points. Each stage computes it anew, so it is not saved.
     step_size: float = 1.0
@@ -46,8 +43,7 @@ class WarmupState(NamedTuple):
     num_transitions: int = 0  # made so far by each chain
     num_blocks: int | None = None  # of critical rows. None, until it is tuned, means all.
     num_stand_ins: int = 0  # weighted rows that stand in for the rest in the thinned split's kicks
-    skips_kicks: bool = False
-    has_wall: bool = False  # the posterior presses against the edge of its support
+    has_wall: bool = False
     modes: tuple[list[float], ...] = ()  # [log mass, *mean] of each mode, if several were found
     faults: Mapping[Fault, dict[str, Any]] = _NOTHING  # with the details for their warnings
     notes: tuple[str, ...] = ()  # the model's own warnings
@@ -57,13 +53,23 @@ class WarmupState(NamedTuple):
     def warnings(self) -> list[str]:
         return [*(fault.sentence(**x) for fault, x in self.faults.items()), *self.notes]
 
-    def with_fault(self, fault: Fault, **details: Any) -> "WarmupState":
-        """The state with this fault recorded. A fault that is already there keeps its details."""
+    def with_fault(self, fault: Fault, **details: Any) -> "Status":
+        """The status with this fault recorded. A fault that is already there keeps its details."""
         return self._replace(faults={**self.faults, fault: self.faults.get(fault, details)})
 
-    def with_chains_at(self, vectors: Any) -> "WarmupState":
-        """The state at the "tune" stage, with the walkers dropped and the chains at `vectors`."""
-        return self._replace(stage="tune", trail=Trail(), points=self.map.points(vectors))
+    def with_steps(self, steps: Trajectory) -> "Status":
+        size, count, jitter = steps
+        return self._replace(step_size=float(size), num_steps=int(count), jitter=float(jitter))
+
+    @property
+    def steps(self) -> Trajectory:
+        return Trajectory(self.step_size, self.num_steps, self.jitter)
+
+    def with_chains_at(self, vectors: Array) -> "Status":
+        """The status at the "tune" stage, with the walkers dropped and the chains at `vectors`."""
+        map = with_floats(hosts.fetch(self.map), np.float64)
+        points = map.points(on_host(vectors))
+        return self._replace(stage="tune", map=map, state=None, report=None, points=points)
 
 
 class Tuning(NamedTuple):

@@ -1,7 +1,5 @@
 """The Gaussian that matches a target's curvature at a point."""
 
-from typing import Any
-
 from .._support import checks
 from .._support.arrays import Array, PyTree, namespace, on_host
 from .._support.compiled import compiled
@@ -12,12 +10,11 @@ from ..gaussian import Gaussian, factor_of
 from ..targets._problem import coordinates_of
 
 
-def inverse_root(precision: Array, dtype: Any = None) -> tuple[Dense, Array]:
+def inverse_root(precision: Array) -> tuple[Dense, Array]:
     """A square root of a matrix's inverse, and whether the matrix needed repair.
 
     Scaling to a unit diagonal first makes the repair independent of the parameters' units. A
     negative curvature changes sign, and a vanishing one is raised to the size of rounding error.
-    Pass `dtype` if the matrix was computed in another precision than it is stored in.
     """
     xp = namespace(precision)
     is_finite = xp.isfinite(precision)
@@ -26,7 +23,7 @@ def inverse_root(precision: Array, dtype: Any = None) -> tuple[Dense, Array]:
     scale = xp.sqrt(xp.where(diagonal > 0, diagonal, 1))
     scaled = precision / scale[:, None] / scale[None, :]
     values, vectors = xp.linalg.eigh(scaled + xp.diag(~scaled.any(axis=0)).astype(scale.dtype))
-    floor = 4 * xp.finfo(dtype or precision.dtype).eps * xp.abs(values).max()
+    floor = 4 * xp.finfo(precision.dtype).eps * xp.abs(values).max()
     repaired = (values[0] < floor) | (diagonal == 0).any() | ~is_finite.all()
     roots = xp.sqrt(xp.maximum(xp.abs(values), floor))[None, :]
     return Dense(vectors / scale[:, None] / roots, (vectors * scale[:, None] * roots).T), repaired

@@ -9,17 +9,19 @@ import numpy as np
 import optax
 
 from .._support import checks
-from .._support.arrays import Array, PyTree, Scalar, is_traced
+from .._support.arrays import Array, PyTree, Scalar, is_traced, matmul
 from .._support.compiled import compiled
 from .._support.derivatives import gradients, hessian, hessian_times, reversible, value_and_grad
 from .._support.factors import check_dense_fits
 from .._support.functions import Target
+from .._support.varying import when
+from ..maps._bijections import Affine
+from ..rows.splits._lines import Quadratic
 from ..targets._coordinates import Coordinates
 from ..targets._problem import coordinates_of
 from ._laplace import inverse_root
+from ._newton import NewtonStep, identity_at, newton
 
-MAX_HALVINGS = 60
-SUFFICIENT_GAIN = 1e-4
 _MAX_SOLVER_STEPS = 200
 
 
@@ -60,7 +62,7 @@ def find_map(
         max_steps = checks.count("max_steps", max_steps)
     if method == "newton":
         check_dense_fits(len(start), 'Use method="lbfgs".')
-        mode = newton(density, start, 100 if max_steps is None else max_steps)
+        mode = _by_newton(density, start, 100 if max_steps is None else max_steps)
     else:
         default = 1000 if method == "lbfgs" else 10_000
         mode = climb(density, start, default if max_steps is None else max_steps, method=method)
@@ -85,61 +87,29 @@ def check_start(
     raise ValueError(f"The gradient is not finite at {where}, in {names}. {advice}")
 
 
-def is_at_rest(x: Any, step: Any, decrement: Any, last: Any, dtype: Any) -> Array:
-    """Whether Newton's method has converged.
-
-    `decrement` is the step's squared length in sds, and `last` is that of the step before.
-    """
-    tolerance = 1e-6 if dtype == jnp.float32 else 1e-12
-    # On an endless slope the decrement dwindles too, but slowly, and the steps stay long.
-    is_short = abs(step) <= 1e-3 * (1 + abs(x))
-    is_near = (decrement <= tolerance) & (is_short.all() | (decrement < 0.01 * last))
-    return is_near | (abs(step) <= 4 * jnp.finfo(dtype).eps * abs(x)).all()
-
-
-class _Newton(NamedTuple):
-    mode: Mode
-    decrement: Array
-    is_done: Array
-
-
 @compiled
-def newton(density: Target, start: Array, max_steps: Scalar) -> Mode:
+def _by_newton(density: Target, start: Array, max_steps: Scalar) -> Mode:
+    epsilon = float(jnp.finfo(start.dtype).eps)
 
-    def iterate(state: _Newton) -> _Newton:
-        x = state.mode.position
+    def expand(gaussian: Affine, least: Array) -> tuple[Quadratic, Array]:
+        """The quadratic, and whether the density fails to curve down in every direction."""
+        x, root = gaussian.shift, gaussian.factor.matrix
         value, gradient = value_and_grad(density, x)
-        root, repaired = inverse_root(-hessian(density, x))
-        whitened = root.transpose().color(gradient)
-        step, decrement = root.color(whitened), whitened @ whitened
-        rounding = 8 * jnp.finfo(x.dtype).eps * jnp.abs(value)
+        precision = when(value >= least, lambda _: -hessian(density, x), 0 * root)
+        curvature = matmul(root.T, matmul(jnp.nan_to_num(precision, posinf=0, neginf=0), root))
+        return Quadratic(value, matmul(gradient, root), curvature), inverse_root(precision)[1]
 
-        def is_gain(size: Array, new: Array) -> Array:
-            gain = SUFFICIENT_GAIN * size * decrement
-            return jnp.isfinite(new) & (new >= value + gain - rounding)
+    def is_at_rest(gaussian: Affine, step: NewtonStep, last: NewtonStep) -> Array:
+        """On an endless slope the decrement dwindles too, but slowly, and the steps stay long."""
+        x = gaussian.shift
+        move, tolerance = abs(step.applied(gaussian).shift - x), 1e-6 if epsilon > 1e-9 else 1e-12
+        is_final = (move <= 1e-3 * (1 + abs(x))).all() | (step.decrement < 0.01 * last.decrement)
+        return (step.decrement <= tolerance) & is_final | (move <= 4 * epsilon * abs(x)).all()
 
-        size, new, _ = jax.lax.while_loop(
-            lambda trial: ~is_gain(*trial[:2]) & (trial[2] < MAX_HALVINGS),
-            lambda trial: (
-                trial[0] / 2,
-                jnp.asarray(density(x + trial[0] / 2 * step)),
-                trial[2] + 1,
-            ),
-            (jnp.asarray(2, x.dtype), jnp.full_like(value, jnp.nan), 0),
-        )
-        moved = is_gain(size, new)
-        at_rest = is_at_rest(x, step, decrement, state.decrement, x.dtype)
-        x, value = jnp.where(moved, x + size * step, x), jnp.where(moved, new, value)
-        converged = at_rest & ~repaired & jnp.isfinite(value)
-        mode = Mode(x, value, converged, state.mode.num_steps + 1)
-        return _Newton(mode, decrement, at_rest | ~moved)
-
-    first = Mode(start, jnp.zeros((), start.dtype), jnp.array(False), jnp.array(0))
-    return jax.lax.while_loop(
-        lambda state: ~state.is_done & (state.mode.num_steps < max_steps),
-        iterate,
-        _Newton(first, first.logdensity, first.converged),
-    ).mode
+    found = newton(expand, is_at_rest, identity_at(start), 8 * epsilon, most_steps=max_steps)
+    converged = found.is_done & ~found.extra
+    x = jnp.where(converged, found.step.applied(found.gaussian).shift, found.gaussian.shift)
+    return Mode(x, found.step.value, converged, jnp.minimum(found.num_steps, max_steps))
 
 
 class _Climb(NamedTuple):

@@ -13,14 +13,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._support import hosts
-from .._support.arrays import Array, PyTree, joined
-from .._support.compiled import compiled
+from .._support.arrays import Array, PyTree
 from ..rows._rows import Rows
 from ..targets._problem import Problem
-
-# The numbers of entries that `fetch_first` copies at a time. Each size is a program to compile, and
-# each piece a transfer to start.
-_PIECES = 64, 8, 1
 
 
 def check_mesh(mesh: Any, problem: Problem) -> Mesh | None:
@@ -95,23 +90,6 @@ def _shard_rows(rows: Rows, mesh: Mesh, is_local: bool) -> Rows:
 
     placed = jax.tree.map(spread, rows)
     return placed._replace(weights=spread(rows.weights, is_weight=True))
-
-
-@compiled
-def _piece(buffers: PyTree, first: Array, *, size: int, axis: int) -> PyTree:
-    return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, size, axis), buffers)
-
-
-def fetch_first(buffers: PyTree, count: int, axis: int = 0) -> PyTree:
-    """Fetch each buffer's first `count` entries along `axis`. No others leave an accelerator."""
-    if jax.default_backend() == "cpu" or count == jax.tree.leaves(buffers)[0].shape[axis]:
-        return jax.tree.map(lambda x: x[*[slice(None)] * axis, :count], hosts.fetch(buffers))
-    pieces, first = [], 0
-    while first < count:
-        size = next(size for size in _PIECES if first + size <= count)
-        pieces.append(_piece(buffers, np.int32(first), size=size, axis=axis))
-        first += size
-    return joined(hosts.fetch(pieces), axis)
 
 
 @contextlib.contextmanager

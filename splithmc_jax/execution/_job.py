@@ -35,8 +35,6 @@ class Stream(enum.IntEnum):
     WALK = 1
     STARTS = 6
     LAYERS = 8
-    LEARNING = 9
-    MODES = 10
     FIELD = 11
 
 
@@ -90,15 +88,18 @@ class Job(NamedTuple):
         return self.rng(Stream.SEEDS).integers(2**32, size=shape, dtype=np.uint32)
 
     def superchains(self) -> np.ndarray | None:
-        """Each chain's group for nested R-hat, or None if the chains are few or divide unevenly.
+        """Each chain's group for nested R-hat, whose chains start at one point.
 
-        The groups are of equal size, and the chains of a group start at one point.
+        None if the chains are few, if they divide unevenly, or if the user started them apart.
         """
         num_chains = self.settings.num_chains
         counts = [n for n in (NUM_SUPERCHAINS, 10, 5, 7, 9, 6, 4) if num_chains % n == 0]
         if num_chains < 4 * NUM_SUPERCHAINS or not counts:
             return None
-        return np.arange(num_chains) // (num_chains // counts[0])
+        size = num_chains // counts[0]
+        groups = np.arange(num_chains) // size
+        is_shared = self.starts is None or (self.starts == self.starts[groups * size]).all()
+        return groups if is_shared else None
 
 
 def _read_starts(

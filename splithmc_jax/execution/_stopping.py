@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import numpy as np
 
-from .._support import hosts
-from .._support.series import MAX_RHAT, Series, in_blocks
+from .._support.arrays import PyTree
+from ..diagnostics._checks import MAX_RHAT, Diagnostics, diagnose_draws, disagree, shortfall
 
 _FIRST_LOOK = 64  # draws a chain. With fewer, an ESS is too noisy to stop on.
 _MARGIN = 1.1  # aim this factor beyond the length at which the draws should just be enough
@@ -15,41 +15,31 @@ _MARGIN = 1.1  # aim this factor beyond the length at which the draws should jus
 # chances to end a run early.
 _GROWTH = 1.2, 2.0
 _NUM_SUSPECTS = 64
-_BLOCK_ENTRIES = 2**19
 
 
-def _ess_and_rhat(leaves: list[np.ndarray], entries: np.ndarray) -> np.ndarray:
-    """The ESS and R-hat of `entries`, which are sorted indices into all the flattened leaves."""
-    blocks, first = [], 0
-    for leaf in leaves:
-        table = leaf.reshape(*leaf.shape[:2], math.prod(leaf.shape[2:]))
-        own = entries[(first <= entries) & (entries < first + table.shape[2])] - first
-        step = max(_BLOCK_ENTRIES // math.prod(leaf.shape[:2]), 1)
-        blocks += [(table, own[start : start + step]) for start in range(0, len(own), step)]
-        first += table.shape[2]
-    with ThreadPoolExecutor(hosts.num_cores()) as pool:
-        is_large = len(entries) * math.prod(leaves[0].shape[:2]) > _BLOCK_ENTRIES
-        each = pool.map if is_large else map
-        return np.concatenate([*each(lambda block: _of_columns(*block), blocks)], 1)
+class Examination(NamedTuple):
+    """The diagnostics of a run. The series of `kept` are in the order of the draws' `tables`."""
 
+    kept: Diagnostics
+    density: Diagnostics
+    dropped: Diagnostics | None = None  # of every parameter, if `keep` stores only a function
+    num_dropped: int = 0  # the draws of each chain behind `dropped`, which may be thinned
 
-def _of_columns(table: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """The ESS and R-hat of these columns. A complex one is judged by its worse part."""
-    draws = np.moveaxis(table.take(columns, axis=2), 2, 0)
-    found = in_blocks(_figures, draws.real)
-    if not np.iscomplexobj(draws):
-        return found
-    ess, rhat = in_blocks(_figures, draws.imag)
-    return np.stack([np.fmin(found[0], ess), np.fmax(found[1], rhat)])
+    @classmethod
+    def on_host(cls, draws: PyTree, lp: np.ndarray) -> "Examination":
+        figures = diagnose_draws((draws, lp))
+        return cls(figures.of(np.s_[:-1]), figures.of(np.s_[-1:]))
 
+    def dropped_shortfall(self, min_ess: float, num_chains: int) -> np.ndarray:
+        """By what factor each parameter's ESS falls short, as far as thinned draws can show."""
+        if self.dropped is None:
+            return np.zeros(1)
+        return np.nan_to_num(min(min_ess, num_chains * self.num_dropped / 3) / self.dropped.ess)
 
-def _figures(series: Series) -> list[np.ndarray]:
-    """The least ESS and the R-hat of each series, or NaN if it is constant or holds a NaN.
-
-    More draws would not help those, and other checks report them.
-    """
-    can_improve = series.range[0] < series.range[1]
-    return [np.where(can_improve, x, np.nan) for x in (series.least_ess(), series.rhat())]
+    def chains_disagree(self, num_chains: int, length: int) -> list[bool]:
+        """Whether they do so on what is kept, on the log density, and on what is dropped."""
+        parts = (self.kept, length), (self.density, length), (self.dropped, self.num_dropped)
+        return [x is not None and bool(disagree(x, num_chains, n).any()) for x, n in parts]
 
 
 class Watch:
@@ -60,49 +50,50 @@ class Watch:
     Attributes:
         goal: The length for the next look or, if there is none, the last length.
         ess: The least ESS that the latest look found.
+        suspects: The series that were worst in that look.
     """
 
     def __init__(self, min_ess: float, num_chains: int, limit: int) -> None:
-        self.min_ess, self.limit = min_ess, limit
+        self.min_ess, self._num_chains, self.limit = min_ess, num_chains, limit
         self.goal = min(max(math.ceil(min_ess / num_chains), _FIRST_LOOK), limit)
-        self.ess = math.nan
-        self._suspects = np.zeros(0, int)
-        self._fault: tuple[int, float, float] | None = None  # an entry, its ESS and its R-hat
+        self.ess, self.suspects = math.nan, np.zeros(0, int)
+        self._fault: tuple[int, float, float] | None = None  # a series, its ESS and its R-hat
 
-    def look(self, leaves: list[np.ndarray], would_pass: Callable[[], bool]) -> None:
-        """Examine the draws, and raise `goal` if they fall short.
+    def _grow(self, factor: float) -> None:
+        growth = np.clip(_MARGIN * factor, *_GROWTH)
+        self.goal = min(math.ceil(growth * self.goal), self.limit)
 
-        The entries that were worst last time come first. If they still fall short, the rest are
-        skipped. The final checks judge R-hat in another way, so `would_pass` must approve too.
-        """
-        everything = np.arange(sum(math.prod(leaf.shape[2:]) for leaf in leaves))
-        can_wait = len(everything) > len(self._suspects) > 0 and self.goal < self.limit
-        if not can_wait or (lack := self._examine(leaves, self._suspects)) <= 1:
-            lack = self._examine(leaves, everything)
-        if lack > 1 or (self.goal < self.limit and not would_pass()):
-            growth = np.clip(_MARGIN * lack, *_GROWTH)
-            self.goal = min(math.ceil(growth * self.goal), self.limit)
+    def _shortfalls(self, figures: Diagnostics) -> np.ndarray:
+        """More draws would not help a constant or a NaN, so those get 0."""
+        self.ess = float(np.fmin.reduce(figures.ess))
+        return np.nan_to_num(shortfall(figures.ess, figures.rhat, self.min_ess))
 
-    def _examine(self, leaves: list[np.ndarray], entries: np.ndarray) -> float:
-        """The factor by which the worst of `entries` needs the draws to grow.
+    def glance(self, suspects: Diagnostics) -> bool:
+        """Raise `goal` if the `suspects` alone show that it must rise, and say whether it did."""
+        factor = self._shortfalls(suspects).max()
+        if factor <= 1 or self.goal == self.limit:
+            return False
+        self._grow(factor)
+        return True
 
-        This takes R-hat − 1 to fall as one over the number of draws.
-        """
-        ess, rhat = _ess_and_rhat(leaves, entries)
-        lack = np.nan_to_num(np.fmax(self.min_ess / ess, (rhat - 1) / (MAX_RHAT - 1)))
-        order = np.argsort(-lack, stable=True)
-        self._suspects, worst = np.sort(entries[order[:_NUM_SUSPECTS]]), order[0]
-        self._fault = (entries[worst], ess[worst], rhat[worst]) if lack[worst] > 1 else None
-        self.ess = float(np.fmin.reduce(ess))
-        return float(lack[worst])
+    def look(self, examination: Examination) -> None:
+        """Raise `goal` if the draws fall short."""
+        kept = examination.kept
+        factors = self._shortfalls(kept)
+        order = np.argsort(-factors, stable=True)
+        self.suspects, worst = np.sort(order[:_NUM_SUSPECTS]), order[0]
+        self._fault = (worst, kept.ess[worst], kept.rhat[worst]) if factors[worst] > 1 else None
+        factor = max(factors[worst], *examination.dropped_shortfall(self.min_ess, self._num_chains))
+        if factor > 1 or any(examination.chains_disagree(self._num_chains, self.goal)):
+            self._grow(factor)
 
     def complaints(self, name: Callable[[int], str]) -> list[str]:
-        """A warning if the last look still fell short. `name` gives an entry's name."""
+        """A warning if the last look still fell short. `name` gives a series' name."""
         if self._fault is None:
             return []
-        entry, ess, rhat = self._fault
+        series, ess, rhat = self._fault
         return [
             f"Sampling stopped at its limit of {self.limit:,} draws a chain, short of "
-            f"min_ess={self.min_ess:,.0f} with an R-hat under {MAX_RHAT}: {name(entry)} has an ESS "
+            f"min_ess={self.min_ess:,.0f} with an R-hat under {MAX_RHAT}: {name(series)} has an ESS "
             f"of {ess:.0f} and an R-hat of {rhat:.3f}. Raise num_draws or num_chains."
         ]

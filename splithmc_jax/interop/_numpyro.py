@@ -196,7 +196,7 @@ def _survey(model: Model, found: dict[str, Any], spread: Array) -> tuple[PyTree,
     return unconstrained(sites), {n: x for n, x in found["observed"].items() if is_traced(x)}
 
 
-@compiled.at_level("by work")
+@compiled.at_level(0)
 def _run(function: Callable[[Array], PyTree], argument: Array) -> PyTree:
     return function(argument)
 

@@ -3,20 +3,20 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from .._support.arrays import PyTree
-from .._support.hosts import fetch
+from .._support import hosts
+from .._support.arrays import Array, PyTree, matmul, namespace, with_entry
+from .._support.compiled import accelerated, on_accelerator
 from ..rows._posterior import Posterior
-from ..rows.splits._lines import Centre, Linearized, linearize
+from ..rows.splits._lines import Centre, linearize
 from ..rows.splits._products import GroupedRows
 from ..rows.splits._skew import Skew, main_direction, section
 from ..rows.splits._stand_ins import StandIns, choose_stand_ins
 from ._capped import rotate_kick_rotate
-from ._critical import CriticalKick, critical_split
+from ._critical import CriticalKick, CriticalParts, critical_split
 from ._metropolis import Metropolis
 
 _NUM_BLOCKS = 32  # so the share of critical rows is chosen to within 3%
@@ -24,6 +24,58 @@ _MAX_CRITICAL = 2**17  # rows of a shard, which bounds the memory for their sort
 _MAX_STAND_INS = 600  # the time to choose stand-in rows grows as the square of their number
 _STAND_IN_BLOCKS = 3  # with more critical blocks than this, weighting the rows gains little
 FEW_ROWS = 1000  # below this, a transition's time is all overhead
+
+
+class _Cubic(NamedTuple):
+    """The stand-in rows, and the cubic that all the rows' lines miss, as in `_skew`."""
+
+    stand_ins: StandIns
+    units: Array  # of the rows, most critical first
+    third: Array
+    direction: Array
+
+
+@accelerated
+def _divided(
+    model: Posterior, centre: Centre, *, num_stand_ins: int, **options: Any
+) -> tuple[CriticalParts, Array, Array, _Cubic | None]:
+    """The kernel's parts, each row's score, the rows' rounding, and the cubic if there are stand-ins.
+
+    The stand-ins get higher scores than all other rows. The `options` are those of `critical_split`.
+    """
+    fit, cubic = linearize(model, centre), None
+    if num_stand_ins and fit.lines.hermite_terms is not None:
+        rows, score, terms = hosts.fetch((model.rows, fit.lines.score, fit.lines.hermite_terms))
+        xp, terms, units = (
+            namespace(score),
+            terms * rows.weights[:, None],
+            matmul(rows.design, centre.root),
+        )
+        units = units / (xp.linalg.norm(units, axis=1, keepdims=True) + 1e-30)
+        direction = main_direction(units, terms[:, 0])
+        stand_ins = choose_stand_ins(units, terms, num_stand_ins, matmul(units, direction))
+        raised = (1 + score.max()) * np.arange(num_stand_ins + 1, 1, -1, dtype=score.dtype)
+        score = (
+            with_entry(score.copy(), raised, stand_ins.rows)
+            if xp is np
+            else score.at[stand_ins.rows].set(raised)
+        )
+        order = xp.argsort(-score, stable=True)
+        cubic = _Cubic(stand_ins, units[order], terms[order, 0], direction)
+        fit = fit._replace(lines=fit.lines._replace(score=score))
+    return critical_split(model, centre, fit, **options), fit.lines.score, fit.rounding, cubic
+
+
+@accelerated
+def _weighted(cubic: _Cubic, weights: Array, count: Any) -> tuple[Array, Skew]:
+    """The critical rows' weights if the first `count` are visited, and the skew of what is left."""
+    xp, weights, numbers = namespace(cubic), hosts.fetch(weights), np.arange(len(cubic.third))
+    own = xp.resize(cubic.stand_ins.weights(count), len(numbers)).astype(weights.dtype)
+    shares = xp.where(numbers < count, xp.where(count <= len(cubic.stand_ins.rows), own, 1), 0)
+    rest = section(cubic.units, cubic.third * (1 - shares), cubic.direction)
+    return weights * xp.where(numbers < count, shares, 1)[: len(weights)], Skew.of(
+        cubic.direction, rest
+    )
 
 
 class CriticalBlocks:
@@ -34,7 +86,7 @@ class CriticalBlocks:
     Args:
         num_rows: The number of rows in each shard, not counting padding.
         place: Puts arrays on the devices.
-        is_whole: Whether one device holds all the rows. They can then be regrouped on the host.
+        is_whole: Whether one device holds all the rows. Only then are stand-ins chosen.
     """
 
     def __init__(
@@ -52,41 +104,27 @@ class CriticalBlocks:
         self.num_blocks = math.ceil(capacity / math.ceil(capacity / _NUM_BLOCKS))
         self._block_size = size = math.ceil(capacity / self.num_blocks)
         # On an accelerator an iteration costs more than its rows do, so each takes several blocks.
-        self._at_once = 1 if jax.default_backend() == "cpu" else _STAND_IN_BLOCKS
+        self._at_once = _STAND_IN_BLOCKS if on_accelerator() else 1
 
-        fit = linearize(model, centre)
-        self.rounding = float(fetch(fit.rounding))
-        self._stand_ins: StandIns | None = None
         count = min(_STAND_IN_BLOCKS, _MAX_STAND_INS // size) * size
-        if is_whole and count and num_rows >= FEW_ROWS and fit.lines.hermite_terms is not None:
-            fit = self._choose_stand_ins(model, centre, fit, count)
-        self.scores = fit.lines.score  # the kernel takes the highest-scoring rows first
-        options = {"num_critical": capacity, "force_dtype": force_dtype}
-        split = critical_split(model, centre, fit, block_size=self._at_once * size, **options)
-        if is_whole and GroupedRows.suit(model):
-            grouped = GroupedRows.of(fetch(split.density.model.rows), centre.root)
+        split, self.scores, self._rounding, self._cubic = _divided(
+            model,
+            centre,
+            num_stand_ins=count if is_whole and num_rows >= FEW_ROWS else 0,
+            num_critical=capacity,
+            block_size=self._at_once * size,
+            force_dtype=force_dtype,
+        )
+        if is_whole and not on_accelerator() and GroupedRows.suit(model):
+            grouped = GroupedRows.of(hosts.fetch(split.density.model.rows), centre.root)
             split = split._replace(density=dataclasses.replace(split.density, grouped=grouped))
         self._split = place(split)
         self._kicks: dict[int, CriticalKick] = {}
 
-    def _choose_stand_ins(
-        self, model: Posterior, centre: Centre, fit: Linearized, count: int
-    ) -> Linearized:
-        """Choose `count` stand-in rows and find the skew that the rows share.
-
-        Returns `fit` with the stand-ins' scores raised above all others.
-        """
-        rows, score, terms = fetch((model.rows, fit.lines.score, fit.lines.hermite_terms))
-        terms, units = terms * rows.weights[:, None], rows.design @ centre.root
-        units /= np.maximum(np.linalg.norm(units, axis=1, keepdims=True), 1e-30)
-        direction = main_direction(units, terms[:, 0])
-        self._stand_ins = choose_stand_ins(units, terms, count, units @ direction)
-        score = score.copy()
-        score[self._stand_ins.rows] = (1 + score.max()) * (1 + np.arange(count, 0, -1))
-        order = np.argsort(-score, stable=True)
-        self._cubic = units[order], terms[order, 0], direction
-        self._section = section(*self._cubic)
-        return fit._replace(lines=fit.lines._replace(score=score))
+    @property
+    def rounding(self) -> float:
+        """The sd of the rounding error in the accept step's sum."""
+        return float(hosts.fetch(self._rounding))
 
     def visited(self, num_blocks: int) -> int:
         """The number of blocks that a kernel visits when it is asked for `num_blocks`."""
@@ -104,16 +142,9 @@ class CriticalBlocks:
     def _kick(self, num_blocks: int) -> CriticalKick:
         kick, count = self._split.kick, num_blocks * self._block_size
         rows = kick.model.rows
-        if self._stand_ins:
-            shares = np.ones(min(count, rows.length), rows.weights.dtype)
-            if count <= len(self._stand_ins.rows):
-                shares[:] = self._stand_ins.weights(count)
-            weights = np.array(rows.weights)
-            weights[:count] *= shares
-            units, third, direction = self._cubic
-            rest = self._section - section(units[:count], third[:count] * shares, direction)
-            rows = rows._replace(weights=self._place(weights))
-            kick = dataclasses.replace(kick, skew=self._place(Skew.of(direction, rest)))
+        if self._cubic is not None:
+            weights, skew = self._place(_weighted(self._cubic, rows.weights, np.int32(count)))
+            rows, kick = rows._replace(weights=weights), dataclasses.replace(kick, skew=skew)
         model = dataclasses.replace(kick.model, rows=rows)
         turns, cost = math.ceil(num_blocks / self._at_once), self.fraction(num_blocks)
         return dataclasses.replace(kick, model=model, num_blocks=turns, cost=cost)

@@ -1,169 +1,167 @@
 """A batch of sets on the device, and what can be done with it."""
 
-import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import NamedSharding
 
-from .. import _rules as rules
-from .._support.arrays import PyTree
+from .._support.arrays import Array, PyTree, with_floats
+from .._support.compiled import on_accelerator
 from .._support.derivatives import gradients
-from ..adaptation.stages._checks import num_evaluations
-from ..adaptation.stages._rounds import Standing, first_standing, num_walkers
 from ..adaptation.stages._scouts import Scouts
 from ..adaptation.stages._steps import Aims
-from ..execution._programs import STATS
-from ..kernels._metropolis import VALUE_COST
+from ..adaptation.stages._traced import Tuned, untuned
+from ..execution._pilots import STATS
+from ..execution._programs import Buffers
 from . import _programs
-from ._programs import PILOT, Batching, Buffers, Emitted, Stint
+from ._programs import PILOT, Batching, ChainRun, Emitted
+from ._verdict import Verdict, judge
 from .making._cohorts import Cohort
 
 
-def _rows(batch: PyTree, count: int) -> Iterator[PyTree]:
-    leaves, structure = jax.tree.flatten(jax.device_get(batch))
-    return (jax.tree.unflatten(structure, [x[row] for x in leaves]) for row in range(count))
+def taken(tree: PyTree, rows: Any) -> PyTree:
+    """Some rows of a tree whose arrays have a leading axis of sets."""
+    return jax.tree.map(lambda x: x[rows], tree)
 
 
 class Batch:
-    """A batch of sets on the device, whose methods take and return one entry for each set.
+    """A batch of sets, with their data on the device. What its programs return stays there too.
 
     A batch that is not full is filled by repeating its last set.
+
+    Attributes:
+        cost: The gradients so far, over all its rows.
     """
 
     def __init__(
-        self,
-        cohort: Cohort,
-        batching: Batching,
-        places: Sequence[int],
-        seeds: np.ndarray,
-        length: int,
+        self, cohort: Cohort, batching: Batching, places: np.ndarray, seeds: np.ndarray, length: int
     ) -> None:
         """`seeds` has a row for every set of every cohort. `length` is the draws per chain."""
         self._cohort, self._batching, self._length = cohort, batching, length
-        self._count, self._capacity = len(places), max(length, PILOT)
-        self._places = places = self._filled(places)
-        self._indexes, self.cost = cohort.indexes[places], 0.0  # cost: gradients, over all rows
-        own = self._placed(([x[places] for x in cohort.data], seeds[self._indexes]))
-        # Copy the arrays to an accelerator once, for all calls. A CPU is quicker with NumPy's.
-        self._data, self._seeds = own if jax.default_backend() == "cpu" else jax.device_put(own)
+        self._places, self._costs = places, list[Array]()
+        own = [x[places] for x in cohort.data], seeds[cohort.indexes[places]]
+        self._data, self._seeds = self.filled(own)
 
-    def _filled(self, entries: Any) -> list[Any]:
-        return [*entries, *[entries[-1]] * (self._batching.size - len(entries))]
+    def filled(self, tree: PyTree) -> PyTree:
+        """Arrays with a row for each set, or one value for all, as the programs take them."""
+        (size, mesh), last = self._batching, len(self._places) - 1
+        rows = np.minimum(np.arange(size), last)
+        tree = jax.tree.map(lambda x: x[rows] if np.ndim(x) else np.full(size, x), tree)
+        if mesh is not None:
+            return jax.device_put(tree, NamedSharding(mesh, _programs.SPEC))
+        return jax.device_put(tree) if on_accelerator() else tree  # a CPU is quicker with NumPy's
 
-    def _placed(self, tree: PyTree) -> PyTree:
-        if (mesh := self._batching.mesh) is None:
-            return tree
-        return jax.device_put(tree, NamedSharding(mesh, _programs.SPEC))
+    def fetched(self, tree: PyTree) -> PyTree:
+        return taken(jax.device_get(tree), np.s_[: len(self._places)])
 
-    def _stacked(self, trees: Sequence[PyTree]) -> PyTree:
-        return self._placed(jax.tree.map(lambda *leaves: np.array(leaves), *self._filled(trees)))
-
-    def _call(self, task: Callable, *rest: PyTree, **static: Any) -> PyTree:
-        given = self._cohort.functions, (self._data, *rest)
-        return _programs.over_sets(*given, task=task, batching=self._batching, **static)
-
-    def _stint(self, aims: Sequence[Aims], counts: Any, thins: Any, trust: float) -> Stint:
-        acceptance, *steps = zip(*self._filled(aims), strict=True)
-        lengths = np.array(
-            [self._filled(np.broadcast_to(x, self._count)) for x in (counts, thins)], "i4"
-        )
-        own = Aims(np.array(acceptance, self._cohort.vector.dtype), *np.array(steps, np.int32))
-        trusts = np.full(self._batching.size, trust, self._cohort.vector.dtype)
-        return self._placed(Stint(own, lengths[0], lengths[1], trusts))
-
-    def _advance(self, standing: Standing, stint: Stint) -> tuple[Standing, Buffers]:
-        given = self._seeds, standing, stint
-        standing, buffers, cost = self._call(_programs.advance, *given, capacity=self._capacity)
-        self._spend(cost)
-        return standing, buffers
-
-    def _spend(self, costs: Any) -> None:
-        """Add to `cost`, charging each set as much as the costliest on its device, as all wait."""
+    @property
+    def cost(self) -> float:
+        """Each set is charged as much as the costliest on its device, as all wait for that one."""
         size, mesh = self._batching
-        shares = np.broadcast_to(costs, size).reshape(mesh.size if mesh else 1, -1)
-        self.cost += float(shares.max(1).mean()) * size
+        shares = np.reshape(
+            jax.device_get(self._costs),
+            (-1, mesh.size if mesh else 1, size // (mesh.size if mesh else 1)),
+        )
+        return float(shares.max(2).mean(1).sum()) * size
 
-    @functools.cached_property
-    def _blank(self) -> Standing:
+    def _call(self, task: Callable, *rest: PyTree, **static: Any) -> Any:
+        given = self._cohort.functions, (self._data, *rest)
+        result, cost = _programs.over_sets(*given, task=task, batching=self._batching, **static)
+        self._costs.append(cost)
+        return result
+
+    def blank(self) -> Tuned:
+        """The state of sets that have not begun."""
         ones = np.ones(self._cohort.vector.shape, self._cohort.vector.dtype)
-        return self._stacked([first_standing(ones, ones, self._seeds.shape[1])])
+        one = untuned(ones, ones, self._seeds.shape[1])
+        return self.filled(
+            jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], len(self._places), 0), one)
+        )
 
-    def _walked(self, task: Callable, standing: Standing, *rest: PyTree) -> Standing:
-        after = self._call(task, self._seeds, standing, *rest)
-        num_rounds = np.asarray(after.num_rounds) - np.asarray(standing.num_rounds)
-        count = num_walkers(self._seeds.shape[1], self._cohort.vector.size)
-        self._spend(count * (1 + rules.ROUND * num_rounds))
-        return after
+    def fit(self, tuned: Tuned, num_calm: Any, *, learns: bool = False) -> Tuned:
+        counts = self.filled(np.int32(num_calm))
+        return self._call(_programs.fit, self._seeds, tuned, counts, learns=learns)
 
-    def _fit(self, standing: Standing, num_calm: Any) -> Standing:
-        counts = np.array(self._filled(np.broadcast_to(num_calm, self._count)), np.int32)
-        return self._walked(_programs.fit, standing, self._placed(counts))
+    def scout(self, tuned: Tuned) -> Scouts:
+        return self._call(_programs.explore, self._seeds, tuned)
+
+    def _order(self, aims: Aims, count: Any, thin: Any, is_pilot: bool) -> ChainRun:
+        aims = with_floats(Aims(*map(np.asarray, aims)), self._cohort.vector.dtype)
+        return self.filled(ChainRun(aims, np.int32(count), np.int32(thin), np.bool_(is_pilot)))
+
+    def _advance(self, tuned: Tuned, order: ChainRun) -> tuple[Tuned, Buffers]:
+        capacity = max(self._length, PILOT)
+        return self._call(_programs.advance, self._seeds, tuned, order, capacity=capacity)
+
+    def tune(self, tuned: Tuned, aims: Aims, num_pilots: int) -> Tuned:
+        order = self._order(aims, PILOT, 1, True)
+        for _ in range(num_pilots):
+            tuned, _ = self._advance(tuned, order)
+        return tuned
+
+    def draw(self, tuned: Tuned, aims: Aims, counts: Any, thins: Any) -> tuple[Tuned, Emitted]:
+        """Run each set's chains. Its entry in `counts` says how many of its draws are then filled."""
+        tuned, block = self._advance(tuned, self._order(aims, counts, thins, False))
+        return tuned, self._call(_programs.emit, tuned, *block[1:3], length=self._length)
+
+    def judge(self, emitted: Emitted) -> Verdict:
+        """Judge a whole batch on an accelerator. On a CPU, NumPy judges only the batch's own sets."""
+        given, cohort, is_real = (emitted.leaves, emitted.stats), self._cohort, None
+        if cohort.is_padded:
+            shapes = [x.shape[3:] for x in emitted.leaves]
+            kinds = [x.dtype for x in emitted.leaves]
+            is_real = np.stack(
+                [_own_series(cohort.shapes[x], shapes, kinds) for x in cohort.indexes[self._places]]
+            )
+        if not on_accelerator():
+            return judge(*self.fetched(given), None if is_real is None else is_real.T)
+        return self.fetched(
+            judge(
+                *given,
+                None
+                if is_real is None
+                else np.resize(is_real, (self._batching.size, is_real.shape[1])).T,
+            )
+        )
+
+    def expect(self, aims: Aims) -> None:
+        """Begin to compile the usual programs, side by side."""
+        tuned, order = self.blank(), self._order(aims, PILOT, 1, True)
+        vector, capacity = self._cohort.vector, max(self._length, PILOT)
+        lead = self._batching.size, capacity, self._seeds.shape[1]
+        buffers = [
+            jax.ShapeDtypeStruct((*lead, n), vector.dtype) for n in (vector.size, len(STATS))
+        ]
+        calls: list[tuple[Callable, tuple, dict[str, Any]]] = [
+            (_programs.fit, (self._seeds, tuned, order.num_draws), {"learns": False}),
+            (_programs.advance, (self._seeds, tuned, order), {"capacity": capacity}),
+            *[(_programs.explore, (self._seeds, tuned), {})] * self._cohort.may_have_modes,
+            (_programs.emit, (tuned, *buffers), {"length": self._length}),
+        ]
+        for task, rest, static in calls if self._batching.mesh is None else ():
+            given = self._cohort.functions, (self._data, *rest)
+            _programs.over_sets.ahead(*given, task=task, batching=self._batching, **static)
 
     def values(self, row: int, vectors: np.ndarray) -> np.ndarray:
         """The log density at `vectors` of the set in this row of the batch."""
         data = [x[self._places[row]] for x in self._cohort.data]
-        self.cost += len(vectors)
         density = self._cohort.functions.logdensity.given(data)
+        self._costs.append(np.full(self._batching.size, len(vectors) / self._batching.size))
         return np.asarray(gradients(density, vectors.astype(self._cohort.vector.dtype))[0])
 
-    def fit(self, standings: Sequence[Standing] | None, num_calm: Any) -> list[Standing]:
-        """Fit each set's Gaussian, from its standing or, if there are none, from its own start."""
-        standing = self._stacked(standings) if standings else self._blank
-        return [*_rows(self._fit(standing, num_calm), self._count)]
+    def signatures(self, vectors: np.ndarray) -> np.ndarray:
+        return self.fetched(self._call(_programs.signature, self.filled(vectors)))
 
-    def learn(self, standings: Sequence[Standing]) -> list[Standing]:
-        return [*_rows(self._walked(_programs.learn, self._stacked(standings)), self._count)]
 
-    def scout(self, standings: Sequence[Standing]) -> Iterator[Scouts]:
-        scouts, cost = self._call(_programs.scout, self._seeds, self._stacked(standings))
-        self._spend(cost)
-        return _rows(scouts, self._count)
-
-    def rehearsals(self) -> list[Callable[[], Any]]:
-        """A cheap call of each usual program, to run on threads so that they compile at once."""
-        vector, num_chains, standing = self._cohort.vector, self._seeds.shape[1], self._blank
-        shapes = (
-            (self._batching.size, self._capacity, num_chains, n) for n in (vector.size, len(STATS))
-        )
-        buffers = self._placed(Buffers(*(np.zeros(shape, vector.dtype) for shape in shapes)))
-        ones = np.ones(vector.shape, vector.dtype)
-        # The start is NaN, so that no scout climbs.
-        nowhere = self._stacked([first_standing(ones * np.nan, ones, num_chains)])
-        given = _programs.scout, self._seeds, nowhere
-        scout = functools.partial(self._call, *given)
-        return [
-            functools.partial(self._fit, standing, 0),
-            functools.partial(self._advance, standing, self._stint([Aims(0.5, 1, 1)], 0, 1, 0)),
-            *[scout] * self._cohort.may_have_modes,
-            functools.partial(self._call, _programs.emit, standing, buffers),
-        ]
-
-    def tune(self, standings: Sequence[Standing], aims: Aims, count: int) -> Iterator[Standing]:
-        """Tune each set's step size with `count` pilot runs."""
-        standing = self._stacked(standings)
-        for number in range(count):
-            standing, _ = self._advance(standing, self._stint([aims], PILOT, 1, number / 2))
-        return _rows(standing, self._count)
-
-    def draw(
-        self, standings: Sequence[Standing], aims: Sequence[Aims], counts: Any, thins: Any
-    ) -> Iterator[tuple[Standing, Emitted]]:
-        """Run each set's chains, and yield its new standing and its output.
-
-        A set's entry in `counts` says how many of its draws, from the first, are filled.
-        """
-        stint = self._stint(aims, counts, thins, np.nan)
-        standing, buffers = self._advance(self._stacked(standings), stint)
-        found = _rows((standing, self._call(_programs.emit, standing, buffers)), self._count)
-        self._spend(VALUE_COST * num_evaluations(self._cohort.vector.size))
-        for index, (standing, emitted) in zip(self._indexes, found, strict=False):
-            shapes = self._cohort.shapes.get(index, [()] * len(emitted.leaves))
-            pairs = zip(emitted.leaves, shapes, strict=True)
-            leaves = [x[:, : self._length, *map(slice, shape)] for x, shape in pairs]
-            yield standing, emitted._replace(leaves=leaves, stats=emitted.stats[:, : self._length])
-
-    def signatures(self, vectors: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
-        return _rows(self._call(_programs.signature, self._stacked(vectors)), self._count)
+def _own_series(
+    own: list[tuple[int, ...]], padded: list[tuple[int, ...]], dtypes: list
+) -> np.ndarray:
+    """A mask of the series in a padded output that are a set's own."""
+    masks = [np.zeros(shape, bool) for shape in padded]
+    for mask, shape in zip(masks, own, strict=True):
+        mask[*map(slice, shape)] = True
+    return np.hstack(
+        [np.tile(x.ravel(), 1 + (kind.kind == "c")) for x, kind in zip(masks, dtypes, strict=True)]
+    )

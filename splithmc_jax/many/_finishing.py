@@ -1,21 +1,31 @@
 """Put finished sets in the store, and give those that the passes could not do to `sample`."""
 
+import functools
 from typing import Any
 
 import jax
 import numpy as np
 
+from .._support.arrays import on_host
 from .._support.checks import collected_warnings
 from .._support.progress import Progress
+from ..adaptation._faults import Fault, rounding_details
+from ..adaptation._rules import CHECKS
 from ..adaptation._state import Tuning
-from ..execution._programs import STATS
-from ..results._health import doubt_of_ess
+from ..execution._pilots import STATS, named_stats
+from ..gaussian import Gaussian
+from ..maps._bijections import Affine
+from ..maps._map import Map
+from ..results._health import Inspection
 from ..results.many._store import COSTS, MEAN_STATS, SetFit, Store
 from ..sampling import Result, sample
 from ..storage._sets import SetsCheckpoint
-from ._doubts import Doubts
-from ._passes import Run
+from ..targets._coordinates import Coordinates
+from ..targets._indexes import Indexes
+from ._batch import taken
+from ._passes import Passes, Runs
 from ._verdict import Standard, Verdict, judge
+from .making._cohorts import Cohort
 from .making._kinds import Targets, explain
 
 _THINS = (4, 16)  # the thinnings with which `sample` is tried, in turn
@@ -26,8 +36,6 @@ _MODES = (
     "labels or signs, add a constraint that fixes them."
 )
 _NO_START = "Its log density is not finite at the start."
-
-Costs = dict[str, np.ndarray]  # seconds and gradients, for each phase
 
 
 class Finisher:
@@ -41,34 +49,16 @@ class Finisher:
         progress: Progress,
     ) -> None:
         self._targets, self._store, self._standard, self._seeds = targets, store, standard, seeds
-        self._archive, self._progress = archive, progress
-        self._doubts, self._hard = Doubts(targets), list[int]()
-        self._runs: dict[int, tuple[Any, Costs]] = {}  # each unfinished set's positions and costs
+        self._archive, self._progress, self._hard = archive, progress, list[int]()
+        self._positions: dict[int, np.ndarray] = {}  # of the chains, for the archive
+        self._indexes = functools.cache(lambda kind: Indexes(targets.kinds[kind].function))
 
     def _done(self, index: int, failure: str | None = None) -> None:
         if failure is not None:
             self._store.notes[index] = (failure, *self._store.notes.get(index, ()))
-        positions, _ = self._runs.pop(index, (None, None))
         if self._archive:
-            self._archive.add(index, positions)
+            self._archive.add(index, self._positions.pop(index, None))
         self._progress.tick()
-
-    def _put(
-        self,
-        index: int,
-        draws: Any,
-        stats: Any,
-        verdict: Verdict,
-        tuning: Tuning,
-        doubts: list[str],
-    ) -> None:
-        faults = tuple(filter(None, [*doubts, self._standard.fault(verdict)]))
-        figures = {"ess": verdict.ess, "rhat": verdict.rhat, "ok": not faults}
-        figures |= {name: stats[name].mean() for name in MEAN_STATS}
-        for phase, cost in self._runs[index][1].items():
-            figures |= dict(zip(COSTS[phase], cost, strict=True))
-        notes = faults + self._targets.about[index].notes
-        self._store.put(index, SetFit(draws, stats, figures, tuning, notes))
 
     def fail(self, indexes: list[int]) -> None:
         """Record as failed those of these sets whose target could not be made."""
@@ -76,35 +66,99 @@ class Finisher:
             self._done(index, self._targets.failures[index])
 
     @np.errstate(all="ignore")  # a set's chains may have run off to infinity
-    def take(self, index: int, run: Run) -> None:
-        costs = dict.fromkeys(COSTS, np.zeros(2)) | run.costs
-        vectors = run.standing.map.vectors(run.standing.points)
-        self._runs[index] = self._targets.about[index].coordinates.color(vectors), costs
-        failure = _NAN if run.verdict is None and self._targets.sets.has_nan(index) else None
-        try:
-            is_hard = self._keep(index, run, run.verdict) if run.verdict else not failure
-        except Exception as error:
-            is_hard, failure = False, explain(error)
-        return self._hard.append(index) if is_hard else self._done(index, failure)
+    def take(self, passes: Passes, runs: Runs) -> None:
+        """Store these sets all at once, and then look more closely at any that are in doubt."""
+        indexes, about = passes.cohort.indexes[runs.places].tolist(), self._targets.about
+        is_clear = np.zeros(len(indexes), bool)
+        if runs.verdict is not None and indexes:
+            is_clear = self._put(passes.cohort, indexes, runs)
+        for row, index in enumerate(indexes):
+            if self._archive:
+                tuned = taken(runs.tuned, row)
+                self._positions[index] = about[index].coordinates.color(
+                    tuned.map.vectors(tuned.points)
+                )
+            if is_clear[row] and not (about[index].check or about[index].rounding):
+                self._done(index)
+                continue
+            failure = _NAN if runs.verdict is None and self._targets.sets.has_nan(index) else None
+            try:
+                has_modes = runs.places[row] in passes.modes
+                is_hard = (
+                    self._doubt(index, taken(runs, row), has_modes) if runs.verdict else not failure
+                )
+            except Exception as error:
+                is_hard, failure, self._store.figures["ok"][index] = False, explain(error), False
+            self._hard.append(index) if is_hard else self._done(index, failure)
 
-    def _keep(self, index: int, run: Run, verdict: Verdict) -> bool:
-        """Store the set's draws, and return whether `sample` might do better."""
-        map, (step_size, num_steps, jitter) = run.standing.map, run.steps
-        coordinates = self._targets.about[index].coordinates
+    def _put(self, cohort: Cohort, indexes: list[int], runs: Runs) -> np.ndarray:
+        """Store the sets, and return which of them show nothing to warn of."""
+        (leaves, stats, findings, is_in_range), verdict = runs.emitted, runs.verdict
+        is_clear = self._standard.is_met(verdict) & ~verdict.has_odd_tails & is_in_range
+        is_clear &= (findings.heavy < 0) & ~findings.is_coarse
+        figures = _figures(verdict, runs.costs) | {"ok": is_clear}
+        leaves, about = leaves[: len(self._store.form.shapes)], self._targets.about
+        self._store.put_arrays(indexes, leaves, named_stats(stats), figures)
+
+        map, steps = runs.tuned.map, zip(*(x.tolist() for x in runs.steps), strict=True)
         method = "transport_split" if map.learnt.maps else "gaussian_split"
-        steps = float(step_size), int(num_steps), float(jitter)
-        tuning = Tuning(method, *steps, None, run.num_warmup, map.outline(coordinates))
-        tuning = tuning._replace(scales=tuple(coordinates.name(x) for x in map.scales))
-        stats = dict(zip(STATS, np.moveaxis(run.stats, 2, 0), strict=True))
-        draws = run.leaves[: len(self._store.form.shapes)]
-        tree = jax.tree.unflatten(jax.tree.structure(self._store.draws), draws)
-        doubts = self._doubts.of_target(index, run)
-        falls_short = self._standard.shortfall(verdict) >= 1
-        if falls_short and len(run.modes) > 1:  # `sample` might see only one of them
+        for row, (index, own) in enumerate(zip(indexes, steps, strict=True)):
+            coordinates = about[index].coordinates
+            scales = taken(map, row).scales if map.learnt.maps else ()
+            tuning = Tuning(
+                method,
+                *own,
+                None,
+                int(runs.num_warmup[row]),
+                scales=tuple(coordinates.name(x) for x in scales),
+            )
+            self._store.put_notes(index, about[index].notes, tuning)
+            self._store.outlines[index] = functools.partial(
+                _outline, map.gaussian, row, coordinates
+            )
+        return is_clear
+
+    def _note(self, index: int, verdict: Verdict, doubts: list[str]) -> None:
+        faults = tuple(filter(None, [*doubts, self._standard.fault(verdict)]))
+        self._store.notes[index] = faults + self._targets.about[index].notes
+        self._store.figures["ok"][index] = not faults
+
+    def _doubt(self, index: int, run: Runs, has_modes: bool) -> bool:
+        """Note a set's warnings, and return whether `sample` might do better."""
+        doubts, tails = self._doubts_of_target(index, run), []
+        falls_short = self._standard.shortfall(run.verdict) >= 1
+        if falls_short and has_modes:  # `sample` might see only one of them
             doubts.insert(0, _MODES)
-        tails = self._doubts.of_tails(index, run, tree, stats) if not falls_short else []
-        self._put(index, draws, stats, verdict, tuning, doubts + tails)
-        return not doubts and (falls_short or bool(tails))
+        about, heavy = self._targets.about[index], int(run.emitted.findings.heavy)
+        if not falls_short and heavy >= 0:
+            tails = [Fault.HEAVY.sentence(name=about.coordinates.name(heavy))]
+        elif not falls_short and run.verdict.has_odd_tails:
+            draws = jax.tree.structure(self._store.draws).unflatten(self._store.get(index).leaves)
+            inspection = Inspection(draws, named_stats(run.emitted.stats), about.names)
+            is_raw = about.is_raw and self._targets.keep is None
+            tails = [*filter(None, [inspection.sticking(), inspection.tails((), is_raw)])]
+        self._note(index, run.verdict, doubts + tails)
+        return not doubts and bool(falls_short or tails)
+
+    def _doubts_of_target(self, index: int, run: Runs) -> list[str]:
+        """Warnings about the set's target itself, which no other way of sampling would remove."""
+        about, (map, points, *_), findings = (
+            self._targets.about[index],
+            run.tuned,
+            run.emitted.findings,
+        )
+        errors = max(findings.energy_rounding, about.rounding), findings.position_rounding
+        found = [Fault.ROUNDING.sentence(**rounding_details(points.dtype, *errors))]
+        found *= bool(max(errors) >= CHECKS.rounding)
+        if about.check:
+            found += about.check(*on_host((map.gaussian.shift, map.gaussian.factor)))
+        if not run.emitted.is_in_range:
+            number, kind = next(x for x in enumerate(self._targets.kinds) if index in x[1].indexes)
+            data = [x[kind.indexes.index(index)] for x in kind.data]
+            found += self._indexes(number).warnings(
+                data, map.vectors(points[0]).astype(points.dtype)
+            )
+        return found
 
     def retry(self) -> None:
         """Give each hard set to `sample`. That is slow, so stop if it fails too often."""
@@ -130,18 +184,32 @@ class Finisher:
             return sample(key, target, targets.start, **options, keep=targets.keep, progress=False)
 
     def _sample(self, index: int) -> None:
-        costs = self._runs[index][1]
+        store, names = self._store, self._targets.about[index].names
+        costs = np.nan_to_num([[store.figures[x][index] for x in pair] for pair in COSTS.values()])
         for thin in _THINS:
             result = self._result(index, thin)
             if not result.complete or result.tuning is None:
                 raise KeyboardInterrupt
             for phase, cost in result.costs.items():
-                own = phase if phase == "sampling" else "warmup"
-                costs[own] = costs[own] + cost
-            draws = jax.tree.leaves(result.draws)
-            (verdict,) = judge([draws], [result.stats["diverging"]])
-            of_ess = doubt_of_ess(result.draws, result.stats, self._targets.about[index].names)
-            doubts = [x for x in result.warnings if x != of_ess]  # `min_ess` replaces that check
-            self._put(index, draws, result.stats, verdict, result.tuning, doubts)
+                costs[int(phase == "sampling")] += cost
+            leaves = jax.tree.leaves(result.draws)
+            table = np.stack([result.stats[name] for name in STATS], -1, dtype=float)
+            verdict = taken(judge([x[None] for x in leaves], table[None]), 0)
+            figures = _figures(verdict, costs) | {"ok": False}
+            store.put(index, SetFit(leaves, result.stats, figures, result.tuning, ()))
+            of_ess = Inspection(result.draws, result.stats, names).ess()  # `min_ess` replaces that
+            self._note(index, verdict, [x for x in result.warnings if x != of_ess])
             if not 1 <= self._standard.shortfall(verdict) < _THINS[-1] / thin:
                 break
+
+
+def _figures(verdict: Verdict, costs: np.ndarray) -> dict[str, Any]:
+    """The store's figures but `ok`, for one set or for several."""
+    figures = {name: verdict.means[..., STATS.index(name)] for name in MEAN_STATS}
+    for phase, (seconds, gradients) in enumerate(COSTS.values()):
+        figures |= {seconds: costs[..., phase, 0], gradients: costs[..., phase, 1]}
+    return figures | {"ess": verdict.ess, "rhat": verdict.rhat}
+
+
+def _outline(gaussians: Affine, row: int, coordinates: Coordinates) -> Gaussian:
+    return Map(taken(gaussians, row)).outline(coordinates)

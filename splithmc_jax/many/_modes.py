@@ -1,49 +1,43 @@
 """Look for other modes of each set, and put a chain in each, so that R-hat can see them."""
 
 import functools
-import itertools
-from collections.abc import Iterator
-from typing import Any
 
+import jax
 import numpy as np
 
-from .. import _rules as rules
-from ..adaptation.stages._rounds import Standing
-from ..adaptation.stages._scouts import Home, real_homes, sightings
-from ..maps._bijections import Affine
-from ..maps._map import Map
-from ._batch import Batch
+from .._support.arrays import with_entry
+from ..adaptation._rules import WALK
+from ..adaptation.stages._scouts import Home, is_close, real_homes, sightings
+from ..adaptation.stages._traced import Tuned
+from ._batch import Batch, taken
 
 
-def _home(standing: Standing) -> Home:
-    return Home(standing.map.gaussian, standing.level)
+def search(batch: Batch, tuned: Tuned) -> tuple[Tuned, dict[int, np.ndarray]]:
+    """Move each set to its best mode. For each row that has several with real mass, return them."""
+    scouts = batch.fetched(batch.scout(tuned))
+    if not len(rows := np.flatnonzero(~is_close(scouts.points).all(1))):
+        return tuned, {}
+    first = jax.tree.map(np.array, batch.fetched(tuned))
 
+    def home(sets: Tuned, row: int) -> Home:
+        return taken(Home(sets.map.gaussian, sets.level), row)
 
-def _moved(standing: Standing, vector: Any) -> Standing:
-    map, points = Map(Affine(vector, standing.map.gaussian.factor)), 0 * standing.points
-    return standing._replace(map=map, points=points, trust=0 * standing.trust)
+    seen = {row: sightings(home(first, row), taken(scouts, row)) for row in rows}
+    visits: dict[int, list[Tuned]] = {row: [first] for row in rows if seen[row]}
+    for number in range(max(map(len, seen.values()))):
+        starts, num_calm = jax.tree.map(np.array, first), np.zeros(len(first.level), int)
+        for row in (row for row in visits if len(seen[row]) > number):
+            starts.map.gaussian.shift[row], starts.points[row] = seen[row][number], 0
+            num_calm[row] = WALK.calm_rounds
+        there = batch.fetched(batch.fit(batch.filled(starts), num_calm))
+        for row in np.flatnonzero(num_calm):
+            visits[row].append(there)
 
-
-def search(batch: Batch, standings: list[Standing]) -> Iterator[tuple[Standing, list[Any]]]:
-    """Search for other modes, and yield each set's best standing and its modes with real mass."""
-    seen = map(sightings, map(_home, standings), batch.scout(standings))
-    visits: list[list[Standing]] = [[standing] for standing in standings]
-    for vectors in itertools.zip_longest(*seen):
-        pairs = zip(standings, vectors, strict=True)
-        starts = [x if vector is None else _moved(x, vector) for x, vector in pairs]
-        wanted = [0 if vector is None else 2 * rules.CALM_ROUNDS for vector in vectors]
-        for own, standing, count in zip(visits, batch.fit(starts, wanted), wanted, strict=True):
-            own += [standing] * bool(count)
-    for row, own in enumerate(visits):
-        first, *others = map(_home, own)
-        best, *_ = real = real_homes(first, others, functools.partial(batch.values, row))
-        chosen = next(x for x in own if x.map.gaussian is best.gaussian)
-        yield chosen, [home.gaussian.shift for home in real]
-
-
-def spread_over(standing: Standing, modes: list[np.ndarray]) -> Standing:
-    if len(modes) < 2:
-        return standing
-    points = standing.points.copy()
-    points[: len(modes)] = standing.map.points(np.array(modes))[: len(points)]
-    return standing._replace(points=points)
+    modes = {}
+    for row, own in visits.items():
+        homes = [home(sets, row) for sets in own]
+        best, *_ = real = real_homes(homes[0], homes[1:], functools.partial(batch.values, row))
+        modes[row] = np.array([x.gaussian.shift for x in real])
+        chosen = next(sets for sets, x in zip(own, homes, strict=True) if x is best)
+        with_entry(first, taken(chosen, row), row)
+    return batch.filled(first), {row: x for row, x in modes.items() if len(x) > 1}

@@ -1,7 +1,6 @@
 """The compiled programs for a batch of sets, and the choice of how a batch is laid out."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,20 +10,27 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as Spec
 
-from .. import _rules as rules
 from .._support import checks
 from .._support.arrays import Array, PyTree, select
-from .._support.compiled import compiled
-from .._support.noise import quick_normals
-from ..adaptation.stages import _rounds
-from ..adaptation.stages._checks import Findings, inspect_traced
-from ..adaptation.stages._rounds import Standing, first_standing
-from ..adaptation.stages._scouts import Home, Scouts, climbed, send_out
-from ..adaptation.stages._steps import Aims
-from ..adaptation.stages._walk import evaluator
-from ..execution._programs import STATS, at_own_pace
+from .._support.compiled import compiled, on_accelerator
+from .._support.derivatives import Evaluator
+from ..adaptation._rules import WALK
+from ..adaptation.stages._checks import Findings, num_evaluations
+from ..adaptation.stages._scouts import Home, Scouts, scout
+from ..adaptation.stages._steps import Aims, retuned
+from ..adaptation.stages._traced import (
+    Tuned,
+    fit_map,
+    inspected,
+    kernel_of,
+    num_walkers,
+    run,
+    untuned,
+)
+from ..execution._pilots import STATS, named_stats
+from ..execution._programs import Buffers
 from ..kernels._metropolis import VALUE_COST
-from ..maps._rules import GAUSSIAN, LEARNING
+from ..maps._rules import GAUSSIAN
 from ..targets._tracing import Traced
 from .making._cohorts import Cohort, Functions
 
@@ -37,12 +43,8 @@ _WIDEST_IN_BATCHES = 2**14  # entries; a set with larger arrays keeps a core bus
 # has too few batches to check in parallel.
 _ENTRIES, _MOST_SETS = 2**27, 1024
 PILOT = 12  # transitions in one pilot run, which tunes the step size
-SCOUTS = 8
+_NUM_SCOUTS = 8
 PROBE_DISTANCES = (0.0, 0.3, 1.0)
-
-
-def _is_cpu() -> bool:
-    return jax.default_backend() == "cpu"
 
 
 class Batching(NamedTuple):
@@ -56,19 +58,16 @@ class Batching(NamedTuple):
         widest = max(cohort.widest, min(size, GAUSSIAN.most_dense) * size)
         if batch_size is not None:
             each = -(-batch_size // num_devices)
-        elif _is_cpu():
+        elif not on_accelerator():
             each = _CPU_SETS if widest <= _WIDEST_IN_BATCHES else 1
         else:
             fitting = _ENTRIES // (100 * widest + num_draws * (size + len(STATS)))
             each = int(np.clip(min(fitting, -(-len(cohort.indexes) // num_devices)), 1, _MOST_SETS))
         num_bytes = each * num_draws * (size + len(STATS)) * cohort.vector.dtype.itemsize
-        checks.fits_in_memory("A batch", num_bytes * _is_cpu(), "Lower batch_size or num_draws.")
+        checks.fits_in_memory(
+            "A batch", num_bytes * (not on_accelerator()), "Lower batch_size or num_draws."
+        )
         return cls(each * num_devices, mesh)
-
-
-class Buffers(NamedTuple):
-    draws: Array  # whitened, as (draw, chain, parameter)
-    stats: Array
 
 
 @compiled
@@ -96,64 +95,60 @@ def _guess(functions: Functions, data: list[Array]) -> tuple[Array, Any]:
 
 
 def fit(
-    functions: Functions, data: list[Array], seeds: Array, earlier: Standing, num_calm: Array
-) -> Standing:
-    """Walk and refit one set's Gaussian, from `earlier` or, before any walk, the set's start."""
-    first = first_standing(*_guess(functions, data), len(seeds))
-    standing = select(earlier.num_rounds == 0, first, earlier)
-    return _rounds.fit(_of_set(functions.logdensity, data), seeds[0], standing, num_calm)
+    functions: Functions,
+    data: list[Array],
+    seeds: Array,
+    earlier: Tuned,
+    num_calm: Array,
+    *,
+    learns: bool = False,
+) -> tuple[Tuned, Array]:
+    """Walk and fit one set's map, from `earlier` or, before any walk, from the set's start.
+
+    This and the next two also return the gradients that they took.
+    """
+    first = select(earlier.num_rounds == 0, untuned(*_guess(functions, data), len(seeds)), earlier)
+    tuned = fit_map(_of_set(functions.logdensity, data), seeds[0], first, num_calm, learns=learns)
+    num_steps = 1 + WALK.round * (tuned.num_rounds - earlier.num_rounds)
+    return tuned, num_walkers(*tuned.points.shape) * num_steps
 
 
-def learn(functions: Functions, data: list[Array], seeds: Array, standing: Standing) -> Standing:
-    density = _of_set(functions.logdensity, data)
-    return _rounds.learn(density, seeds[0], standing, 2 * LEARNING.stretches)
-
-
-def scout(
-    functions: Functions, data: list[Array], seeds: Array, standing: Standing
+def explore(
+    functions: Functions, data: list[Array], seeds: Array, tuned: Tuned
 ) -> tuple[Scouts, Array]:
-    """The scouts at the end of their climb, and the gradients spent."""
-    evaluate, (start, _) = evaluator(_of_set(functions.logdensity, data)), _guess(functions, data)
-    home = Home(standing.map.gaussian, standing.level)
-    noise = quick_normals(
-        seeds[0], np.uint32(2**32 - 1), (SCOUTS * rules.PROBES, len(start)), start.dtype
+    evaluate, (start, _) = Evaluator(_of_set(functions.logdensity, data)), _guess(functions, data)
+    return scout(
+        evaluate, Home(tuned.map.gaussian, tuned.level), start, seeds[0], count=_NUM_SCOUTS
     )
-    scouts, num_steps = climbed(evaluate, home.gaussian, send_out(evaluate, home, start, noise))
-    return scouts, len(noise) + SCOUTS * num_steps
 
 
-class Stint(NamedTuple):
-    """The settings for the next run of a set's chains."""
+class ChainRun(NamedTuple):
+    """The next run of a set's chains."""
 
     aims: Aims
     num_draws: Any
     thin: Any
-    trust: Any  # the old step size's weight against a pilot's estimate; NaN if not a pilot
+    is_pilot: Any
 
 
 def advance(
     functions: Functions,
     data: list[Array],
     seeds: Array,
-    standing: Standing,
-    stint: Stint,
+    tuned: Tuned,
+    order: ChainRun,
     *,
     capacity: int,
-) -> tuple[Standing, Buffers, Array]:
-    """Run one set's chains for a stint, and retune the step size if the stint is a pilot.
-
-    Returns the new standing, the draws, and the gradients evaluated for this set, including those
-    spent while it waited for the rest of the batch.
-    """
-    kernel = _rounds.kernel_of(_of_set(functions.logdensity, data), standing, stint.aims)
-    is_pilot = ~jnp.isnan(stint.trust)
-    kernel = dataclasses.replace(kernel, max_refinements=np.int32(_LEVELS) * ~is_pilot)
-    runner = functools.partial(at_own_pace, capacity=capacity, axis=_AXIS)
-    standing, draws, stats = _rounds.run(runner, kernel, seeds, standing, *stint[1:3])
-    retuned = _rounds.retuned(standing, stint.aims, stats[:PILOT], stint.trust)
-    num_legs = stats[..., STATS.index("n_steps")].sum(0).max() / kernel.num_steps
-    cost = jax.lax.pmax(num_legs, _AXIS) * jax.lax.pmax(kernel.cost(), _AXIS) + VALUE_COST
-    return select(is_pilot, retuned, standing), Buffers(draws, stats), cost * len(seeds)
+) -> tuple[tuple[Tuned, Buffers], Array]:
+    """Run one set's chains. After a pilot, the search for the step goes on."""
+    kernel = kernel_of(_of_set(functions.logdensity, data), tuned, order.aims)
+    kernel = dataclasses.replace(kernel, max_refinements=np.int32(_LEVELS) * ~order.is_pilot)
+    tuned, block = run(
+        kernel, seeds, tuned, order.num_draws, order.thin, capacity=capacity, axis=_AXIS
+    )
+    acceptance = named_stats(block.stats[:PILOT])["acceptance_rate"].mean()
+    search = select(order.is_pilot, retuned(tuned.search, order.aims, acceptance), tuned.search)
+    return (tuned._replace(search=search), block), block.cost + VALUE_COST * len(seeds)
 
 
 class Emitted(NamedTuple):
@@ -163,15 +158,24 @@ class Emitted(NamedTuple):
     is_in_range: Any  # whether every index in the log density is in range
 
 
-def emit(functions: Functions, data: list[Array], standing: Standing, buffers: Buffers) -> Emitted:
-    output, vectors = _of_set(functions.output, data), standing.map.vectors(buffers.draws)
+def emit(
+    functions: Functions,
+    data: list[Array],
+    tuned: Tuned,
+    points: Array,
+    stats: Array,
+    *,
+    length: int,
+) -> tuple[Emitted, float]:
+    output, vectors = _of_set(functions.output, data), tuned.map.vectors(points[:length])
     leaves = jax.tree.leaves(jax.vmap(jax.vmap(output), 1)(vectors))
     is_in_range = jnp.isfinite(functions.spoilt(data, vectors[0, 0]) if functions.spoilt else 0)
-    findings = inspect_traced(_of_set(functions.logdensity, data), standing)
-    return Emitted(leaves, buffers.stats.swapaxes(0, 1), findings, is_in_range)
+    findings = inspected(_of_set(functions.logdensity, data), tuned)
+    emitted = Emitted(leaves, stats[:length].swapaxes(0, 1), findings, is_in_range)
+    return emitted, VALUE_COST * num_evaluations(points.shape[-1])
 
 
-def signature(functions: Functions, data: list[Array], vectors: Array) -> Array:
+def signature(functions: Functions, data: list[Array], vectors: Array) -> tuple[Array, float]:
     """The log density and the draw's absolute sum, at fixed probe points and then at `vectors`."""
     start, _ = _guess(functions, data)
     offsets = np.outer(PROBE_DISTANCES, np.sin(np.arange(1, len(start) + 1))).astype(start.dtype)
@@ -181,4 +185,4 @@ def signature(functions: Functions, data: list[Array], vectors: Array) -> Array:
         size = sum(jnp.abs(x * np.ones((), start.dtype)).sum() for x in leaves)
         return jnp.stack([functions.logdensity(data, vector), size])
 
-    return jax.vmap(probe)(jnp.concatenate([start[None] + offsets, vectors]))
+    return jax.vmap(probe)(jnp.concatenate([start[None] + offsets, vectors])), 0.0

@@ -5,17 +5,17 @@ import json
 import math
 import os
 from collections.abc import Callable
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from .._support import checks, hosts
 from .._support.arrays import PyTree, is_traced
-from .._support.compiled import current_settings, precise_products
+from .._support.compiled import precise_products
 from .._support.functions import Target, as_pytree
 from .._support.progress import Progress
-from .._support.series import LEAST_DRAWS
+from ..diagnostics._series import LEAST_DRAWS
 from ..execution._devices import memory_advice
 from ..execution._job import check_chains
 from ..results.many._result import ManyResult, pack_labels, warned
@@ -129,28 +129,18 @@ def sample_many(
         is_complete = False
         with contextlib.suppress(KeyboardInterrupt):
             finisher = Finisher(targets, store, standard, seeds, archive, bar)
-            _sample(share, own, cohorts, finisher, pool)
+            _sample(share, own, cohorts, finisher)
             is_complete = True
     exchange(store, own, mesh)
     is_complete = all(hosts.gather(is_complete, hosts.are_involved(mesh)))
     return warned(ManyResult(store, sets.labels, is_complete))
 
 
-def _sample(
-    share: list[int], left: list[int], cohorts: list[Passes], finisher: Finisher, pool: Executor
-) -> None:
+def _sample(share: list[int], left: list[int], cohorts: list[Passes], finisher: Finisher) -> None:
     """Sample the sets that are `left` of this host's `share`."""
-
-    def places(passes: Passes, indexes: list[int]) -> list[int]:
-        return np.flatnonzero(np.isin(passes.cohort.indexes, indexes)).tolist()
-
     finisher.fail(left)
-    settings = current_settings()
     for passes in cohorts:
-        if not (wanted := {*places(passes, left)}):
-            continue
-        for future in [pool.submit(settings()(job)) for job in passes.rehearsals()]:
-            future.result()
-        for run in passes.run(places(passes, share), wanted):
-            finisher.take(int(passes.cohort.indexes[run.place]), run)
+        places, wanted = (np.flatnonzero(np.isin(passes.cohort.indexes, x)) for x in (share, left))
+        for runs in passes.run(places, wanted) if len(wanted) else ():
+            finisher.take(passes, runs)
     finisher.retry()

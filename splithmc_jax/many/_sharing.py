@@ -56,6 +56,5 @@ def exchange(store: Store, own: list[int], mesh: Mesh | None) -> None:
             if indexes:
                 part = Store.unpacked(json.loads(text), dict(np.load(io.BytesIO(content))), Path())
                 for place, index in enumerate(indexes):
-                    gaussian = getattr(store.tunings.get(index), "gaussian", None)
-                    fit = part.get(place)
-                    store.put(index, fit._replace(tuning=fit.tuning._replace(gaussian=gaussian)))
+                    if index not in store.tunings:
+                        store.put(index, part.get(place))

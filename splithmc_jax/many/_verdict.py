@@ -1,41 +1,54 @@
-"""Check a set's draws, and say how much longer its chains need to run."""
+"""Check the sets' draws, and say how much longer their chains need to run."""
 
-import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from .._support.series import MAX_RHAT, in_blocks
-from ..results._complex import real_parts
-from ..targets._names import Names
+from .._support.arrays import Array, namespace
+from .._support.compiled import portable
+from ..diagnostics._checks import MAX_RHAT, allowed_rhat, diagnose, shortfall, tables
+from ..execution._pilots import extreme_acceptance, named_stats
+from ..results._health import MAX_KURTOSIS, STICKING, extreme_share
 
 # ESS as a share of the draws. Independent draws exceed the first, so a `min_ess` above it is out of
 # reach, and the second is aimed for instead.
 _REACHABLE, _PLENTY = 0.75, 0.4
-_CHANCE = 4  # for independent draws, R-hat² − 1 is seldom over this / a half chain's length
+_CHANCE = 4  # independent draws seldom show the R-hat of a longer autocorrelation time than this
 
 
 class Verdict(NamedTuple):
-    ess: float
-    rhat: float
-    num_divergent: int
-    is_finite: bool
+    """Each field has a value for each set."""
+
+    ess: Any
+    rhat: Any
+    is_finite: Any
+    num_divergent: Any
+    has_odd_tails: Any  # a kurtosis or an acceptance rate there that may deserve a warning
+    means: Any  # of the `STATS`
 
 
-def judge(leaves: Sequence[Sequence[np.ndarray]], diverging: Sequence[np.ndarray]) -> list[Verdict]:
-    """A `Verdict` for each of several sets. A set's leaves have the leading axes (chain, draw)."""
-    leaves = [jax.tree.leaves(real_parts(list(own), Names({}, {}))[0]) for own in leaves]
-    tables = [[np.moveaxis(x.reshape(*x.shape[:2], -1), 2, 0) for x in own] for own in leaves]
-    *cuts, count = np.cumsum([sum(map(len, own)) for own in tables])
-    series = np.empty((count, *diverging[0].shape))
-    np.concatenate([x for own in tables for x in own], out=series, casting="unsafe")
-    figures = in_blocks(lambda x: (x.least_ess(), x.rhat(), np.isfinite(x.range).all(0)), series)
-    return [
-        Verdict(np.fmin.reduce(ess), np.fmax.reduce(rhat), int(own.sum()), bool(is_finite.all()))
-        for (ess, rhat, is_finite), own in zip(np.split(figures, cuts, 1), diverging, strict=True)
-    ]
+@portable
+def judge(leaves: list[Array], stats: Array, is_real: Array | None = None) -> Verdict:
+    """Judge draws with the leading axes (set, chain, draw), where they are.
+
+    `is_real` has the axes (series, set), and tells a set's own series from its padding.
+    """
+    xp, named = namespace(leaves, stats), named_stats(stats)
+    table = xp.concatenate([x.astype(stats.dtype) for x in tables(leaves, 3)])
+    figures = diagnose(table.reshape(-1, *table.shape[2:]))
+    mean, _, kurtosis, ess, rhat, _ = (x.reshape(table.shape[:2]) for x in figures)
+    is_real = True if is_real is None else is_real
+    moves = (is_real & (rhat > 0)).any(0)
+    rates = extreme_acceptance(named["lp"], named["acceptance_rate"], extreme_share(named["lp"]))
+    return Verdict(
+        ess=xp.where(moves, xp.where(is_real & (ess > 0), ess, np.inf).min(0), np.nan),
+        rhat=xp.where(moves, xp.where(is_real & (rhat > 0), rhat, 0).max(0), np.nan),
+        is_finite=xp.where(is_real, xp.isfinite(mean), True).all(0),
+        num_divergent=named["diverging"].sum((1, 2)),
+        has_odd_tails=(is_real & (kurtosis > MAX_KURTOSIS)).any(0)
+        | (xp.minimum(*rates) < STICKING),
+        means=stats.mean((1, 2)),
+    )
 
 
 class Standard(NamedTuple):
@@ -43,14 +56,16 @@ class Standard(NamedTuple):
     num_chains: int
     num_draws: int
 
-    def shortfall(self, verdict: Verdict) -> float:
+    def shortfall(self, verdict: Verdict) -> Any:
         """How many times as long the chains should run. Under 1 if a longer run would not help."""
         total = self.num_chains * self.num_draws
         ess = self.min_ess if self.min_ess <= _REACHABLE * total else _PLENTY * total
-        spread = max(MAX_RHAT**2 - 1, _CHANCE / (self.num_draws // 2))
-        if verdict.num_divergent or math.isnan(verdict.rhat):  # NaN R-hat: nothing moved
-            return math.inf
-        return max(ess / verdict.ess, (verdict.rhat**2 - 1) / spread)
+        factor = shortfall(verdict.ess, verdict.rhat, ess, allowed_rhat(self.num_draws, _CHANCE))
+        return np.where((verdict.num_divergent > 0) | np.isnan(verdict.rhat), np.inf, factor)
+
+    def is_met(self, verdict: Verdict) -> Any:
+        is_sound = verdict.is_finite & (verdict.num_divergent == 0)
+        return is_sound & (verdict.ess >= self.min_ess) & (verdict.rhat < MAX_RHAT)
 
     def fault(self, verdict: Verdict) -> str | None:
         advice = " Raise num_draws." if self.shortfall(verdict) < 1 else ""

@@ -14,9 +14,10 @@ import numpy as np
 from .._support.arrays import Array, PyTree
 from .._support.compiled import compiled
 from .._support.derivatives import value_and_grad
-from ..adaptation.stages._rounds import Standing
+from ..adaptation.stages._traced import Tuned
 from ..maps._bijections import Affine
 from ..targets._tracing import Traced
+from ._batch import taken
 from .making._cohorts import Cohort, gather, unpadded
 from .making._kinds import Kind, Targets
 
@@ -24,7 +25,7 @@ _TOLERANCE = 0.01  # in a log density, and in its slope for one standard deviati
 _SHARE = 1e-3  # the relative tolerance in a slope or a draw
 _DIFFERS = "Padding changes their log densities."
 
-Begin = Callable[[Cohort, list[int]], list[Standing]]  # fits the sets at these places of a cohort
+Begin = Callable[[Cohort, list[int]], Tuned]  # fits the sets at these places of a cohort
 
 
 class _StandInsDiffer(Exception):
@@ -52,8 +53,9 @@ def _is_faithful(cohort: Cohort, targets: Targets, begin: Begin) -> bool:
     if not (places := _witnesses(cohort)):
         return True
     members = [(kind, row) for kind in cohort.kinds for row in range(len(kind.indexes))]
-    for place, standing in zip(places, begin(cohort, places), strict=True):
-        (kind, row), around = members[place], (standing.map.gaussian, standing.points)
+    tuned = begin(cohort, places)
+    for number, place in enumerate(places):
+        (kind, row), around = members[place], taken((tuned.map.gaussian, tuned.points), number)
         own = kind.function.given([x[row] for x in kind.data])
         if (plain := targets.plain(kind.indexes[row], own) if kind.has_stand_ins else own) is None:
             raise _StandInsDiffer

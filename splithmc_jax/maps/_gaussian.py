@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support.arrays import Array, Scalar, matmul, namespace, rescale
+from .._support.arrays import Array, cast, matmul, namespace, rescale
 from .._support.factors import Dense, Diagonal, Product, Stretch, low_rank
 from ._bijections import Affine, Sample
 from ._rules import GAUSSIAN
@@ -64,7 +64,7 @@ def _balance(points: Array, forces: Array, wide: Array, steep: Array) -> Dense:
     return Dense(matmul(matrix, back), matmul(inverse, back).T)
 
 
-def _shrinkage(points: Array, forces: Array) -> Array:
+def _shrinkage(points: Array, forces: Array, count: Any) -> Array:
     """The weight of a prior that keeps the fit regular where the draws are few and noisy.
 
     The products of points and forces are symmetric as far as the target is Gaussian.
@@ -73,14 +73,14 @@ def _shrinkage(points: Array, forces: Array) -> Array:
     products = matmul(points[::stride], forces[::stride].T)
     odd, even = (xp.abs(products + sign * products.T).sum() for sign in (-1, 1))
     noise = xp.clip(xp.nan_to_num(3 * odd / even, nan=1), 0.01, 1) ** 2
-    return noise * min(GAUSSIAN.prior_draws * points.shape[1] / len(points), 1.0)
+    return noise * xp.minimum(GAUSSIAN.prior_draws * points.shape[1] / cast(count, noise.dtype), 1)
 
 
-def _rescaling(points: Array, forces: Array, trust: Scalar) -> tuple[Array, Array]:
+def _rescaling(points: Array, forces: Array) -> tuple[Array, Array]:
     """The best diagonal fit's scales, and the variances that rescaled points and forces share."""
     xp = namespace(points)
     tiny = xp.finfo(points.dtype).tiny ** 0.25
-    wide, steep = ((x * x).sum(0) + trust + tiny for x in (points, forces))
+    wide, steep = ((x * x).sum(0) + tiny for x in (points, forces))
     scales = xp.minimum((wide / steep) ** 0.25, GAUSSIAN.most_widening)
     return scales, wide / scales**2
 
@@ -101,24 +101,23 @@ def _strongest(root: Array, space: Array, count: int) -> tuple[Array, Array]:
     return matmul(space, axes[:, order]), amounts[order]
 
 
-def _refit_dense(old: Dense, points: Array, forces: Array, trust: Scalar) -> Dense:
-    xp, (scales, variances) = namespace(points), _rescaling(points, forces, trust)
-    prior = _shrinkage(points, forces) * variances
-    priors = xp.diag(prior + trust / scales**2), xp.diag(prior + trust * scales**2)
-    root = _balance(rescale(points, 1 / scales), rescale(forces, scales), *priors)
+def _refit_dense(old: Dense, points: Array, forces: Array, count: Any) -> Dense:
+    xp, (scales, variances) = namespace(points), _rescaling(points, forces)
+    prior = xp.diag(_shrinkage(points, forces, count) * variances)
+    root = _balance(rescale(points, 1 / scales), rescale(forces, scales), prior, prior)
     matrix = matmul(rescale(old.matrix, scales), root.matrix)
     return Dense(matrix, matmul(root.inverse, old.inverse / scales[:, None]))
 
 
-def _refit_low_rank(old: Product, points: Array, forces: Array, trust: Scalar) -> Product:
-    xp, (scales, variances) = namespace(points), _rescaling(points, forces, trust)
+def _refit_low_rank(old: Product, points: Array, forces: Array, count: Any) -> Product:
+    xp, (scales, variances) = namespace(points), _rescaling(points, forces)
     points, forces = old.inner.color(points), old.inner.whiten(forces)
     points, forces = rescale(points, 1 / scales), rescale(forces, scales)
     # Point + force vanishes where the diagonal fits, so it lies along what the diagonal misses.
     missed = _leading_directions(points + forces, GAUSSIAN.rank)
     space = xp.linalg.qr(xp.concatenate([old.inner.directions, missed], axis=1))[0]
     points, forces = matmul(points, space), matmul(forces, space)
-    weight = trust + _shrinkage(points, forces) * variances.mean()
+    weight = _shrinkage(points, forces, count) * variances.mean()
     root = old.inner.color(space.T)
     prior = matmul(root, root.T)
     root = _balance(points, forces, weight * prior, weight * xp.linalg.inv(prior)).matrix
@@ -127,14 +126,14 @@ def _refit_low_rank(old: Product, points: Array, forces: Array, trust: Scalar) -
     return Product(Diagonal(old.outer.scale * scales), Stretch(directions, amounts))
 
 
-def refit(old: Affine, draws: Sample, trust: Scalar = 0.0) -> Affine:
-    """Refit a Gaussian to these draws. The old one has `trust` times the weight of the draws."""
+def refit(old: Affine, draws: Sample, count: Any = None) -> Affine:
+    """Refit a Gaussian to these draws. If they repeat, `count` says how many are distinct."""
     middle, pull, points, forces = _centred(*old.pull_back(*draws))
     fit: Any = _refit_dense if isinstance(old.factor, Dense) else _refit_low_rank
-    factor = fit(old.factor, points, forces, trust)
+    factor = fit(old.factor, points, forces, len(points) if count is None else count)
     # With this mean, the Gaussian's average force on the draws equals the target's.
     pull = factor.transpose().color(old.factor.transpose().whiten(pull))
-    return Affine(old.shift + (old.factor.color(middle) + factor.color(pull)) / (1 + trust), factor)
+    return Affine(old.shift + old.factor.color(middle) + factor.color(pull), factor)
 
 
 def change(old: Affine, new: Affine) -> Array:
@@ -150,20 +149,20 @@ def change(old: Affine, new: Affine) -> Array:
     return xp.abs(xp.log(ratios)).max()
 
 
-def match_moments(old: Affine, vectors: Array) -> Affine:
-    """Refit a Gaussian to the draws alone, in NumPy, for a posterior that presses on a wall.
+def at_a_wall(old: Affine, draws: Sample) -> Sample:
+    """The draws with the gradients of their own Gaussian, for a posterior that presses on a wall.
 
-    Gradients say nothing of a wall, and point straight through it. Draws that cover only part of
-    the posterior would shrink the fit to nothing, so the old fit has some weight.
+    True gradients say nothing of a wall, and point straight through it. Draws that cover only part
+    of the posterior would shrink the fit to nothing, so the old fit has some weight.
     """
-    points: Any = old.inverse(vectors)
-    points = points - points.mean(0)
+    xp, points = namespace(old, draws), old.inverse(draws.vectors)
+    points = points - points.mean(0)[None]
     if isinstance(old.factor, Dense):
-        covariance = points.T @ points / len(points) + np.eye(points.shape[1]) / GAUSSIAN.wild
-        forces = -np.linalg.solve(covariance, points.T).T
+        prior = np.eye(points.shape[1], dtype=points.dtype) / GAUSSIAN.wild
+        forces = -xp.linalg.solve(matmul(points.T, points) / len(points) + prior, points.T).T
     else:
-        forces = -points / (points.var(0) + 1 / GAUSSIAN.wild)
-    return refit(old, Sample(vectors, old.factor.transpose().whiten(forces)))
+        forces = -rescale(points, 1 / (points.var(0) + 1 / GAUSSIAN.wild))
+    return Sample(draws.vectors, old.factor.transpose().whiten(forces))
 
 
 def principal_axes(draws: Sample, rank: int) -> tuple[Array, Array, Array]:
@@ -178,5 +177,5 @@ def principal_axes(draws: Sample, rank: int) -> tuple[Array, Array, Array]:
         rests = (x - matmul(matmul(x, space), space.T) for x in (points, forces))
         usual = xp.sqrt(xp.divide(*map(xp.linalg.norm, rests)))  # the width in all other directions
     points, forces = matmul(points, space) / usual, matmul(forces, space) * usual
-    prior = _shrinkage(points, forces) * xp.eye(space.shape[1], dtype=scales.dtype)
+    prior = _shrinkage(points, forces, len(points)) * xp.eye(space.shape[1], dtype=scales.dtype)
     return scales * usual, *_strongest(_balance(points, forces, prior, prior).matrix, space, rank)

@@ -2,10 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from .._support.arrays import Array, cast, namespace, on_host
+from .._support.arrays import Array, namespace, on_host, with_floats
 from .._support.factors import Diagonal
 from .._support.functions import Target
 from ..gaussian import Gaussian, Whitened
@@ -16,11 +15,6 @@ from .field._layer import Field
 from .learnt._layers import Reordering, Transport
 
 _NUM_OUTLINING = 64  # draws, which give the sds of a field to a tenth
-
-
-def as_compiled(tree: Any, dtype: np.dtype) -> Any:
-    """Cast a tree's floats to the run's dtype and its integers to int32, for compiled code."""
-    return jax.tree.map(lambda x: cast(x, np.int32 if x.dtype.kind == "i" else dtype), tree)
 
 
 class Map(NamedTuple):
@@ -71,7 +65,7 @@ class Map(NamedTuple):
 
     def density(self, density: Target, dtype: np.dtype) -> Whitened:
         """Pull a log density over the job's coordinates back to the points behind the map."""
-        inner, maps = as_compiled(self._parts(), dtype)
+        inner, maps = with_floats(self._parts(), dtype)
         gaussian = Gaussian(inner.shift, inner.factor)
         if not maps:
             return Whitened(density, gaussian)
@@ -84,7 +78,7 @@ class Map(NamedTuple):
             return coordinates.to_gaussian(inner.shift, inner.factor)
         if coordinates.has_basis:
             maps = Affine(0 * inner.shift, on_host(coordinates.basis)), *maps
-        inner, maps = as_compiled((inner, maps), layout.dtype)
+        inner, maps = with_floats((inner, maps), layout.dtype)
         return Warped(Gaussian(layout.unravel(inner.shift), inner.factor), Composition(maps))
 
     def outline(self, coordinates: Coordinates) -> Gaussian:

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._support.arrays import Array, Layout, PyTree, Scalar, on_host, pytree, ravel
+from .._support.arrays import Array, Layout, PyTree, Scalar, pytree, ravel, with_floats
 from .._support.functions import evaluate
 from ..gaussian import Gaussian, Whitened, factor_of
 from ._bijections import Affine, Composition
@@ -48,7 +48,7 @@ def flattened(frame: Gaussian | Warped) -> Composition:
         (frame.gaussian, frame.bijection.maps) if isinstance(frame, Warped) else (frame, ())
     )
     whole = Composition((*maps, Affine(ravel(gaussian.mean), factor_of(gaussian))))
-    return jax.tree.map(lambda x: x if np.result_type(x).kind == "i" else on_host(x), whole)
+    return with_floats(whole, np.float64)
 
 
 def color_with_jacobian(frame: Any, whitened: Array) -> tuple[PyTree, Scalar]:

@@ -10,13 +10,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import chains, diagnostics
+from .. import chains
 from .._support import checks
-from .._support.arrays import PyTree, is_traced
+from .._support.arrays import Array, PyTree, is_traced
 from .._support.extras import require
-from .._support.series import LEAST_DRAWS, Series, in_blocks
+from ..diagnostics._checks import diagnose_draws, in_blocks, tables
+from ..diagnostics._series import LEAST_DRAWS, Series
 from ..kernels import Kernel
 from ..targets._names import Names
+from ._health import series_names
 from ._summary import aligned
 
 _FORMATS = {
@@ -75,12 +77,11 @@ class Comparison(Mapping[str, np.ndarray]):
 def _moments(draws: PyTree) -> np.ndarray:
     """Rows of estimates, standard errors and ESS, with columns for all means and then all sds."""
 
-    def figures(series: Series) -> list[np.ndarray]:
-        means, sds, ess = series.draws.mean((1, 2)), series.draws.std((1, 2)), series.least_ess()
-        return [means, series.mcse_mean(), ess, sds, series.mcse_sd(), ess]
+    def figures(series: Series) -> list[Array]:
+        ess = series.least_ess()
+        return [series.mean, series.mcse_mean(), ess, series.sd, series.mcse_sd(), ess]
 
-    tables = [np.moveaxis(x.reshape(*x.shape[:2], -1), 2, 0) for x in jax.tree.leaves(draws)]
-    return np.hstack(np.split(np.hstack([in_blocks(figures, x) for x in tables]), 2))
+    return np.hstack(np.split(in_blocks(figures, tables(draws)), 2))
 
 
 @np.errstate(all="ignore")
@@ -102,7 +103,7 @@ def _disagreements(runs: dict[str, chains.Chains]) -> list[str]:
             kind, entry = divmod(worst := int(chances.argmin()), len(chances) // 2)
             found.append(
                 f"{one!r} and {other!r} disagree on the posterior: the {('mean', 'sd')[kind]} of "
-                f"{Names({}, {}).entries(runs[one].draws)[entry]} is {values[0, worst]:.4g} and "
+                f"{series_names(runs[one].draws, Names({}, {}))[entry]} is {values[0, worst]:.4g} and "
                 f"{values[1, worst]:.4g}, which are {scores[worst]:.0f} standard errors apart. One "
                 "is not exact for this target, or has not converged."
             )
@@ -113,10 +114,8 @@ def _row(run: chains.Chains, seconds: float, compile_seconds: float) -> list[flo
     def total(*names: str) -> Any:
         return next((run.stats[x].sum(dtype=float) for x in names if x in run.stats), math.nan)
 
-    ess, gradients = diagnostics.worst_ess(run.draws), total("gradient_cost", "n_steps")
-    rhat = np.fmax.reduce(
-        [np.fmax.reduce(x, None) for x in jax.tree.leaves(diagnostics.rhat(run.draws))]
-    )
+    figures, gradients = diagnose_draws(run.draws), total("gradient_cost", "n_steps")
+    ess, rhat = np.fmin.reduce(figures.ess), np.fmax.reduce(figures.rhat)
     rates = ess / seconds, ess / gradients if gradients else math.nan
     acceptance = total("acceptance_rate") / run.stats["lp"].size
     return [ess, rhat, *rates, acceptance, total("diverging"), seconds, compile_seconds]

@@ -10,8 +10,8 @@ from .._support import checks
 from .._support.arrays import Array, Layout, PyTree
 from .._support.compiled import compiled
 from .._support.functions import Target
-from .._support.series import LEAST_DRAWS, Series
 from ..adaptation._state import Tuning
+from ..diagnostics._series import LEAST_DRAWS, Series
 from ..maps._bijections import Composition
 from ..maps._warped import flattened
 from ..targets._coordinates import Coordinates

@@ -8,9 +8,9 @@ import numpy as np
 
 from .. import diagnostics
 from .._support.arrays import PyTree, leaf_names
-from .._support.series import Series, in_blocks
+from ..diagnostics._checks import diagnose_draws, in_blocks
+from ..diagnostics._series import Series
 from ..targets._names import Names
-from ._health import screen
 
 _BLOCK_ENTRIES = 2**19
 
@@ -28,12 +28,10 @@ def figures_of(draws: np.ndarray, prob: float) -> np.ndarray:
     """A row for each of `column_names`, from draws with the axes (parameter, chain, draw)."""
 
     def figures(x: Series) -> list[np.ndarray]:
-        values = [x.draws.mean((1, 2)), x.draws.std((1, 2), ddof=1)]
-        values += [*np.quantile(x.draws, _tails(prob), axis=(1, 2))]
+        values = [x.mean, x.sd, *np.quantile(x.draws, _tails(prob), axis=(1, 2))]
         return [*values, x.mcse_mean(), x.mcse_sd(), x.ess_bulk(), x.ess_tail(), x.rhat()]
 
-    with np.errstate(all="ignore"):
-        return in_blocks(figures, draws)
+    return in_blocks(figures, [draws])
 
 
 def is_parameter(table: np.ndarray, is_correlation: bool) -> np.ndarray:
@@ -88,22 +86,8 @@ class Figures:
             values.append(diagnostics.nested_rhat(np.moveaxis(draws, 0, 2), self._superchains))
         self._values[:, rows], self._is_known[rows] = values, True
 
-    def worst(self, rows: np.ndarray, count: int, num_suspects: int) -> np.ndarray:
-        """The `count` worst of `rows`, taken in turn by highest R-hat and by least ESS.
-
-        The quick figures behind the warnings pick the suspects, and the exact ones rank them.
-        """
-        if len(rows) > num_suspects and self._tables[0].shape[1] >= 4:
-            quick = screen(self._tables)
-            rhat, ess, mean = (x[self._is_kept][rows] for x in (quick.rhat, quick.ess, quick.mean))
-            rows = rows[_in_turn(rhat, ess, mean)]
-        rows = rows[:num_suspects]
-        exact = self.of(rows)
-        ess = np.fmin(exact["ess_bulk"], exact["ess_tail"])
-        return rows[_in_turn(exact[self.columns[-1]], ess, exact["mean"])[:count]]
-
-
-def _in_turn(rhat: np.ndarray, ess: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """Indices with the worst first, by R-hat and ESS in turn. A mean that is not finite leads."""
-    ranks = np.minimum(2 * np.argsort(np.argsort(-rhat)), 2 * np.argsort(np.argsort(ess)) + 1)
-    return np.argsort(np.where(np.isfinite(mean), ranks, -1), stable=True)
+    def worst(self, rows: np.ndarray, count: int) -> np.ndarray:
+        """The `count` worst of `rows`, by R-hat and by ESS in turn. A mean that is not finite leads."""
+        mean, _, _, ess, rhat, _ = diagnose_draws(self._tables).of(self._is_kept).of(rows)
+        ranks = np.minimum(2 * np.argsort(np.argsort(-rhat)), 2 * np.argsort(np.argsort(ess)) + 1)
+        return rows[np.argsort(np.where(np.isfinite(mean), ranks, -1), stable=True)[:count]]

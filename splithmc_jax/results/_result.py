@@ -2,8 +2,6 @@
 
 import dataclasses
 import os
-import time
-from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +17,7 @@ from ..targets._problem import Arrays, Pointwise, Problem, problem_of
 from . import _saved
 from ._arviz import to_arviz
 from ._evidence import LogEvidence, log_evidence
-from ._health import SHORT_CHAIN, diagnose
+from ._health import SHORT_CHAIN
 from ._summary import Summary
 
 # Why a result cannot give a value for each row. Pickles hold these keys.
@@ -197,42 +195,8 @@ class Result:
         _saved.write(path, vars(self))
 
 
-def reopen(fields: dict[str, Any]) -> Result:
-    """A result from its saved fields, with its warnings raised again."""
-    for note in fields["warnings"]:
+def reopen(result: Result) -> Result:
+    """A result that was read from files, with its costs named and its warnings raised again."""
+    for note in result.warnings:
         checks.warn(note)
-    costs = {phase: Cost(*cost) for phase, cost in fields["costs"].items()}
-    return dataclasses.replace(Result(**fields), costs=costs)
-
-
-def report(
-    draws: PyTree,
-    stats: dict[str, np.ndarray],
-    *,
-    tuning: Tuning | None,
-    costs: Mapping[str, Sequence[float]],
-    complete: bool,
-    notes: list[str],
-    is_raw: bool,
-    names: Names,
-    superchains: np.ndarray | None,
-    observed: dict[str, np.ndarray],
-    problem: Problem | str | None = "load",
-    num_raised: int = 0,
-    has_min_ess: bool = False,
-) -> Result:
-    """Check the draws, warn of all that is wrong, and put the result together.
-
-    The first `num_raised` of the `notes` have been raised already. With a `min_ess`, the ESS has
-    been judged already. `problem` is None if `keep` made the draws.
-    """
-    began = time.perf_counter()
-    scales = tuning.scales if tuning else ()
-    if stats["lp"].size:
-        notes = notes + diagnose(draws, stats, names, is_raw, scales, has_min_ess)
-    spent = {phase: Cost(*cost) for phase, cost in costs.items()}
-    spent["checks"] = Cost(time.perf_counter() - began, costs.get("checks", (0, 0.0))[1])
-    for note in notes[num_raised:]:
-        checks.warn(note)
-    public = draws, stats, tuning, spent, complete, tuple(notes)
-    return Result(*public, names, superchains, observed, problem or "keep")
+    return dataclasses.replace(result, costs={name: Cost(*x) for name, x in result.costs.items()})

@@ -16,7 +16,6 @@ from ._figures import Figures
 
 _MAX_ROWS = 60  # a longer table prints only its main rows and its worst
 _NUM_MAIN, _NUM_WORST = 30, 5
-_NUM_SUSPECTS = 100  # rows whose exact diagnostics are computed, to find the worst
 _MAX_LISTED = 6  # variables, in the note of what is left out
 _NAME = '<th colspan="{}" style="text-align: left">{}</th>'
 
@@ -45,7 +44,7 @@ class Summary(Mapping[str, np.ndarray]):
         else:
             self._main = _main_rows(variables, rows[~is_effect])
             rest = np.setdiff1d(rows, self._main)
-            self._worst = self._figures.worst(rest, _NUM_WORST, _NUM_SUSPECTS)
+            self._worst = self._figures.worst(rest, _NUM_WORST)
         self._figures.of(self._main)
 
     def __getitem__(self, column: str) -> np.ndarray:

@@ -1,7 +1,6 @@
 """The posterior of a regression whose only parameters are its coefficients."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from .._support import checks
 from .._support.arrays import STATIC, Array, Layout, PyTree, Scalar, cast, is_traced, pytree, ravel
-from .._support.compiled import compiled
+from .._support.compiled import compiled, on_accelerator
 from .._support.functions import Flat, Target, evaluate
 from ..targets._coordinates import Coordinates
 from ..targets._problem import problem_of
@@ -88,25 +87,21 @@ class Working:
         return self.posterior.logdensity(working, basis.color(working))
 
 
-class over_rows:
-    """Decorate `function(model, ...)` so that it is compiled, or run in NumPy for a small model.
+class over_rows(compiled):
+    """A function of a model and more, which is compiled unless the model is small and on a CPU.
 
     NumPy needs a family that `serves_numpy`, a normal prior, and concrete arrays on one device. It
     takes a few milliseconds where compiling would take several hundred.
     """
 
-    def __init__(self, function: Callable[..., PyTree]) -> None:
-        self._function, self._compiled = function, compiled(function)
-        self.lower = self._compiled.lower
-        functools.update_wrapper(self, function)
-
     def __call__(self, model: Posterior, *args: PyTree, **static: Any) -> Any:
         is_plain = model.family.serves_numpy and isinstance(model.prior, NormalPrior)
         is_small = model.rows.length * max(model.layout.size, 32) <= _SMALL
-        if model.rows.is_sharded or not (is_plain and is_small and _is_on_one_device(model, args)):
-            return self._compiled(model, *args, **static)
+        is_here = not (on_accelerator() or model.rows.is_sharded) and _is_on_one_device(model, args)
+        if not (is_plain and is_small and is_here):
+            return super().__call__(model, *args, **static)
         with np.errstate(all="ignore"):
-            results = self._function(*jax.device_get((model, *args)), **static)
+            results = self.function(*jax.device_get((model, *args)), **static)
             return jax.device_put(jax.tree.map(_in_dtype(model.layout.dtype), results))
 
 

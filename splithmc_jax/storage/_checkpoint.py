@@ -4,17 +4,16 @@ import re
 from pathlib import Path
 from typing import Any
 
-from ..adaptation._state import Tuning, WarmupState
-from ..execution._draws import Chunk
-from ..execution._runner import Runner
+from ..adaptation._state import Status, Tuning
+from ..execution._draws import Chunk, Draws
 from ..formats._files import DamagedFile, Format
 from ..formats._maps import pack_tuning, unpack_tuning
 from ..kernels._metropolis import Metropolis
 from ._folder import ADVICE, Folder
 from ._identity import differences, mismatches
-from ._packing import pack_state, unpack_state
+from ._packing import pack_status, unpack_status
 
-FORMAT = Format("checkpoint file", "format_version", 4, ADVICE)
+FORMAT = Format("checkpoint file", "format_version", 5, ADVICE)
 RUN, WARMUP = "run.npz", "warmup.npz"
 
 
@@ -33,11 +32,11 @@ def read_run(folder: Path) -> dict[str, Any]:
     return header | {"observed": {name: arrays[f"observed.{index}"] for index, name in names}}
 
 
-def read_warmup(folder: Path, run_id: str) -> tuple[WarmupState, Tuning | None]:
+def read_warmup(folder: Path, run_id: str) -> tuple[Status, Tuning | None]:
     header, arrays = FORMAT.read(folder / WARMUP)
     if header.get("run") != run_id or "state" not in header:
         raise FORMAT.damaged(folder / WARMUP, "it is not the warm-up of this run")
-    state = unpack_state(header, arrays)
+    state = unpack_status(header, arrays)
     return state, header["tuning"] and unpack_tuning(header["tuning"], arrays)
 
 
@@ -59,14 +58,26 @@ class Checkpoint(Folder):
     """The folder of a call of `sample`. Only the first process writes."""
 
     run_file = RUN
-    warmup: WarmupState | None = None
+    warmup: Status | None = None
 
-    def verify(self, runner: Runner, metropolis: Metropolis, emit: Any) -> None:
-        """Refuse the checkpoint unless its last points give their saved densities and outputs."""
-        for start in reversed(self.paths):
-            if chunk := self.saved_chunk(start):
-                self._refuse(mismatches(chunk, runner, metropolis, emit))
-                return
+    def _last_chunk(self) -> tuple[int, Chunk] | None:
+        chunks = ((start, self.saved_chunk(start)) for start in reversed(self.paths))
+        return next(((start, chunk) for start, chunk in chunks if chunk), None)
+
+    def verify(self, kernel: Metropolis, draws: Draws, first_draw: int) -> None:
+        """Refuse the checkpoint unless its last points give their saved densities and outputs.
+
+        The points of the draws before `first_draw` are behind another map than this kernel's.
+        """
+        if (last := self._last_chunk()) and last[0] >= first_draw:
+            self._refuse(mismatches(last[1], kernel, draws))
+
+    def next_draw(self, num_draws: int) -> int | None:
+        """The index of the first draw after those saved, or None if no more are wanted."""
+        if (last := self._last_chunk()) is None:
+            return 0
+        end = last[0] + last[1].stats["lp"].shape[1]
+        return end if end < max(num_draws, last[1].num_wanted) else None
 
     def _differences(self, identity: dict[str, Any]) -> list[str]:
         has_draws = bool(chunk_paths(self.folder))
@@ -86,8 +97,8 @@ class Checkpoint(Folder):
             if self.paths:  # saved draws can be continued only with the warm-up that made them
                 raise
 
-    def save_warmup(self, state: WarmupState, tuning: Tuning | None) -> None:
-        header, arrays = pack_state(state)
+    def save_warmup(self, status: Status, tuning: Tuning | None) -> None:
+        header, arrays = pack_status(status)
         header |= {"run": self._run, "tuning": tuning and pack_tuning(tuning, arrays)}
         if self._is_writer:
             FORMAT.write(self.folder / WARMUP, header, arrays)

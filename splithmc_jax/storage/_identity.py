@@ -2,22 +2,21 @@
 
 import json
 import sys
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 from .._support import hosts
+from .._support.derivatives import Evaluate
 from ..execution._draws import Chunk, Draws
+from ..execution._emitting import Output
 from ..execution._job import Job
-from ..execution._runner import Runner
 from ..formats._labels import encode_labels
 from ..formats._trees import describe_tree
 from ..kernels._metropolis import Metropolis
 from ..maps._warped import flattened
 from ..targets._fingerprint import digest, fingerprint_version
-from ..targets._names import Names
 from ..targets._tracing import Traced
 
 _PROBE_DISTANCES = (0.0, 0.01, 0.3, 1.0)
@@ -57,26 +56,22 @@ def is_same_density(now: Any, saved: Any, epsilon: Any) -> bool:
     return np.allclose(now, saved, 32 * epsilon, 10 * epsilon**0.5, equal_nan=True)
 
 
-def describe_run(
-    job: Job, runner: Runner, draws: Draws, names: Names, observed: dict[str, np.ndarray]
-) -> dict[str, Any]:
+def describe_run(job: Job, evaluate: Evaluate, draws: Draws) -> dict[str, Any]:
     """The header of a checkpoint: what run it is, and what `load` needs to rebuild a result."""
     superchains = job.superchains()
     return {
-        "identity": _identify(job, runner, draws.thin, draws.transforms),
+        "identity": _identify(job, evaluate, draws.thin, draws.output),
         "num_draws": draws.num_draws,
         "tree": describe_tree(draws.example),
         "leaves": [(leaf.shape, leaf.dtype.name) for leaf in jax.tree.leaves(draws.example)],
-        "is_raw": not draws.transforms,
-        "names": encode_labels(names._asdict()),
+        "is_raw": draws.is_raw,
+        "names": encode_labels(job.problem.names._asdict()),
         "superchains": None if superchains is None else superchains.tolist(),
-        "observed": observed,
+        "observed": job.problem.observed,
     }
 
 
-def _identify(
-    job: Job, runner: Runner, thin: int, transforms: tuple[Callable, ...]
-) -> dict[str, Any]:
+def _identify(job: Job, evaluate: Evaluate, thin: int, output: Output) -> dict[str, Any]:
     """The run's identity, as JSON values.
 
     The user's functions are identified by their programs, and by their values at fixed points.
@@ -85,9 +80,9 @@ def _identify(
     start = job.start if job.starts is None else job.starts[0]
     offsets = np.sin(np.arange(len(_PROBE_DISTANCES) * layout.size)).reshape(-1, layout.size)
     probes = start + offsets * np.array(_PROBE_DISTANCES)[:, None]
-    values, gradients = runner.gradients(job.density, probes)
+    values, gradients = evaluate(probes)
     functions, arrays = _functions(target)
-    outputs = _functions(transforms)[0]
+    outputs = _functions(output)[0]
     together = hosts.are_involved(job.mesh)
     identity = {
         "key": job.entropy,
@@ -134,16 +129,13 @@ def differences(saved: dict[str, Any], current: dict[str, Any], has_draws: bool)
     return found
 
 
-def mismatches(chunk: Chunk, runner: Runner, metropolis: Metropolis, emit: Any) -> list[str]:
+def mismatches(chunk: Chunk, kernel: Metropolis, draws: Draws) -> list[str]:
     """Compare the density and the output at a chunk's last points with those that it holds."""
-    epsilon = np.finfo(runner.dtype).eps
-    now = runner.chains_at(metropolis, chunk.points).logdensity.astype(np.float64)
-    draws, log_jacobian = runner.output_at(chunk.points, emit)
-    lp = now + float(hosts.fetch(metropolis.baseline)) - log_jacobian
-    pairs = (now, chunk.logdensity), (lp, chunk.stats["lp"][:, -1])
+    now, (outputs, stats) = draws.replayed(kernel, chunk.points)
+    epsilon = np.finfo(now.dtype).eps
+    pairs = (now, chunk.logdensity), (stats["lp"], chunk.stats["lp"][:, -1])
     if not all(is_same_density(a, b, epsilon) for a, b in pairs):
         return [f"different data or {_OTHER_TARGET}"]
-    outputs = jax.tree.leaves(draws)
     if [x.shape[1:] for x in outputs] != [x.shape[2:] for x in chunk.leaves]:
         return [_OTHER_KEEP]
     for output, saved in zip(outputs, chunk.leaves, strict=True):

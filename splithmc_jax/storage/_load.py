@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..execution._runner import empty_stats
+from ..execution._draws import empty_stats
 from ..formats._labels import decode_labels
 from ..formats._trees import build_tree
 from ..results import _saved
-from ..results._result import Cost, Result, reopen, report
+from ..results._health import Inspection
+from ..results._result import Cost, Result, reopen
 from ..results.many import _result, _store
 from ..targets._names import Names
 from . import _checkpoint, _sets
@@ -40,7 +41,7 @@ def load(checkpoint: str | os.PathLike[str]) -> Any:
         raise ValueError(f"{path} is one file of a checkpoint. Pass its folder, {path.parent}.")
     if _store.FORMAT.matches(path):
         return _result.read(path)
-    return reopen(_saved.read(path))
+    return reopen(Result(**_saved.read(path)))
 
 
 def _load_folder(folder: Path) -> Result:
@@ -53,7 +54,7 @@ def _load_folder(folder: Path) -> Result:
 
     num_chains = run["identity"]["num_chains"]
     leaves = [[np.empty((num_chains, 0, *shape), dtype)] for shape, dtype in run["leaves"]]
-    stats = [empty_stats(num_chains, 0, np.dtype(run["identity"]["dtype"]))]
+    stats = [empty_stats(num_chains, np.dtype(run["identity"]["dtype"]))]
     length, cost, wanted = 0, Cost(0.0, 0.0), run["num_draws"]
     for start, path in paths.items():
         if start != length:
@@ -73,15 +74,11 @@ def _load_folder(folder: Path) -> Result:
     joined = {name: np.concatenate([part[name] for part in stats], axis=1) for name in stats[0]}
     if length < wanted:
         notes.append(f"The checkpoint is incomplete: it holds {length} of {wanted} draws a chain.")
-    return report(
-        draws,
-        joined,
-        tuning=tuning,
-        costs={**costs, "sampling": cost},
-        complete=length >= wanted,
-        notes=notes,
-        is_raw=run["is_raw"],
-        names=Names(**decode_labels(run["names"])),
-        superchains=None if run["superchains"] is None else np.array(run["superchains"]),
-        observed=run["observed"],
-    )
+    names, superchains = Names(**decode_labels(run["names"])), run["superchains"]
+    if length:
+        scales = tuning.scales if tuning else ()
+        notes += Inspection(draws, joined, names).warnings(scales, run["is_raw"], None)
+    costs = {**costs, "sampling": cost, "checks": Cost(0.0, 0.0)}
+    public = draws, joined, tuning, costs, length >= wanted, tuple(notes)
+    private = names, superchains and np.array(superchains), run["observed"], "load"
+    return reopen(Result(*public, *private))

@@ -118,7 +118,7 @@ class Traced:
         return Traced(tuple(constants), stages[1], self.name)
 
 
-@compiled.at_level("by work")
+@compiled.at_level(0)
 def _on_constants(constants: tuple[Array, ...], *, program: Program) -> list[Array]:
     return program.run(*constants)
 

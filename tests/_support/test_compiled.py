@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 from splithmc_jax._support import checks
-from splithmc_jax._support.compiled import _levels, compiled
+from splithmc_jax._support.compiled import compiled
+from splithmc_jax._support.compiled._options import options_at
+from splithmc_jax._support.compiled._work import work
 from tests.support import no_compilation
 
 
@@ -20,7 +22,7 @@ def optimising():
     jax.config.update("jax_disable_most_optimizations", was_off)
 
 
-@pytest.mark.parametrize("level", [None, 1, "by work"])
+@pytest.mark.parametrize("level", [0, 1])
 def test_a_program_that_was_compiled_ahead_is_not_compiled_again(level, optimising):
     double = compiled(lambda x: 2 * x, level)
     with jax.enable_x64(True):
@@ -33,8 +35,8 @@ def test_a_program_that_was_compiled_ahead_is_not_compiled_again(level, optimisi
 
 
 def test_a_level_is_chosen_only_outside_all_transformations(optimising):
-    double = compiled(lambda x: 2 * x, "by work")
-    assert _levels.may_choose_level()
+    double = compiled(lambda x: 2 * x, 0)
+    assert options_at(0)
     assert jax.jit(lambda x: x + double(np.float32(1)))(1.0) == 3
     assert jax.jit(jax.grad(double))(1.0) == 2
 
@@ -46,14 +48,14 @@ def looped(function):
 @pytest.mark.parametrize(
     ("function", "size", "is_little"),
     [
-        (looped(jnp.exp), 5000, True),
+        (looped(jnp.exp), 5, True),
+        (looped(jnp.exp), 5000, False),
         (jnp.exp, 10**6, False),
         (jax.lax.lgamma, 5000, False),
-        (looped(looped(jnp.exp)), 1, False),
     ],
 )
-def test_only_little_work_goes_unoptimised(function, size, is_little):
-    assert _levels.has_little_work(jax.make_jaxpr(function)(np.ones(size)).jaxpr) == is_little
+def test_work_counts_sizes_loops_and_dear_operations(function, size, is_little):
+    assert (work(jax.make_jaxpr(function)(np.ones(size)).jaxpr) < 2**18) == is_little
 
 
 @pytest.mark.parametrize("generator", ["threefry2x32", "rbg"])

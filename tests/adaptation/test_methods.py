@@ -5,10 +5,18 @@ import pytest
 
 import splithmc_jax as shmc
 from splithmc_jax._support.arrays import pytree
+from splithmc_jax.adaptation._rules import ROWS
 from splithmc_jax.adaptation.splits._critical_split import CriticalSplit
 from splithmc_jax.adaptation.splits._mapped import MappedSplit
 from splithmc_jax.kernels._metropolis import Metropolis
-from tests.support import START, TARGET, assert_same_posterior, logistic_data, sample_quietly
+from tests.support import (
+    START,
+    TARGET,
+    assert_same_posterior,
+    logistic_data,
+    sample_quietly,
+    with_rules,
+)
 
 
 @pytest.mark.slow
@@ -43,7 +51,7 @@ def test_steps_and_cost_are_what_each_transition_reports(monkeypatch):
             return chain, info._replace(num_integration_steps=steps, gradient_cost=10.0 * steps)
 
     usual = MappedSplit.kernel
-    monkeypatch.setattr("splithmc_jax.adaptation.splits._mapped._TALL", 0)  # so it does not refine
+    with_rules(monkeypatch, ROWS, tall=0)  # so it does not refine
     monkeypatch.setattr(MappedSplit, "kernel", lambda *args: Varying(**vars(usual(*args))))
     stats = sample_quietly(0, TARGET, START, num_draws=20, num_warmup=20, thin=2).stats
     assert set(stats["n_steps"].flat) == {2, 4, 6}

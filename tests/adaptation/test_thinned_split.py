@@ -7,15 +7,14 @@ import numpy as np
 import pytest
 
 import splithmc_jax as shmc
+from benchmarks.accelerator.programs import watched
 from splithmc_jax.adaptation.splits._thinned_split import ThinnedSplit
-from splithmc_jax.execution import _programs
-from splithmc_jax.kernels import _thinned
 from tests import tall
-from tests.execution.test_devices import record
 from tests.support import (
     assert_agrees,
     assert_same_posterior,
     assert_trees_equal,
+    compiled_text,
     logistic_data,
     repeated,
 )
@@ -59,16 +58,14 @@ def test_a_rare_category_is_critical_and_far_starts_arrive():
 
 
 @pytest.mark.slow
-def test_each_shard_thins_its_own_rows(monkeypatch):
-    calls = record(
-        monkeypatch, (_programs, "advance"), (_thinned, "_divide"), (_thinned, "rank_rows")
-    )
+def test_each_shard_thins_its_own_rows():
     model, truth = tall.problem("binomial")
-    result = shmc.sample(0, model, mesh=jax.make_mesh((4,), ("rows",)))
+    with watched() as log:
+        result = shmc.sample(0, model, mesh=jax.make_mesh((4,), ("rows",)))
     assert result.tuning.method == "thinned_split"
     assert_agrees(result.draws, truth)
-    for program, args, static in calls.values():
-        text = program.lower(*args, **static).compile().as_text()
+    for name in ("advance", "_divide", "rank_rows"):
+        text = compiled_text(log.latest[name])
         assert not re.search(rf"[\[,]{tall.ROWS}\b|\[4,{tall.ROWS // 4}\b|all-gather", text)
 
 

@@ -1,9 +1,12 @@
 """Warm-up spends in proportion to what is asked for, and never more than `max_gradients`."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 
 import splithmc_jax as shmc
 from benchmarks.counting import Counter
@@ -11,8 +14,11 @@ from benchmarks.problems import headline
 from splithmc_jax._support.progress import Progress
 from splithmc_jax.adaptation.walking._thrift import Thrift
 from splithmc_jax.adaptation.walking._walking import Walking
-from splithmc_jax.execution import _runner
+from splithmc_jax.execution import _programs, _runner
 from splithmc_jax.execution._job import Settings, read_job
+from splithmc_jax.execution._programs import Span
+from splithmc_jax.kernels._gaussian_split import split_whitened
+from splithmc_jax.kernels._metropolis import Chain
 from tests.adaptation.test_transport_split import RIDGE, quadrature, ridge
 from tests.support import (
     START,
@@ -28,8 +34,7 @@ from tests.support import (
 def would_learn(target, price, min_ess=1000, max_gradients=None):
     job = read_job(0, target, np.zeros(3), None, None, None, Settings(*[None] * 6), max_gradients)
     job = job._replace(min_ess=min_ess)
-    walking = Walking(job, _runner.Runner(job, Progress(False)), refits=True)
-    return Thrift(walking).repays_learning(price, 32)
+    return Thrift(Walking(job, _runner.Runner(job, Progress(False)))).repays_learning(price, 32)
 
 
 def rows(count):
@@ -56,7 +61,7 @@ def test_a_map_is_learnt_unless_few_cheap_gradients_would_do():
     ],
 )
 def test_work_that_cannot_be_counted_is_never_little(function):
-    assert would_learn(lambda x: function(x[0]), 10)
+    assert would_learn(lambda x: function(x[0]), 11)
 
 
 def before_the_draws(result):
@@ -76,9 +81,9 @@ def test_an_easy_posterior_takes_a_few_dozen_steps_and_a_smaller_request_fewer_g
 def test_a_funnel_compiles_no_kernel_that_it_drops(options, monkeypatch):
     expect, kinds = _runner.Runner.expect, set()
 
-    def watched(self, metropolis, frame):
-        kinds.add(jax.tree.structure(frame))
-        expect(self, metropolis, frame)
+    def watched(self, metropolis, size):
+        kinds.add(jax.tree.structure(metropolis.frame))
+        expect(self, metropolis, size)
 
     monkeypatch.setattr(_runner.Runner, "expect", watched)
     tuning = shmc.sample(0, centred_schools, np.zeros(10), **options).tuning
@@ -117,24 +122,20 @@ def test_the_limit_holds_for_chains_that_refine(limit, batch_size):
     assert limit < 100_000 or result.stats["lp"].size > 0
 
 
-@pytest.mark.slow
-def test_a_dear_gaussian_is_refitted_to_exact_draws():
-    """Walkers stay in a horseshoe's stiff places, and leave its mean over half an sd off."""
-    given, offsets = headline.load("horseshoe").posterior()[:2], []
-    for seed in range(3):
-        with jax.enable_x64(True):
-            found = sample_quietly(seed, *given, method="gaussian_split", min_ess=1000)
-        gaussian, means = found.tuning.gaussian, found.draws.mean((0, 1))
-        offsets.append((gaussian.mean - means) / np.sqrt(np.diagonal(gaussian.covariance)))
-    assert np.abs(np.mean(offsets, axis=0)[1:3]).max() < 0.3  # the noise sd and the global scale
-
-
 def test_a_chain_that_runs_alone_may_use_more_than_its_share():
-    job = read_job(0, TARGET, START, None, None, None, Settings(*[None] * 6), 16_000)
-    runner = _runner.Runner(job, Progress(False))
-    kernel = shmc.hmc(TARGET, 0.1, 10).step.args[0]
-    assert runner._affordable(kernel) == 100
-    assert runner._affordable(kernel, pending=6000) == 1000
+    """The second chain starts where the density is stiff, and must refine."""
+    stiff = Partial(lambda x: -jnp.sum(x**2 / 2 + 100 * jnp.maximum(x - 5, 0) ** 2))
+    kernel = dataclasses.replace(split_whitened(stiff, cap=None), max_refinements=4)
+    points = np.float32([[0], [6], [0], [0]])
+    chains = Chain(points, jax.vmap(stiff)(points), kernel.flow.forces(None))
+
+    def legs_left(most_legs):
+        span = Span(np.uint32(0), np.int32(1), np.int32(1), np.int32(most_legs))
+        given = kernel, np.ones((4, 2), np.uint32), chains, span
+        return _programs.advance(*given, capacity=4, num_batches=4)[0].legs_left[0]
+
+    assert (needed := 1000 - legs_left(1000)) > 8
+    assert (legs_left(needed), legs_left(needed - 1)) == (0, -1)
 
 
 def test_a_run_that_hit_the_limit_goes_on_from_its_checkpoint(tmp_path):

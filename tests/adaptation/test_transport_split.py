@@ -14,7 +14,6 @@ from jax.scipy.stats import norm, t
 import splithmc_jax as shmc
 from benchmarks.agreement import judge
 from benchmarks.problems import stubborn, wild
-from splithmc_jax.adaptation.splits._pilots import _times
 from splithmc_jax.maps._bijections import Sample
 from splithmc_jax.maps._warped import Warped
 from splithmc_jax.maps.learnt._conditioners import heavy_tailed, rank_conditioners
@@ -91,15 +90,6 @@ def test_a_large_map_has_numbers_in_proportion_to_its_size():
         return sum(x.size for x in jax.tree.leaves(learner.bijection))
 
     assert count(1200) < 4 * count(300)
-
-
-def test_the_mixing_time_is_that_of_an_autoregression_and_counts_chains_that_sit_apart():
-    series = np.random.default_rng(0).normal(size=(2, 16, 2000))
-    for step in range(1, 2000):
-        series[0, :, step] += 0.8 * series[0, :, step - 1]
-    np.testing.assert_allclose(_times(series), [1.8 / 0.2, 1], rtol=0.15)
-    series[1, 0] += 4
-    assert _times(series)[1] > 100
 
 
 @slow

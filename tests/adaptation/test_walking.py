@@ -7,8 +7,10 @@ import pytest
 
 import splithmc_jax as shmc
 from benchmarks.counting import Counter
-from splithmc_jax import _rules
-from splithmc_jax.adaptation.stages._walk import evaluator, find_lost, stand_ins, walk, walkers_at
+from splithmc_jax._support.derivatives import Evaluator
+from splithmc_jax.adaptation._rules import WALK
+from splithmc_jax.adaptation.stages import _evidence
+from splithmc_jax.adaptation.stages._walkers import find_lost, replacements, take_steps, walkers_at
 from splithmc_jax.maps._gaussian import from_scales
 from splithmc_jax.maps._map import Map
 from tests.maps.test_bijections import MAPS, SIZE, target
@@ -19,22 +21,25 @@ from tests.support import (
     assert_agrees,
     centred_schools,
     schools_log_tau,
+    with_rules,
 )
 
 
 def on_host(density):
-    evaluate = jax.jit(evaluator(density))
+    evaluate = jax.jit(lambda x: Evaluator(density)(x))
     return lambda vectors: jax.device_get(evaluate(vectors))
 
 
-@pytest.mark.parametrize("name", ["composition", "learnt"])
+@pytest.mark.parametrize("name", ["composition", "dense layer"])
 def test_a_walk_is_the_same_in_numpy_and_in_jax(x64, name):
     rng, bijection = np.random.default_rng(0), MAPS[name]
-    first = walkers_at(on_host(target), rng.normal(size=(8, SIZE)))
+    first = walkers_at(starts := rng.normal(size=(8, SIZE)), *on_host(target)(starts))
     noise = rng.normal(size=(5, 8, SIZE))
     with np.errstate(all="ignore"):
-        plain = walk(on_host(target), bijection, first, noise, np.float64)
-    compiled = jax.jit(lambda *x: walk(evaluator(target), *x, np.float64))(bijection, first, noise)
+        plain = take_steps(on_host(target), bijection, first, noise, np.float64)
+    compiled = jax.jit(lambda *x: take_steps(Evaluator(target), *x, np.float64))(
+        bijection, first, noise
+    )
     assert not np.allclose(plain[0].vectors, first.vectors)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-6, 1e-9), plain, compiled)
 
@@ -42,30 +47,30 @@ def test_a_walk_is_the_same_in_numpy_and_in_jax(x64, name):
 def test_walkers_are_nearly_unbiased_behind_a_good_map_and_slow_behind_a_poor_one():
     def walked(width):
         bijection = Map(from_scales(np.ones(2), np.full(2, width))).bijection
-        first, noise = walkers_at(evaluate, np.zeros((64, 2))), rng.normal(size=(300, 64, 2))
-        return walk(evaluate, bijection, first, noise, np.float32)[1]
+        first, noise = walkers_at(zeros, *evaluate(zeros)), rng.normal(size=(300, 64, 2))
+        return take_steps(evaluate, bijection, first, noise, np.float32)
 
-    evaluate, rng = on_host(TARGET), np.random.default_rng(0)
+    evaluate, rng, zeros = on_host(TARGET), np.random.default_rng(0), np.zeros((64, 2))
     with np.errstate(all="ignore"):
-        good, poor = walked(0.6), walked(60.0)
+        (quick, good), (slow, _) = walked(0.6), walked(60.0)
     np.testing.assert_allclose(good.vectors[50:].mean(), TRUTH["mean"], atol=0.1)
     np.testing.assert_allclose(good.vectors[50:].std(), TRUTH["sd"], 0.15)
-    assert poor.step_sizes[50:].mean() < good.step_sizes[50:].mean() / 30
+    assert slow.step_sizes.mean() < quick.step_sizes.mean() / 30
 
 
 def test_the_lost_and_the_stopped_are_replaced_by_others():
     values, steps = np.array([0, -1, -500, 1, np.nan, 0.0]), np.array([1, 1, 1, 1e-4, 1, 1.0])
-    walkers = walkers_at(lambda x: (values, x), np.zeros((6, 1)))._replace(step_sizes=steps)
+    walkers = walkers_at(np.zeros((6, 1)), values, np.zeros((6, 1)))._replace(step_sizes=steps)
     is_lost = find_lost(walkers._replace(logdensity=np.nan_to_num(values, nan=-1e30)))
     assert np.flatnonzero(is_lost).tolist() == [2, 3, 4]
-    assert set(stand_ins(is_lost)) == {0, 1, 5}
-    assert (stand_ins(is_lost)[~is_lost] == [0, 1, 5]).all()
+    assert set(replacements(is_lost)) == {0, 1, 5}
+    assert (replacements(is_lost)[~is_lost] == [0, 1, 5]).all()
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("batch_size", [None, 5])
 def test_the_compiled_walk_finds_a_funnels_layer(monkeypatch, batch_size):
-    monkeypatch.setattr(_rules, "NUMPY_ENTRIES", 0)
+    with_rules(monkeypatch, WALK, numpy_entries=0)
     result = shmc.sample(0, centred_schools, np.zeros(10), batch_size=batch_size)
     assert result.tuning.scales[0] == "x[0]"
     assert_agrees(result.draws[..., :1], schools_log_tau())
@@ -99,5 +104,6 @@ def test_thousands_of_walkers_go_on_while_they_drift_out_of_a_neck(monkeypatch):
         return -((x[0] / 0.5) ** 2) / 2 - x[1:] @ x[1:] * jnp.exp(-2 * x[0]) / 2 - 30 * x[0]
 
     assert error() < 0.15  # the log sd's own sd is 0.5
-    monkeypatch.setattr(_rules, "DRIFT", np.inf)
+    travelled = _evidence.has_travelled  # as it would be judged among 16 walkers
+    monkeypatch.setattr(_evidence, "has_travelled", lambda a, b, d: travelled(a[:, :16], b[:16], d))
     assert error() > 0.15

@@ -12,10 +12,13 @@ import numpyro.distributions as dist
 import pytest
 
 import splithmc_jax as shmc
-from benchmarks.accelerator.programs import on_any_device
+from benchmarks.accelerator.programs import on_any_device, watched
 from splithmc_jax._support import hosts
-from splithmc_jax._support.compiled import _gpu, compiled, gpu_options
-from splithmc_jax.execution._devices import fetch_first
+from splithmc_jax._support.compiled import _options, compiled, options_at
+from splithmc_jax._support.progress import Progress
+from splithmc_jax.adaptation.walking._walking import Walking
+from splithmc_jax.execution._job import Settings, read_job
+from splithmc_jax.execution._runner import Runner
 from splithmc_jax.kernels._critical_blocks import CriticalBlocks
 from splithmc_jax.rows.splits._lines import centre_from_gaussian
 from splithmc_jax.targets._freezing import freeze
@@ -123,19 +126,29 @@ def fetched(monkeypatch):
     return sizes
 
 
-@pytest.mark.parametrize("count", [1, 8, 75, 100])
-def test_only_the_filled_rows_are_copied_back(count, gpu, fetched):
-    buffer = np.arange(300, dtype="f4").reshape(100, 3)
-    np.testing.assert_array_equal(
-        fetch_first({"x": jnp.asarray(buffer)}, count)["x"], buffer[:count]
-    )
-    assert sum(fetched) == buffer[:count].nbytes
+def test_only_the_draws_are_copied_back_and_no_evidence_or_pilot(gpu, fetched):
+    result = sample_quietly(0, lambda x: -x @ x / 2, np.zeros(20), num_chains=64, num_draws=512)
+    drawn = sum(x.nbytes for x in (result.draws, *result.stats.values()))
+    assert drawn < sum(fetched) < 1.6 * drawn
 
 
-def test_a_run_copies_back_little_more_than_it_draws(gpu, fetched):
-    result = sample_quietly(0, TARGET, START, num_chains=1024, num_warmup=60, num_draws=10)
-    drawn = 1024 * (60 + 10) * (len(START) + len(result.stats)) * 4
-    assert drawn < sum(fetched) < 1.5 * drawn
+@pytest.mark.parametrize("options", [{}, {"min_ess": 400}])
+def test_a_plain_function_takes_five_programs_and_two_hold_it(gpu, options):
+    with watched() as log:
+        shmc.sample(0, lambda x: jnp.sum(9 * x - jnp.exp(x)), np.zeros(3), **options)
+    assert set(log.latest) == {"_one_of", "advance", "emit", "_empty", "_diagnose"}
+
+
+def test_an_accelerator_walks_with_many_walkers_unless_gradients_are_dear_or_counted(gpu):
+    def count(target, max_gradients=None):
+        job = read_job(
+            0, target, np.zeros(3), None, None, None, Settings(4, *[None] * 5), max_gradients
+        )
+        return Walking(job, Runner(job, Progress(False))).count
+
+    assert count(plain) == 128
+    assert count(plain, 10**6) == 8
+    assert count(lambda x: jnp.sum(jnp.exp(jnp.ones((10**7, 3)) @ x))) == 8
 
 
 @pytest.mark.slow
@@ -166,11 +179,20 @@ def test_blocks_taken_together_give_the_same_force(asked, visited):
     np.testing.assert_allclose(*(x.forces(jnp.full(4, 3.0)).gradient for x in kicks), atol=1e-4)
 
 
-def test_options_yield_to_the_users_and_to_an_xla_that_lacks_them(gpu, monkeypatch):
-    assert gpu_options() == _gpu.OPTIONS
-    monkeypatch.setenv("XLA_FLAGS", "--xla_gpu_autotune_level=4")
-    monkeypatch.setitem(_gpu.OPTIONS, "xla_gpu_withdrawn", True)
-    assert _gpu.OPTIONS.keys() - gpu_options() == {"xla_gpu_autotune_level", "xla_gpu_withdrawn"}
+@pytest.mark.parametrize("is_in_file", [False, True])
+def test_options_yield_to_the_users(gpu, monkeypatch, tmp_path, is_in_file):
+    assert options_at(1) == _options.ON_A_GPU
+    flags = "--xla_gpu_enable_triton_gemm=true\n--xla_disable_hlo_passes_of_mine"
+    (tmp_path / "flags").write_text(flags)
+    monkeypatch.setenv("XLA_FLAGS", str(tmp_path / "flags") if is_in_file else flags)
+    assert _options.ON_A_GPU.keys() - options_at(1) == {"xla_gpu_enable_triton_gemm"}
+
+
+def test_an_option_that_xla_lacks_is_dropped(gpu, monkeypatch):
+    monkeypatch.setitem(_options.ON_A_GPU, "xla_gpu_withdrawn", True)
+    monkeypatch.setattr(_options, "_withdrawn", set())
+    assert compiled(lambda x: 2 * x)(np.float32(1)) == 2
+    assert _options.ON_A_GPU.keys() - options_at(1) == {"xla_gpu_withdrawn"}
 
 
 @pytest.mark.parametrize(

@@ -14,17 +14,14 @@ import numpy as np
 import pytest
 
 import splithmc_jax as shmc
-from splithmc_jax import _rules
-from splithmc_jax.adaptation.walking import _growing, _walking
-from splithmc_jax.approximate import _tall, _variational
-from splithmc_jax.execution import _emitting, _programs, _runner
-from splithmc_jax.kernels import _critical, _thinned
+from benchmarks.accelerator.programs import on_any_device, watched
 from tests.kernels.test_exactness import KERNELS
 from tests.runs import rare_events
 from tests.support import (
     ROOT,
     assert_agrees,
     assert_same_posterior,
+    compiled_text,
     exact,
     funnel,
     logistic_data,
@@ -36,41 +33,22 @@ from tests.support import (
 COLLECTIVE = r"\b(all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
 
 
-def record(monkeypatch, *programs):
-    """Keep the arguments of the latest call of each compiled program."""
-    calls = {}
-    for module, name in programs:
-
-        def recording(*args, _name=name, _program=getattr(module, name), **static):  # noqa: B008
-            calls[_name] = (_program, args, static)
-            return _program(*args, **static)
-
-        recording.ahead = lambda *args, **static: None
-        monkeypatch.setattr(module, name, recording)
-    return calls
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "shape",
     [{"rows": 4}, pytest.param({"chains": 4}, marks=pytest.mark.long), {"chains": 2, "rows": 2}],
     ids=str,
 )
-def test_a_regression_on_a_mesh(shape, monkeypatch):
+def test_a_regression_on_a_mesh(shape):
     right = on_one_device()
-    calls = record(
-        monkeypatch, (_programs, "advance"), (_variational, "linearize"), (_critical, "_gather")
-    )
     mesh = jax.make_mesh(tuple(shape.values()), tuple(shape))
     model = shmc.models.logistic(*rare_events())
-    result = shmc.sample(0, model, mesh=mesh, num_chains=15)
+    with watched() as log:
+        result = shmc.sample(0, model, mesh=mesh, num_chains=15)
     assert result.draws["coef"].shape == (15, 1000, 36)
     assert_same_posterior(result.draws, right)
 
-    texts = {
-        name: program.lower(*args, **static).compile().as_text()
-        for name, (program, args, static) in calls.items()
-    }
+    texts = {x: compiled_text(log.latest[x]) for x in ("advance", "linearize", "_gather")}
     shards = shape.get("rows", 1)
     share = -(-4435 // shards)
     # One reduction for the kick's pass over the rows, and one for the accept step's.
@@ -196,13 +174,7 @@ def test_every_kernel_lowers_for_accelerators_at_full_precision(name):
         ),
     ],
 )
-def test_every_program_of_sample_lowers_for_accelerators(kind, monkeypatch):
-    programs = [(_programs, "advance"), (_emitting, "emit"), (_runner, "gradient_blocks")]
-    monkeypatch.setattr(_emitting, "is_outermost_on_cpu", lambda: False)
-    monkeypatch.setattr(_rules, "NUMPY_ENTRIES", 0)
-    programs += [(_walking, "_walk"), (_growing, "_descend")]
-    programs += [(_tall, "expand"), (_thinned, "rank_rows"), (_thinned, "_divide")]
-    calls = record(monkeypatch, *programs, (_variational, "linearize"), (_critical, "_gather"))
+def test_every_program_of_sample_lowers_for_accelerators(kind):
     options = {"num_warmup": 100 if kind == "funnel" else 20}
     if hasattr(shmc.models, kind):
         target = (getattr(shmc.models, kind)(*logistic_data()),)
@@ -214,8 +186,9 @@ def test_every_program_of_sample_lowers_for_accelerators(kind, monkeypatch):
         target, options = (funnel, np.zeros(14)), {"num_warmup": 100, "method": "transport_split"}
     else:
         target = (lambda x: -jnp.cosh(x).sum(), np.zeros(2 if kind == "dense" else 300))
-    result = sample_quietly(0, *target, num_draws=5, **options)
+    with on_any_device(), watched() as log:
+        result = sample_quietly(0, *target, num_draws=5, **options)
     assert bool(result.tuning.scales) == (kind in ("funnel", "map"))
-    assert len(calls) >= 4
-    for program, args, static in calls.values():
+    assert len(log.latest) >= 4
+    for program, args, static in log.latest.values():
         assert all(lowered(functools.partial(program, **static), *args))

@@ -12,12 +12,13 @@ import scipy.stats
 import splithmc_jax as shmc
 from splithmc_jax import sampling
 from splithmc_jax.adaptation._driver import Driver
-from splithmc_jax.execution import _runner
-from splithmc_jax.execution._stopping import Watch
-from splithmc_jax.results._health import chains_agree, diagnose
+from splithmc_jax.diagnostics._checks import diagnose_draws
+from splithmc_jax.execution import _runner, _stopping
+from splithmc_jax.execution._stopping import Examination, Watch
+from splithmc_jax.results._health import Inspection
 from splithmc_jax.targets._problem import problem_of
 from tests.runs import arguments
-from tests.support import sample_quietly
+from tests.support import interrupted_from, sample_quietly
 
 TARGET = arguments("function")
 
@@ -46,7 +47,7 @@ def test_the_draws_are_those_of_a_fixed_run_wherever_chunks_end(monkeypatch):
     result = shmc.sample(0, *TARGET, min_ess=2000)
     with monkeypatch.context() as patch:  # a fixed run, after the same warm-up
         patch.setattr(
-            sampling, "Driver", lambda job, runner: Driver(job._replace(min_ess=2000), runner)
+            sampling, "Driver", lambda job, *rest: Driver(job._replace(min_ess=2000), *rest)
         )
         assert_is_prefix(result, shmc.sample(0, *TARGET))
     monkeypatch.setattr(_runner, "_CHUNK_SECONDS", 0)
@@ -68,16 +69,8 @@ def test_a_checkpoint_stops_at_the_same_draw(tmp_path):
     assert shmc.load(tmp_path / "long").stats["lp"].shape == (16, 1000)
 
 
-def test_a_run_that_is_cut_short_is_incomplete(tmp_path, monkeypatch):
-    chunk = _runner.Runner.chunk
-
-    def interrupted(self, metropolis, chains, span, emit=None):
-        if emit and span.counter >= 2**30 + 64:  # just after the first look
-            raise KeyboardInterrupt
-        return chunk(self, metropolis, chains, span, emit)
-
-    monkeypatch.setattr(_runner.Runner, "chunk", interrupted)
-    with pytest.warns(shmc.SamplingWarning, match="interrupted"):
+def test_a_run_that_is_cut_short_is_incomplete(tmp_path):
+    with interrupted_from(64), pytest.warns(shmc.SamplingWarning, match="interrupted"):
         assert not shmc.sample(0, *TARGET, min_ess=1024, checkpoint=tmp_path).complete
     with pytest.warns(shmc.SamplingWarning) as caught:
         assert not shmc.load(tmp_path).complete
@@ -116,7 +109,7 @@ def test_the_bar_shows_the_ess(monkeypatch):
 
 
 def test_it_goes_on_while_the_final_check_would_warn(monkeypatch):
-    monkeypatch.setattr(sampling, "chains_agree", lambda draws, lp: lp.shape[1] > 700)
+    monkeypatch.setattr(_stopping, "disagree", lambda _, __, length: np.bool_(length <= 700))
     assert 700 < shmc.sample(0, *TARGET, min_ess=500).stats["lp"].shape[1] <= 840
 
 
@@ -127,9 +120,12 @@ def test_it_judges_agreement_as_the_final_check_does(shift, warns, where):
     series[where] += shift * np.tile([-1, 1], 8)[:, None]
     stats = {"lp": series[1], "acceptance_rate": np.ones((16, 4000))}
     stats["diverging"] = np.zeros((16, 4000), bool)
-    messages = diagnose(series[0], stats, problem_of(jnp.sum).names, True, has_min_ess=True)
+    messages = Inspection(series[0], stats, problem_of(jnp.sum).names).warnings((), True, 1)
     assert any("R-hat" in message for message in messages) == warns
-    assert chains_agree(*series) != warns
+    watch = Watch(4000 * 16, 16, 8000)
+    watch.min_ess = 1
+    watch.look(Examination.on_host(*series))
+    assert (watch.goal > 4000) == warns
 
 
 @pytest.mark.parametrize("min_ess", [0, -5, np.nan, "many"])
@@ -146,7 +142,9 @@ def test_a_parameter_that_lags_only_later_is_seen():
     draws[0, 64:, 150] += 3
     watch, length = Watch(1000, 16, 4000), 0
     while length < watch.goal:
-        watch.look([draws[:, : (length := watch.goal)]], lambda: True)
+        own = draws[:, : (length := watch.goal)]
+        if not (len(watch.suspects) and watch.glance(diagnose_draws(own, watch.suspects))):
+            watch.look(Examination.on_host(own, own[..., -1]))
     assert length == 4000
     assert "150 has an ESS" in watch.complaints(str)[0]
 

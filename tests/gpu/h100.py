@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import topologies
 
-from splithmc_jax._support.compiled import gpu_options, precise_products
+from splithmc_jax._support.compiled import options_at, precise_products
 
 # NVIDIA's figures for the H100 SXM, which has compute capability 9.0.
 _CARD = {
@@ -82,7 +82,7 @@ def compiled(call, **options):
             return call.program.__wrapped__(*args, **call.static)
 
     with tempfile.TemporaryDirectory() as folder:
-        options = gpu_options() | options
+        options = options_at(1) | options
         options |= {"xla_gpu_cuda_data_dir": str(toolkit), "xla_dump_to": folder}
         lowered = jax.jit(program, compiler_options=options).lower(
             *jax.tree.map(on_card, call.args)

@@ -10,7 +10,9 @@ from jax.tree_util import Partial
 
 import splithmc_jax as shmc
 from benchmarks.agreement import judge
+from splithmc_jax._support.noise import draw_noise
 from splithmc_jax.execution import _programs
+from splithmc_jax.execution._pilots import named_stats
 from splithmc_jax.kernels._gaussian_split import split_whitened
 from splithmc_jax.kernels._metropolis import Chain, Metropolis
 from tests.kernels.test_exactness import afresh
@@ -73,12 +75,19 @@ def test_chains_at_their_own_pace_make_the_same_draws_as_in_step(x64):
     seeds = np.arange(16, dtype=np.uint32).reshape(8, 2)
     span = _programs.Span(np.uint32(0), np.int32(20), np.int32(2))
     chains = Chain(np.zeros((8, 1)), np.zeros(8), metropolis.flow.forces(None))
-    own, in_step = (
-        jax.jit(run, static_argnums=4)(metropolis, seeds, chains, span, 20)[1:]
-        for run in (_programs.at_own_pace, _programs.in_step)
+    own = jax.jit(_programs.at_own_pace, static_argnums=4)(metropolis, seeds, chains, span, 20)
+
+    def in_step(chains, number):
+        noise = jax.vmap(lambda seed: draw_noise(seed, number, 1, np.float64))(seeds)
+        chains, info = jax.vmap(metropolis.transition)(noise, chains)
+        return chains, (chains.point, info.num_integration_steps)
+
+    _, (points, num_steps) = jax.lax.scan(in_step, chains, np.arange(40))
+    assert len(np.unique(num_steps)) > 2
+    np.testing.assert_allclose(own.points, points[1::2], atol=1e-9)
+    np.testing.assert_array_equal(
+        named_stats(own.stats)["n_steps"], num_steps[::2] + num_steps[1::2]
     )
-    assert len(np.unique(own[1][..., _programs.STATS.index("n_steps")])) > 2
-    jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, atol=1e-9), own, in_step)
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ import pytest
 import splithmc_jax as shmc
 from benchmarks.counting import Counter
 from splithmc_jax.many import _finishing
+from splithmc_jax.many._verdict import Standard
 from splithmc_jax.many.padding._masking import Operation
 from tests.many.counts import DATA, fit
 
@@ -94,7 +95,8 @@ def test_an_error_in_one_sets_checks_ends_no_call(monkeypatch):
     def of_target(self, index, run):
         return [] if index != 5 else 1 / 0
 
-    monkeypatch.setattr(_finishing.Doubts, "of_target", of_target)
+    monkeypatch.setattr(_finishing.Finisher, "_doubts_of_target", of_target)
+    monkeypatch.setattr(Standard, "is_met", lambda _, verdict: verdict.ess < 0)  # look at every set
     with pytest.warns(shmc.SamplingWarning, match="1 of 40 sets is not ok. Set 5: ZeroDivision"):
         fit()
 

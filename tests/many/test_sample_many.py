@@ -14,10 +14,11 @@ import pytest
 
 import splithmc_jax as shmc
 from benchmarks import many as benchmark
-from splithmc_jax.many import _finishing, _passes, _programs
+from benchmarks.accelerator.programs import on_any_device, watched
+from splithmc_jax.many import _finishing, _passes
 from splithmc_jax.many._finishing import Finisher
 from splithmc_jax.many._verdict import Standard
-from tests.execution.test_devices import free_port, lowered, record, run_together
+from tests.execution.test_devices import free_port, lowered, run_together
 from tests.many import counts
 from tests.many.counts import COUNT, DATA, fit, fit_quietly, usual
 from tests.support import ROOT, no_compilation
@@ -170,7 +171,7 @@ def test_a_resumed_set_warms_up_at_its_first_place_in_its_batch(tmp_path):
     )
     with mock.patch.object(_passes, "Batch", wraps=_passes.Batch) as batch:
         fit(checkpoint=tmp_path)
-    assert [*range(16, 32)] in [call.args[2] for call in batch.call_args_list]
+    assert [*range(16, 32)] in [[*call.args[2]] for call in batch.call_args_list]
 
 
 def test_a_checkpoint_takes_a_mended_set_and_refuses_another_run(tmp_path):
@@ -220,7 +221,8 @@ def test_a_resumed_run_gives_up_on_sample_where_the_whole_one_did(tmp_path, monk
             raise KeyboardInterrupt
 
     monkeypatch.setattr(Finisher, "_sample", failing)
-    monkeypatch.setattr(Standard, "shortfall", lambda *_: np.inf)
+    monkeypatch.setattr(Standard, "shortfall", lambda _, verdict: np.inf + verdict.ess)
+    monkeypatch.setattr(Standard, "is_met", lambda _, verdict: verdict.ess < 0)
     monkeypatch.setattr(Standard, "fault", lambda *_: "Poor.")
     for _ in range(2):
         fit_quietly(checkpoint=tmp_path)
@@ -237,12 +239,12 @@ def test_a_killed_run_resumes(tmp_path):
 
 
 @pytest.mark.slow
-def test_two_devices_share_each_batch(monkeypatch):
-    calls = record(monkeypatch, (_programs, "over_sets"))
-    many = fit(mesh=jax.make_mesh((2,), ("sets",), devices=jax.devices()[:2]))
+def test_two_devices_share_each_batch():
+    with watched() as log:
+        many = fit(mesh=jax.make_mesh((2,), ("sets",), devices=jax.devices()[:2]))
     assert many.ok.all()
     assert_uniform(counts.shares_below(many.draws))
-    _, (_, (data, *_)), _ = calls["over_sets"]
+    _, (_, (data, *_)), _ = log.latest["advance"]
     assert [len(shard.data) for shard in data[0].addressable_shards] == [16, 16]
 
 
@@ -262,20 +264,14 @@ def test_two_hosts_each_end_with_every_set(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_programs_for_an_accelerator_are_right_and_lower(monkeypatch):
-    calls, program = {}, _programs.over_sets
-
-    def recording(*args, **static):
-        calls[static["task"]] = args, static
-        return program(*args, **static)
-
-    monkeypatch.setattr(_programs, "over_sets", recording)
-    monkeypatch.setattr(_programs, "_is_cpu", lambda: False)
-    assert_uniform(counts.shares_below(fit().draws))
-    assert len(calls) == 4
-    for args, static in calls.values():
-        assert static["batching"] == (COUNT, None)
-        assert all(lowered(lambda *x, static=static: program(*x, **static), *args))
+def test_the_programs_for_an_accelerator_are_right_and_lower():
+    with on_any_device(), watched() as log:
+        assert_uniform(counts.shares_below(fit().draws))
+    for program, args, static in map(
+        log.latest.get, ("fit", "explore", "advance", "emit", "judge")
+    ):
+        assert static.get("batching", (COUNT, None)) == (COUNT, None)
+        assert all(lowered(functools.partial(program, **static), *args))
 
 
 @pytest.mark.slow
@@ -283,7 +279,6 @@ def test_the_programs_for_an_accelerator_are_right_and_lower(monkeypatch):
 def test_the_last_few_go_to_sample(monkeypatch):
     plans = [x._replace(first_thin=1, most_thin=1) for x in _passes._ATTEMPTS[:2]]
     monkeypatch.setattr(_passes, "_ATTEMPTS", plans)
-    monkeypatch.setattr(_passes, "Run", functools.partial(_passes.Run, plan=plans[0]))
     with mock.patch.object(_finishing, "sample", wraps=shmc.sample) as fallback:
         many = fit(min_ess=1100)
     assert many.ok.all()

@@ -11,6 +11,7 @@ from benchmarks.problems.posterior import Posterior
 from splithmc_jax.maps._rules import FIELD
 from splithmc_jax.maps.field._fit import climb, fit_field
 from splithmc_jax.maps.field._pattern import find_pattern
+from tests.support import with_rules
 
 RNG = np.random.default_rng(0)
 NOISE, ROWS = RNG.normal(size=(3, 1200)), [RNG.integers(n, size=1200) for n in (300, 25, 4)]
@@ -161,7 +162,7 @@ def test_it_steps_aside_if_faint_links_add_up_to_a_wide_direction():
 
 def test_it_steps_aside_if_the_factor_has_too_many_entries(monkeypatch):
     calls, pattern, rng = pattern_of(fields.plots(18))
-    monkeypatch.setitem(vars(FIELD), "most_weights", 2 * pattern.links.nnz)
+    with_rules(monkeypatch, FIELD, most_weights=2 * pattern.links.nnz)
     before = calls.count
     assert climb(calls, pattern, np.dtype(float), rng) is None
     assert calls.count == before

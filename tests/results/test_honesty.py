@@ -9,7 +9,8 @@ from jax.scipy.stats import norm, t
 
 import splithmc_jax as shmc
 from benchmarks.agreement import judge
-from splithmc_jax.results._health import diagnose, screen
+from splithmc_jax.diagnostics._checks import diagnose_draws
+from splithmc_jax.results._health import Inspection
 from splithmc_jax.targets._names import Names
 from tests.support import (
     assert_agrees,
@@ -126,7 +127,7 @@ def test_one_huge_value_on_a_constrained_scale_is_no_disagreement():
     draws = np.exp(np.random.default_rng(0).normal(size=(16, 1000, 2)))
     draws[0, 100:130] += 1e4  # one visit to a far tail
     draws[1, :, 1] *= 10  # a chain that is elsewhere throughout
-    rhat = screen(draws).rhat
+    rhat = diagnose_draws(draws).rhat
     assert rhat[0] < 1.01 < rhat[1]
 
 
@@ -135,6 +136,6 @@ def test_a_heavy_scale_is_reported_from_constrained_draws_but_a_positive_one_is_
     draws = {"a": rng.standard_t(2, (16, 1000)), "sd": np.exp(2 * rng.normal(size=(16, 1000)))}
     stats = {"lp": rng.normal(size=(16, 1000))}
     stats |= {"diverging": stats["lp"] > 99, "acceptance_rate": np.ones((16, 1000))}
-    (warning,) = diagnose(draws, stats, Names({}, {}), False, ("a", "sd"))
+    (warning,) = Inspection(draws, stats, Names({}, {})).warnings(("a", "sd"), False, None)
     assert warning.startswith("a has heavy tails")
-    assert not diagnose(draws, stats, Names({}, {}), False, ("sd",))
+    assert not Inspection(draws, stats, Names({}, {})).warnings(("sd",), False, None)

@@ -24,7 +24,7 @@ KINDS = ["function", "regression"]
 
 @pytest.fixture(autouse=True)
 def _small_chunks(monkeypatch):
-    monkeypatch.setattr(_runner, "_MAX_CAPACITY", 64)
+    monkeypatch.setattr(_runner, "_CAPACITIES", (4, 64))
 
 
 def run(kind="function", key=0, **options):
@@ -50,7 +50,7 @@ def test_a_run_is_resumed_extended_and_loaded(kind, tmp_path, monkeypatch):
     assert_same(shmc.load(tmp_path), plain)
     assert shmc.load(tmp_path).summary().names == plain.summary().names
 
-    monkeypatch.delattr(_runner.Runner, "chunk")  # nothing is left to compute
+    monkeypatch.delattr(_runner.Runner, "chunk_length")  # nothing is left to compute
     assert_same(run(kind, checkpoint=tmp_path), plain)
     assert run(kind, checkpoint=tmp_path, num_draws=10).stats["lp"].shape == (16, 10)
 

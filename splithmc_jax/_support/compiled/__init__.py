@@ -1,20 +1,24 @@
-"""Compile functions once for each shape, at a fitting optimisation level, and ahead of use."""
+"""Compile functions once for each shape, with fitting options, and ahead of use."""
 
-from ._gpu import gpu_options
-from ._levels import is_outermost_on_cpu
+from ._bundles import Bundle
+from ._options import on_accelerator, options_at
 from ._precision import pinned_precision, precise_products, product_precision
-from ._programs import bound_eager_programs, compiled, forget_programs
-from ._threads import current_settings
+from ._programs import accelerated, bound_eager_programs, compiled, forget_programs, portable
+from ._threads import current_settings, in_threads
 from ._work import work
 
 __all__ = [
+    "Bundle",
+    "accelerated",
     "bound_eager_programs",
     "compiled",
     "current_settings",
     "forget_programs",
-    "gpu_options",
-    "is_outermost_on_cpu",
+    "in_threads",
+    "on_accelerator",
+    "options_at",
     "pinned_precision",
+    "portable",
     "precise_products",
     "product_precision",
     "work",

@@ -10,11 +10,12 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
-from ..arrays import for_a_cpu
+from ..arrays import for_a_cpu, namespace
 from ..hosts import same_programs
-from ._gpu import gpu_options
-from ._levels import LEVEL_OPTION, Level, has_little_work, is_outermost_on_cpu, may_choose_level
+from ..varying import is_tracing
+from ._options import is_outermost, on_accelerator, options_at, withdraw_unknown
 from ._precision import precise_products
 from ._threads import current_settings
 
@@ -30,15 +31,9 @@ _lock = threading.Lock()
 class _Program:
     """A function of arrays with fixed shapes."""
 
-    def __init__(
-        self, function: Callable[..., Any], leaves: list[Any], level: Level, options: dict[str, Any]
-    ) -> None:
-        self.jitted, self._is_begun = jax.jit(function, compiler_options=options), False
+    def __init__(self, jitted: Any) -> None:
+        self.jitted, self._is_begun = jitted, False
         self._compiler: threading.Thread | None = None
-        if level == "by work":
-            level = 0 if has_little_work(self.jitted.trace(*leaves).jaxpr.jaxpr) else 1
-        if level is not None:
-            self.jitted = jax.jit(function, compiler_options={LEVEL_OPTION: level})
 
     def __call__(self, leaves: list[Any]) -> Any:
         self._is_begun = True
@@ -47,9 +42,9 @@ class _Program:
         with same_programs():
             return self.jitted(*leaves)
 
-    def begin(self, leaves: list[Any]) -> bool:
+    def begin(self, leaves: list[Any]) -> None:
         if self._is_begun:
-            return False
+            return
         self._is_begun = True
         lowered, settings = self.jitted.lower(*leaves), current_settings()
 
@@ -57,9 +52,9 @@ class _Program:
             with contextlib.suppress(Exception), settings():  # the call will raise any error
                 lowered.compile()
 
-        (compiler := threading.Thread(target=finish, name="compiler")).start()
+        compiler = threading.Thread(target=finish, name="compiler")
+        compiler.start()
         self._compiler = compiler
-        return True
 
 
 class compiled:
@@ -67,57 +62,91 @@ class compiled:
 
     Only the programs used most recently are kept. Functions of the user's must first go through
     `freeze`, since nothing here can tell when the data that they read have changed.
+
+    Args:
+        level: As in `options_at`.
+        donates: The program may overwrite its first argument, which is one array.
     """
 
-    def __init__(self, function: Callable[..., Any], level: Level = 1) -> None:
-        self._function, self._level = function, level
+    def __init__(self, function: Callable[..., Any], level: int = 1, donates: bool = False) -> None:
+        self.function, self._level, self._donates = function, level, donates
         functools.update_wrapper(self, function)
 
     @classmethod
-    def at_level(cls, level: Level) -> Callable[[Callable[..., Any]], "compiled"]:
+    def at_level(cls, level: int) -> Callable[[Callable[..., Any]], "compiled"]:
         return functools.partial(cls, level=level)
 
     def __call__(self, *args: Any, **static: Any) -> Any:
-        program, leaves = self._find(args, static)
-        return program(leaves)
+        return self._using(_Program.__call__, args, static)
 
-    def ahead(self, *args: Any, **static: Any) -> bool:
-        """Trace the function for arguments like these, and compile it in the background.
-
-        Returns whether this call started a compilation.
-        """
-        if jax.distributed.is_initialized() or jax.config.jax_disable_jit:
-            return False
-        program, leaves = self._find(args, static)
-        return program.begin(leaves)
+    def ahead(self, *args: Any, **static: Any) -> None:
+        """Trace the function for arguments like these, and compile it in the background."""
+        if not (jax.distributed.is_initialized() or jax.config.jax_disable_jit):
+            self._using(_Program.begin, args, static)
 
     def trace(self, *args: Any, **static: Any) -> Any:
-        program, leaves = self._find(args, static)
-        return program.jitted.trace(*leaves)
+        return self._using(lambda program, leaves: program.jitted.trace(*leaves), args, static)
 
-    def lower(self, *args: Any, **static: Any) -> Any:
-        program, leaves = self._find(args, static)
-        return program.jitted.lower(*leaves)
+    def compile(self, *args: Any, **static: Any) -> Callable[[], Any]:
+        """Compile the call now, and return a function of no arguments that makes it."""
 
-    def _find(self, args: tuple, static: dict[str, Any]) -> tuple[_Program, list[Any]]:
+        def prepared(program: _Program, leaves: list[Any]) -> Callable[[], Any]:
+            executable = program.jitted.lower(*leaves).compile()
+            return functools.partial(executable, *jax.block_until_ready(leaves))
+
+        return self._using(prepared, args, static)
+
+    def _using(self, action: Callable[..., Any], args: tuple, static: dict[str, Any]) -> Any:
+        """Apply `action` to the program for these arguments, and to their leaves."""
         leaves, structure = jax.tree.flatten(args)
         types = tuple((getattr(x, "shape", None), getattr(x, "dtype", None)) for x in leaves)
-        level, options = self._level if may_choose_level() else None, gpu_options()
-        device = for_a_cpu if is_outermost_on_cpu() else contextlib.nullcontext
-        key = (self._function, level, device, *options.items(), structure, types, *static.items())
+        options = options_at(self._level)
+        device = for_a_cpu if is_outermost() and not on_accelerator() else contextlib.nullcontext
+        key = (self.function, device, *options.items(), structure, types, *static.items())
 
         def flat(*leaves: Any) -> Any:
             with precise_products(), device():
-                return self._function(*jax.tree.unflatten(structure, leaves), **static)
+                return self.function(*jax.tree.unflatten(structure, leaves), **static)
 
-        flat.__name__ = self._function.__name__
-        program = _programs.get(key) or _Program(flat, leaves, level, options)
+        flat.__name__ = self.function.__name__
+        donated = (0,) if self._donates else ()
         with _lock:
-            program = _programs.setdefault(key, program)
+            if key not in _programs:
+                jitted = jax.jit(flat, compiler_options=options, donate_argnums=donated)
+                _programs[key] = _Program(jitted)
             _programs.move_to_end(key)
+            program = _programs[key]
             if len(_programs) > MAX_PROGRAMS:
                 _programs.popitem(last=False)[1].jitted.clear_cache()
-        return program, leaves
+        try:
+            return action(program, leaves)
+        except jax.errors.JaxRuntimeError:
+            if not withdraw_unknown(options):
+                raise
+        return self._using(action, args, static)
+
+
+class portable(compiled):
+    """A function that runs where its arrays are: in NumPy if they all are NumPy's, or compiled.
+
+    On a CPU, small work in NumPy takes far less time than compiling it would.
+    """
+
+    def __call__(self, *args: Any, **static: Any) -> Any:
+        if is_tracing() or namespace(args) is not np:
+            return super().__call__(*args, **static)
+        with np.errstate(all="ignore"):
+            return self.function(*args, **static)
+
+
+class accelerated(compiled):
+    """A function that is compiled whole on an accelerator, and is plain Python on a CPU."""
+
+    def __call__(self, *args: Any, **static: Any) -> Any:
+        if on_accelerator():
+            return super().__call__(*args, **static)
+        with np.errstate(all="ignore"):
+            return self.function(*args, **static)
 
 
 def forget_programs() -> None:

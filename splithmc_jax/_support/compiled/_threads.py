@@ -1,7 +1,8 @@
-"""Copy JAX's settings, which are thread-local, to another thread."""
+"""Run JAX on other threads, which do not inherit its settings."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -22,3 +23,11 @@ def current_settings() -> Callable[[], Any]:
             yield
 
     return inherited
+
+
+def in_threads(function: Callable[[Any], Any], items: Sequence[Any], most: int) -> list[Any]:
+    """Apply `function` to each item, on up to `most` threads."""
+    if min(most, len(items)) <= 1:
+        return [*map(function, items)]
+    with ThreadPoolExecutor(most) as pool:
+        return [*pool.map(current_settings()()(function), items)]

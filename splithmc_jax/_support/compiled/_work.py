@@ -18,20 +18,18 @@ _OTHER_COST = 200  # such as lgamma, or a Cholesky factor
 _PRODUCTS_AT_ONCE = 4
 
 
-def work(jaxpr: Any, is_in_loop: bool = False) -> float:
-    """The estimated work of a jaxpr, counting one iteration of each loop.
+def work(jaxpr: Any) -> float:
+    """The estimated work of a jaxpr.
 
-    A nested loop, a callback or a foreign call may run for any time, so its work is infinite.
+    A `while` loop, a callback or a foreign call may run for any time, so its work is infinite.
     """
     total = 0.0
     for equation in jaxpr.eqns:
         name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
-        if (is_loop := name in ("while", "scan")) and is_in_loop:
-            return math.inf
-        if name.endswith(("callback", "ffi_call")):
+        if name == "while" or name.endswith(("callback", "ffi_call")):
             return math.inf
         if inner and name not in _COSTS:
-            total += sum(work(part, is_in_loop or is_loop) for part in inner)
+            total += equation.params.get("length", 1) * sum(map(work, inner))
         else:
             total += _COSTS.get(name, _OTHER_COST) * _size(equation)
     return total

@@ -3,62 +3,50 @@
 import functools
 from typing import NamedTuple
 
+import numpy as np
+
 from ...approximate._variational import fit_variational
 from ...execution._devices import place
 from ...kernels._critical_blocks import FEW_ROWS, CriticalBlocks
 from ...kernels._metropolis import Metropolis
 from ...maps._bijections import Affine
 from ...rows.splits._lines import centre_from_working
-from .._state import WarmupState
-from ..stages._steps import usual_cap
-from ._on_rows import NOISE, PILOT, STEPS, SplitOnRows, is_safe, least_acceptance, with_steps
-from ._pilots import MAX_CORRELATION, run_pilot
+from .._rules import ROWS, STEPS
+from .._state import Status
+from ..stages._steps import Aims, StepSearch, Trajectory, trajectory, usual_cap
+from ._on_rows import SplitOnRows
 from ._probes import with_rounding
 
 _PASS_COST = 16.0  # gradients' worth of row evaluations in a pass of quadrature
+_BLOCKS = (0, 1, 2, 3, 6, 12, 32)  # the numbers of critical blocks to try, from the middle outwards
 
-_BLOCKS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
-# A pilot's transitions over all chains, and the least and most for each chain.
-_PILOT_TRANSITIONS, _PILOT_LENGTHS = 512, (4, 128)
-_MAX_MOVES = 12
-_STEP_WORK = 40  # the cost of a step's rotation and linear force, in rows
-_REJECTION_POWER = 3.5  # ESS falls about as this power of the acceptance, as tails hold a chain
 
-_LEAST_ACCEPTANCE = 0.8
-# On a mesh no rows are weighted to stand in for the rest, so tails hold a chain longer.
-_LEAST_ON_MESH = 0.88
-_LEAST_WITHOUT_ROWS = 0.84  # with no row critical, nothing steers a chain out of the tails
-# If no rows and one step reach this acceptance rate, no costlier kernel can gain enough.
-_UNBEATABLE = 0.93
-
-_MAX_LONG_PILOTS = 4
-_MAX_DENSITY_CORRELATION = 0.7  # the energy changes only with the momentum, so it lags more
+class _Candidate(NamedTuple):
+    merit: float  # in proportion to the effective draws for each row read
+    num_blocks: int
+    steps: Trajectory
 
 
 class CriticalSplit(SplitOnRows):
     methods = ("critical_split",)
     _blocks: CriticalBlocks | None = None
 
-    def begin(self, earlier: Affine | None = None) -> WarmupState | None:
+    def begin(self, earlier: Affine | None = None) -> Status | None:
         """Start from the user's Gaussian, or else fit the variational one.
 
         `earlier` is ignored: the rows' lines need the variational Gaussian, not the thinned
         split's.
         """
-        job, gaussian = self.job, self.job.gaussian
-        if gaussian is None:
-            assert job.model is not None
-            fit = fit_variational(job.model, job.start)
-            self.runner.spend(_PASS_COST * fit.num_passes)
-            if not fit.is_usable:
-                return None
-            gaussian = fit.mean, fit.root
-        return self.first_state(*gaussian)
+        job = self.job
+        if job.gaussian is not None:
+            return self.first_status(Affine(*job.gaussian))
+        fit = self.fitted(functools.partial(fit_variational, job.model, job.start), _PASS_COST)
+        return self.first_status(fit.gaussian) if fit.num_steps else None
 
-    def blocks(self, state: WarmupState) -> CriticalBlocks:
+    def blocks(self, status: Status) -> CriticalBlocks:
         """The blocks of critical rows. They are built once, as the Gaussian never changes."""
         if self._blocks is None:
-            job, gaussian = self.job, state.map.gaussian
+            job, gaussian = self.job, status.map.gaussian
             assert job.model is not None
             self._blocks = CriticalBlocks(
                 job.model,
@@ -70,120 +58,62 @@ class CriticalSplit(SplitOnRows):
             )
         return self._blocks
 
-    def kernel(self, state: WarmupState) -> Metropolis:
-        blocks, count = self.blocks(state), state.num_blocks
+    def kernel(self, status: Status) -> Metropolis:
+        blocks, count = self.blocks(status), status.num_blocks
         return blocks.kernel(
             blocks.num_blocks if count is None else count, usual_cap(len(self.job.start))
         )
 
-    def tune(self, state: WarmupState) -> tuple[WarmupState, bool]:
-        search = _Search(self, state)
-        if search.acceptance(_CHEAPEST) > max(
-            self.job.settings.target_acceptance or 0, _UNBEATABLE
-        ):
-            state = search.chosen(_CHEAPEST)  # on tall data, no row need be critical
-            return state if search.is_spent else self.run(state, search.length)[0], True
-        search = _Search(self, search.state)
-        search.acceptance(_CAREFUL)  # this frees chains that started badly
-        search = _Search(self, search.state)
-        if (first := search.first_accepted()) is None:
-            return search.state, False
-        choice = search.best_from(first)
-        # A longer run shows what short pilots cannot: divergences, sticky tails, slow parameters.
-        for _ in range(_MAX_LONG_PILOTS):
-            if search.is_spent:
-                return search.chosen(choice), True
-            state, pilot = run_pilot(self, search.chosen(choice), PILOT)
-            is_slow = pilot.density_correlation > _MAX_DENSITY_CORRELATION
-            if is_slow or pilot.correlation > MAX_CORRELATION:
+    def tune(self, status: Status) -> tuple[Status, bool]:
+        """Try the cheapest kernel, which does for tall data, and else search the critical rows."""
+        status, pilot = self.search(status._replace(num_blocks=0), 1)
+        if pilot is None or (pilot.acceptance > ROWS.unbeatable and self.is_sound(pilot)):
+            return status if pilot else self._careful(status), True
+        status = self._careful(status)
+        if count := self.room(status, self.length):  # this frees chains that started badly
+            status, _ = self.run(status, count)
+        counts = sorted({*map(self.blocks(status).visited, _BLOCKS)})
+        status, best = self._tried(status, counts[middle := (len(counts) - 1) // 2])
+        for side in (counts[:middle][::-1], counts[middle + 1 :]):
+            for num_blocks in side:
+                status, other = self._tried(status.with_steps(best.steps), num_blocks)
+                if other.merit <= best.merit > 0 or (not other.merit and side[0] < best.num_blocks):
+                    break
+                best = other
+            if best.merit and best.num_blocks != counts[middle]:
                 break
-            if is_safe(pilot):
-                return state, True
-            search, choice = _Search(self, state), choice.moved(2, 1)
-        return state, False
+        return self._confirmed(status.with_steps(best.steps)._replace(num_blocks=best.num_blocks))
 
-    def check(self, state: WarmupState) -> WarmupState:
+    def _careful(self, status: Status) -> Status:
+        steps = trajectory(StepSearch(np.float64(ROWS.length / 4)), Aims(length=ROWS.length))
+        return status.with_steps(steps)._replace(num_blocks=self.blocks(status).visited(8))
+
+    def _tried(self, status: Status, num_blocks: int) -> tuple[Status, _Candidate]:
+        status, pilot = self.search(status._replace(num_blocks=num_blocks), 2 * STEPS.most)
+        rows = self.tuned(status).cost() * self.blocks(status).num_rows
+        work = max(rows, FEW_ROWS) + ROWS.step_work * status.num_steps
+        least = self.job.settings.target_acceptance or Aims().least_acceptance
+        acceptance = pilot.acceptance if pilot and pilot.acceptance >= least else 0.0
+        return status, _Candidate(acceptance**ROWS.rejection_power / work, num_blocks, status.steps)
+
+    def _confirmed(self, status: Status) -> tuple[Status, bool]:
+        """Run longer, to see divergences, sticky tails and lags, and add rows and steps if need be."""
+        for _ in range(4):
+            if not (count := self.room(status, max(self.length, ROWS.pilot // 2))):
+                return status, True
+            status, pilot = self.run(status, count)
+            if self.is_sound(pilot):
+                return status, True
+            steps = trajectory(
+                StepSearch(np.float64(status.step_size / 1.5)), Aims(length=ROWS.length)
+            )
+            num_blocks = self.blocks(status).visited(2 * (status.num_blocks or 0) + 2)
+            status = status.with_steps(steps)._replace(num_blocks=num_blocks)
+        return status, False
+
+    def check(self, status: Status) -> Status:
         """Check the rows' rounding. The kernel works in differences, so no other counts."""
-        return with_rounding(self, state, self.blocks(state).rounding)
+        return with_rounding(self, status, self.blocks(status).rounding)
 
-    def fraction(self, state: WarmupState) -> float:
-        return self.blocks(state).fraction(state.num_blocks or 0)
-
-
-class _Choice(NamedTuple):
-    """A number of critical blocks and of steps, as indices into `_BLOCKS` and `STEPS`."""
-
-    blocks: int
-    steps: int
-
-    def moved(self, blocks: int, steps: int) -> "_Choice":
-        return _Choice(
-            max(min(self.blocks + blocks, len(_BLOCKS) - 1), 0),
-            max(min(self.steps + steps, len(STEPS) - 1), 0),
-        )
-
-
-_CHEAPEST, _USUAL, _CAREFUL = _Choice(0, 0), _Choice(3, 1), _Choice(6, 3)
-
-
-class _Search:
-    """Compares choices by pilots that share their start and noise, so that differences show."""
-
-    def __init__(self, method: CriticalSplit, state: WarmupState) -> None:
-        self._method, self._origin, self._blocks = method, state, method.blocks(state)
-        self._acceptances: dict[_Choice, float] = {}
-        self.state = state  # after the latest pilot
-        least, most = _PILOT_LENGTHS
-        self.length = min(max(_PILOT_TRANSITIONS // method.runner.num_chains, least), most)
-
-    @property
-    def is_spent(self) -> bool:
-        return self._method.remaining(self.state) < self.length
-
-    def chosen(self, choice: _Choice) -> WarmupState:
-        count = self._blocks.visited(_BLOCKS[choice.blocks])
-        return with_steps(self.state, STEPS[choice.steps])._replace(num_blocks=count)
-
-    def acceptance(self, choice: _Choice) -> float:
-        if choice not in self._acceptances and not self.is_spent:
-            origin = self._origin
-            start = self.chosen(choice)._replace(points=origin.points, logdensity=origin.logdensity)
-            self.state, block = self._method.run(start, self.length, counter=origin.num_transitions)
-            self._acceptances[choice] = float(block.stats["acceptance_rate"].mean())
-        return self._acceptances.get(choice, 0.0)
-
-    def is_accepted(self, choice: _Choice) -> bool:
-        least = max(least_acceptance(STEPS[choice.steps]), _LEAST_ACCEPTANCE)
-        least = _LEAST_WITHOUT_ROWS if choice.blocks == 0 else least
-        least = least if self._method.job.mesh is None else max(least, _LEAST_ON_MESH)
-        return self.acceptance(choice) >= (self._method.job.settings.target_acceptance or least)
-
-    def merit(self, choice: _Choice) -> float:
-        """A score in proportion to effective draws for each row read; 0 if too few are accepted."""
-        if not self.is_accepted(choice):
-            return 0.0
-        rows = self._method.tuned(self.chosen(choice)).cost() * self._blocks.num_rows
-        work = max(rows, FEW_ROWS) + _STEP_WORK * STEPS[choice.steps]
-        return self.acceptance(choice) ** _REJECTION_POWER / work
-
-    def first_accepted(self) -> _Choice | None:
-        """Add rows or steps, whichever helps more, until proposals are accepted."""
-        choice = _USUAL
-        while not self.is_accepted(choice) and not self.is_spent:
-            options = {choice.moved(2, 0), choice.moved(0, 1)} - {choice}
-            if not options:
-                return None
-            best = max(sorted(options), key=self.acceptance)
-            is_stalled = self.acceptance(best) < self.acceptance(choice) + NOISE
-            choice = choice.moved(2, 1) if is_stalled else best
-        return choice
-
-    def best_from(self, choice: _Choice) -> _Choice:
-        for _ in range(_MAX_MOVES):
-            merit = self.merit(choice)
-            nearby = (choice.moved(*move) for move in ((0, 1), (-1, 0), (2, 0), (0, -1)))
-            better = next((near for near in nearby if self.merit(near) > merit), None)
-            if better is None:
-                break
-            choice = better
-        return choice
+    def fraction(self, status: Status) -> float:
+        return self.blocks(status).fraction(status.num_blocks or 0)

@@ -1,40 +1,25 @@
 """What the two splits over a regression's rows have in common."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from ..._support import hosts
+from ..._support.arrays import on_host
+from ...approximate._newton import Ascent
+from ...execution._ledger import OutOfGradients
+from ...execution._pilots import Pilot
 from ...maps._bijections import Affine
 from ...maps._map import Map
-from .._state import WarmupState
-from ._pilots import Pilot
+from .._rules import ROWS, STEPS
+from .._state import Status
+from ..stages._steps import Aims
 from ._split import Split
 from ._starts import with_chains
+from ._tuning import fewest_steps
 
-STEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
-PILOT = 40  # transitions: enough to show divergences, sticky tails and slow parameters
-NOISE = 0.02  # in a pilot's acceptance rate
-_MAX_SIZE = 512  # parameters; beyond this, the d×d sums cost more than they save
-# A trajectory's length and jitter. Overshooting a quarter turn makes up for rejections, but gains
-# less with a single step.
-_ONE_STEP, _SEVERAL_STEPS = (1.8, 0.2), (2.1, 0.3)
-# Among many steps one more costs little, and guards against stiff regions not yet seen.
-_LEAST_ACCEPTANCE = {4: 0.78, 8: 0.88, np.inf: 0.93}  # keyed by the most steps that each is for
-
-
-def with_steps(state: WarmupState, num_steps: int) -> WarmupState:
-    """Set a trajectory of a little over a quarter turn in `num_steps`, to suit a close Gaussian."""
-    length, jitter = _ONE_STEP if num_steps == 1 else _SEVERAL_STEPS
-    return state._replace(num_steps=num_steps, step_size=length / num_steps, jitter=jitter)
-
-
-def least_acceptance(num_steps: int) -> float:
-    return next(least for most, least in _LEAST_ACCEPTANCE.items() if num_steps <= most)
-
-
-def is_safe(pilot: Pilot, least: float = 0.6) -> bool:
-    """Whether nothing diverged, and proposals are accepted in the tails too."""
-    return not pilot.divergence and pilot.extreme_acceptance > least
+_AIMS = Aims(0.93, 0.88, length=ROWS.length)  # a step costs little beside the accept step
 
 
 class SplitOnRows(Split):
@@ -46,16 +31,45 @@ class SplitOnRows(Split):
             return (
                 "it needs a regression from shmc.models whose only parameters are its coefficients"
             )
-        if (size := len(self.job.start)) > _MAX_SIZE:
-            return f"it takes at most {_MAX_SIZE} parameters, and this model has {size}"
+        if (size := len(self.job.start)) > ROWS.most_parameters:
+            return f"it takes at most {ROWS.most_parameters} parameters, and this model has {size}"
         return None
 
-    def tune(self, state: WarmupState) -> tuple[WarmupState, bool]:
+    def tune(self, status: Status) -> tuple[Status, bool]:
         raise NotImplementedError
 
-    def advance(self, state: WarmupState) -> tuple[WarmupState, bool]:
-        state, suits = self.tune(self.evaluated(state))
-        return state._replace(stage="done"), suits
+    def advance(self, status: Status) -> tuple[Status, bool]:
+        status, suits = self.tune(self.evaluated(status))
+        return status._replace(stage="done"), suits
 
-    def first_state(self, mean: Any, factor: Any) -> WarmupState:
-        return with_chains(self, WarmupState("tune", self.methods[0], Map(Affine(mean, factor))))
+    def fitted(self, fit: Callable[[Any], Ascent], pass_cost: float) -> Ascent:
+        """Run a fit for as many passes as the budget allows. Its `extra` stays on the device."""
+        most = int(min(self.runner.ledger.left / pass_cost, ROWS.most_passes))
+        found = fit(np.int32(most))
+        found = hosts.fetch(found._replace(extra=None))._replace(extra=found.extra)
+        self.runner.ledger.spend(pass_cost * float(found.num_passes))
+        self.runner.progress.tick(int(found.num_passes))
+        if found.num_passes == most < ROWS.most_passes and not found.is_done:
+            raise OutOfGradients
+        return found._replace(gaussian=on_host(found.gaussian))
+
+    def first_status(self, gaussian: Affine) -> Status:
+        return with_chains(self, Status("tune", self.methods[0], Map(gaussian)))
+
+    @property
+    def length(self) -> int:
+        """Of a pilot. Each of many chains needs time to move, and a few must not take too long."""
+        return int(np.clip(16 * ROWS.pilot // self.runner.num_chains, 4, 4 * ROWS.pilot))
+
+    def search(self, status: Status, most_steps: int = STEPS.most) -> tuple[Status, Pilot | None]:
+        """Search for the step, but only while more steps help, since the rows may be what lacks."""
+        aims = _AIMS._replace(most_steps=most_steps)
+        status = status._replace(step_size=max(status.step_size, ROWS.length / most_steps))
+        return fewest_steps(self, status, aims, self.length, ROWS.noise)
+
+    def is_sound(self, pilot: Pilot) -> bool:
+        """Whether enough is accepted, in the tails too, with no divergence and no parameter lagging."""
+        least = self.job.settings.target_acceptance or Aims().least_acceptance
+        is_safe = not pilot.divergence and pilot.extreme_acceptance > ROWS.least_extreme
+        lags = pilot.jump < STEPS.least_jump or pilot.density_jump < 0.75 * STEPS.least_jump
+        return bool(pilot.acceptance >= least and is_safe and not lags)

@@ -1,10 +1,11 @@
 """A tall regression: rotate under its Laplace Gaussian, and accept on a few of its rows."""
 
 import functools
-from typing import Any
 
-from ..._rules import MAX_STEPS
-from ...approximate._tall import fit_tall
+import numpy as np
+
+from ...approximate._newton import identity_at
+from ...approximate._tall import fit_tall, strides
 from ...execution._devices import place
 from ...kernels._metropolis import Metropolis
 from ...kernels._thinned import NO_BOUND, ThinnedRows
@@ -13,20 +14,12 @@ from ...rows._posterior import NormalPrior
 from ...rows.splits._lines import centre_from_working
 from ...rows.splits._remainders import has_bound
 from ...rows.splits._taylor import Expansion
-from .._state import WarmupState
+from .._rules import ROWS, STEPS
+from .._state import Status
 from ..stages._steps import usual_cap
-from ._on_rows import NOISE, PILOT, STEPS, SplitOnRows, is_safe, least_acceptance, with_steps
-from ._pilots import MAX_CORRELATION, Pilot, run_pilot
+from ._on_rows import SplitOnRows
 
-_LEAST_ROWS = 20_000  # with fewer, all of a run's full passes take about as long as compiling does
-# A draw's work, as a share of a full pass. The critical split gives exact `lp`, so it wins a near
-# tie.
-_MOST_WORK = 0.5
 _PASS_COST = 2.0  # gradients' worth, in a pass that also sums the curvature
-
-# Weighted rows in each shard. They estimate a skew that most rows share to about a tenth.
-_STAND_INS = 128
-_GOOD = 0.9  # an acceptance rate that a costlier kernel can improve little
 
 
 class ThinnedSplit(SplitOnRows):
@@ -40,79 +33,64 @@ class ThinnedSplit(SplitOnRows):
             return refusal
         return None if self.job.settings.force_dtype is None else "it takes no force_dtype"
 
-    def begin(self, earlier: Affine | None = None) -> WarmupState | None:
+    def begin(self, earlier: Affine | None = None) -> Status | None:
         job, is_chosen = self.job, self.job.settings.method in self.methods
         assert job.model is not None
-        if job.model.rows.weights.size < _LEAST_ROWS and not is_chosen:
+        if job.model.rows.weights.size < ROWS.least_thinned and not is_chosen:
             return None
-        if job.gaussian is not None:
-            (mean, factor), expansion = job.gaussian, None
-        elif fit := fit_tall(job.model, job.start, self._tick):
-            mean, factor, expansion = fit
-        else:
-            return None
-        self._rows = self._divide(mean, factor, expansion)
-        if not (is_chosen or self._rows.plan.work < _MOST_WORK):
+        gaussian, expansion = (
+            Affine(*job.gaussian) if job.gaussian else identity_at(job.start),
+            None,
+        )
+        for stride in () if job.gaussian else strides(job.model):
+            climb = functools.partial(fit_tall, job.model, gaussian, np.int32(stride))
+            if (fit := self.fitted(climb, _PASS_COST / stride)).is_done:
+                gaussian, expansion = fit.gaussian, fit.extra
+            elif stride == 1:
+                return None
+        self._rows = self._divide(gaussian, expansion)
+        if not (is_chosen or self._rows.plan.work < ROWS.most_thinned_work):
             self._rows = None
             return None
-        return self.first_state(mean, factor)
+        return self.first_status(gaussian)
 
-    def _tick(self, share: float) -> None:
-        self.runner.spend(_PASS_COST * share)
-        self.runner.progress.tick()
-
-    def _divide(self, mean: Any, factor: Any, expansion: Expansion | None) -> ThinnedRows:
+    def _divide(self, gaussian: Affine, expansion: Expansion | None) -> ThinnedRows:
         model = self.job.model
         assert model is not None
-        rows = ThinnedRows.of(model, centre_from_working(model, mean, factor), expansion)
+        rows = ThinnedRows.of(
+            model, centre_from_working(model, gaussian.shift, gaussian.factor), expansion
+        )
         return rows.placed(functools.partial(place, mesh=self.job.mesh))
 
-    def rows(self, state: WarmupState) -> ThinnedRows:
+    def rows(self, status: Status) -> ThinnedRows:
         if self._rows is None:  # the run is being resumed
-            self._rows = self._divide(state.map.gaussian.shift, state.map.gaussian.factor, None)
+            self._rows = self._divide(status.map.gaussian, None)
         return self._rows
 
-    def kernel(self, state: WarmupState) -> Metropolis:
-        return self.rows(state).kernel(usual_cap(len(self.job.start)), state.num_stand_ins)
+    def kernel(self, status: Status) -> Metropolis:
+        return self.rows(status).kernel(usual_cap(len(self.job.start)), status.num_stand_ins)
 
-    def tune(self, state: WarmupState) -> tuple[WarmupState, bool]:
-        state = with_steps(state, 1)
-        if self.remaining(state) < 1:
-            return state, True
-        state, pilot = run_pilot(self, state, PILOT)
+    def tune(self, status: Status) -> tuple[Status, bool]:
+        """Search for the step, and then again with stand-ins if too little is accepted."""
         assert self.job.model is not None
-        if self.rows(state).plan.num_critical or not isinstance(self.job.model.prior, NormalPrior):
-            state, pilot = self._add_steps(state, pilot)  # otherwise the kicks have nothing to add
-        if not self._is_good(state, pilot) and self.remaining(state) >= 1:
-            guided = with_steps(state, max(state.num_steps, 2))
-            guided = guided._replace(num_stand_ins=_STAND_INS)
-            guided, better = self._add_steps(*run_pilot(self, guided, PILOT))
+        has_kicks = self.rows(status).plan.num_critical or not isinstance(
+            self.job.model.prior, NormalPrior
+        )
+        status, pilot = self.search(
+            status._replace(step_size=ROWS.length), STEPS.most if has_kicks else 1
+        )
+        if pilot is None:
+            return status, True
+        if pilot.acceptance < ROWS.unbeatable - ROWS.noise or not self.is_sound(pilot):
+            guided = status._replace(
+                num_stand_ins=ROWS.stand_ins, step_size=min(status.step_size, 1.1)
+            )
+            guided, better = self.search(guided)
             # Stand-ins help most in the far tails, which a pilot hardly sees, so they win a tie.
-            if better.acceptance > pilot.acceptance - NOISE:
-                state, pilot = guided, better
-            else:
-                state = state._replace(num_transitions=guided.num_transitions)
-        wanted = self.job.settings.target_acceptance or least_acceptance(1)
-        suits = pilot.acceptance >= wanted and pilot.correlation < MAX_CORRELATION
-        return state, (suits and is_safe(pilot)) or self.remaining(state) < 1
+            if better and better.acceptance > pilot.acceptance - ROWS.noise:
+                return guided, self.is_sound(better)
+            status = status._replace(num_transitions=guided.num_transitions)
+        return status, self.is_sound(pilot) or not self.room(status, 1)
 
-    def _is_good(self, state: WarmupState, pilot: Pilot) -> bool:
-        usual = max(_GOOD, least_acceptance(state.num_steps))
-        wanted = self.job.settings.target_acceptance or usual
-        return pilot.acceptance >= wanted and is_safe(pilot, least_acceptance(1))
-
-    def _add_steps(self, state: WarmupState, pilot: Pilot) -> tuple[WarmupState, Pilot]:
-        """Try more and shorter steps until the pilot is good, or two tries in a row fail."""
-        num_failures = 0
-        for num_steps in (count for count in STEPS if state.num_steps < count <= MAX_STEPS):
-            if self._is_good(state, pilot) or num_failures == 2 or self.remaining(state) < 1:
-                break
-            tried, finer = run_pilot(self, with_steps(state, num_steps), PILOT)
-            if finer.acceptance > pilot.acceptance + NOISE or self._is_good(tried, finer):
-                state, pilot, num_failures = tried, finer, 0
-            else:
-                state, num_failures = with_steps(tried, state.num_steps), num_failures + 1
-        return state, pilot
-
-    def fraction(self, state: WarmupState) -> float:
-        return float(self.rows(state).surrogate.row_share)
+    def fraction(self, status: Status) -> float:
+        return float(self.rows(status).surrogate.row_share)

@@ -4,23 +4,18 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ... import _rules as rules
 from ..._support.arrays import Array, namespace, rescale
+from ..._support.derivatives import Evaluator
 from ..._support.factors import Diagonal
 from ..._support.functions import Target
 from ..._support.varying import scan
 from ...maps._bijections import Affine
 from ...maps._rules import GAUSSIAN
-from ._rounds import Standing
+from .._rules import CHECKS, SCOUTS
 from ._scouts import Scouts, climb, scouts_at
-from ._walk import evaluator
-
-_NUM_USUAL = 4  # chains whose points give the usual log density
-_LEAST_BFMI = 0.3  # BFMI is twice the share of the energy's variance that a new momentum supplies
 
 
 class Findings(NamedTuple):
@@ -31,14 +26,14 @@ class Findings(NamedTuple):
     @property
     def is_coarse(self) -> Any:
         """Whether rounding is large beside the accept step's scale of 1."""
-        return (self.energy_rounding >= rules.MAX_ROUNDING) | (
-            self.position_rounding >= rules.MAX_ROUNDING
+        return (self.energy_rounding >= CHECKS.rounding) | (
+            self.position_rounding >= CHECKS.rounding
         )
 
 
 def num_evaluations(size: int) -> int:
     """How many values of the density `inspect` takes, for `size` parameters."""
-    return _NUM_USUAL + 4 * min(size, rules.MOST_RAYS)
+    return CHECKS.num_usual + 4 * min(size, CHECKS.most_rays)
 
 
 def position_rounding(gaussian: Affine, epsilon: float) -> Any:
@@ -70,22 +65,19 @@ def inspect(
     """
     xp, size = namespace(gaussian, vectors), vectors.shape[1]
     indices: Any = np.arange(size)
-    if size > rules.MOST_RAYS:
-        indices = xp.argsort(-xp.abs(gaussian.inverse(vectors)).max(0))[: rules.MOST_RAYS]
-    rays = rules.FAR * rays_along(gaussian, indices)
+    if size > CHECKS.most_rays:
+        indices = xp.argsort(-xp.abs(gaussian.inverse(vectors)).max(0))[: CHECKS.most_rays]
+    rays = CHECKS.far * rays_along(gaussian, indices)
     probes = gaussian.forward(xp.concatenate([rays, -rays, 2 * rays, -2 * rays]))[0]
-    found = values(xp.concatenate([vectors[np.arange(_NUM_USUAL) % len(vectors)], probes]))
-    usual, (near, far) = found[:_NUM_USUAL].mean(), found[_NUM_USUAL:].reshape(2, 2, -1)
-    is_heavy = (near > usual - rules.HEAVY_DROP) & (far > near - rules.HEAVY_POWER * math.log(2))
+    found = values(xp.concatenate([vectors[np.arange(CHECKS.num_usual) % len(vectors)], probes]))
+    usual, (near, far) = (
+        found[: CHECKS.num_usual].mean(),
+        found[CHECKS.num_usual :].reshape(2, 2, -1),
+    )
+    is_heavy = (near > usual - CHECKS.heavy_drop) & (far > near - CHECKS.heavy_power * math.log(2))
 
     heavy = xp.where(is_heavy.any(0), indices, -1).max()
     return Findings(heavy, epsilon * abs(usual), position_rounding(gaussian, epsilon))
-
-
-def inspect_traced(density: Target, standing: Standing) -> Findings:
-    """Run `inspect` in compiled code, tracing the density once and taking no gradient."""
-    vectors, epsilon = standing.map.vectors(standing.points), jnp.finfo(standing.points.dtype).eps
-    return inspect(jax.vmap(lambda x: density(x)), standing.map.gaussian, vectors, float(epsilon))
 
 
 def has_neck(density: Target, points: Array, values: Array) -> Any:
@@ -95,16 +87,14 @@ def has_neck(density: Target, points: Array, values: Array) -> Any:
     exponential tails both numbers are d. The chains' log densities, `values`, give the mean and the
     variance, and scouts climb from the chains' `points` to find the top.
     """
-    size, points = points.shape[1], points[:_NUM_USUAL]
-    is_slow = size / (size / 2 + values.var()) < _LEAST_BFMI
+    size, points = points.shape[1], points[: CHECKS.num_usual]
+    is_slow = size / (size / 2 + values.var()) < CHECKS.least_bfmi
     if size > GAUSSIAN.most_dense:
         return is_slow
-    evaluate, standard = evaluator(density), Affine(0 * points[0], Diagonal(1 + 0 * points[0]))
+    evaluate, standard = Evaluator(density), Affine(0 * points[0], Diagonal(1 + 0 * points[0]))
 
     def step(scouts: Scouts, _: Array) -> tuple[Scouts, None]:
         return climb(evaluate, standard, scouts), None
 
-    scouts, _ = scan(
-        step, scouts_at(points, *evaluate(points)), jnp.arange(rules.MOST_CLIMBING // 2)
-    )
+    scouts, _ = scan(step, scouts_at(points, *evaluate(points)), jnp.arange(SCOUTS.most_steps // 2))
     return is_slow | (scouts.logdensity.max() - values.mean() > size + 4 * size**0.5)

@@ -6,16 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ... import _rules as rules
-from ..._support.arrays import Array, matmul, namespace, rescale
-from ..._support.varying import while_loop
+from ..._support.arrays import Array, matmul, namespace, rescale, with_entry
+from ..._support.compiled import portable
+from ..._support.derivatives import Evaluate
+from ..._support.noise import normals
+from ..._support.varying import is_tracing, while_loop
 from ...maps._bijections import Affine
-from ._walk import Evaluate
+from .._rules import SCOUTS, WALK
 
 
 def is_close(offsets: Array) -> Any:
     """Whether chains would soon cross these whitened offsets, allowing for the noise in a mean."""
-    return (offsets**2).sum(-1) < rules.CLOSE**2 + offsets.shape[-1] / rules.LEAST_WALKERS
+    return (offsets**2).sum(-1) < SCOUTS.close**2 + offsets.shape[-1] / WALK.least_walkers
 
 
 class Home(NamedTuple):
@@ -46,13 +48,18 @@ class Scouts(NamedTuple):
 
     @property
     def is_at_rest(self) -> Any:
-        return (self.steps * self.forces).sum(1) < rules.AT_REST
+        return (self.steps * self.forces).sum(1) < SCOUTS.at_rest
+
+    @property
+    def is_climbing(self) -> Any:
+        is_able = namespace(self).isfinite(self.logdensity) & (self.reach > 1e-9)
+        return is_able & ~self.is_at_rest & ~is_close(self.points)
 
 
 def scouts_at(points: Array, logdensity: Array, forces: Array) -> Scouts:
     unit = np.tile(np.eye(points.shape[1], dtype=points.dtype), (len(points), 1, 1))
     return Scouts(
-        points, logdensity, forces, unit, namespace(logdensity).full_like(logdensity, rules.CLOSE)
+        points, logdensity, forces, unit, namespace(logdensity).full_like(logdensity, SCOUTS.close)
     )
 
 
@@ -64,23 +71,23 @@ def _scatter(home: Home, start: Array, noise: Array) -> Array:
     """
     xp, gaussian = namespace(home, start), home.gaussian
     sds = xp.linalg.norm(gaussian.factor.matrix, axis=1)
-    units = xp.maximum(xp.maximum(rules.SCATTER_SDS * sds, abs(gaussian.shift - start)), 1)
-    radii = np.geomspace(*rules.SCATTER_RADII, len(noise), dtype=noise.dtype)
+    units = xp.maximum(xp.maximum(SCOUTS.sds * sds, abs(gaussian.shift - start)), 1)
+    radii = np.geomspace(*SCOUTS.radii, len(noise), dtype=noise.dtype)
     return start[None] + rescale(radii[:, None] * noise, units)
 
 
-def send_out(evaluate: Evaluate, home: Home, start: Array, noise: Array) -> Scouts:
-    """Probe a scattered point for each row of noise, and start scouts at the highest probes.
+def _send_out(evaluate: Evaluate, home: Home, start: Array, noise: Array) -> Scouts:
+    """Probe a point for each row of noise, and start scouts at the highest away from home.
 
     A scout comes from each range of distances, or else the nearest would always be the highest.
     """
     values, gradients = evaluate(vectors := _scatter(home, start, noise))
-    xp, count = namespace(values), len(noise) // rules.PROBES
-    is_valid = xp.isfinite(values) & xp.isfinite(gradients).all(1)
+    xp, count = namespace(values), len(noise) // SCOUTS.probes
+    points, forces = home.gaussian.pull_back(vectors, gradients)
+    is_valid = xp.isfinite(values) & xp.isfinite(gradients).all(1) & ~is_close(points)
     heights = xp.where(is_valid, values, -np.inf)
     rows = heights.reshape(count, -1).argmax(1) + np.arange(0, len(noise), len(noise) // count)
-    points, forces = home.gaussian.pull_back(vectors[rows], gradients[rows])
-    return scouts_at(points, heights[rows], forces)
+    return scouts_at(points[rows], heights[rows], forces[rows])
 
 
 def climb(evaluate: Evaluate, gaussian: Affine, old: Scouts) -> Scouts:
@@ -111,21 +118,31 @@ def climb(evaluate: Evaluate, gaussian: Affine, old: Scouts) -> Scouts:
     return Scouts(*map(chosen, moved, old))._replace(reach=reach)
 
 
-def is_climbing(scouts: Scouts) -> Any:
-    is_able = namespace(scouts).isfinite(scouts.logdensity) & (scouts.reach > 1e-9)
-    return is_able & ~scouts.is_at_rest & ~is_close(scouts.points)
+def climbed(evaluate: Evaluate, gaussian: Affine, scouts: Scouts, most: int) -> tuple[Scouts, Any]:
+    """Climb until all scouts stop, for `most` steps at most. Also return the number of steps."""
+
+    def step(carry: tuple[Scouts, Any]) -> tuple[Scouts, Any]:
+        scouts, count = carry
+        if is_tracing():
+            return climb(evaluate, gaussian, scouts), count + 1
+        rows = np.flatnonzero(scouts.is_climbing)  # the host need not evaluate the others
+        moved = climb(evaluate, gaussian, Scouts(*(x[rows] for x in scouts)))
+        return with_entry(scouts, moved, rows), count + 1
+
+    return while_loop(lambda x: x[0].is_climbing.any() & (x[1] < most), step, (scouts, 0))
 
 
-def climbed(evaluate: Evaluate, gaussian: Affine, scouts: Scouts) -> tuple[Scouts, Any]:
-    """Climb in a compiled loop until all scouts stop. Return them and the number of steps.
-
-    The host's loop, in contrast, stops evaluating each scout as soon as that one is done.
-    """
-
-    def goes_on(state: tuple[Scouts, Any]) -> Any:
-        return is_climbing(state[0]).any() & (state[1] < rules.MOST_CLIMBING)
-
-    return while_loop(goes_on, lambda x: (climb(evaluate, gaussian, x[0]), x[1] + 1), (scouts, 0))
+@portable
+def scout(
+    evaluate: Evaluate, home: Home, start: Array, seed: Array, *, count: int = SCOUTS.count
+) -> tuple[Scouts, Any]:
+    """Send out scouts, and return them at the end of their climb with the gradients they took."""
+    shape = count * SCOUTS.probes, len(start)
+    scouts = _send_out(
+        evaluate, home, start, normals(seed, np.uint32(2**32 - 1), shape, start.dtype)
+    )
+    scouts, num_steps = climbed(evaluate, home.gaussian, scouts, SCOUTS.most_steps)
+    return scouts, count * (SCOUTS.probes + num_steps)
 
 
 @np.errstate(all="ignore")
@@ -136,13 +153,13 @@ def sightings(home: Home, scouts: Scouts) -> list[Array]:
     size, order = scouts.points.shape[1], np.argsort(-scouts.logdensity)
     heights = scouts.logdensity - home.level - size / 2
     masses = heights + np.linalg.slogdet(scouts.covariances)[1] / 2
-    is_peak = scouts.is_at_rest & (np.fmax(masses, heights) > 2 * math.log(rules.REAL_MASS))
-    is_peak[order[0]] |= heights[order[0]] > rules.LOST_GAP
+    is_peak = scouts.is_at_rest & (np.fmax(masses, heights) > 2 * math.log(SCOUTS.real_mass))
+    is_peak[order[0]] |= heights[order[0]] > WALK.lost_gap
     found = [0 * scouts.points[0]]
     for point in scouts.points[order][is_peak[order]]:
         if not is_close(point - np.array(found)).any():
             found.append(point)
-    return [home.gaussian.forward(point)[0] for point in found[1 : rules.MOST_MODES]]
+    return [home.gaussian.forward(point)[0] for point in found[1 : SCOUTS.most_modes]]
 
 
 def is_near(home: Home, vector: Any, values: Callable[[np.ndarray], np.ndarray]) -> bool:
@@ -172,6 +189,6 @@ def real_homes(
     for home in others:
         is_known = any(is_near(old, home.gaussian.shift, values) for old in homes)
         homes += [home] if np.isfinite(home.log_mass) and not is_known else []
-    favour = math.log(rules.BETTER_MASS)
+    favour = math.log(SCOUTS.better_mass)
     best, *rest = sorted(homes, key=lambda home: -home.log_mass - favour * (home is first))
-    return [best, *(x for x in rest if x.log_mass - best.log_mass > math.log(rules.REAL_MASS))]
+    return [best, *(x for x in rest if x.log_mass - best.log_mass > math.log(SCOUTS.real_mass))]

@@ -1,87 +1,88 @@
-"""Give a map scale layers or a learnt part. Either changes its shapes, so this runs on the host."""
+"""Give a map scale layers, a learnt part or a field layer. Each changes its shapes.
 
-import math
+So these run on the host, and take a status that has been `fetched`.
+"""
+
+import functools
 
 import numpy as np
 
-from ... import _rules as rules
-from ..._support import hosts
-from ..._support.compiled import compiled
+from ..._support.compiled import on_accelerator
+from ..._support.factors import Diagonal
 from ...execution._job import Stream
-from ...maps._bijections import Composition, Sample, pulled_back
+from ...maps._bijections import Affine, Composition, pulled_back
 from ...maps._gaussian import refit
 from ...maps._map import Map
-from ...maps._rules import LEARNING, SCALES
-from ...maps.learnt._conditioners import rank_conditioners
-from ...maps.learnt._training import Learner, descend, learning_rates, trained, untrained
-from ...maps.scales._choice import fit_bijection, halves, misfit
-from ...maps.scales._search import find_scales
-from .._state import WarmupState
-from ._walking import Walking, draws_of
-
-_RUN = 25  # steps of training at a time
-
-_descend = compiled(descend)
+from ...maps.learnt._conditioners import choose_conditioners
+from ...maps.learnt._training import Learner, untrained
+from ...maps.scales._choice import best_layers
+from .._rules import SCOUTS, WALK
+from .._state import Status
+from ..stages._steps import first_step
+from ._thrift import price_of
+from ._walking import Walking
 
 
-def with_layers(walking: Walking, state: WarmupState) -> Map:
-    """The map with the layers that fit held-out walkers best: new ones, the old ones, or none."""
-    draws = draws_of(state.trail.rounds, min(walking.most_rows, rules.REFIT_ROWS))
-    old, test = state.map.layers, halves(draws)[1]
-    rng = walking.job.rng(Stream.LAYERS, state.trail.num_rounds)
-
-    def gradients(vectors: np.ndarray) -> np.ndarray:
-        return walking.evaluate(vectors)[1]
-
-    unexplained, found = pulled_back(old, draws), old.scales
-    if not found or misfit(halves(unexplained)[1], found) > SCALES.enough_misfit:
-        found = find_scales(gradients, draws, unexplained, found, rng)
-    new = fit_bijection(gradients, draws, found, rng)
-    if not (scales := sorted({*old.scales, *new.scales})):
-        return state.map
-    share = SCALES.share_to_keep if old.maps else SCALES.share_to_adopt
-    options = {x: misfit(pulled_back(x, test), scales) for x in (old, new) if x.scales}
-    options[Composition()] = share * misfit(test, scales)
-    if (best := min(options, key=options.__getitem__)).maps == old.maps:
-        return state.map
-    # The Gaussian is refitted twice, since the first refit starts from one that was fitted behind
-    # other layers.
-    inner = pulled_back(best, draws)
-    return Map(refit(refit(state.map.gaussian, inner), inner), best)
+def with_layers(walking: Walking, status: Status) -> Status:
+    """The status with the best scale layers, and with a Gaussian behind those."""
+    (gaussian, old, _), evidence = status.map, status.state.evidence
+    draws, _ = evidence.sample(WALK.refit_rows)
+    rng = walking.job.rng(Stream.LAYERS, int(evidence.num_rounds))
+    layers = best_layers(lambda vectors: walking.evaluate(vectors)[1], draws, old, rng)
+    if layers.maps != old.maps:
+        # The first refit starts from a Gaussian that was fitted behind other layers.
+        inner = pulled_back(layers, draws)
+        status = status._replace(map=Map(refit(refit(gaussian, inner), inner), layers))
+    return status
 
 
-def new_learner(walking: Walking, state: WarmupState, is_forced: bool) -> Learner | None:
-    """An untrained learnt part, or None if there is nothing to condition on or to learn from.
-
-    The number of conditioners is rounded up and never falls, since each new count compiles anew.
-    """
-    draws = pulled_back(state.map.layers, draws_of(state.trail.rounds, 2 * rules.REFIT_ROWS))
+def new_learner(status: Status, is_forced: bool) -> Learner | None:
+    """An untrained learnt part, or None if there is nothing to condition on or to learn from."""
+    map, (draws, _) = status.map, status.state.evidence.sample(2 * WALK.refit_rows)
+    draws = pulled_back(map.layers, draws)
     if not (np.std(draws, axis=1) > 0).all():
         return None
-    order, is_clear = rank_conditioners(draws, min(walking.size, LEARNING.conditioners[-1]))
-    order = np.array([*dict.fromkeys([*order[is_clear], *state.map.layers.scales, *order])])
-    count, earlier = max(is_clear.sum(), len(state.map.layers.scales)), len(state.map.conditioners)
-    if count or is_forced or earlier:
-        rounded = next(x for x in LEARNING.conditioners if x >= count)
-        count = max(min(rounded, 2 * walking.size // 3), earlier)
-    count = walking.size if walking.size <= LEARNING.all_condition else count
-    return untrained(draws, order[:count]) if count else None
+    least = max(len(map.conditioners), is_forced)
+    conditioners = choose_conditioners(draws, map.layers.scales, least)
+    return untrained(draws, conditioners) if len(conditioners) else None
 
 
-def train(
-    walking: Walking, state: WarmupState, learner: Learner, span: tuple[float, float], total: int
-) -> Learner:
-    """Train over `span`, whose ends are fractions of the `total` number of Adam steps.
+def with_field(walking: Walking, start: np.ndarray) -> Status | None:
+    """Fit a field layer. Return a status to be tuned, with no chains yet, or None if none fits.
 
-    The steps come in short runs, so that Ctrl-C is seen between them.
+    A link may be too faint to see at the start. So if the climb fails, the Hessian's pattern is
+    sought once more, at the best point reached.
     """
-    draws = draws_of(state.trail.rounds, rules.MOST_ROWS)
-    rng = walking.job.rng(Stream.LEARNING, state.trail.num_rounds)
-    length = min(_RUN, walking.most_rows // LEARNING.batch)
-    draws = pulled_back(state.map.layers, draws)
-    num_runs = math.ceil((span[1] - span[0]) * total / length - 1e-6)
-    for progress in np.linspace(*span, num_runs * length, endpoint=False).reshape(num_runs, -1):
-        rows = rng.integers(len(draws.vectors), size=length * LEARNING.batch)
-        batches, rates = Sample(*(x[rows] for x in draws)), learning_rates(progress)
-        learner = trained(learner, batches, rates, lambda *args: hosts.fetch(_descend(*args)))
-    return learner
+    from ...maps.field._pattern import find_pattern
+
+    runner, rng = walking.runner, walking.job.rng(Stream.FIELD)
+    singly = functools.partial(
+        walking.evaluate, batch_size=0 if on_accelerator() else runner.shards
+    )
+    for _ in range(2):
+        pattern = find_pattern(walking.evaluate, start, float(np.finfo(runner.dtype).eps), rng)
+        if pattern is None or (pattern.is_diagonal and walking.job.settings.method is None):
+            return None
+        from ...maps.field._fit import climb, fit_field
+
+        if (top := climb(singly, pattern, runner.dtype, rng)) is None:
+            return None
+        if top.root is None:
+            start = top.marginal.best.vector
+            continue
+        starts = () if walking.job.starts is None else walking.job.starts[: SCOUTS.count]
+        if not all(map(top.marginal.leads_to_best, starts)):  # walkers watch for other modes
+            return None
+        if (found := fit_field(top.marginal, top.root, rng)) is None:
+            return None
+        layer, shift, misfits = found
+        behind = Map(Affine(shift, Diagonal(np.ones_like(shift))), Composition((layer,)))
+        step_size = float(first_step(misfits.mean()))
+        return Status(
+            "tune",
+            "field_split",
+            behind,
+            price=price_of(misfits.mean(), misfits.std()),
+            step_size=step_size,
+        )
+    return None

@@ -5,20 +5,21 @@ import math
 import jax
 import numpy as np
 
-from ... import _rules as rules
-from ..._support.arrays import Layout
+from ..._support.arrays import Layout, on_host
 from ..._support.factors import Dense, Diagonal, Product, Stretch, densify
 from ...execution._job import Job, Stream
-from ...maps._bijections import Affine, Composition, pulled_back
+from ...maps._bijections import Affine, Composition
 from ...maps._gaussian import from_scales
 from ...maps._map import Map
-from ...maps._rules import GAUSSIAN, LEARNING
+from ...maps._rules import GAUSSIAN
 from ...maps._warped import flattened
 from ...maps.learnt._layers import Reordering, Transport
-from .._state import NO_MAP, Tuning, WarmupState
+from .._rules import PASSES, scaled
+from .._state import NO_MAP, Status, Tuning
+from ..stages._advance import WalkPlan
 from ._arrival import find_modes, in_superchains, set_out, settle, without_slight_modes
 from ._thrift import price_of
-from ._walking import Walking, draws_of, scaled
+from ._walking import Walking
 
 
 def with_tuning(job: Job, tuning: Tuning | None) -> Job:
@@ -53,14 +54,14 @@ def _refittable(gaussian: Affine) -> Affine:
     is_low_rank = isinstance(factor, Product) and isinstance(factor.inner, Stretch)
     if is_low_rank and len(factor.inner.amounts) == GAUSSIAN.rank:
         return gaussian
-    noise = np.random.default_rng(0).normal(size=(LEARNING.batch, size))
+    noise = np.random.default_rng(0).normal(size=(2 * GAUSSIAN.rank, size))
     return from_scales(
         mean, factor.scale if isinstance(factor, Diagonal) else factor.color(noise).std(0)
     )
 
 
-def earlier_state(tuning: Tuning) -> WarmupState:
-    """A state without chains, with its map rebuilt from what `Map.frame` put in `tuning`."""
+def earlier_status(tuning: Tuning) -> Status:
+    """A status without chains, with its map rebuilt from what `Map.frame` put in `tuning`."""
     *maps, inner = flattened(tuning.approximation).maps
     cut = next((i for i, x in enumerate(maps) if isinstance(x, Reordering)), len(maps))
     layers, learnt = Composition(tuple(maps[:cut])), Composition(tuple(maps[cut:]))
@@ -68,7 +69,7 @@ def earlier_state(tuning: Tuning) -> WarmupState:
         (outline,) = flattened(tuning.gaussian).maps
         inner = Affine(layers.inverse(outline.shift), outline.factor)
     map = Map(inner if tuning.method == "field_split" else _refittable(inner), layers, learnt)
-    return WarmupState(
+    return Status(
         "tune", tuning.method, map, step_size=tuning.step_size, reused_steps=tuning.num_steps
     )
 
@@ -87,40 +88,36 @@ def _shifted(map: Map, shift: np.ndarray) -> Map:
     return map._replace(learnt=Composition((*maps, Affine(shift, Diagonal(np.ones_like(shift))))))
 
 
-def recentred(walking: Walking, state: WarmupState) -> WarmupState | None:
-    """Shift an earlier fit's map to the new mean, and return a state that is ready for tuning.
+def recentred(walking: Walking, status: Status) -> Status | None:
+    """Shift an earlier fit's map to the new mean, and return a status that is ready for tuning.
 
     Returns None if walkers cannot start from the map, if the new mean is outside the support, or if
     there is a better mode.
     """
-    job, holding = walking.job, Walking(walking.job, walking.runner, refits=False)
+    job, zeros = walking.job, np.zeros(walking.size)
+    status = status._replace(map=_shifted(status.map, zeros))  # so that its shapes stay the same
     if job.starts is None:
-        noise = job.rng(Stream.STARTS).normal(size=(holding.count, holding.size))
-        trail = holding.set_out(state.map.vectors(noise))
+        noise = job.rng(Stream.STARTS).normal(size=(walking.count, walking.size))
+        status = walking.set_out(status, status.map.vectors(noise))
     else:
-        trail = set_out(holding, job.start)
-    if np.isfinite(trail.walkers.gradients.sum(1) + trail.walkers.logdensity).mean() <= 0.5:
+        status = set_out(walking, status, job.start)
+    _, gradients, values, *_ = status.state.walkers
+    if np.isfinite(gradients.sum(1) + values).mean() <= 0.5:
         return None
-    state = settle(holding, state._replace(trail=trail))
-    for length in 0, math.ceil(scaled(rules.RECENTRING, holding.count) / holding.round):
-        for _ in range(length):
-            state = holding.advance(state)
-        rounds = state.trail.rounds[-length:]
-        # Behind a perfect map point + force is zero, and behind a shifted one it is the shift.
-        shift = np.add(*pulled_back(state.map.bijection, draws_of(rounds, rules.REFIT_ROWS))).mean(
-            0
-        )
-        if not np.isfinite(shift).all():
+    map, status = status.map, settle(walking, status, refits=False)
+    length = math.ceil(scaled(PASSES.recentring, walking.count) / walking.round)
+    for walks_on in (True, False):
+        if not np.isfinite(status.report.pull).all():
             return None
-        state = state._replace(map=_shifted(state.map, shift))
-    has_wall = any(x.is_blocked.any() for x in state.trail.rounds)
-    has_wall = has_wall and not np.isfinite(
-        holding.evaluate(state.map.vectors(0 * shift[None]))[0][0]
-    )
-    searched = find_modes(walking, state._replace(map=state.map.unlearnt))
-    if has_wall or searched.map.gaussian is not state.map.gaussian:
+        map = _shifted(map, on_host(status.report.pull))
+        status = status._replace(map=map)
+        if walks_on:
+            plan = WalkPlan.of_length(status.state, length, length)
+            status = walking.walk(status, plan._replace(refits=False))
+    searched = find_modes(walking, status._replace(map=map.unlearnt))
+    is_beyond = status.has_wall and not np.isfinite(walking.evaluate(map.vectors(zeros[None]))[0])
+    if is_beyond or searched.state is not status.state:
         return None
-    price = price_of(np.concatenate([x.misfits for x in rounds]))
-    state = without_slight_modes(state._replace(modes=searched.modes, price=price))
-    walkers = in_superchains(walking, state).trail.walkers
-    return state.with_chains_at(walkers.vectors[: walking.runner.num_chains])
+    price = price_of(status.report.misfit, status.report.spread)
+    status = without_slight_modes(walking, status._replace(modes=searched.modes, price=price))
+    return walking.with_chains(in_superchains(walking, status))

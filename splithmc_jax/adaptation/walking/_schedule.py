@@ -5,181 +5,163 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ... import _rules as rules
 from ...maps._bijections import pulled_back
-from ...maps._map import Map
-from ...maps._rules import LEARNING
+from ...maps._rules import GAUSSIAN, LEARNING
 from .._faults import Fault
-from .._state import WarmupState
+from .._rules import PASSES, WALK, scaled
+from .._state import Status
+from ..stages._advance import WalkPlan, refitted
 from ..stages._steps import first_step
 from ._arrival import without_slight_modes
-from ._growing import new_learner, train, with_layers
+from ._growing import new_learner, with_field, with_layers
 from ._thrift import Thrift, price_of
-from ._walking import Walking, draws_of, scaled
+from ._walking import Walking
 
 
 class Schedule:
     """Runs the "walk" and "learn" stages, a pass at a time. Lengths are in rounds.
 
-    Each pass returns a state that names the stage to follow.
+    Each pass returns a status that names the stage to follow.
     """
 
     def __init__(self, walking: Walking, may_have_layers: bool, may_learn: bool) -> None:
-        self._walking, self._thrift = walking, Thrift(walking)
+        self._walking, self._thrift, self._job = walking, Thrift(walking), walking.job
         self._may_have_layers, self._may_learn = may_have_layers, may_learn
         self._must_learn = walking.job.settings.method == "transport_split"
 
-    def walk(self, state: WarmupState) -> WarmupState:
-        """Make one pass of walking behind the Gaussian and its layers, and choose the next stage.
-
-        The more evidence there is, the less often the Gaussian is refitted.
-        """
-        walking, length, before, since = self._walking, self._length(state), state, 0
-        if not length:
-            return self._learning(state) if self._must_learn else self._tuning(state)
-        for number in range(1, length + 1):
-            if Fault.FLAT in state.faults:
-                return self._tuning(state)
-            state, since = walking.advance(state), since + 1
-            if 2 * since >= len(state.trail.rounds) or number == length:
-                state, since = walking.refit(state), 0
-        state = self._judged(state, length, half := math.ceil(length / 2))
-
-        seen = state.price
-        may_be_funnel = self._may_have_layers and seen > rules.WORTH_LAYERS
-        if state.num_passes < rules.RIPE_PASSES:
-            if may_be_funnel or self._is_worth_learning(state):
-                return state
-        elif self._are_layers_due(state, length, may_be_funnel):
-            state = state._replace(map=with_layers(walking, state))
-            if before.map.layers.maps:  # the walkers' price was for the old layers
-                state = state._replace(price=self._price_behind(state, half))
-        is_new = set(state.map.scales) != set(before.map.scales) or state.price < seen / 2
-        is_unsettled = self._is_travelling(state, length) or self._is_drifting(state)
-        if is_unsettled or (is_new and state.num_passes < rules.MOST_PASSES):
-            return state
-        if self._is_worth_learning(state):
-            return self._learning(state)
-        return state if self._is_worth_more(state, before.price) else self._tuning(state)
-
-    def learn(self, state: WarmupState, expect: Callable[[Map], None]) -> WarmupState:
-        """Begin a fresh learnt part, and train it between stretches of walking behind it."""
-        walking, length, before = self._walking, self._length(state), state
-        if not length or not (learner := new_learner(walking, state, self._must_learn)):
-            return self._tuning(state)
-        expect(state.map._replace(learnt=learner.bijection))
-        total, quarter = LEARNING.steps * min(2**state.num_passes, 4), math.ceil(length / 4)
-        cooling = max(quarter, rules.COOLING / walking.round)
-        stretches = np.array_split(np.arange(length), min(length, LEARNING.stretches))
-        # A third of the training comes before any walking.
-        ends = np.linspace(1, 1 / 3, len(stretches))[::-1]
-        for stretch, first, last in zip(stretches, [0, *ends], ends, strict=False):
-            learner = train(walking, state, learner, (first, last), total)
-            state = state._replace(map=state.map._replace(learnt=learner.bijection))
-            for number in stretch:
-                state = walking.advance(state, is_hot=int(number) < length - cooling)
-        state = self._judged(walking.refit(state), length, quarter)
-
-        plain = state._replace(map=state.map.unlearnt)
-        if self._is_travelling(state, length):
-            return self._walking_on(plain)
-        # Always make a second pass: the first began with evidence from behind the Gaussian, which
-        # says little of the tails.
-        if state.num_passes == 1:
-            return state
-        if not (state.price < self._price_behind(plain, quarter) or self._must_learn):
-            return self._tuning(plain)
-        # If the price has halved, this pass too was trained on evidence from behind a poor map.
-        is_unripe = rules.WORTH_LAYERS < state.price < before.price / 2
-        goes_on = is_unripe or self._is_worth_more(state, before.price)
-        return state if goes_on and state.num_passes < rules.MOST_PASSES else self._tuning(state)
-
-    def reconsidered(self, state: WarmupState) -> WarmupState | None:
-        """A state that walks on from the tuned chains, or None if no map is worth learning.
-
-        The decision uses the price that the trial of the tuned kernel found, and is made only once.
-        """
-        is_first_trial = state.price < math.inf and not (state.map.learnt.maps or state.true_price)
-        can_walk = Fault.FLAT not in state.faults and self._thrift.spare_rounds(state) >= 2
-        if not (is_first_trial and can_walk and self._is_worth_learning(state)):
-            return None
-        trail = self._walking.set_out(state.map.vectors(state.points))
-        fresh = state._replace(stage="walk", trail=trail, num_passes=rules.RIPE_PASSES, thin=1)
-        faults = dict(state.faults)
-        faults.pop(Fault.HOPELESS, None)
-        return fresh._replace(true_price=state.price, faults=faults)
-
-    def _length(self, state: WarmupState) -> int:
-        """The next pass's length in rounds. A stage's passes double, within the user's limits."""
-        first, last = rules.PASSES[state.stage]
-        steps = scaled(min(first * 2**state.num_passes, last), self._walking.count)
-        rounds, spare = math.ceil(steps / self._walking.round), self._thrift.spare_rounds(state)
-        return int(min(rounds, spare / 2 if self._must_learn and state.stage == "walk" else spare))
-
-    def _judged(self, state: WarmupState, length: int, count: int) -> WarmupState:
-        """Count a finished pass, and set the price from its last `count` rounds.
-
-        Each misfit was recorded before the map was fitted to that point, so it is out of sample.
-        """
-        misfits = np.concatenate([x.misfits for x in state.trail.rounds[-count:]])
-        total = state.num_transitions + math.ceil(length * self._walking.round / rules.ROUND)
-        return state._replace(
-            price=price_of(misfits), num_transitions=total, num_passes=state.num_passes + 1
+    def walk(self, status: Status) -> Status:
+        """Make one pass of walking behind the Gaussian and its layers, and choose the next stage."""
+        walking, length, before = self._walking, self._length(status), status
+        if not length or Fault.FLAT in status.faults:
+            return (
+                self._learning(status) if self._must_learn and not length else self._tuning(status)
+            )
+        half = math.ceil(length / 2)
+        status = self._judged(
+            walking.walk(status, WalkPlan.of_length(status.state, length, half)), length
         )
 
-    def _price_behind(self, state: WarmupState, count: int) -> float:
-        """The price of the state's map, from evidence that was gathered behind another map."""
-        latest = draws_of(state.trail.rounds[-count:], rules.REFIT_ROWS)
-        return price_of((np.add(*pulled_back(state.map.bijection, latest)) ** 2).sum(1))
+        seen = status.price
+        may_be_funnel = self._may_have_layers and seen > PASSES.worth_layers
+        if status.num_passes < PASSES.ripe:
+            if may_be_funnel or self.is_worth_learning(status):
+                return status
+        elif self._are_layers_due(status, length, may_be_funnel):
+            status = with_layers(walking, walking.fetched(status))
+            if before.map.layers.maps:  # the walkers' price was for the old layers
+                status = status._replace(price=_price_behind(status, half))
+        is_new = set(status.map.scales) != set(before.map.scales) or status.price < seen / 2
+        if self._is_travelling(status, length) or (is_new and status.num_passes < PASSES.most):
+            return status
+        if self.is_worth_learning(status):
+            return self._with_field(status) or self._learning(status)
+        return status if self._is_worth_more(status, before.price) else self._tuning(status)
 
-    def _has_time(self, state: WarmupState) -> bool:
-        """Whether the walk may still wait for the walkers to settle, which they may never do."""
-        return state.trail.num_rounds * self._walking.round < 4 * rules.MOST_SETTLING
+    def learn(self, status: Status, expect: Callable[[Status], None]) -> Status:
+        """Begin a fresh learnt part, and train it between stretches of walking behind it."""
+        walking, length, before = self._walking, self._length(status), status
+        status = walking.fetched(status)
+        if not length or not (learner := new_learner(status, self._must_learn)):
+            return self._tuning(status)
+        expect(status := status._replace(map=status.map._replace(learnt=learner.bijection)))
+        num_steps = LEARNING.steps * min(2**status.num_passes, 4)
+        status = walking.fetched(walking.learn(status, learner, length, num_steps))
+        gaussian = refitted(status.state._replace(map=status.map)).map.gaussian
+        status = self._judged(status._replace(map=status.map._replace(gaussian=gaussian)), length)
 
-    def _is_travelling(self, state: WarmupState, length: int) -> bool:
-        """Whether the walkers left their evidence behind in the later half of the last pass."""
-        return self._has_time(state) and state.trail.arrival > state.trail.num_rounds - length / 2
+        plain = status._replace(map=status.map.unlearnt)
+        if self._is_travelling(status, length):  # walk one more pass, after which the map may grow
+            return plain._replace(stage="walk", num_passes=PASSES.ripe - 1)
+        # Always make a second pass: the first began with evidence from behind the Gaussian, which
+        # says little of the tails.
+        if status.num_passes == 1:
+            return status
+        if not (status.price < _price_behind(plain, math.ceil(length / 4)) or self._must_learn):
+            return self._tuning(plain)
+        # If the price has halved, this pass too was trained on evidence from behind a poor map.
+        is_unripe = PASSES.worth_layers < status.price < before.price / 2
+        goes_on = is_unripe or self._is_worth_more(status, before.price)
+        return status if goes_on and status.num_passes < PASSES.most else self._tuning(status)
 
-    def _is_drifting(self, state: WarmupState) -> bool:
-        """Whether the walkers' mean log density still changes by more than chance explains.
+    def could_learn(self, status: Status) -> bool:
+        """Whether the map may yet get a learnt part. Unless the user asks, never at a wall."""
+        is_able = self._may_learn and not status.has_wall and Fault.FLAT not in status.faults
+        return self._must_learn or is_able
 
-        Many walkers make short passes, in which a slow way out of a neck does not count as travel.
-        """
-        first, last = state.trail.rounds[0].logdensity[0], state.trail.rounds[-1].logdensity[-1]
-        error = np.std(last - first) / math.sqrt(len(last))
-        return self._has_time(state) and bool(abs(np.mean(last - first)) > rules.DRIFT * error)
+    def is_worth_learning(self, status: Status) -> bool:
+        price, first = max(status.price, status.true_price), self._learning(status)
+        is_worth_it = self.could_learn(status) and self._thrift.repays_learning(
+            price, self._wanted(first)
+        )
+        return self._must_learn or (is_worth_it and self._length(first) > 0)
 
-    def _are_layers_due(self, state: WarmupState, length: int, may_be_funnel: bool) -> bool:
+    def _wanted(self, status: Status) -> int:
+        """The next pass's length, if no limit cuts it. A stage's passes double."""
+        first, last = PASSES.walk if status.stage == "walk" else PASSES.learn
+        steps = scaled(min(first * 2**status.num_passes, last), self._walking.count)
+        return math.ceil(steps / self._walking.round)
+
+    def _length(self, status: Status) -> int:
+        """The next pass's length, within the walkers' share of `num_warmup` and `max_gradients`."""
+        walking, length, budget = self._walking, self._wanted(status), self._job.settings.num_warmup
+        if budget is not None:
+            spare = math.floor(PASSES.warmup_share * budget) - status.num_transitions
+            spare /= 2 if self._must_learn and status.stage == "walk" else 1
+            length = int(np.clip(spare * WALK.round / walking.round, 0, length))
+        price = walking.round * walking.count
+        return walking.runner.ledger.allows(length, price, PASSES.gradient_share)
+
+    def _judged(self, status: Status, length: int) -> Status:
+        """Count a finished pass, and take the price from its report."""
+        return status._replace(
+            price=price_of(status.report.misfit, status.report.spread),
+            num_transitions=status.num_transitions
+            + math.ceil(length * self._walking.round / WALK.round),
+            num_passes=status.num_passes + 1,
+        )
+
+    def _is_travelling(self, status: Status, length: int) -> bool:
+        """Whether the walkers travelled in the later half of the pass, and may yet settle."""
+        has_time = status.report.num_rounds * self._walking.round < 4 * WALK.most_settling
+        return bool(has_time and status.report.num_calm <= length / 2)
+
+    def _are_layers_due(self, status: Status, length: int, may_be_funnel: bool) -> bool:
         """Whether to fit scale layers now, which costs gradients.
 
         Existing layers are refitted every other pass. New ones are sought once in each place where
         the walkers settle.
         """
-        if state.map.layers.maps:
-            return state.num_passes % 2 == 0
-        has_moved = state.trail.arrival > state.trail.num_rounds - 2 * length
-        return may_be_funnel and (has_moved or state.num_passes == rules.RIPE_PASSES)
+        if status.map.layers.maps:
+            return status.num_passes % 2 == 0
+        has_moved = status.report.num_calm < min(2 * length, status.report.num_rounds // 2)
+        return may_be_funnel and (has_moved or status.num_passes == PASSES.ripe)
 
-    def _is_worth_more(self, state: WarmupState, before: float) -> bool:
-        is_worth_it = self._thrift.repays(before, state, self._length(state))
-        return is_worth_it and state.num_passes < rules.MOST_PASSES
+    def _is_worth_more(self, status: Status, before: float) -> bool:
+        is_worth_it = self._thrift.repays_pass(before, status, self._wanted(status))
+        return is_worth_it and status.num_passes < PASSES.most and self._length(status) > 0
 
-    def _is_worth_learning(self, state: WarmupState) -> bool:
-        """Whether to learn a map. Unless the user asks, never at a wall, which no map can mend."""
-        if self._must_learn or not self._may_learn or state.has_wall:
-            return self._must_learn
-        price, length = max(state.price, state.true_price), self._length(self._learning(state))
-        return self._thrift.repays_learning(price, length)
+    def _with_field(self, status: Status) -> Status | None:
+        """The status behind a field layer from the walkers' middle, if that beats a large map."""
+        if self._walking.size <= GAUSSIAN.most_dense or self._job.settings.method is not None:
+            return None
+        vectors = self._walking.walkers(status).vectors
+        new = with_field(self._walking, np.median(vectors, axis=0))
+        if new is None or new.price > max(status.price, status.true_price):
+            return None
+        status = status._replace(method=new.method, map=new.map, step_size=new.step_size)
+        return self._walking.with_chains(status)
 
-    def _walking_on(self, state: WarmupState) -> WarmupState:
-        """Go back for one more pass of walking, after which the map may grow again."""
-        return state._replace(stage="walk", num_passes=rules.RIPE_PASSES - 1)
+    def _learning(self, status: Status) -> Status:
+        return status._replace(stage="learn", num_passes=0)
 
-    def _learning(self, state: WarmupState) -> WarmupState:
-        return state._replace(stage="learn", num_passes=0)
+    def _tuning(self, status: Status) -> Status:
+        status = without_slight_modes(self._walking, status)
+        step_size = float(first_step(status.report.misfit))
+        return self._walking.with_chains(status._replace(step_size=step_size))
 
-    def _tuning(self, state: WarmupState) -> WarmupState:
-        walkers, rounds, *_ = state.trail
-        misfit = np.mean([x.misfits for x in rounds[3 * len(rounds) // 4 :]])
-        state = without_slight_modes(state)._replace(step_size=float(first_step(misfit)))
-        return state.with_chains_at(walkers.vectors[: self._walking.runner.num_chains])
+
+def _price_behind(status: Status, num_rounds: int) -> float:
+    """The price of a fetched status's map, from evidence that was gathered behind another map."""
+    latest, _ = status.state.evidence.sample(WALK.refit_rows, num_rounds)
+    misfits = (np.add(*pulled_back(status.map.bijection, latest)) ** 2).sum(1)
+    return price_of(misfits.mean(), misfits.std())

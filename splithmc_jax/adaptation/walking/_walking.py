@@ -1,147 +1,183 @@
-"""Walk for a job, a round at a time, and refit the Gaussian to the evidence."""
+"""Run the pure stages for a job: where they are quickest, and within its budget."""
 
 import functools
 import math
-from collections.abc import Sequence
 
 import jax
 import numpy as np
 
-from ... import _rules as rules
 from ..._support import hosts
-from ..._support.arrays import Array, Scalar, cast, joined
-from ..._support.compiled import compiled
-from ..._support.functions import Target
-from ..._support.noise import quick_normals
+from ..._support.arrays import Array, PyTree, on_host, with_floats
+from ..._support.compiled import Bundle, compiled, on_accelerator, work
+from ..._support.functions import evaluate
 from ...execution._devices import place
+from ...execution._gradients import Gradients, evaluate_block
 from ...execution._job import Job, Stream
+from ...execution._ledger import OutOfGradients
 from ...execution._runner import Runner
-from ...maps._bijections import Bijection, Sample, pulled_back
-from ...maps._gaussian import match_moments, refit
-from ...maps._map import Map, as_compiled
-from ...maps._rules import LEARNING
-from .._state import Trail, WarmupState
-from ..stages._walk import (
-    Evidence,
-    Walkers,
-    evaluator,
-    find_lost,
-    heat,
-    is_stale,
-    stand_ins,
-    walk,
-    walkers_at,
+from ...maps._bijections import Affine
+from ...maps._gaussian import from_scales
+from ...maps._map import Map
+from ...maps.learnt._training import Learner
+from .._faults import Fault
+from .._rules import SCOUTS, WALK, scaled
+from .._state import Status
+from ..stages._advance import WalkPlan, WalkReport, WarmupState, first_state, learn, walk
+from ..stages._scouts import Home, Scouts, scout
+from ..stages._walkers import Walkers, walkers_at
+
+_IMPROPER = (
+    "The chains ran off without bound in warm-up, furthest in {name}: the density looks improper. "
+    "Check the sign: the target must return a log density, not an energy or a loss. "
+    "If the sign is right, give every parameter a proper prior."
 )
-from ._watching import with_bounds_checked, with_moves_noted
 
 
-@compiled
-def _walk(
-    density: Target,
-    bijection: Bijection,
-    walkers: Walkers,
-    seed: Array,
-    heat: Scalar,
-    *,
-    length: int,
-    batch_size: int | None,
-    num_kept: int,
-) -> tuple[Walkers, Evidence]:
-    dtype = walkers.vectors.dtype
-    noise = heat * quick_normals(seed, 0, (length, *walkers.vectors.shape), dtype)
-    walkers, evidence = walk(evaluator(density, batch_size), bijection, walkers, noise, dtype)
-    return walkers, Evidence(*(x[:, :num_kept] for x in evidence))
-
-
-def scaled(length: float, count: int) -> int:
-    """Scale a length that is meant for 16 walkers or chains to `count` of them, by √(16/count)."""
-    return math.ceil(length * math.sqrt(16 / count))
-
-
-def draws_of(rounds: Sequence[Evidence], most: int) -> Sample:
-    """About `most` draws or fewer from these rounds, at evenly spaced steps, ordered by walker."""
-    tables = joined([Sample(x.vectors, x.gradients) for x in rounds])
-    length, count, size = tables.vectors.shape
-    stride = math.ceil(length * count / most)
-    kept = (x[::-stride, :most].swapaxes(0, 1).reshape(-1, size) for x in tables)
-    return Sample(*(np.asarray(x, float) for x in kept))
+def furthest(job: Job, offsets: Array) -> str:
+    """The name of the parameter that these rows of offsets move most."""
+    return job.coordinates.name(job.coordinates.furthest(offsets))
 
 
 class Walking:
-    """Moves a job's walkers. Evidence is kept from the later half of their walk, up to a bound."""
+    """Moves a job's walkers, and evaluates its target for the host.
 
-    def __init__(self, job: Job, runner: Runner, *, refits: bool) -> None:
-        self._refits = refits
+    On a CPU a few walkers move in NumPy, which takes less time than compiling their program.
+
+    Attributes:
+        count: The number of walkers.
+        round: The steps in a round.
+    """
+
+    def __init__(self, job: Job, runner: Runner) -> None:
         self.job, self.runner, self.size = job, runner, len(job.start)
-        self.evaluate = functools.partial(runner.gradients, job.density)
-        shards = job.mesh.shape.get("chains", 1) if job.mesh else 1
-        self.count = shards * math.ceil(max(runner.num_chains, rules.LEAST_WALKERS) / shards)
-        self.round = min(scaled(rules.ROUND, self.count), rules.ROUND)  # in steps
-        fitting = max(rules.MOST_ENTRIES // self.size, rules.ROUND * LEARNING.batch)
-        self.most_rows = min(fitting, rules.MOST_ROWS)  # of evidence
+        count = max(runner.num_chains, WALK.least_walkers)
+        batch_size = runner.batch_size
+        if on_accelerator() and not job.settings.batch_size:
+            if job.max_gradients == math.inf and not job.problem.num_rows:
+                count = max(count, min(WALK.free_walkers, int(WALK.free_work / self.gradient_work)))
+            batch_size = runner.shards * math.ceil(count / runner.shards)
+        self.count = runner.shards * math.ceil(count / runner.shards)
+        self.round = min(scaled(WALK.round, self.count), WALK.round)
+        self.evaluate = Gradients(job, runner.ledger, batch_size, runner.num_threads)
+        self.seed = job.rng(Stream.WALK).integers(2**32, size=2, dtype=np.uint32)
+        self.may_scout = not (job.problem.num_rows or job.gaussian)
+        self.may_scout &= self.size <= SCOUTS.most_parameters
+        self.first_gaussian = from_scales(*job.problem.guess or (job.start, 1 + 0 * job.start))
+        if on_accelerator() and not (job.model or job.gaussian or job.tuning):
+            self._share_a_program(self.first_gaussian)
 
-    def set_out(self, vectors: Array) -> Trail:
+    @functools.cached_property
+    def gradient_work(self) -> float:
+        """The additions that a gradient of the target takes, or infinity if they cannot be counted."""
+        position = self.job.coordinates.to_position(self.job.start)
+        return 1 + 3 * work(_value.trace(self.job.snapshot, position).jaxpr.jaxpr)
+
+    def _first_state(self, walkers: Walkers) -> WarmupState:
+        most_rows = int(np.clip(WALK.most_entries // self.size, 256, WALK.most_rows))
+        return first_state(None, walkers, self.seed, self.round, most_rows)
+
+    def _share_a_program(self, gaussian: Affine) -> None:
+        """Have one program evaluate, scout, and walk behind such a Gaussian."""
+        vectors = np.zeros((self.count, self.size), self.runner.dtype)
+        state = self._first_state(walkers_at(vectors, vectors[:, 0], vectors))
+        examples: dict[compiled, tuple] = {
+            evaluate_block: (self.evaluate.empty_block(), np.int32(0)),
+            walk: (
+                state._replace(map=Map(gaussian)),
+                WalkPlan(*np.zeros(len(WalkPlan._fields), int)),
+            ),
+        }
+        if self.may_scout:
+            examples[scout] = Home(gaussian, vectors[0, 0]), vectors[0], self.seed
+        placed = {function: self._placed(x) for function, x in examples.items()}
+        self.evaluate.programs = Bundle(self.evaluate.evaluator, placed)
+
+    def _placed(self, tree: PyTree) -> PyTree:
+        return place(with_floats(tree, self.runner.dtype), self.job.mesh)
+
+    def set_out(self, status: Status, vectors: Array) -> Status:
         """Start the walkers at these vectors, which are repeated if there are more walkers."""
-        walkers = walkers_at(self.evaluate, vectors)
-        return Trail(Walkers(*(x[np.arange(self.count) % len(x)] for x in walkers)))
+        walkers = walkers_at(vectors, *self.evaluate(vectors))
+        walkers = walkers.take(np.arange(self.count) % len(vectors))
+        return status._replace(state=self._first_state(walkers), report=None)
 
-    def _move(self, map: Map, trail: Trail, heat: float) -> tuple[Walkers, Evidence]:
-        """Walk for one round, and return the walkers and their evidence.
+    def walkers(self, status: Status) -> Walkers:
+        return on_host(hosts.fetch(status.state.walkers))
 
-        On a CPU a few walkers move in NumPy, which takes less time than compiling their program.
-        """
-        job, walkers, dtype = self.job, trail.walkers, self.runner.dtype
-        rng = job.rng(Stream.WALK, trail.num_rounds)
-        is_few = self.count * self.size <= rules.NUMPY_ENTRIES and not map.learnt.maps
-        if is_few and job.mesh is None and jax.default_backend() == "cpu":
-            noise = heat * rng.standard_normal((self.round, *walkers.vectors.shape))
-            return walk(self.evaluate, map.bijection, walkers, noise, dtype)
-        self.runner.spend(self.round * self.count)
-        bijection = place(as_compiled(map.bijection, dtype), job.mesh)
-        walkers = place(cast(walkers, dtype), job.mesh, "chains")
-        num_kept = min(self.count, self.most_rows // (self.round * rules.ROUND))
-        shapes = {"length": self.round, "num_kept": num_kept, "batch_size": job.settings.batch_size}
-        seed = rng.integers(2**32, size=2, dtype=np.uint32)
-        return hosts.fetch(_walk(job.density, bijection, walkers, seed, dtype.type(heat), **shapes))
+    def with_walkers_from(self, status: Status, sources: Array) -> Status:
+        return status._replace(
+            state=status.state._replace(walkers=self.walkers(status).take(sources))
+        )
 
-    def advance(self, state: WarmupState, *, is_hot: bool = False) -> WarmupState:
-        """Walk for one round, replace lost walkers, and drop stale evidence.
+    def fetched(self, status: Status) -> Status:
+        """The status with its map, walkers and evidence on the host, in float64."""
+        map, state = with_floats(hosts.fetch((status.map, status.state)), np.float64)
+        return status._replace(map=map, state=state)
 
-        If the user gave the starts, a lost walker gets `PATIENCE` steps before it is replaced.
+    def _walk(self, state: WarmupState, plan: WalkPlan) -> tuple[WarmupState, WalkReport]:
+        ledger, map = self.runner.ledger, state.map
+        begun, price = int(state.evidence.num_rounds), self.round * self.count
+        wanted, last = int(plan.last), int(min(plan.last, begun + ledger.left / price))
+        plan = WalkPlan(*np.array(plan._replace(last=last), np.int32))
+        is_few = self.count * self.size <= WALK.numpy_entries
+        if is_few and not (on_accelerator() or map.learnt.maps):
+            state = with_floats(hosts.fetch(state), np.float64)
+            ring = jax.tree.map(lambda x: np.require(x, requirements="W"), state.evidence)
+            state, report = walk(self.evaluate, state._replace(evidence=ring), plan)
+        else:
+            state, report = self.evaluate.programs(walk, *self._placed((state, plan)))
+            report = hosts.fetch(report)
+            ledger.spend(price * int(report.num_rounds - begun))
+        if report.num_rounds == last < wanted and not (report.is_settled and last >= plan.end):
+            raise OutOfGradients
+        self.runner.progress.tick(self.round * int(report.num_rounds - begun))
+        # The host keeps its own count of the rounds, and its own layers, which have more digits.
+        evidence = state.evidence._replace(num_rounds=report.num_rounds)
+        map = map._replace(gaussian=state.map.gaussian)
+        return state._replace(map=map, evidence=evidence), report
 
-        Hot walkers range further than chains would, and so bring evidence from the tails.
-        """
-        trail = state.trail
-        walkers, evidence = self._move(state.map, trail, heat(self.size) if is_hot else 1.0)
-        self.runner.progress.tick(self.round)
-        if (is_lost := find_lost(walkers)).any():
-            sources, width = stand_ins(is_lost), evidence.logdensity.shape[1]
-            evidence = Evidence(*(x[:, stand_ins(is_lost[:width])] for x in evidence))
-            if self.job.starts is None:
-                walkers = Walkers(*(x[sources] for x in walkers))
-            elif trail.num_rounds * self.round >= rules.PATIENCE:
-                state = with_moves_noted(self.job, self.evaluate, state, walkers, sources)
-                walkers = Walkers(*(x[sources] for x in walkers))
-        rounds, count = (*trail.rounds, evidence), trail.num_rounds + 1
-        rounds = rounds[-min(math.ceil(count / 2), self.most_rows // evidence.logdensity.size) :]
-        arrival, latest = trail.arrival, evidence.logdensity.mean(0)
-        while len(rounds) > 1 and is_stale(rounds[0].logdensity.mean(0), latest, self.size):
-            rounds, arrival = rounds[1:], count - len(rounds) + 1
-        return state._replace(trail=Trail(walkers, rounds, count, arrival))
+    def _after(self, status: Status, state: WarmupState, report: WalkReport) -> Status:
+        """Take in a walk. Refuse a density that grows without bound, and note a flat direction."""
+        status = status._replace(map=state.map, state=state._replace(map=None), report=report)
+        status = status._replace(has_wall=bool(report.has_wall))
+        if not report.is_unbounded:
+            return status
+        job, walkers = self.job, self.walkers(status)
+        name = furthest(job, walkers.vectors - job.start)
+        nearby = job.start + np.cos(np.arange(self.size))
+        first, second = self.evaluate(np.stack([job.start, nearby]))[0]
+        if np.median(walkers.logdensity) > max(first, 0) + WALK.lost_gap or first == second:
+            raise ValueError(_IMPROPER.format(name=name))
+        return status.with_fault(Fault.FLAT, name=name)
 
-    def refit(self, state: WarmupState) -> WarmupState:
-        """Refit the Gaussian behind the layers to the evidence, unless `refits` is false."""
-        trail, (old, layers, _) = state.trail, state.map
-        if not self._refits:
-            return state
-        draws = pulled_back(layers, draws_of(trail.rounds, max(rules.REFIT_ROWS, 8 * self.size)))
-        if not np.abs(draws.gradients).max() < rules.UNBOUNDED**8:
-            return state
-        new = refit(old, draws)
-        has_wall = any(x.is_blocked.any() for x in trail.rounds)
-        if has_wall:  # a wall counts only if the fitted mean lies beyond it
-            values, _ = self.evaluate(layers.forward(new.shift[None])[0])
-            has_wall = not np.isfinite(values[0])
-        new = match_moments(old, draws.vectors) if has_wall else new
-        state = state._replace(map=state.map._replace(gaussian=new), has_wall=has_wall)
-        return with_bounds_checked(self.job, self.evaluate, state)
+    def walk(self, status: Status, plan: WalkPlan) -> Status:
+        """Walk by this plan. The user's own Gaussian is never refitted."""
+        plan = plan._replace(refits=plan.refits and not self.job.gaussian)
+        return self._after(status, *self._walk(status.state._replace(map=status.map), plan))
+
+    def learn(self, status: Status, learner: Learner, length: int, num_steps: int) -> Status:
+        """Make a pass of `learn`, from a status that has been `fetched` and has the learner's map."""
+        state, learner = self._placed((status.state._replace(map=status.map), learner))
+        plan = WalkPlan(*np.zeros(len(WalkPlan._fields), np.int32))
+        walk.ahead(self.evaluate.evaluator, state, self._placed(plan))
+        state, report = learn(self._walk, state, learner, length, num_steps)
+        return self._after(
+            status, state._replace(map=state.map._replace(layers=status.map.layers)), report
+        )
+
+    def scout(self, home: Home) -> Scouts:
+        given = home, self.job.start, self.seed
+        if not on_accelerator():
+            return scout(self.evaluate, *given)[0]
+        if self.runner.ledger.left < SCOUTS.count * (SCOUTS.probes + SCOUTS.most_steps):
+            raise OutOfGradients
+        scouts, cost = hosts.fetch(self.evaluate.programs(scout, *self._placed(given)))
+        self.runner.ledger.spend(float(cost))
+        return scouts
+
+    def with_chains(self, status: Status) -> Status:
+        """The status for tuning, with the chains where the first walkers are."""
+        return status.with_chains_at(self.walkers(status).vectors[: self.runner.num_chains])
+
+
+_value = compiled(evaluate)  # `compiled` caches the trace from which the work is counted

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ... import _rules as rules
 from ..._support import checks
 from ..._support.arrays import Array, pytree
 from ..._support.jaxprs import flatten
+from ...adaptation._rules import SCOUTS
 from ...targets._indexes import Indexes
 from ...targets._tracing import Traced, trace
 from ..padding._masking import CannotPad, stretched
@@ -51,7 +51,7 @@ class Cohort(NamedTuple):
     @property
     def may_have_modes(self) -> bool:
         """Whether to search for other modes: the target is small enough, and not a regression."""
-        return self.vector.size <= rules.MOST_SCOUTED and not self.kinds[0].is_regression
+        return self.vector.size <= SCOUTS.most_parameters and not self.kinds[0].is_regression
 
     @property
     def widest(self) -> int:

@@ -10,7 +10,7 @@ import jax
 from ..._support.arrays import Array, Layout, PyTree, pytree
 from ..._support.factors import Factor
 from ..._support.functions import Target
-from ...adaptation.stages._rounds import first_guess
+from ...adaptation.stages._traced import first_guess
 from ...rows._rows import lengthened
 from ...targets._coordinates import Coordinates
 from ...targets._freezing import snapshot

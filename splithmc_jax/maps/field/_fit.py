@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._support.derivatives import Evaluate
 from .._rules import FIELD, SCALES
 from ._curvature import Curvature
 from ._graph import plan_for
@@ -14,7 +15,7 @@ from ._marginal import Marginal, find_top
 from ._modes import find_mode
 from ._parts import exact_parts
 from ._paths import Paths
-from ._pattern import Evaluate, Pattern
+from ._pattern import Pattern
 from ._tables import ModeSet, interpolated
 from ._tails import Neck, follow_tails
 

@@ -6,15 +6,14 @@ each answers the other's group.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from ..._support.derivatives import Evaluate
 from .._rules import FIELD, SCALES
-
-Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # values and gradients, by row
 
 # Spare deals are for when two links may cancel to within a dense part, or rounding.
 _NUM_DEALS, _SPARE_DEALS = 4, 3

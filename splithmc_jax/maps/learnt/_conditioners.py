@@ -75,6 +75,22 @@ def rank_conditioners(draws: Sample, count: int) -> tuple[Array, Array]:
     return scan(choose, first, slots)[1]
 
 
+def choose_conditioners(draws: Sample, scales: list[int], least: int) -> np.ndarray:
+    """The conditioners for draws behind layers that follow these `scales`, and at least so many.
+
+    Their number is rounded up, since each new one compiles anew.
+    """
+    size = draws.vectors.shape[1]
+    order, is_clear = rank_conditioners(draws, min(size, LEARNING.conditioners[-1]))
+    order = np.array([*dict.fromkeys([*order[is_clear], *scales, *order])])
+    if size <= LEARNING.all_condition:
+        return order
+    if not (count := max(is_clear.sum(), len(scales), least)):
+        return order[:0]
+    rounded = next(x for x in LEARNING.conditioners if x >= count)
+    return order[: max(min(rounded, 2 * size // 3), least)]
+
+
 def heavy_tailed(g: np.ndarray) -> list[int]:
     """The columns whose heavy tails are their own, and not due to another that sets their width."""
     g, found = standardised(g), []

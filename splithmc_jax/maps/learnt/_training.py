@@ -1,8 +1,7 @@
 """Learn a map behind which the draws look like those of a standard normal.
 
-Training reads only the draws and gradients that warm-up has, and never calls the target. So its
-program depends on shapes alone. Training is in JAX and float32, on standardised draws. The other
-functions here also run in NumPy.
+Training reads only the draws and gradients that warm-up has, and never calls the target. Training is
+in JAX and float32, on standardised draws. The other functions here also run in NumPy.
 """
 
 from typing import Any, NamedTuple
@@ -12,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from ..._support.arrays import Array, Layout, cast, matmul, namespace, on_host
+from ..._support.arrays import Array, Layout, cast, matmul, namespace, once, with_floats
 from ..._support.factors import Dense, Diagonal
-from ..._support.varying import scan
+from ..._support.noise import threefry
+from ..._support.varying import while_loop
 from .._bijections import Affine, Composition, Sample, Straightening, pulled_back
 from .._gaussian import principal_axes
 from .._rules import GAUSSIAN, LEARNING
@@ -46,9 +46,7 @@ class Learner(NamedTuple):
 
     @property
     def bijection(self) -> Composition:
-        like = self.fixed.regression
-        weights = on_host(self.weights) if namespace(like) is np else cast(self.weights, like.dtype)
-        return Composition((*self.standardising.maps, _build(self.fixed, weights)))
+        return Composition((*self.standardising.maps, _build(self.fixed, self.weights)))
 
 
 def untrained(draws: Sample, conditioners: Array) -> Learner:
@@ -70,8 +68,8 @@ def untrained(draws: Sample, conditioners: Array) -> Learner:
         rank = size if size <= GAUSSIAN.most_dense else 2 * GAUSSIAN.rank
         axes = principal_axes(Sample(rest - matmul(g, regression), gradients[:, count:]), rank)
     fixed = _Fixed(root, regression, (mean / sd)[count:], *axes)
-    weights = cast(_first_weights(count, size - count, len(fixed.stretches)), np.float32)
-    zeros = np.zeros(Layout.of(weights).size, np.float32)
+    weights = cast(_first_weights(count, size - count, len(fixed.stretches)), g.dtype)
+    zeros = np.zeros(Layout.of(weights).size, g.dtype)
     return Learner(maps, fixed, weights, optax.ScaleByAdamState(np.int32(0), zeros, zeros))
 
 
@@ -157,44 +155,37 @@ def _build(fixed: _Fixed, weights: Weights) -> Transport:
     return Transport(flow, rest)
 
 
-def _loss(weights: Weights, fixed: _Fixed, batch: Array) -> Array:
+def _loss(weights: Weights, fixed: _Fixed, batch: Sample) -> Array:
     """The log of the batch's mean √(1 + |u + gradient|²), which a few wild draws cannot dominate.
 
     Behind a perfect map the gradient at a point u is −u, so the loss is 0.
     """
-    points, gradients = pulled_back(_build(fixed, weights), Sample(batch[:, 0], batch[:, 1]))
+    points, gradients = pulled_back(_build(fixed, weights), batch)
     return jnp.log(jnp.sqrt(1 + jnp.sum((points + gradients) ** 2, axis=1)).mean())
 
 
-def descend(
-    fixed: _Fixed, weights: Weights, moments: Any, batches: Array, rates: Array
-) -> tuple[Weights, Any]:
-    """Take an Adam step for each batch and rate. Return the new weights and moments.
+def trained(learner: Learner, draws: Sample, seed: Array, last: Array, total: Array) -> Learner:
+    """The learner once it has taken the `last` of a `total` of Adam's steps, on random batches.
 
-    Adam sees the weights as one flat vector, which makes a far smaller program.
+    The rate decays as a cosine. Adam sees the weights as one flat vector, which makes a far smaller
+    program.
     """
+    standard = pulled_back(learner.standardising, draws)
+    standard, fixed, weights = cast((standard, learner.fixed, learner.weights), np.float32)
     layout, adam = Layout.of(weights), optax.scale_by_adam(b2=0.99)
 
-    def step(carry: tuple[Array, Any], inputs: tuple[Array, Array]) -> tuple[Any, None]:
-        (flat, moments), (batch, rate) = carry, inputs
+    def step(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        flat, moments = carry
+        places = np.arange(LEARNING.batch, dtype=np.uint32)
+        rows = threefry(seed, jnp.full(places.shape, moments.count, np.uint32), places)[0]
+        batch = Sample(*(x[once(rows % len(x))] for x in standard))
         gradient = layout.ravel(jax.grad(_loss)(layout.unravel(flat), fixed, batch))
         gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
+        rate = LEARNING.rate * (1 + jnp.cos(np.pi * cast(moments.count / total, "f4"))) / 2
         update, moments = adam.update(gradient / jnp.maximum(jnp.linalg.norm(gradient), 1), moments)
-        return (flat - rate * (update + LEARNING.significant * jnp.sign(flat)), moments), None
+        return flat - rate * (update + LEARNING.significant * jnp.sign(flat)), moments
 
-    flat, moments = scan(step, (layout.ravel(weights), moments), (batches, rates))[0]
-    return layout.unravel(flat), moments
-
-
-def trained(learner: Learner, draws: Sample, rates: Array, steps: Any = descend) -> Learner:
-    """The learner after an Adam step at each rate. `draws` holds the steps' batches end to end."""
-    standard = namespace(draws).stack(pulled_back(learner.standardising, draws), 1)
-    batches = standard.reshape(len(rates), -1, *standard.shape[1:])
-    fixed, batches, rates = cast((learner.fixed, batches, rates), np.float32)
-    weights, moments = steps(fixed, learner.weights, learner.moments, batches, rates)
+    first = layout.ravel(weights), with_floats(learner.moments, np.float32)
+    flat, moments = while_loop(lambda carry: carry[1].count < last, step, first)
+    weights, moments = with_floats((layout.unravel(flat), moments), draws.vectors.dtype)
     return learner._replace(weights=weights, moments=moments)
-
-
-def learning_rates(progress: Array) -> Array:
-    """The learning rates at these fractions of the way through training, on a cosine decay."""
-    return LEARNING.rate * (1 + namespace(progress).cos(np.pi * progress)) / 2

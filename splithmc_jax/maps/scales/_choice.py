@@ -13,7 +13,7 @@ from ..._support.arrays import Array
 from .._bijections import Composition, Sample, Straightening, pulled_back
 from .._rules import GAUSSIAN, SCALES
 from ._layers import Centring
-from ._search import Gradients, find_centring, find_effects, fit_layer
+from ._search import GradientsAt, find_centring, find_effects, find_scales, fit_layer
 
 _NOISE = 0.1  # in a misfit that is summed over many coordinates
 _LEAST_SKEWNESS = 0.4
@@ -50,7 +50,7 @@ def halves(draws: Sample) -> tuple[Sample, Sample]:
     return Sample(*(x[:middle] for x in draws)), Sample(*(x[middle:] for x in draws))
 
 
-def _through(bijection: Composition, gradients: Gradients) -> Gradients:
+def _through(bijection: Composition, gradients: GradientsAt) -> GradientsAt:
     def pulled(points: Array) -> Array:
         vectors = bijection.forward(points)[0]
         return pulled_back(bijection, Sample(vectors, gradients(vectors))).gradients
@@ -58,8 +58,24 @@ def _through(bijection: Composition, gradients: Gradients) -> Gradients:
     return pulled
 
 
+def best_layers(
+    gradients: GradientsAt, draws: Sample, old: Composition, rng: np.random.Generator
+) -> Composition:
+    """The layers that fit held-out draws best: new ones, the `old` ones, or none."""
+    test, unexplained, found = halves(draws)[1], pulled_back(old, draws), old.scales
+    if not found or misfit(halves(unexplained)[1], found) > SCALES.enough_misfit:
+        found = find_scales(gradients, draws, unexplained, found, rng)
+    new = fit_bijection(gradients, draws, found, rng)
+    if not (scales := sorted({*old.scales, *new.scales})):
+        return old
+    share = SCALES.share_to_keep if old.maps else SCALES.share_to_adopt
+    options = {x: misfit(pulled_back(x, test), scales) for x in (old, new) if x.scales}
+    options[Composition()] = share * misfit(test, scales)
+    return min(options, key=options.__getitem__)
+
+
 def fit_bijection(
-    gradients: Gradients, draws: Sample, scales: Sequence[int], rng: np.random.Generator
+    gradients: GradientsAt, draws: Sample, scales: Sequence[int], rng: np.random.Generator
 ) -> Composition:
     """Fit a centring, a layer for each scale that proves useful, and a straightening, in order."""
     test = halves(draws)[1]
@@ -69,7 +85,7 @@ def fit_bijection(
     def left_by(maps: tuple[Any, ...]) -> float:
         return misfit(pulled_back(Composition(maps), test), scales)
 
-    def best_layers(*, centres: bool) -> tuple[Any, ...]:
+    def better_kind(*, centres: bool) -> tuple[Any, ...]:
         """Fit layers that share effects and layers that keep them apart, and return the better.
 
         Draws do not show how far the necks go, so layers that keep apart are favoured.
@@ -82,9 +98,9 @@ def fit_bijection(
         apart = _fit_layers(gradients, draws, scales, effects, rng, centres=centres)
         return apart if left_by(apart) < 2 * left_by(joined) else joined
 
-    maps = best_layers(centres=True)
+    maps = better_kind(centres=True)
     if maps[0].rates.any() and not left_by(maps) < SCALES.share_to_adopt * left_by(()):
-        maps = min(best_layers(centres=False), maps, key=left_by)
+        maps = min(better_kind(centres=False), maps, key=left_by)
     if len(maps) == 1:
         return Composition()
     scales = [int(layer.index) for layer in maps[1:]]
@@ -92,7 +108,7 @@ def fit_bijection(
 
 
 def _effects_of_necks(
-    gradients: Gradients,
+    gradients: GradientsAt,
     draws: Sample,
     scales: Sequence[int],
     centring: Centring,
@@ -105,7 +121,7 @@ def _effects_of_necks(
 
 
 def _fit_layers(
-    gradients: Gradients,
+    gradients: GradientsAt,
     draws: Sample,
     scales: Sequence[int],
     effects: dict[int, set[int]],

@@ -17,7 +17,7 @@ from .._gaussian import from_scales, refit
 from .._rules import GAUSSIAN, SCALES
 from ._layers import Centring, ScaleLayer
 
-Gradients = Callable[[Any], Any]  # of the log density, at each row
+GradientsAt = Callable[[Any], Any]  # of the log density, at each row
 
 _NUM_PROBES, _NUM_DIAGONAL_PROBES = 4, 32  # directions, for a Hessian's size and its diagonal
 # The least and most length of a finite difference, in sds. It is long only where float32 would blur
@@ -71,7 +71,7 @@ def _least_linear(draws: Sample) -> list[int]:
 class _Probe:
     """Hessian products around the middle of the draws, at three values of one coordinate."""
 
-    def __init__(self, gradients: Gradients, draws: Sample) -> None:
+    def __init__(self, gradients: GradientsAt, draws: Sample) -> None:
         self._gradients = gradients
         self.origin = np.median(draws.vectors, axis=0)
         self.spread = draws.vectors.std(0)
@@ -106,7 +106,7 @@ class _Probe:
 
 
 def find_scales(
-    gradients: Gradients,
+    gradients: GradientsAt,
     draws: Sample,
     unexplained: Sample,
     known: Sequence[int],
@@ -135,7 +135,11 @@ def find_scales(
 
 
 def find_effects(
-    gradients: Gradients, draws: Sample, index: int, scales: Sequence[int], rng: np.random.Generator
+    gradients: GradientsAt,
+    draws: Sample,
+    index: int,
+    scales: Sequence[int],
+    rng: np.random.Generator,
 ) -> set[int]:
     """The coordinates whose row of the Hessian changes with this one of the `scales`."""
     probe = _Probe(gradients, draws)
@@ -144,7 +148,7 @@ def find_effects(
     return set(np.flatnonzero(is_effect).tolist())
 
 
-def find_centring(gradients: Gradients, draws: Sample, scales: Sequence[int]) -> Centring:
+def find_centring(gradients: GradientsAt, draws: Sample, scales: Sequence[int]) -> Centring:
     """Find the effects that a model multiplies by a scale.
 
     With every other coordinate at zero, the gradient in those effects grows as the sd does, and
@@ -256,7 +260,7 @@ def _shares_and_rates(below: np.ndarray, above: np.ndarray, step: float) -> tupl
 
 
 def fit_layer(
-    gradients: Gradients, draws: Sample, index: int, held: Sequence[int], rng: np.random.Generator
+    gradients: GradientsAt, draws: Sample, index: int, held: Sequence[int], rng: np.random.Generator
 ) -> ScaleLayer | None:
     """Fit the layer for the scale at `index`, or return None if none can be fitted.
 

@@ -42,7 +42,7 @@ class ManyResult:
     """
 
     def __init__(self, store: Store, labels: Sequence[Any], complete: bool) -> None:
-        self._store, self.labels, self.complete = store, labels, complete
+        self._store, self.labels, self.complete = store.closed(), labels, complete
         self.warnings = tuple(filter(None, [" ".join(self._troubles())]))
 
     @property
@@ -91,7 +91,7 @@ class ManyResult:
         store = self._store
         notes = store.notes.get(index, (_NOT_RUN,))
         form, costs = store.form_of(index) or store.form, {}
-        if (tuning := store.tunings.get(index)) is None:
+        if (tuning := store.tuning(index)) is None:
             leaves = [x[index, :, :0].copy() for x in jax.tree.leaves(store.draws)]
             stats = {name: x[index, :, :0] for name, x in store.stats.items()}
         else:
@@ -175,7 +175,8 @@ class ManyResult:
         Reusing the file's format lets later releases read the pickle.
         """
         header, arrays = self._packed()
-        whole = {"draws": self.draws, "tunings": self._store.tunings, "labels": self.labels}
+        tunings = {index: self._store.tuning(index) for index in self._store.tunings}
+        whole = {"draws": self.draws, "tunings": tunings, "labels": self.labels}
         return whole | {"header": json.dumps(header, default=str), "arrays": arrays}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -1,7 +1,7 @@
 """The draws of every set, filled in as the sets finish. docs/saving.md gives the file format."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -37,9 +37,8 @@ class SetFit(NamedTuple):
     notes: tuple[str, ...]  # the set's warnings
 
 
-def _blank(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    is_real = jax.numpy.issubdtype(dtype, np.inexact)
-    return np.full(shape, np.nan, dtype) if is_real else np.zeros(shape, dtype)
+def _blank(dtype: Any) -> float:
+    return np.nan if jax.numpy.issubdtype(dtype, np.inexact) else 0
 
 
 def _costs_of_version_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -51,7 +50,7 @@ def _costs_of_version_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 class Store:
     """All sets' results, in arrays with a leading axis of sets.
 
-    An entry that has no draws is NaN, or zero if its dtype has no NaN.
+    An entry that has no draws is NaN, or zero if its dtype has no NaN, once the store is `closed`.
     """
 
     def __init__(
@@ -73,12 +72,24 @@ class Store:
         size += sum(np.dtype(dtype).itemsize for dtype in DRAW_STATS.values())
         advice = "Use keep= to store only a function of each draw, or fewer sets in a call."
         checks.fits_in_memory("The draws", math.prod(lead) * size, advice)
-        leaves = [_blank((*lead, *shape), dtype) for shape, dtype in pairs]
+        leaves = [np.empty((*lead, *shape), dtype) for shape, dtype in pairs]
         self.draws = jax.tree.unflatten(jax.tree.structure(example), leaves)
-        self.stats = {name: _blank(lead, np.dtype(dtype)) for name, dtype in DRAW_STATS.items()}
-        self.figures = {x: _blank(lead[:1], bool if x == "ok" else float) for x in _FIGURES}
+        self.stats = {name: np.empty(lead, dtype) for name, dtype in DRAW_STATS.items()}
+        self.figures = {x: np.full(lead[0], False if x == "ok" else np.nan) for x in _FIGURES}
         self.tunings: dict[int, Tuning] = {}  # of the sets that have draws
         self.notes: dict[int, tuple[str, ...]] = {}
+        self.outlines: dict[int, Callable[[], Any]] = {}  # give tunings' Gaussians, when asked
+
+    def closed(self) -> "Store":
+        missing = [index for index in range(len(self)) if index not in self.tunings]
+        for whole in jax.tree.leaves((self.draws, self.stats, self.figures)) if missing else ():
+            whole[missing] = _blank(whole.dtype)
+        return self
+
+    def tuning(self, index: int) -> Tuning | None:
+        if outline := self.outlines.pop(index, None):
+            self.tunings[index] = self.tunings[index]._replace(gaussian=outline())
+        return self.tunings.get(index)
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -91,15 +102,40 @@ class Store:
         own = self.forms[self.numbers[index]].names.coords
         return any(len(own.get(axis, x)) < len(x) for axis, x in self.form.names.coords.items())
 
-    def put(self, index: int, fit: SetFit) -> None:
-        self.tunings.pop(index, None)  # set again last, so that Ctrl-C leaves no half-written set
-        places = self._places[self.numbers[index]]
-        for whole, place, own in zip(jax.tree.leaves(self.draws), places, fit.leaves, strict=True):
-            whole[index][place] = own
+    def put_arrays(
+        self, indexes: list[int], leaves: list[np.ndarray], stats: Mapping, figures: Mapping
+    ) -> None:
+        """Store arrays that have a row for each of these sets. Its draws may have been padded.
+
+        A set counts as having draws only after `put_notes`, so Ctrl-C leaves none half written.
+        """
+        numbers = np.array([self.numbers[index] for index in indexes])
+        for number in np.unique(numbers):
+            rows = np.flatnonzero(numbers == number) if len(self.forms) > 1 else np.s_[:]
+            own, shapes = np.array(indexes)[rows], self.forms[number].shapes.values()
+            parts = zip(
+                jax.tree.leaves(self.draws), self._places[number], leaves, shapes, strict=True
+            )
+            for whole, place, leaf, shape in parts:
+                leaf = leaf[rows][:, :, :, *map(slice, shape)]
+                if len(self.forms) > 1:
+                    aligned = np.full(
+                        (len(own), *whole.shape[1:]), _blank(whole.dtype), whole.dtype
+                    )
+                    aligned[place], leaf = leaf, aligned
+                whole[own] = leaf
         with np.errstate(over="ignore"):
             for name, whole in (self.stats | self.figures).items():
-                whole[index] = fit.stats[name] if name in self.stats else fit.figures[name]
-        self.notes[index], self.tunings[index] = fit.notes, fit.tuning
+                whole[indexes] = stats[name] if name in self.stats else figures[name]
+
+    def put_notes(self, index: int, notes: tuple[str, ...], tuning: Tuning) -> None:
+        self.notes[index], self.tunings[index] = notes, tuning
+
+    def put(self, index: int, fit: SetFit) -> None:
+        self.tunings.pop(index, None)
+        self.outlines.pop(index, None)
+        self.put_arrays([index], [x[None] for x in fit.leaves], fit.stats, fit.figures)
+        self.put_notes(index, fit.notes, fit.tuning)
 
     def get(self, index: int) -> SetFit:
         """The fit of one set, which must have draws."""
@@ -147,7 +183,7 @@ class Store:
             self.stats = {name: arrays[f"stats.{name}"] for name in DRAW_STATS}
             self.figures = {name: arrays[f"figures.{name}"] for name in _FIGURES}
             self.tunings = {i: unpack_tuning(fields, {}) for i, fields in header["tunings"]}
-            self.notes = dict.fromkeys(self.tunings, ())
+            self.notes, self.outlines = dict.fromkeys(self.tunings, ()), {}
             self.notes |= {i: tuple(notes) for i, notes in header["notes"]}
             lead = len(self), *self.stats["lp"].shape[1:]
             wanted = [(*lead, *shape) for shape in self.form.shapes.values()]

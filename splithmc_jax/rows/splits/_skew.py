@@ -5,9 +5,7 @@ single direction, such as the one in which all coefficients grow together and th
 That half has the form (direction·z)·(zᵀ·matrix·z), so its force costs one d×d product.
 """
 
-import numpy as np
-
-from ..._support.arrays import Array, matmul, pytree
+from ..._support.arrays import Array, matmul, namespace, pytree, rescale
 
 
 @pytree
@@ -17,15 +15,17 @@ class Skew:
     mean_force: Array  # the mean under the Gaussian, subtracted because the lines include it
 
     @classmethod
-    def of(cls, direction: np.ndarray, section: np.ndarray) -> "Skew":
+    def of(cls, direction: Array, section: Array) -> "Skew":
         """Build the skew from a `section` of the cubic.
 
         Terms in which the direction comes more than once are counted only once.
         """
-        twice = np.outer(direction, section @ direction)
-        along = np.trace(twice) * np.outer(direction, direction)
-        matrix = 3 * section - 1.5 * (twice + twice.T) + along
-        return cls(direction, matrix, np.trace(matrix) * direction + 2 * matrix @ direction)
+        xp = namespace(direction, section)
+        twice = xp.outer(direction, matmul(section, direction))
+        matrix = (
+            3 * section - 1.5 * (twice + twice.T) + twice.trace() * xp.outer(direction, direction)
+        )
+        return cls(direction, matrix, matrix.trace() * direction + 2 * matmul(matrix, direction))
 
     def force(self, point: Array) -> Array:
         bent = matmul(point, self.matrix)
@@ -33,16 +33,16 @@ class Skew:
         return force - self.mean_force
 
 
-def main_direction(units: np.ndarray, third: np.ndarray) -> np.ndarray:
+def main_direction(units: Array, third: Array) -> Array:
     """The unit direction of the shared skew.
 
     `units` and `third` are the rows' unit directions and third Hermite coefficients, as in
     `_stand_ins`.
     """
-    direction = third @ units
-    return direction / max(np.linalg.norm(direction), 1e-30)
+    direction = matmul(third, units)
+    return direction / (namespace(direction).linalg.norm(direction) + 1e-30)
 
 
-def section(units: np.ndarray, third: np.ndarray, direction: np.ndarray) -> np.ndarray:
+def section(units: Array, third: Array, direction: Array) -> Array:
     """The matrix left when one of the three arguments of these rows' cubic is `direction`."""
-    return (units.T * (third * (units @ direction) / 6**0.5)) @ units
+    return matmul(rescale(units.T, third * matmul(units, direction) / 6**0.5), units)

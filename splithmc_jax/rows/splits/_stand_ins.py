@@ -7,9 +7,12 @@ can then do the work of many. Under the Gaussian, what row i's line misses of it
 The weights touch only the force, so they cannot bias the chain.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from ..._support.arrays import Array, cast, matmul, namespace, with_entry
+from ..._support.varying import scan
 
 _MAX_CANDIDATES = 1536
 _RIDGE = 0.03  # pulls each weight towards 1
@@ -17,55 +20,58 @@ _BLOCK = 256
 
 
 class StandIns(NamedTuple):
-    rows: np.ndarray  # in the order chosen
-    root: np.ndarray  # the Cholesky factor of their covariance, transposed
-    explained: np.ndarray
+    rows: Array  # in the order chosen
+    root: Array  # the Cholesky factor of their covariance, transposed
+    explained: Array
 
-    def weights(self, count: int) -> np.ndarray:
+    def weights(self, count: Any) -> Array:
         """The regression weights when only the first `count` of the chosen rows are used."""
-        weights = np.zeros(count)
-        for i in reversed(range(count)):
-            later = self.root[i, i + 1 : count] @ weights[i + 1 :]
-            weights[i] = (self.explained[i] - later) / self.root[i, i]
-        return weights
+        xp, is_used = namespace(self), np.arange(len(self.rows)) < count
+        return xp.linalg.solve(xp.triu(self.root), xp.where(is_used, self.explained, 0))
 
 
-def choose_stand_ins(
-    units: np.ndarray, hermite_terms: np.ndarray, count: int, along: np.ndarray
-) -> StandIns:
+def _covariances(units: Array, terms: Array, along: Array, others: tuple[Array, ...]) -> Array:
+    """The covariance of the sum over these rows with each of the `others`, whose rows come last."""
+    cosines = matmul(units, others[0])
+    across, squares = cosines - along[:, None] * others[2][None], cosines * cosines
+    third, fourth = (
+        matmul(terms[:, 0], across * across * across),
+        matmul(terms[:, 1], squares * squares),
+    )
+    return others[1][0] * third + others[1][1] * fourth
+
+
+def choose_stand_ins(units: Array, hermite_terms: Array, count: int, along: Array) -> StandIns:
     """Choose `count` rows by forward selection, from each row's unit direction, h₃ and h₄.
 
     `along` is each unit's component in the direction whose cubic terms a `Skew` accounts for.
     """
-    units, hermite_terms, along = (x.astype(np.float32) for x in (units, hermite_terms, along))
-    squares = hermite_terms.astype(np.float64) ** 2
-    variances = squares[:, 0] * np.maximum(1 - along**2, 0) ** 3 + squares[:, 1]
-    candidates = np.argsort(-variances)[: max(min(len(units) // 2, _MAX_CANDIDATES), count)]
-    own_units, own_terms = np.ascontiguousarray(units[candidates].T), hermite_terms[candidates].T
-    own_along = along[candidates]
+    xp, terms = namespace(units), hermite_terms / (abs(hermite_terms).max() + 1e-30)
+    rows = units, terms, along = cast((units, terms, along), np.float32)
+    variances = terms[:, 0] ** 2 * xp.maximum(1 - along**2, 0) ** 3 + terms[:, 1] ** 2
+    candidates = xp.argsort(-variances)[: max(min(len(units) // 2, _MAX_CANDIDATES), count)]
+    own, variances = tuple(x[candidates].T.copy() for x in rows), variances[candidates]
+    block = _BLOCK if xp is np else len(units)  # which stays in a CPU's cache
+    parts = ([x[start : start + block] for x in rows] for start in range(0, len(units), block))
+    with_all = _RIDGE * variances + sum(_covariances(*part, own) for part in parts)
+    padding = _RIDGE * variances + 1e-9 * variances.max() + 1e-30
 
-    unexplained = _RIDGE * variances[candidates]  # each candidate's covariance with the whole sum
-    for start in range(0, len(units), _BLOCK):
-        cosines = units[start : start + _BLOCK] @ own_units
-        across = cosines - np.outer(along[start : start + _BLOCK], own_along)
-        cosines *= cosines
-        third, fourth = hermite_terms[start : start + _BLOCK].T
-        unexplained += own_terms[0] * (third @ (across * across * across))
-        unexplained += own_terms[1] * (fourth @ (cosines * cosines))
+    def choose(
+        carry: tuple[Array, ...], number: Array
+    ) -> tuple[tuple[Array, ...], tuple[Any, Any]]:
+        """`left` is each candidate's variance given those chosen, or infinity if it is one."""
+        unexplained, left, root = carry
+        best = (xp.abs(unexplained) / xp.sqrt(xp.maximum(left, padding)) - xp.isinf(left)).argmax()
+        is_best, scale = np.arange(len(left)) == best, xp.sqrt(xp.maximum(left, padding)[best])
+        earlier = root[:number] if xp is np else root  # the later rows are zero
+        covariance = _covariances(*(x[..., best][None] for x in own), own)
+        row = xp.where(is_best, scale, (covariance - matmul(earlier[:, best], earlier)) / scale)
+        explained, left = unexplained[best] / scale, xp.where(is_best, np.inf, left - row**2)
+        return (unexplained - row * explained, left, with_entry(root, row, number)), (
+            best,
+            explained,
+        )
 
-    padding = _RIDGE * variances[candidates] + 1e-9 * variances.max() + 1e-30
-    left = variances[candidates] + padding  # each candidate's variance, given those chosen
-    root = np.zeros((count, len(candidates)), np.float32)
-    chosen, explained = np.zeros(count, int), np.zeros(count)
-    for i in range(count):
-        gains = unexplained**2 / np.maximum(left, padding)
-        gains[chosen[:i]] = -1
-        j = chosen[i] = gains.argmax()
-        cosines, scale = own_units[:, j] @ own_units, np.sqrt(max(left[j], padding[j]))
-        third, fourth = own_terms * own_terms[:, j, None]
-        across, cosines = cosines - own_along[j] * own_along, cosines * cosines
-        covariance = third * across * across * across + fourth * cosines * cosines
-        root[i] = (covariance - root[:i, j] @ root[:i]) / scale
-        root[i, j], explained[i] = scale, unexplained[j] / scale
-        unexplained, left = unexplained - root[i] * explained[i], left - root[i] ** 2
+    first = with_all, variances + padding, xp.zeros((count, len(candidates)), np.float32)
+    (*_, root), (chosen, explained) = scan(choose, first, np.arange(count))
     return StandIns(candidates[chosen], root[:, chosen], explained)

@@ -12,14 +12,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ... import _rules as rules
 from ..._support.arrays import Array, namespace
-from ..._support.derivatives import value_and_grad
-from ..._support.functions import Target
+from ..._support.derivatives import Evaluate
 from ..._support.varying import scan
 from ...maps._bijections import Bijection, Sample, pulled_back
-
-Evaluate = Callable[[Array], tuple[Array, Array]]  # the log density and its gradient at each row
+from .._rules import WALK
 
 
 class Walkers(NamedTuple):
@@ -31,15 +28,17 @@ class Walkers(NamedTuple):
     step_sizes: Any
     momenta: Any
 
+    def take(self, rows: Array) -> "Walkers":
+        return Walkers(*(x[rows] for x in self))
 
-class Evidence(NamedTuple):
+
+class Steps(NamedTuple):
     """Where the walkers stood after each step. The leading axes are (step, walker)."""
 
     vectors: Array
     gradients: Array
     logdensity: Array
-    step_sizes: Array
-    misfits: Array  # |u + force|² behind the map that was used, which is 0 for a perfect one
+    remainders: Array  # u + force behind the map that was used, which is 0 for a perfect one
     is_blocked: Array  # the step would have ended where the density is not finite
 
 
@@ -54,19 +53,11 @@ class _Behind(NamedTuple):
 
 def heat(size: int) -> float:
     """The factor on the noise that raises the walkers' energy by about two of its sds."""
-    return math.sqrt(1 + rules.HEAT / math.sqrt(size))
+    return math.sqrt(1 + WALK.heat / math.sqrt(size))
 
 
-def evaluator(density: Target, batch_size: int | None = None) -> Evaluate:
-    each = functools.partial(value_and_grad, density)
-    if batch_size is None:
-        return jax.vmap(each)
-    return lambda vectors: jax.lax.map(each, vectors, batch_size=batch_size)
-
-
-def walkers_at(evaluate: Evaluate, vectors: Array) -> Walkers:
-    logdensity, gradients = evaluate(vectors)
-    step_sizes = namespace(logdensity).full_like(logdensity, rules.BLOCKED)
+def walkers_at(vectors: Array, logdensity: Array, gradients: Array) -> Walkers:
+    step_sizes = namespace(logdensity).full_like(logdensity, WALK.blocked)
     return Walkers(vectors, gradients, logdensity, step_sizes, 0 * vectors)
 
 
@@ -90,12 +81,12 @@ def _squares(rows: Array) -> Array:
 
 def _step(
     evaluate: Evaluate, bijection: Bijection, dtype: Any, old: _Behind, noise: Array
-) -> tuple[_Behind, Evidence]:
+) -> tuple[_Behind, Steps]:
     xp, size = namespace(old.points), noise.shape[-1]
     walkers, h = old.walkers, old.walkers.step_sizes[:, None]
-    kept = xp.exp(-rules.FRICTION * h)
+    kept = xp.exp(-WALK.friction * h)
     first = kept * walkers.momenta + xp.sqrt(1 - kept**2) * noise
-    fastest = math.sqrt(size) + rules.SPEEDING
+    fastest = math.sqrt(size) + WALK.speeding
     first = first * (fastest / xp.maximum(xp.sqrt(_squares(first)), fastest))[:, None]
 
     momenta, cos, sin = first + h / 2 * old.remainders, xp.cos(h), xp.sin(h)
@@ -109,29 +100,29 @@ def _step(
     gain = (logdensity - walkers.logdensity) + (log_jacobian - old.log_jacobian)
     error = xp.abs((_squares(momenta) - _squares(first)) / 2 - gain)
     rounding = 4 * float(np.finfo(dtype).eps) * xp.abs(walkers.logdensity)
-    usual = rules.STEP_ERROR * (1 + math.sqrt(size) / 2) + rounding
-    ratio = error / (usual + rules.DOWNHILL * xp.maximum(gain, 0))
+    usual = WALK.step_error * (1 + math.sqrt(size) / 2) + rounding
+    ratio = error / (usual + WALK.downhill * xp.maximum(gain, 0))
     ratio = xp.where(xp.isfinite(ratio), ratio, np.inf)
-    change = xp.clip((ratio + 1e-9) ** -rules.ADAPTING, *rules.STEP_LIMITS)
+    change = xp.clip((ratio + 1e-9) ** -WALK.adapting, *WALK.step_limits)
     is_blocked = ~xp.isfinite(logdensity)
-    change = xp.where(is_blocked, rules.BLOCKED, change)
-    step_sizes = xp.minimum(walkers.step_sizes * change, rules.LONGEST_STEP)
+    change = xp.where(is_blocked, WALK.blocked, change)
+    step_sizes = xp.minimum(walkers.step_sizes * change, WALK.longest_step)
 
     def chosen(new: Array, old: Array) -> Array:
-        is_taken = ratio < rules.REFUSED
+        is_taken = ratio < WALK.refused
         return xp.where(is_taken[:, None] if new.ndim > 1 else is_taken, new, old)
 
     vectors, gradients, logdensity = map(chosen, (vectors, gradients, logdensity), walkers)
     place = vectors, gradients, logdensity
     behind = map(chosen, (points, remainders, log_jacobian), old[1:])
     new = _Behind(Walkers(*place, step_sizes, chosen(momenta, -first)), *behind)
-    return new, Evidence(*place, step_sizes, _squares(new.remainders), is_blocked)
+    return new, Steps(*place, new.remainders, is_blocked)
 
 
-def walk(
+def take_steps(
     evaluate: Evaluate, bijection: Bijection, walkers: Walkers, noise: Array, dtype: Any
-) -> tuple[Walkers, Evidence]:
-    """Take a step for each (walkers, d) slice of normal `noise`. Return the walkers and evidence.
+) -> tuple[Walkers, Steps]:
+    """Take a step for each (walkers, d) slice of normal `noise`.
 
     Each new position is rounded to `dtype`, as the density would round it.
     """
@@ -139,19 +130,19 @@ def walk(
     _, log_jacobian, pull_back = _forward(bijection, points)
     first = _Behind(walkers, points, pull_back(walkers.gradients), log_jacobian)
     step = functools.partial(_step, evaluate, bijection, dtype)
-    last, evidence = scan(step, first, noise)
-    return last.walkers, evidence
+    last, steps = scan(step, first, noise)
+    return last.walkers, steps
 
 
 def find_lost(walkers: Walkers) -> Any:
     """A mask of walkers whose log density is far below the others', or that have nearly stopped."""
     xp, logdensity = namespace(walkers), walkers.logdensity
     middle, usual_step = xp.median(xp.stack([logdensity, walkers.step_sizes]), axis=1)
-    gap = rules.LOST_GAP + rules.LOST_SPREADS * xp.median(xp.abs(logdensity - middle))
-    return ~(logdensity >= middle - gap) | (walkers.step_sizes < rules.MOVING_STEP**2 * usual_step)
+    gap = WALK.lost_gap + WALK.lost_spreads * xp.median(xp.abs(logdensity - middle))
+    return ~(logdensity >= middle - gap) | (walkers.step_sizes < WALK.moving_step**2 * usual_step)
 
 
-def stand_ins(is_lost: Any) -> Array:
+def replacements(is_lost: Any) -> Array:
     """For each walker, the index of the one to copy: its own, or another's if it is lost.
 
     Noise soon separates the copies.
@@ -159,10 +150,3 @@ def stand_ins(is_lost: Any) -> Array:
     xp, places = namespace(is_lost), np.arange(len(is_lost), dtype=np.int32)
     donors = xp.argsort(is_lost, stable=True)[places % xp.maximum((~is_lost).sum(), 1)]
     return xp.where(is_lost, donors, places)
-
-
-def is_stale(earlier: Array, latest: Array, size: int) -> Any:
-    """Whether the walkers have travelled, judged by each one's earlier and latest log density."""
-    xp, gains = namespace(earlier, latest), latest - earlier
-    gain = xp.median(gains)
-    return abs(gain) > 1 + math.sqrt(size) / 2 + 1.5 * xp.median(abs(gains - gain))

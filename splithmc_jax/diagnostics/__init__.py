@@ -3,16 +3,16 @@
 A complex parameter gets the worse of the results for its real and imaginary parts.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from ._support import checks
-from ._support.arrays import PyTree
-from ._support.series import Series, in_blocks
+from .._support import checks
+from .._support.arrays import Array, PyTree
+from ._checks import in_blocks
+from ._series import Series
 
 __all__ = ["autocorrelation_time", "ess", "mcse", "nested_rhat", "rhat", "worst_ess"]
 
@@ -70,6 +70,10 @@ def _each(figure: Callable[[np.ndarray], np.ndarray], draws: PyTree, worse: np.u
     return jax.tree.map(apply, draws)
 
 
+def _by_series(figure: Callable[[Series], Array], draws: PyTree, worse: np.ufunc) -> PyTree:
+    return _each(lambda table: in_blocks(figure, [table]), draws, worse)
+
+
 def _by_arviz(statistic: str, draws: PyTree, worse: np.ufunc, *args: Any, **options: Any) -> PyTree:
     from arviz_stats.base import array_stats  # it takes seconds to import
 
@@ -82,18 +86,18 @@ def ess(draws: PyTree, method: str = "bulk") -> PyTree:
     """Effective sample size: "bulk", or "tail", the smaller at the 5% and 95% quantiles."""
     if method not in _ESS:
         return _by_arviz("ess", draws, np.fmin, method=method)
-    return _each(functools.partial(in_blocks, _ESS[method]), draws, np.fmin)
+    return _by_series(_ESS[method], draws, np.fmin)
 
 
 def worst_ess(draws: PyTree) -> float:
     """The least bulk or tail ESS of any parameter."""
-    leaves = jax.tree.leaves(_each(functools.partial(in_blocks, Series.least_ess), draws, np.fmin))
+    leaves = jax.tree.leaves(_by_series(Series.least_ess, draws, np.fmin))
     return float(np.concatenate([leaf.ravel() for leaf in leaves]).min())
 
 
 def rhat(draws: PyTree) -> PyTree:
     """Rank-normalised split R-hat. A single chain is compared by its halves."""
-    return _each(functools.partial(in_blocks, Series.rhat), draws, np.fmax)
+    return _by_series(Series.rhat, draws, np.fmax)
 
 
 def nested_rhat(draws: PyTree, superchains: Any) -> PyTree:
@@ -108,4 +112,4 @@ def mcse(draws: PyTree, method: str = "mean") -> PyTree:
     """The Monte Carlo standard error of the "mean" or the "sd"."""
     checks.one_of("method", method, ("mean", "sd"))
     figure = Series.mcse_mean if method == "mean" else Series.mcse_sd
-    return _each(functools.partial(in_blocks, figure), draws, np.fmax)
+    return _by_series(figure, draws, np.fmax)
