@@ -48,7 +48,7 @@ def die_at(moment):
         fsync(descriptor)
 
     _runner.Runner.run, _files.os.fsync = dying_chunk, dying_fsync
-    _runner._CAPACITIES = 4, 64
+    _runner._MOST_DRAWS = 64
 
 
 def killed(kind, folder, moment):
@@ -80,7 +80,7 @@ def host(index, port, folder, moment):
     if int(moment):  # counted from the first draw, however long warm-up is
         fill = Draws.fill
         Draws.fill = lambda *args: die_at(int(moment)) or fill(*args)
-    _runner._CAPACITIES = 4, 64
+    _runner._MOST_DRAWS = 64
     mesh = jax.make_mesh((2, 2), ("rows", "chains"))
     result = call(shmc.sample, 0, model, mesh=mesh, checkpoint=f"{folder}/run")
     np.savez(f"{folder}/draws-{index}.npz", **result.draws)

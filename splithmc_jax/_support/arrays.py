@@ -75,7 +75,8 @@ def with_floats(tree: PyTree, dtype: Any) -> PyTree:
     """Cast a tree's floats to this dtype, and its signed integers to int32."""
 
     def leaf(x: Any) -> Any:
-        return cast(x, {"f": dtype, "i": np.int32}.get(x.dtype.kind, x.dtype))
+        wanted = {"f": dtype, "i": np.int32}.get(x.dtype.kind, x.dtype)
+        return x if x.dtype == wanted else x.astype(wanted)
 
     return jax.tree.map(leaf, tree)
 

@@ -74,6 +74,7 @@ class PassRules:
     gradient_share: float = 0.5  # and of `max_gradients`
     least_warmup: int = 60  # transitions that are needed to learn a map
     best_price: float = 2.5  # behind a perfect map
+    worth_refitting: float = 4  # the price at which scale layers are fitted again
     worth_layers: float = 5  # the price at which scales are sought
     worth_learning: float = 6  # and at which a map is learnt, under `max_gradients`
     worth_compiling: float = 10  # the same, when compiling counts

@@ -13,6 +13,7 @@ from .._support import hosts
 from .._support.arrays import Array, PyTree, cast, joined
 from .._support.compiled import in_threads, on_accelerator
 from .._support.progress import Progress
+from ..diagnostics._series import LEAST_DRAWS
 from ..kernels._metropolis import VALUE_COST, Chain, Metropolis
 from ._devices import place
 from ._job import Job
@@ -22,7 +23,8 @@ from ._programs import Buffers, Span, advance
 
 _CHUNK_SECONDS = 0.5  # between looks at Ctrl-C, the progress bar and the checkpoint
 _UNEVEN_SECONDS = 3.0  # where chains refine, since all wait for the slowest at a chunk's end
-_BUFFER_ENTRIES, _CAPACITIES = 2**24, (4, 256)  # a buffer's size, and the bounds on its draws
+_BUFFER_ENTRIES, _MOST_DRAWS = 2**22, 256  # in a buffer, which each run must clear
+_PILOT_DRAWS = 512  # of all chains, for which a buffer always has room
 # A thread needs this many chains or this many entries, or its vector units would idle.
 _THREAD_CHAINS, _THREAD_ENTRIES = 16, 2**12
 _FEW_CHAINS = 64  # more chains than this are not run one at a time, even to save gradients
@@ -65,7 +67,8 @@ class Runner:
         groups = self.num_threads * self._num_batches
         self.batch_size = self.shards * math.ceil(self.num_chains / groups / self.shards)
         self.width = groups * self.batch_size
-        self.capacity = int(np.clip(_BUFFER_ENTRIES // (self.width * size), *_CAPACITIES))
+        fitting = max(_BUFFER_ENTRIES // size, _PILOT_DRAWS) // self.width
+        self.capacity = min(LEAST_DRAWS + fitting, _MOST_DRAWS)
         self._seeds = self.spread(job.seeds())
         self._seconds_per_step = math.inf
         self._slowdown = 1.0  # the latest run's cost, over what it would be if no chain refined
@@ -77,7 +80,7 @@ class Runner:
             return x if len(x) == self.width else np.resize(x, (self.width, *x.shape[1:]))
 
         rows = jax.tree.map(filled, rows)
-        return place(rows, self.mesh, "chains") if self.mesh or on_accelerator() else rows
+        return place(rows, self.mesh, "chains") if self.mesh else rows
 
     def gathered(self, rows: PyTree) -> PyTree:
         """The reverse of `spread`."""

@@ -60,11 +60,8 @@ class Batch:
     def cost(self) -> float:
         """Each set is charged as much as the costliest on its device, as all wait for that one."""
         size, mesh = self._batching
-        shares = np.reshape(
-            jax.device_get(self._costs),
-            (-1, mesh.size if mesh else 1, size // (mesh.size if mesh else 1)),
-        )
-        return float(shares.max(2).mean(1).sum()) * size
+        shares = np.split(np.array(jax.device_get(self._costs), float), mesh.size if mesh else 1, 1)
+        return size * float(np.mean([share.max(1).sum() for share in shares]))
 
     def _call(self, task: Callable, *rest: PyTree, **static: Any) -> Any:
         given = self._cohort.functions, (self._data, *rest)
@@ -76,9 +73,7 @@ class Batch:
         """The state of sets that have not begun."""
         ones = np.ones(self._cohort.vector.shape, self._cohort.vector.dtype)
         one = untuned(ones, ones, self._seeds.shape[1])
-        return self.filled(
-            jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], len(self._places), 0), one)
-        )
+        return self.filled(jax.tree.map(lambda x: np.stack([x])[0 * self._places], one))
 
     def fit(self, tuned: Tuned, num_calm: Any, *, learns: bool = False) -> Tuned:
         counts = self.filled(np.int32(num_calm))
@@ -107,24 +102,13 @@ class Batch:
         return tuned, self._call(_programs.emit, tuned, *block[1:3], length=self._length)
 
     def judge(self, emitted: Emitted) -> Verdict:
-        """Judge a whole batch on an accelerator. On a CPU, NumPy judges only the batch's own sets."""
-        given, cohort, is_real = (emitted.leaves, emitted.stats), self._cohort, None
+        """Judge the draws where they are. A CPU's are judged in NumPy, which sorts faster."""
+        leaves, stats = emitted[:2] if on_accelerator() else self.fetched(emitted[:2])
+        is_real, cohort = None, self._cohort
         if cohort.is_padded:
-            shapes = [x.shape[3:] for x in emitted.leaves]
-            kinds = [x.dtype for x in emitted.leaves]
-            is_real = np.stack(
-                [_own_series(cohort.shapes[x], shapes, kinds) for x in cohort.indexes[self._places]]
-            )
-        if not on_accelerator():
-            return judge(*self.fetched(given), None if is_real is None else is_real.T)
-        return self.fetched(
-            judge(
-                *given,
-                None
-                if is_real is None
-                else np.resize(is_real, (self._batching.size, is_real.shape[1])).T,
-            )
-        )
+            masks = [_own_series(leaves, cohort.shapes[x]) for x in cohort.indexes[self._places]]
+            is_real = np.resize(masks, (len(stats), len(masks[0]))).T
+        return self.fetched(judge(leaves, stats, is_real))
 
     def expect(self, aims: Aims) -> None:
         """Begin to compile the usual programs, side by side."""
@@ -155,13 +139,11 @@ class Batch:
         return self.fetched(self._call(_programs.signature, self.filled(vectors)))
 
 
-def _own_series(
-    own: list[tuple[int, ...]], padded: list[tuple[int, ...]], dtypes: list
-) -> np.ndarray:
-    """A mask of the series in a padded output that are a set's own."""
-    masks = [np.zeros(shape, bool) for shape in padded]
-    for mask, shape in zip(masks, own, strict=True):
+def _own_series(leaves: list[Array], shapes: list[tuple[int, ...]]) -> np.ndarray:
+    """A mask of those series of some padded leaves that lie within a set's own shapes."""
+    masks = []
+    for leaf, shape in zip(leaves, shapes, strict=True):
+        mask = np.zeros(leaf.shape[3:], bool)
         mask[*map(slice, shape)] = True
-    return np.hstack(
-        [np.tile(x.ravel(), 1 + (kind.kind == "c")) for x, kind in zip(masks, dtypes, strict=True)]
-    )
+        masks += [mask.ravel()] * (1 + np.iscomplexobj(leaf))
+    return np.hstack(masks)

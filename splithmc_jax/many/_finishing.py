@@ -17,7 +17,7 @@ from ..gaussian import Gaussian
 from ..maps._bijections import Affine
 from ..maps._map import Map
 from ..results._health import Inspection
-from ..results.many._store import COSTS, MEAN_STATS, SetFit, Store
+from ..results.many._store import COSTS, DRAW_STATS, MEAN_STATS, SetFit, Store
 from ..sampling import Result, sample
 from ..storage._sets import SetsCheckpoint
 from ..targets._coordinates import Coordinates
@@ -98,7 +98,8 @@ class Finisher:
         is_clear &= (findings.heavy < 0) & ~findings.is_coarse
         figures = _figures(verdict, runs.costs) | {"ok": is_clear}
         leaves, about = leaves[: len(self._store.form.shapes)], self._targets.about
-        self._store.put_arrays(indexes, leaves, named_stats(stats), figures)
+        stats = {name: stats[..., STATS.index(name)] for name in DRAW_STATS}
+        self._store.put_arrays(indexes, leaves, stats, figures)
 
         map, steps = runs.tuned.map, zip(*(x.tolist() for x in runs.steps), strict=True)
         method = "transport_split" if map.learnt.maps else "gaussian_split"

@@ -7,7 +7,7 @@ those in a batch finish together.
 import functools
 import itertools
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
@@ -17,7 +17,6 @@ from .._support.arrays import joined
 from .._support.compiled import current_settings
 from ..adaptation._rules import STEPS, WALK
 from ..adaptation.stages._steps import BATCH_AIMS, Aims, trajectory
-from ..adaptation.stages._traced import Tuned
 from ._batch import Batch, taken
 from ._modes import search
 from ._programs import PILOT, Batching, Emitted
@@ -146,7 +145,7 @@ class Passes:
             batch.filled(runs.tuned), plan.aims, self._num_new(runs), runs.thin
         )
         if runs.emitted is not None:
-            emitted = batch.filled(_extended(runs.emitted, runs.stride, batch.fetched(emitted)))
+            emitted = _extended(runs.emitted, runs.stride, batch.fetched(emitted))
         verdict = batch.judge(emitted)
         tuned, emitted = batch.fetched((tuned, emitted))
         return runs._replace(tuned=tuned, emitted=emitted, verdict=verdict)
@@ -155,21 +154,24 @@ class Passes:
         """Warm up, then draw until each wanted set meets the standard or would take too long to."""
         runs = joined([*self._each(functools.partial(self._warm_up, plan), runs, 0)])
         is_wanted, has_begun = np.isin(runs.places, wanted), np.isfinite(runs.tuned.level)
-        yield taken(runs, is_wanted & ~has_begun)
-        runs = taken(runs, is_wanted & has_begun)
+        done, runs = taken(runs, is_wanted & ~has_begun), taken(runs, is_wanted & has_begun)
         while len(runs.places):
             work = self._num_new(runs) * runs.thin * (1 + runs.steps.num_steps)
             refining = runs.steps.step_size / runs.tuned.search.step_size  # a guide to how often
             runs, longer = taken(runs, np.lexsort([-refining, -work])), []
-            for own in self._each(functools.partial(self._sample, plan), runs, 1):
+            batches = self._each(functools.partial(self._sample, plan), runs, 1)
+            for _ in range(0, len(runs.places), self._size):
+                yield done  # only now, so that the device has work meanwhile
+                own = next(batches)
                 factor, room = self._standard.shortfall(own.verdict), plan.most_thin // own.thin
                 goes_on = (factor >= 1) & (factor < room)
                 stride = np.fmin(np.ceil(_MARGIN * factor), np.minimum(room, _MOST_AT_ONCE)).astype(
                     int
                 )
                 longer.append(taken(own._replace(stride=stride, thin=own.thin * stride), goes_on))
-                yield taken(own, ~goes_on) if goes_on.any() else own
+                done = taken(own, ~goes_on) if goes_on.any() else own
             runs = joined(longer)
+        yield done
 
     def run(self, places: np.ndarray, wanted: np.ndarray) -> Iterator[Runs]:
         """Sample the `wanted` sets among `places`, and yield them as they are done.
@@ -200,16 +202,21 @@ class Passes:
         is_hopeless = plan.learns & np.isin(runs.places, [*self.modes])
         return (self._standard.shortfall(runs.verdict) >= 1) & ~is_hopeless
 
-    def _in_batches(self, places: Sequence[int]) -> Iterator[tuple[slice, Batch]]:
-        """Batches for the calling thread, since the pool may be busy sampling."""
-        for start in range(0, len(places), self._size):
-            yield (rows := np.s_[start : start + self._size]), self._batch(np.array(places[rows]))
+    def beginnings(self, places: list[int]) -> Iterator[Runs]:
+        """Begin to fit these sets' Gaussians in the background."""
 
-    def beginnings(self, places: list[int]) -> Tuned:
-        batches = (batch for _, batch in self._in_batches(places))
-        return joined([x.fetched(x.fit(x.blank(), WALK.calm_rounds)) for x in batches])
+        def fit(batch: Batch, runs: Runs) -> Runs:
+            return runs._replace(tuned=batch.fetched(batch.fit(batch.blank(), WALK.calm_rounds)))
 
-    def signatures(self, vectors: dict[int, np.ndarray]) -> np.ndarray:
-        """The signatures of the sets whose places are the keys of `vectors`."""
-        table = np.array([*vectors.values()])
-        return joined([x.signatures(table[rows]) for rows, x in self._in_batches([*vectors])])
+        return self._each(fit, Runs.of(np.array(places)), 0)
+
+    def signatures(self, vectors: dict[int, np.ndarray]) -> Iterator[np.ndarray]:
+        """The signatures of the sets whose places are the keys of `vectors`.
+
+        They are computed on the calling thread, since the pool may be busy sampling.
+        """
+        waiting = iter(vectors)
+        while places := [*itertools.islice(waiting, self._size)]:
+            yield from self._batch(np.array(places)).signatures(
+                np.array([vectors[x] for x in places])
+            )

@@ -11,13 +11,13 @@ from collections.abc import Callable, Iterator
 import jax
 import numpy as np
 
-from .._support.arrays import Array, PyTree
+from .._support.arrays import Array, PyTree, joined
 from .._support.compiled import compiled
 from .._support.derivatives import value_and_grad
-from ..adaptation.stages._traced import Tuned
 from ..maps._bijections import Affine
 from ..targets._tracing import Traced
 from ._batch import taken
+from ._passes import Runs
 from .making._cohorts import Cohort, gather, unpadded
 from .making._kinds import Kind, Targets
 
@@ -25,7 +25,7 @@ _TOLERANCE = 0.01  # in a log density, and in its slope for one standard deviati
 _SHARE = 1e-3  # the relative tolerance in a slope or a draw
 _DIFFERS = "Padding changes their log densities."
 
-Begin = Callable[[Cohort, list[int]], Tuned]  # fits the sets at these places of a cohort
+Begin = Callable[[Cohort, list[int]], Iterator[Runs]]  # as `Passes.beginnings` for a cohort
 
 
 class _StandInsDiffer(Exception):
@@ -53,12 +53,15 @@ def _is_faithful(cohort: Cohort, targets: Targets, begin: Begin) -> bool:
     if not (places := _witnesses(cohort)):
         return True
     members = [(kind, row) for kind in cohort.kinds for row in range(len(kind.indexes))]
-    tuned = begin(cohort, places)
-    for number, place in enumerate(places):
-        (kind, row), around = members[place], taken((tuned.map.gaussian, tuned.points), number)
+    beginnings, pairs = begin(cohort, places), []
+    for kind, row in (members[place] for place in places):
         own = kind.function.given([x[row] for x in kind.data])
         if (plain := targets.plain(kind.indexes[row], own) if kind.has_stand_ins else own) is None:
             raise _StandInsDiffer
+        pairs.append((own, plain))
+    tuned = joined([*beginnings]).tuned
+    for number, (place, (own, plain)) in enumerate(zip(places, pairs, strict=True)):
+        around = taken((tuned.map.gaussian, tuned.points), number)
         agrees = functools.partial(_agree, jax.device_get(_probe(plain, *around)))
         if not agrees(_probe(cohort.whole.given([x[place] for x in cohort.data]), *around)):
             if cohort.is_padded and (plain is own or agrees(_probe(own, *around))):

@@ -89,7 +89,11 @@ class Straightening:
         centre, width, skew = (along_last(x, u) for x in (self.centre, self.width, self.skew))
         s = (u - centre) / width
         radius = namespace(s).sqrt(1 + s * s)
-        return u + width * skew * (radius - 1), 1 + skew * s / radius, skew / (width * radius**3)
+        return (
+            u + width * skew * (radius - 1),
+            1 + skew * s / radius,
+            skew / (width * radius * radius * radius),
+        )
 
     def inverse(self, x: Array) -> Array:
         centre, width, skew = (along_last(y, x) for y in (self.centre, self.width, self.skew))

@@ -27,6 +27,8 @@ def loses_precision(array: Any) -> bool:
     """Whether JAX's own dtype for this array would lose the differences between its values."""
     if not isinstance(array, np.ndarray) or array.dtype.kind not in "iuf":
         return False
+    if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype:
+        return False
     values = array[np.isfinite(array)]
     with np.errstate(over="ignore"):
         error = np.abs(values.astype(jax.dtypes.canonicalize_dtype(array.dtype)) - values)

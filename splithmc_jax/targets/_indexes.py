@@ -21,7 +21,7 @@ from jax.lax import GatherScatterMode as Mode
 from .._support.arrays import Array, PyTree
 from .._support.compiled import compiled
 from .._support.jaxprs import is_literal
-from ._tracing import Traced, trace
+from ._tracing import Program, Traced, trace
 
 _MESSAGE = (
     "An index is out of bounds for an array of shape {shape}, at {place}. JAX raises no error "
@@ -44,7 +44,7 @@ class Indexes:
     """The indexing operations of a function whose first output is a log density."""
 
     def __init__(self, function: Traced) -> None:
-        self._function, self._sites = function, [*_sites(function.program.jaxpr)]
+        self._function, self._sites = function, _sites(function.program.jaxpr)
 
     def spoilt(self) -> Traced | None:
         """The log density, altered to be NaN if an index is out of range. None if none can be."""
@@ -66,13 +66,9 @@ class Indexes:
         return [[self._with([site], value) for value in _MILD] for site in self._sites]
 
     def _with(self, sites: list[Any], value: _StandIn) -> Traced:
-        function, program = self._function, self._function.program
-        chosen = {*map(id, sites)}
-        jaxpr = _replaced(program.jaxpr, lambda x: _spoilt(x, value) if id(x) in chosen else x)
-        run = functools.partial(jaxpr_as_fun(ClosedJaxpr(jaxpr, [])), *function.constants)
-        avals = [x.aval for x in jaxpr.invars[len(function.constants) :]]
-        args = program.arguments.unflatten(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in avals)
-        return trace(lambda *x: run(*jax.tree.leaves(x))[0], args, function.name)
+        function, chosen = self._function, {*map(id, sites)}
+        is_chosen = tuple(id(site) in chosen for site in _strays(function.program.jaxpr))
+        return _altered(function.program, is_chosen, value).given(function.constants)
 
 
 @compiled.at_level(0)
@@ -86,7 +82,7 @@ def index_warnings(function: Any, position: PyTree) -> list[str]:
     The snapshot may be a regression that holds functions of the user's.
     """
     parts = jax.tree.leaves(function, is_leaf=lambda x: isinstance(x, Traced))
-    if not any([*_sites(x.program.jaxpr)] for x in parts if isinstance(x, Traced)):
+    if not any(_sites(x.program.jaxpr) for x in parts if isinstance(x, Traced)):
         return []
     if not isinstance(function, Traced):
         function = trace(function, (position,), "model")
@@ -126,15 +122,20 @@ def _inner(jaxpr: Any) -> Any:
     return getattr(jaxpr, "jaxpr", jaxpr)
 
 
-def _sites(jaxpr: Any) -> Iterator[Any]:
-    """The equations whose index may be out of range by mistake, in calls and loops too."""
+def _sites(jaxpr: Any) -> list[Any]:
+    """The equations whose index may be out of range by mistake."""
+    return [equation for equation in _strays(jaxpr) if not _is_meant(equation)]
+
+
+def _strays(jaxpr: Any) -> Iterator[Any]:
+    """The equations whose index may be out of range, in calls and loops too."""
     for equation in _inner(jaxpr).eqns:
-        if _may_stray(equation) and not _is_meant(equation):
+        if _may_stray(equation):
             yield equation
         values = (x if isinstance(x, tuple) else [x] for x in equation.params.values())
         for value in itertools.chain.from_iterable(values):
             if hasattr(value, "eqns"):
-                yield from _sites(value)
+                yield from _strays(value)
 
 
 def _replaced(value: Any, replace: Callable[[Any], Any]) -> Any:
@@ -178,3 +179,18 @@ def _spoilt(equation: Any, value: _StandIn) -> Any:
 
     (call,) = jax.make_jaxpr(jax.jit(spoilt))(*(x.aval for x in equation.invars)).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+@functools.lru_cache(16)
+def _altered(program: Program, is_chosen: tuple[bool, ...], value: _StandIn) -> Traced:
+    """A program's first output with its chosen `_strays` spoilt, given its constants and arguments."""
+    chosen = {*map(id, itertools.compress(_strays(program.jaxpr), is_chosen))}
+    jaxpr = _replaced(program.jaxpr, lambda x: _spoilt(x, value) if id(x) in chosen else x)
+    run = jaxpr_as_fun(ClosedJaxpr(jaxpr, []))
+    shapes = [
+        jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype, weak_type=x.aval.weak_type)
+        for x in jaxpr.invars
+    ]
+    constants, args = shapes[: program.num_constants], shapes[program.num_constants :]
+    inputs = tuple(constants), *program.arguments.unflatten(args)
+    return trace(lambda *x: run(*jax.tree.leaves(x))[0], inputs, "target")

@@ -15,7 +15,7 @@ from benchmarks.references import reference
 from splithmc_jax.execution._draws import Draws
 from splithmc_jax.maps._bijections import Sample, pulled_back
 from splithmc_jax.maps._warped import Warped
-from splithmc_jax.maps.scales._choice import fit_bijection, misfit
+from splithmc_jax.maps.scales._choice import LayerFit, misfit
 from splithmc_jax.maps.scales._search import find_centring, find_scales, fit_layer
 from tests.references import downloaded
 from tests.support import (
@@ -64,7 +64,7 @@ def hierarchy(size):
 @pytest.mark.parametrize("size", [12, 300])
 def test_a_layer_finds_the_scale_and_its_rate_and_leaves_a_gaussian(size):
     gradients, draws = hierarchy(size)
-    assert find_scales(gradients, draws, draws, [], RNG)[0] == 0
+    assert next(iter(find_scales(gradients, draws, draws, [], RNG))) == 0
     assert fit_layer(gradients, draws, 0, range(draws.vectors.shape[1]), RNG) is None  # all held
     layer = fit_layer(gradients, draws, 0, [0], RNG)
     assert np.sum(layer.share > 0.99) == size - 2
@@ -86,10 +86,10 @@ def test_effects_that_are_multiplied_by_a_scale_are_found_and_a_noise_precision_
 
 def test_a_layer_that_does_not_help_on_other_draws_is_not_kept():
     gradients, draws = hierarchy(12)
-    assert len(fit_bijection(gradients, draws, [0], RNG).maps) == 3
+    assert len(LayerFit(gradients, draws, RNG).for_scales([0]).maps) == 3
     plain = RNG.normal(size=draws.vectors.shape)
     mixed = Sample(*(np.r_[x[:200], y[200:]] for x, y in zip(draws, (plain, -plain), strict=True)))
-    assert len(fit_bijection(gradients, mixed, [0], RNG).maps) == 0
+    assert len(LayerFit(gradients, mixed, RNG).for_scales([0]).maps) == 0
 
 
 @pytest.mark.parametrize("scales", [[0, 6], [6, 0]])
@@ -104,7 +104,7 @@ def test_the_least_certain_scale_has_the_outermost_layer(scales):
     x[:, 0, 0] /= 2
     x[..., 2:] = x[..., 1:2] + np.exp(x[..., :1]) * x[..., 2:]
     x = x.reshape(400, 12)
-    assert fit_bijection(gradients, Sample(x, gradients(x)), scales, RNG).scales == [6, 0]
+    assert LayerFit(gradients, Sample(x, gradients(x)), RNG).for_scales(scales).scales == [6, 0]
 
 
 @slow
@@ -128,7 +128,7 @@ def test_an_outer_layer_leaves_the_effects_of_another_neck_alone():
 
     x = np.random.default_rng(0).normal(size=(400, 6)) * [1.1, 1, 1, 1, 1, 1]
     x[:, 2:] *= np.exp(x[:, :2]).repeat(2, 1)
-    outer = fit_bijection(gradients, Sample(x, gradients(x)), [0, 1], RNG).maps[1]
+    outer = LayerFit(gradients, Sample(x, gradients(x)), RNG).for_scales([0, 1]).maps[1]
     moved, _ = outer.forward(x)
     assert outer.index == 0
     assert np.abs(moved - x)[:, 2:4].max() > 1

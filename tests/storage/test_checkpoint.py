@@ -24,7 +24,7 @@ KINDS = ["function", "regression"]
 
 @pytest.fixture(autouse=True)
 def _small_chunks(monkeypatch):
-    monkeypatch.setattr(_runner, "_CAPACITIES", (4, 64))
+    monkeypatch.setattr(_runner, "_MOST_DRAWS", 64)
 
 
 def run(kind="function", key=0, **options):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._support.arrays import on_host
 from ...execution._job import Stream
 from ...maps._bijections import Affine
 from ...maps._map import Map
@@ -39,7 +40,7 @@ class FieldSplit(MappedSplit):
         checked = set_out(
             self.walking, Status("walk", self.methods[0], Map(gaussian)), gaussian.shift
         )
-        if status := with_field(self.walking, checked.state.origin):
+        if status := with_field(self.walking, on_host(checked.state.origin)):
             return self._without_poor_starts(self.evaluated(scattered(self, status)))
         if is_named:
             raise ValueError(_NO_FIELD)

@@ -7,6 +7,7 @@ import functools
 
 import numpy as np
 
+from ..._support.arrays import on_host
 from ..._support.compiled import on_accelerator
 from ..._support.factors import Diagonal
 from ...execution._job import Stream
@@ -15,7 +16,7 @@ from ...maps._gaussian import refit
 from ...maps._map import Map
 from ...maps.learnt._conditioners import choose_conditioners
 from ...maps.learnt._training import Learner, untrained
-from ...maps.scales._choice import best_layers
+from ...maps.scales._choice import LayerFit
 from .._rules import SCOUTS, WALK
 from .._state import Status
 from ..stages._steps import first_step
@@ -26,12 +27,12 @@ from ._walking import Walking
 def with_layers(walking: Walking, status: Status) -> Status:
     """The status with the best scale layers, and with a Gaussian behind those."""
     (gaussian, old, _), evidence = status.map, status.state.evidence
-    draws, _ = evidence.sample(WALK.refit_rows)
+    draws = on_host(evidence.sample(WALK.refit_rows)[0])
     rng = walking.job.rng(Stream.LAYERS, int(evidence.num_rounds))
-    layers = best_layers(lambda vectors: walking.evaluate(vectors)[1], draws, old, rng)
-    if layers.maps != old.maps:
+    fit = LayerFit(lambda vectors: walking.evaluate(vectors)[1], draws, rng)
+    if (layers := fit.best(old)).maps != old.maps:
         # The first refit starts from a Gaussian that was fitted behind other layers.
-        inner = pulled_back(layers, draws)
+        inner = fit.behind(layers.maps)
         status = status._replace(map=Map(refit(refit(gaussian, inner), inner), layers))
     return status
 
@@ -39,7 +40,7 @@ def with_layers(walking: Walking, status: Status) -> Status:
 def new_learner(status: Status, is_forced: bool) -> Learner | None:
     """An untrained learnt part, or None if there is nothing to condition on or to learn from."""
     map, (draws, _) = status.map, status.state.evidence.sample(2 * WALK.refit_rows)
-    draws = pulled_back(map.layers, draws)
+    draws = pulled_back(map.layers, on_host(draws))
     if not (np.std(draws, axis=1) > 0).all():
         return None
     least = max(len(map.conditioners), is_forced)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..._support.arrays import with_floats
 from ...maps._bijections import pulled_back
 from ...maps._rules import GAUSSIAN, LEARNING
 from .._faults import Fault
@@ -66,7 +67,9 @@ class Schedule:
         expect(status := status._replace(map=status.map._replace(learnt=learner.bijection)))
         num_steps = LEARNING.steps * min(2**status.num_passes, 4)
         status = walking.fetched(walking.learn(status, learner, length, num_steps))
-        gaussian = refitted(status.state._replace(map=status.map)).map.gaussian
+        gaussian = refitted(
+            with_floats(status.state._replace(map=status.map), np.float64)
+        ).map.gaussian
         status = self._judged(status._replace(map=status.map._replace(gaussian=gaussian)), length)
 
         plain = status._replace(map=status.map.unlearnt)
@@ -128,11 +131,11 @@ class Schedule:
     def _are_layers_due(self, status: Status, length: int, may_be_funnel: bool) -> bool:
         """Whether to fit scale layers now, which costs gradients.
 
-        Existing layers are refitted every other pass. New ones are sought once in each place where
+        Existing layers are refitted every other pass, unless they leave little to gain. New ones are sought once in each place where
         the walkers settle.
         """
         if status.map.layers.maps:
-            return status.num_passes % 2 == 0
+            return status.num_passes % 2 == 0 and status.price > PASSES.worth_refitting
         has_moved = status.report.num_calm < min(2 * length, status.report.num_rounds // 2)
         return may_be_funnel and (has_moved or status.num_passes == PASSES.ripe)
 

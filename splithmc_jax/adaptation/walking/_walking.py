@@ -58,6 +58,7 @@ class Walking:
             batch_size = runner.shards * math.ceil(count / runner.shards)
         self.count = runner.shards * math.ceil(count / runner.shards)
         self.round = min(scaled(WALK.round, self.count), WALK.round)
+        self._is_in_numpy = self.count * self.size <= WALK.numpy_entries and not on_accelerator()
         self.evaluate = Gradients(job, runner.ledger, batch_size, runner.num_threads)
         self.seed = job.rng(Stream.WALK).integers(2**32, size=2, dtype=np.uint32)
         self.may_scout = not (job.problem.num_rows or job.gaussian)
@@ -74,6 +75,7 @@ class Walking:
 
     def _first_state(self, walkers: Walkers) -> WarmupState:
         most_rows = int(np.clip(WALK.most_entries // self.size, 256, WALK.most_rows))
+        walkers = walkers if self._is_in_numpy else with_floats(walkers, self.runner.dtype)
         return first_state(None, walkers, self.seed, self.round, most_rows)
 
     def _share_a_program(self, gaussian: Affine) -> None:
@@ -89,11 +91,14 @@ class Walking:
         }
         if self.may_scout:
             examples[scout] = Home(gaussian, vectors[0, 0]), vectors[0], self.seed
-        placed = {function: self._placed(x) for function, x in examples.items()}
+        placed = {
+            function: place(self._placed(x), self.job.mesh) for function, x in examples.items()
+        }
         self.evaluate.programs = Bundle(self.evaluate.evaluator, placed)
 
     def _placed(self, tree: PyTree) -> PyTree:
-        return place(with_floats(tree, self.runner.dtype), self.job.mesh)
+        tree = with_floats(tree, self.runner.dtype)
+        return place(tree, self.job.mesh) if self.job.mesh else tree
 
     def set_out(self, status: Status, vectors: Array) -> Status:
         """Start the walkers at these vectors, which are repeated if there are more walkers."""
@@ -110,17 +115,16 @@ class Walking:
         )
 
     def fetched(self, status: Status) -> Status:
-        """The status with its map, walkers and evidence on the host, in float64."""
-        map, state = with_floats(hosts.fetch((status.map, status.state)), np.float64)
-        return status._replace(map=map, state=state)
+        """The status with its map, in float64, and its walkers and evidence on the host."""
+        map, state = hosts.fetch((status.map, status.state))
+        return status._replace(map=with_floats(map, np.float64), state=state)
 
     def _walk(self, state: WarmupState, plan: WalkPlan) -> tuple[WarmupState, WalkReport]:
         ledger, map = self.runner.ledger, state.map
         begun, price = int(state.evidence.num_rounds), self.round * self.count
         wanted, last = int(plan.last), int(min(plan.last, begun + ledger.left / price))
         plan = WalkPlan(*np.array(plan._replace(last=last), np.int32))
-        is_few = self.count * self.size <= WALK.numpy_entries
-        if is_few and not (on_accelerator() or map.learnt.maps):
+        if self._is_in_numpy and not map.learnt.maps:
             state = with_floats(hosts.fetch(state), np.float64)
             ring = jax.tree.map(lambda x: np.require(x, requirements="W"), state.evidence)
             state, report = walk(self.evaluate, state._replace(evidence=ring), plan)
@@ -157,7 +161,9 @@ class Walking:
 
     def learn(self, status: Status, learner: Learner, length: int, num_steps: int) -> Status:
         """Make a pass of `learn`, from a status that has been `fetched` and has the learner's map."""
-        state, learner = self._placed((status.state._replace(map=status.map), learner))
+        state, learner = place(
+            self._placed((status.state._replace(map=status.map), learner)), self.job.mesh
+        )
         plan = WalkPlan(*np.zeros(len(WalkPlan._fields), np.int32))
         walk.ahead(self.evaluate.evaluator, state, self._placed(plan))
         state, report = learn(self._walk, state, learner, length, num_steps)

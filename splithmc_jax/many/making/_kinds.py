@@ -196,7 +196,11 @@ class Targets:
             draw = kind.output[0]
             shapes = dict(zip(leaf_names(draw), map(np.shape, jax.tree.leaves(draw)), strict=True))
             if outline(draw) == outline(self.example):
-                forms |= {index: Form(shapes, self.about[index].names) for index in kind.indexes}
+                names = {index: self.about[index].names for index in kind.indexes}
+                shared = {
+                    id(x): Form(shapes, x) for x in {id(x): x for x in names.values()}.values()
+                }
+                forms |= {index: shared[id(x)] for index, x in names.items()}
             else:
                 note = f"Its draws have other parts than those of the other sets: {shapes}."
                 self.failures |= dict.fromkeys(kind.indexes, note)

@@ -88,10 +88,11 @@ def with_meanings_compared(abouts: dict[int, About]) -> dict[int, About]:
     for index, about in abouts.items():
         for message, meaning in about.meanings.items():
             by_topic[message][index] = meaning
-    notes = {index: about.notes for index, about in abouts.items()}
+    abouts = dict(abouts)
     for message, meanings in by_topic.items():
         ((usual, count),) = collections.Counter(meanings.values()).most_common(1)
         for index, own in meanings.items():
             if own != usual or count == 1 < len(meanings):
-                notes[index] += (message.replace("{}", own, 1),)
-    return {index: about._replace(notes=notes[index]) for index, about in abouts.items()}
+                notes = (*abouts[index].notes, message.replace("{}", own, 1))
+                abouts[index] = abouts[index]._replace(notes=notes)
+    return abouts

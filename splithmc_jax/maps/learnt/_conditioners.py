@@ -27,18 +27,20 @@ class _Selection(NamedTuple):
     num_hubs: Any
 
 
-def rank_conditioners(draws: Sample, count: int) -> tuple[Array, Array]:
+def rank_conditioners(draws: Sample, count: int, is_needed: bool = True) -> tuple[Array, Array]:
     """The best `count` coordinates to condition on, in order, and whether each clearly matters.
 
     First come those that set the others' widths, which show in the sizes of their gradients. Then
     come hubs, on which many others lean: the gradients' correlations are minus the partial ones.
+    Unless a map `is_needed`, none are returned if even the best does not matter.
     """
     xp, (length, size) = namespace(draws), draws.vectors.shape
     columns = np.linspace(0, size - 1, min(size, 2 * GAUSSIAN.most_dense)).astype(np.int32)
     places, slots = np.arange(size, dtype=np.int32), np.arange(count, dtype=np.int32)
     vectors, gradients = map(standardised, draws)
-    sizes = xp.abs(gradients[:, columns] - xp.median(gradients[:, columns], axis=0)[None])
-    sizes = xp.log(sizes + xp.median(sizes, axis=0)[None] / 10 + xp.finfo(sizes.dtype).tiny)
+    few = np.s_[:: -(-length // 512)]  # rows, which are enough for a median
+    sizes = xp.abs(gradients[:, columns] - xp.median(gradients[few, columns], axis=0)[None])
+    sizes = xp.log(sizes + xp.median(sizes[few], axis=0)[None] / 10 + xp.finfo(sizes.dtype).tiny)
     links = matmul(gradients.T, gradients[:, columns]) ** 2
 
     def best(squares: Array, is_chosen: Array, least: float) -> tuple[Any, Any]:
@@ -72,6 +74,8 @@ def rank_conditioners(draws: Sample, count: int) -> tuple[Array, Array]:
 
     correlations = matmul(vectors.T, standardised(sizes))
     first = _Selection(places < 0, xp.zeros((size, count), sizes.dtype), correlations, np.int32(0))
+    if xp is np and not (is_needed or choose(first, slots[0])[1][1]):
+        return slots[:0], slots[:0] > 0
     return scan(choose, first, slots)[1]
 
 
@@ -81,7 +85,11 @@ def choose_conditioners(draws: Sample, scales: list[int], least: int) -> np.ndar
     Their number is rounded up, since each new one compiles anew.
     """
     size = draws.vectors.shape[1]
-    order, is_clear = rank_conditioners(draws, min(size, LEARNING.conditioners[-1]))
+    order, is_clear = rank_conditioners(
+        draws,
+        min(size, LEARNING.conditioners[-1]),
+        bool(scales or least) or size <= LEARNING.all_condition,
+    )
     order = np.array([*dict.fromkeys([*order[is_clear], *scales, *order])])
     if size <= LEARNING.all_condition:
         return order

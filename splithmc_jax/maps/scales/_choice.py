@@ -3,6 +3,7 @@
 Each map is fitted to half of the draws, and is kept only if it helps on the other half.
 """
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -50,112 +51,112 @@ def halves(draws: Sample) -> tuple[Sample, Sample]:
     return Sample(*(x[:middle] for x in draws)), Sample(*(x[middle:] for x in draws))
 
 
-def _through(bijection: Composition, gradients: GradientsAt) -> GradientsAt:
-    def pulled(points: Array) -> Array:
-        vectors = bijection.forward(points)[0]
-        return pulled_back(bijection, Sample(vectors, gradients(vectors))).gradients
+class LayerFit:
+    """Fits layers to some draws, with `gradients` to probe the target. Maps are outermost first."""
 
-    return pulled
+    def __init__(self, gradients: GradientsAt, draws: Sample, rng: np.random.Generator) -> None:
+        self._gradients, self._rng = gradients, rng
+        self._draws = draws
+        self.behind = functools.lru_cache(2 * SCALES.most)(self._pulled_back)
 
+    def _pulled_back(self, maps: tuple[Any, ...]) -> Sample:
+        return pulled_back(maps[-1], self.behind(maps[:-1])) if maps else self._draws
 
-def best_layers(
-    gradients: GradientsAt, draws: Sample, old: Composition, rng: np.random.Generator
-) -> Composition:
-    """The layers that fit held-out draws best: new ones, the `old` ones, or none."""
-    test, unexplained, found = halves(draws)[1], pulled_back(old, draws), old.scales
-    if not found or misfit(halves(unexplained)[1], found) > SCALES.enough_misfit:
-        found = find_scales(gradients, draws, unexplained, found, rng)
-    new = fit_bijection(gradients, draws, found, rng)
-    if not (scales := sorted({*old.scales, *new.scales})):
-        return old
-    share = SCALES.share_to_keep if old.maps else SCALES.share_to_adopt
-    options = {x: misfit(pulled_back(x, test), scales) for x in (old, new) if x.scales}
-    options[Composition()] = share * misfit(test, scales)
-    return min(options, key=options.__getitem__)
+    def _left_by(self, maps: tuple[Any, ...], scales: Sequence[int]) -> float:
+        return misfit(halves(self.behind(maps))[1], scales)
 
+    def _gradients_behind(self, maps: tuple[Any, ...]) -> GradientsAt:
+        def pulled(points: Array) -> Array:
+            vectors = Composition(maps).forward(points)[0]
+            return pulled_back(
+                Composition(maps), Sample(vectors, self._gradients(vectors))
+            ).gradients
 
-def fit_bijection(
-    gradients: GradientsAt, draws: Sample, scales: Sequence[int], rng: np.random.Generator
-) -> Composition:
-    """Fit a centring, a layer for each scale that proves useful, and a straightening, in order."""
-    test = halves(draws)[1]
-    if not scales:
-        return Composition()
+        return pulled
 
-    def left_by(maps: tuple[Any, ...]) -> float:
-        return misfit(pulled_back(Composition(maps), test), scales)
+    def best(self, old: Composition) -> Composition:
+        """The layers that fit held-out draws best: new ones, the `old` ones, or none."""
+        found = old.scales
+        if not found or self._left_by(old.maps, found) > SCALES.enough_misfit:
+            draws = self._draws, self.behind(old.maps)
+            effects = find_scales(self._gradients, *draws, found, self._rng)
+            # A weak scale explains a misfit of about its effect squared.
+            found, strongest = [*effects], max(effects.values(), default=0)
+            explained = SCALES.most * strongest**2 / (1 - SCALES.share_to_adopt)
+            if not old.maps and strongest < 1 and explained < self._left_by((), found):
+                return old
+        new = self.for_scales(found)
+        if not (scales := sorted({*old.scales, *new.scales})):
+            return old
+        share = SCALES.share_to_keep if old.maps else SCALES.share_to_adopt
+        options = {x: self._left_by(x.maps, scales) for x in (old, new) if x.scales}
+        options[Composition()] = share * self._left_by((), scales)
+        return min(options, key=options.__getitem__)
 
-    def better_kind(*, centres: bool) -> tuple[Any, ...]:
+    def for_scales(self, scales: Sequence[int]) -> Composition:
+        """Fit a centring, a layer for each scale that proves useful, and a straightening."""
+        if not scales:
+            return Composition()
+        left_by = functools.partial(self._left_by, scales=scales)
+        maps = self._better_kind(scales, centres=True)
+        if maps[0].rates.any() and not left_by(maps) < SCALES.share_to_adopt * left_by(()):
+            maps = min(self._better_kind(scales, centres=False), maps, key=left_by)
+        if len(maps) == 1:
+            return Composition()
+        return Composition((*maps, _fit_straightening(self.behind(maps), Composition(maps).scales)))
+
+    def _centring(self, scales: Sequence[int], centres: bool) -> tuple[Centring]:
+        """With `centres` false, the effects stay as they are written."""
+        return (find_centring(self._gradients, self._draws, scales if centres else []),)
+
+    def _better_kind(self, scales: Sequence[int], *, centres: bool) -> tuple[Any, ...]:
         """Fit layers that share effects and layers that keep them apart, and return the better.
 
         Draws do not show how far the necks go, so layers that keep apart are favoured.
         """
-        centring = find_centring(gradients, draws, scales if centres else [])
-        effects = _effects_of_necks(gradients, draws, scales, centring, rng)
-        joined = _fit_layers(gradients, draws, scales, {}, rng, centres=centres)
+        joined = self._layers(scales, {}, centres)
+        necks = [x for x in scales if self._draws.vectors[:, x].std() > SCALES.wide]
+        if len(necks) < 2:
+            return joined
+        centring = self._centring(scales, centres)
+        given = self._gradients_behind(centring), self.behind(centring)
+        effects = {index: find_effects(*given, index, scales, self._rng) for index in necks}
         if not any(one - other for one, other in itertools.permutations(effects.values(), 2)):
             return joined
-        apart = _fit_layers(gradients, draws, scales, effects, rng, centres=centres)
-        return apart if left_by(apart) < 2 * left_by(joined) else joined
+        apart = self._layers(scales, effects, centres)
+        return apart if self._left_by(apart, scales) < 2 * self._left_by(joined, scales) else joined
 
-    maps = better_kind(centres=True)
-    if maps[0].rates.any() and not left_by(maps) < SCALES.share_to_adopt * left_by(()):
-        maps = min(better_kind(centres=False), maps, key=left_by)
-    if len(maps) == 1:
-        return Composition()
-    scales = [int(layer.index) for layer in maps[1:]]
-    return Composition((*maps, _fit_straightening(pulled_back(Composition(maps), draws), scales)))
+    def _layers(
+        self, scales: Sequence[int], effects: dict[int, set[int]], centres: bool
+    ) -> tuple[Any, ...]:
+        """Fit the centring and the layers.
 
-
-def _effects_of_necks(
-    gradients: GradientsAt,
-    draws: Sample,
-    scales: Sequence[int],
-    centring: Centring,
-    rng: np.random.Generator,
-) -> dict[int, set[int]]:
-    """The effects of each scale that may have a neck. Empty unless there are several."""
-    necks = [index for index in scales if draws.vectors[:, index].std() > SCALES.wide]
-    given = _through(Composition((centring,)), gradients), pulled_back(centring, draws)
-    return {index: find_effects(*given, index, scales, rng) for index in necks if necks[1:]}
-
-
-def _fit_layers(
-    gradients: GradientsAt,
-    draws: Sample,
-    scales: Sequence[int],
-    effects: dict[int, set[int]],
-    rng: np.random.Generator,
-    *,
-    centres: bool,
-) -> tuple[Any, ...]:
-    """Fit the centring and the layers. With `centres` false, the effects stay as they are written.
-
-    An outer layer moves an inner one's effects a little, by an amount that does not shrink with
-    their sd. Far down that funnel's neck, this stalls a chain. So the least certain scale, whose
-    neck is the longest, goes outermost. Where several necks are long, each layer can be told to
-    leave the inner ones' `effects` alone, at the price of ignoring how they follow its own.
-    """
-    centring = find_centring(gradients, draws, scales if centres else [])
-    centred = centring.indices[centring.rates.any(1)].tolist()
-    train, test = halves(pulled_back(centring, draws))
-    maps: tuple[Any, ...] = (centring,)
-    kept, spread = [], draws.vectors.std(0)
-    order = sorted(scales, key=lambda index: (index not in centred, -spread[index]))
-    for place, index in enumerate(order, 1):
-        inner = set[int]().union(*(effects.get(x, ()) for x in order[place:]))
-        held = sorted({*scales} | (inner - effects.get(index, inner)))
-        layer = fit_layer(_through(Composition(maps), gradients), train, index, held, rng)
-        if layer is None:
-            continue
-        trial = pulled_back(layer, test)
-        if index in centred or _helps(test, trial, scales):  # centring needs the layer after it
-            maps, train, test = (*maps, layer), pulled_back(layer, train), trial
-            kept.append(index)
-    # Fit again without the dropped scales, which were held fixed but may be effects.
-    if len(kept) < len(scales) and (kept or centred):
-        return _fit_layers(gradients, draws, kept, effects, rng, centres=centres)
-    return maps
+        An outer layer moves an inner one's effects a little, by an amount that does not shrink with
+        their sd. Far down that funnel's neck, this stalls a chain. So the least certain scale, with
+        the longest neck, goes outermost. Where several necks are long, each layer can be told to
+        leave the inner ones' `effects` alone, at the price of ignoring how they follow its own.
+        """
+        maps: tuple[Any, ...] = self._centring(scales, centres)
+        centred = maps[0].indices[maps[0].rates.any(1)].tolist()
+        spread = self._draws.vectors.std(0)
+        order = sorted(scales, key=lambda index: (index not in centred, -spread[index]))
+        for place, index in enumerate(order, 1):
+            inner = set[int]().union(*(effects.get(x, ()) for x in order[place:]))
+            held = sorted({*scales} | (inner - effects.get(index, inner)))
+            train, test = halves(self.behind(maps))
+            layer = fit_layer(self._gradients_behind(maps), train, index, held, self._rng)
+            # A centring needs the layer after it.
+            if layer and (
+                index in centred or _helps(test, halves(self.behind((*maps, layer)))[1], scales)
+            ):
+                maps += (layer,)
+        # Fit again without the dropped scales, which were held fixed but may be effects.
+        kept = Composition(maps).scales
+        return (
+            self._layers(kept, effects, centres)
+            if len(kept) < len(scales) and (kept or centred)
+            else maps
+        )
 
 
 def _helps(before: Sample, after: Sample, scales: Sequence[int]) -> bool:

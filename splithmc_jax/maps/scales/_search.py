@@ -81,23 +81,41 @@ class _Probe:
         blur = np.finfo(np.float32).eps * np.max(np.abs(self.origin) / self.widths)
         self._reach = np.clip(1000 * blur, *_REACHES)
 
-    def step(self, index: int) -> float:
+    def step(self, index: Any) -> Any:
         """How far to move this coordinate: its sd, but at most 1.
 
         A move of 1 in a log sd already changes precisions sevenfold.
         """
-        return min(self.spread[index], 1.0)
+        return np.minimum(self.spread[index], 1.0)
 
-    def slopes(self, index: int, offsets: np.ndarray) -> np.ndarray:
-        """Gradients at each offset, a step below, at and above the middle: (3, n, d)."""
+    def slopes(self, index: Any, offsets: np.ndarray) -> np.ndarray:
+        """Gradients at each offset, a step below, at and above the middle: (3, n, d).
+
+        `index` may be one for each offset.
+        """
         points = np.tile(self.origin + offsets, (3, 1, 1))
-        points[..., index] += np.array([[-1], [0], [1]]) * self.step(index)
+        points[:, np.arange(len(offsets)), index] += np.array([[-1], [0], [1]]) * self.step(index)
         return self._gradients(points.reshape(-1, len(self.origin))).reshape(points.shape)
 
     def products(self, index: int, directions: np.ndarray) -> np.ndarray:
         """Minus the Hessian times each direction, a step below, at and above the middle."""
         slopes = self.slopes(index, np.vstack([0 * directions[:1], self._reach * directions]))
         return (slopes[:, :1] - slopes[:, 1:]) / self._reach
+
+    def effects(self, indices: list[int], held: list[int], rng: np.random.Generator) -> np.ndarray:
+        """How much one sd of each of these coordinates changes the Hessian in all but the `held`."""
+        signs = np.array([self.signs(1 + _NUM_PROBES, [*held, index], rng) for index in indices])
+        signs[:, 0] = 0
+        offsets = self._reach * self.widths * signs.reshape(-1, len(self.origin))
+        slopes = self.slopes(np.repeat(indices, signs.shape[1]), offsets).reshape(3, *signs.shape)
+        is_free = signs[:, 1:] != 0
+        below, middle, above = np.where(
+            is_free, (slopes[:, :, :1] - slopes[:, :, 1:]) * self.widths, 0
+        )
+        size = np.sqrt(((abs(below) + abs(above)) ** 2).sum((1, 2)) / is_free.sum((1, 2))) / 2
+        change = np.linalg.norm(above - below, axis=(1, 2)) / (2 * size * _NUM_PROBES**0.5)
+        effects = change * self.spread[indices] / self.step(indices)
+        return np.where(np.isfinite(middle.sum((1, 2)) + effects), effects, 0)
 
     def signs(self, count: int, held: Sequence[int], rng: np.random.Generator) -> np.ndarray:
         signs = rng.choice([-1.0, 1.0], (count, len(self.origin)))
@@ -111,27 +129,20 @@ def find_scales(
     unexplained: Sample,
     known: Sequence[int],
     rng: np.random.Generator,
-) -> list[int]:
-    """The coordinates that change the others' curvature enough to matter, strongest first.
+) -> dict[int, float]:
+    """The coordinates that change the others' curvature enough to matter, and each one's effect.
 
-    `unexplained` holds the same draws behind the layers of the `known` scales.
+    The strongest comes first. `unexplained` holds the same draws behind the layers of the `known` scales.
     """
-    probe = _Probe(gradients, draws)
-    found: dict[int, float] = {}
-    for index in dict.fromkeys([*known, *_candidates(unexplained, rng)]):
-        # An effect changes the curvature along its own scale, so the scales so far are held.
-        held = [*found, *known, index]
-        signs = probe.signs(_NUM_PROBES, held, rng)
-        if not signs.any() or not probe.step(index) > 0:
-            continue
-        products = probe.products(index, signs * probe.widths) * probe.widths
-        below, middle, above = np.delete(products, held, axis=-1)
-        size = np.sqrt(np.mean((np.abs(below) + np.abs(above)) ** 2)) / 2
-        change = np.linalg.norm(above - below) / (2 * size * _NUM_PROBES**0.5)
-        effect = change * probe.spread[index] / probe.step(index)
-        if effect > SCALES.least_effect and np.isfinite(middle).all():
+    probe, found = _Probe(gradients, draws), dict[int, float]()
+    suspects = [*dict.fromkeys([*known, *_candidates(unexplained, rng)])]
+    # An effect changes the curvature along its own scale, so the scales so far are held.
+    for index, effect in zip(suspects, probe.effects(suspects, [*known], rng), strict=True):
+        if effect > SCALES.least_effect and found.keys() - known:
+            (effect,) = probe.effects([index], [*found, *known], rng)
+        if effect > SCALES.least_effect:
             found[index] = effect
-    return sorted(found, key=lambda index: -found[index])[: SCALES.most]
+    return dict(sorted(found.items(), key=lambda pair: -pair[1])[: SCALES.most])
 
 
 def find_effects(

@@ -114,18 +114,17 @@ class ManyResult:
         store, causes = self._store, collections.defaultdict(list)
         if not self.complete:
             yield f"The result is incomplete: {len(store.notes):,} of {len(self):,} sets are done."
-        if count := sum(not self.ok[index] for index in store.notes):
+        if count := np.count_nonzero(~self.ok[[*store.notes]]):
             yield f"{count:,} of {len(self):,} sets {'is' if count == 1 else 'are'} not ok."
-        for index, notes in sorted(store.notes.items(), key=lambda x: (self.ok[x[0]], x[0])):
-            for note in notes[:1]:
-                causes[self.ok[index], re.sub(r"\S*[\d'[]\S*", "", note)[:30]].append(index)
+        for is_ok, index in sorted((self.ok[x], x) for x, notes in store.notes.items() if notes):
+            causes[is_ok, re.sub(r"\S*[\d'[]\S*", "", store.notes[index][0])[:30]].append(index)
         for indexes in list(causes.values())[:_MOST_CAUSES]:
             several = len(indexes) > 1
             heading = f"Set{'s' * several} {self._named(indexes)}{', such as the first' * several}"
             yield f"{heading}: {store.notes[indexes[0]][0]}"
         if others := [index for group in list(causes.values())[_MOST_CAUSES:] for index in group]:
             yield f"See also the `warnings` of the sets {self._named(others)}."
-        if lacking := [i for i in sorted(store.tunings) if store.lacks_labels(i)]:
+        if lacking := store.lacking_labels():
             yield f"Some parameters are absent, and NaN, in the sets {self._named(lacking)}."
         for leaf in store.unaligned:
             yield (

@@ -60,7 +60,8 @@ class Store:
 
         `example` gives a draw's tree and dtypes. The form of a set without a target is None.
         """
-        texts = [repr(form) for form in forms]
+        written = {key: repr(form) for key, form in {id(form): form for form in forms}.items()}
+        texts = [written[id(form)] for form in forms]
         distinct = {text: form for text, form in zip(texts, forms, strict=True) if form}
         numbers = {text: number for number, text in enumerate(distinct)}
         self.forms, self.numbers = [*distinct.values()], [numbers.get(x, -1) for x in texts]
@@ -97,10 +98,14 @@ class Store:
     def form_of(self, index: int) -> Form | None:
         return self.forms[self.numbers[index]] if self.numbers[index] >= 0 else None
 
-    def lacks_labels(self, index: int) -> bool:
-        """Whether other sets have named parameters that this set lacks."""
-        own = self.forms[self.numbers[index]].names.coords
-        return any(len(own.get(axis, x)) < len(x) for axis, x in self.form.names.coords.items())
+    def lacking_labels(self) -> list[int]:
+        """The sets that lack named parameters which other sets have."""
+        whole = self.form.names.coords.items()
+        lacks = [
+            any(len(form.names.coords.get(axis, x)) < len(x) for axis, x in whole)
+            for form in self.forms
+        ]
+        return [index for index in sorted(self.tunings) if lacks[self.numbers[index]]]
 
     def put_arrays(
         self, indexes: list[int], leaves: list[np.ndarray], stats: Mapping, figures: Mapping
