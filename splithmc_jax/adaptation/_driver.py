@@ -1,7 +1,6 @@
 """Warm-up as a sequence of stages, each a step from one saved status to the next."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +13,7 @@ from ..execution._runner import Runner
 from ..kernels._metropolis import VALUE_COST
 from ..targets._indexes import index_warnings
 from ._faults import Fault
-from ._rules import PASSES, STEPS
+from ._rules import STEPS
 from ._state import Status, Tuning
 from .splits._critical_split import CriticalSplit
 from .splits._field_split import FieldSplit
@@ -137,6 +136,5 @@ class Driver:
 
 def _no_longer_fits(status: Status) -> bool:
     """Whether tuning has shown that an earlier fit's map is worse here than it was there."""
-    most_steps = math.ceil(PASSES.reuse_slack * status.reused_steps)
-    is_slow = status.price > STEPS.slow * (most_steps + VALUE_COST)
-    return status.num_steps > most_steps or is_slow or Fault.HOPELESS in status.faults
+    is_slow = status.price > STEPS.slow * (status.most_steps + VALUE_COST)
+    return status.num_steps > status.most_steps or is_slow or Fault.HOPELESS in status.faults

@@ -10,6 +10,7 @@ from .._support import hosts
 from .._support.arrays import Array, on_host, with_floats
 from ..maps._map import Map
 from ._faults import Fault
+from ._rules import PASSES
 from .stages._steps import Trajectory
 
 _NOTHING: Mapping[Any, Any] = {}
@@ -64,6 +65,11 @@ class Status(NamedTuple):
     @property
     def steps(self) -> Trajectory:
         return Trajectory(self.step_size, self.num_steps, self.jitter)
+
+    @property
+    def most_steps(self) -> float:
+        """With more steps than this, an earlier fit's map is worse here than it was there."""
+        return math.ceil(PASSES.reuse_slack * self.reused_steps) or math.inf
 
     def with_chains_at(self, vectors: Array) -> "Status":
         """The status at the "tune" stage, with the walkers dropped and the chains at `vectors`."""

@@ -89,7 +89,10 @@ class CriticalSplit(SplitOnRows):
         return status.with_steps(steps)._replace(num_blocks=self.blocks(status).visited(8))
 
     def _tried(self, status: Status, num_blocks: int) -> tuple[Status, _Candidate]:
-        status, pilot = self.search(status._replace(num_blocks=num_blocks), 2 * STEPS.most)
+        """Search for the steps with these blocks, beginning with one fewer than the status has."""
+        step_size = ROWS.length / max(status.num_steps - 1, 1)
+        status = status._replace(num_blocks=num_blocks, step_size=step_size)
+        status, pilot = self.search(status, 2 * STEPS.most)
         rows = self.tuned(status).cost() * self.blocks(status).num_rows
         work = max(rows, FEW_ROWS) + ROWS.step_work * status.num_steps
         least = self.job.settings.target_acceptance or Aims().least_acceptance

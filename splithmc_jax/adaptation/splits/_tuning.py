@@ -50,10 +50,13 @@ def tune_steps(split: Split, status: Status, wants_price: bool) -> Status:
     usual = STEPS.pilot * math.sqrt(ess_of_each_chain(job) / PASSES.least_ess)
     length, levels = max(scaled(usual, job.settings.num_chains), 3), _most_levels(split)
     status = status._replace(price=0.0, max_refinements=min(levels - 1, STEPS.few_levels))
-    status, pilot = fewest_steps(split, status, Aims(), length)
+    aims = Aims(most_steps=min(STEPS.most, status.most_steps + 1))
+    status, pilot = fewest_steps(split, status, aims, length)
     if pilot and pilot.jump < STEPS.least_jump and split.room(status, 3 * length) > 2 * length:
         is_doubtful = True
         status, pilot = _lengthened(split, status, 3 * length)
+    if status.num_steps > status.most_steps:
+        return status
     if pilot and (pilot.jump < STEPS.hopeless_jump or _are_apart(status, pilot)):
         status = status.with_fault(Fault.HOPELESS, steps=status.num_steps)
         return status._replace(num_steps=min(status.num_steps, STEPS.most), max_refinements=1)
@@ -88,6 +91,8 @@ def _lengthened(split: Split, status: Status, length: int) -> tuple[Status, Pilo
     status, pilot = split.run(status, split.room(status, length), RANKS)
     while pilot.jump < STEPS.least_jump and not _are_apart(status, pilot):
         tried = status._replace(num_steps=math.ceil(1.5 * status.num_steps))
+        if status.num_steps > status.most_steps:
+            break
         if tried.num_steps > STEPS.most_lengthened or (count := split.room(tried, length)) < 3:
             break
         tried, longer = split.run(tried, count, RANKS)

@@ -91,8 +91,8 @@ def _shifted(map: Map, shift: np.ndarray) -> Map:
 def recentred(walking: Walking, status: Status) -> Status | None:
     """Shift an earlier fit's map to the new mean, and return a status that is ready for tuning.
 
-    Returns None if walkers cannot start from the map, if the new mean is outside the support, or if
-    there is a better mode.
+    Returns None if walkers cannot start from the map or find it far too dear, if the new mean is
+    outside the support, or if there is a better mode.
     """
     job, zeros = walking.job, np.zeros(walking.size)
     status = status._replace(map=_shifted(status.map, zeros))  # so that its shapes stay the same
@@ -114,10 +114,12 @@ def recentred(walking: Walking, status: Status) -> Status | None:
         if walks_on:
             plan = WalkPlan.of_length(status.state, length, length)
             status = walking.walk(status, plan._replace(refits=False))
+    price = price_of(status.report.misfit, status.report.spread)
+    if price > PASSES.dear * status.most_steps:
+        return None
     searched = find_modes(walking, status._replace(map=map.unlearnt))
     is_beyond = status.has_wall and not np.isfinite(walking.evaluate(map.vectors(zeros[None]))[0])
     if is_beyond or searched.state is not status.state:
         return None
-    price = price_of(status.report.misfit, status.report.spread)
     status = without_slight_modes(walking, status._replace(modes=searched.modes, price=price))
     return walking.with_chains(in_superchains(walking, status))

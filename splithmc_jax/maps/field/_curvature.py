@@ -11,6 +11,7 @@ from ..._support.derivatives import Evaluate
 from .._rules import FIELD
 from ._graph import Elimination
 from ._pattern import Pattern
+from ._tasks import Task, run_alone
 
 _DAMPINGS = (0.0, 1e-3, 0.03, 1.0, 30.0, 1e3)  # shares of the diagonal that are added, in turn
 # The steps of power iteration, and the ratio of the true curvature to the precision's above which a
@@ -188,14 +189,15 @@ class Curvature:
             if not size > _STIFF:
                 break
             self._stiff.append(weights)
-            if (found := self.at(x, self.evaluate(x[None])[1][0], widths)) is None:
+            task = self.at(x, self.evaluate(x[None])[1][0], widths)
+            if (found := run_alone(self.evaluate, task)) is None:
                 break
             precision = found[0]
         return precision
 
     def at(
         self, x: np.ndarray, gradient: np.ndarray, widths: np.ndarray
-    ) -> tuple[Precision, np.ndarray] | None:
+    ) -> Task[tuple[Precision, np.ndarray] | None]:
         """The precision at x, and new `widths` from its diagonal.
 
         Returns None if a gradient is not finite, or if no damping makes the matrix definite.
@@ -204,7 +206,7 @@ class Curvature:
         reach = self.reach(x, widths)
         steps = self.rounded(x + reach * self._balanced(widths * self._signs)) - x
         moves = self._is_moved * steps
-        answers = gradient - self.evaluate(x + moves)[1]
+        answers = gradient - (yield x + moves)[1]
         if not np.isfinite(answers).all():
             return None
         first_hub, stiffness = len(answers) - len(hubs), []
@@ -227,9 +229,8 @@ class Curvature:
         for weights in self._stiff:
             direction = precision.solve(weights)
             step = reach * direction / np.sqrt(weights @ direction)
-            share = (
-                max((gradient - self.evaluate((x + step)[None])[1][0]) @ step / reach**2, 1) ** -0.5
-            )
+            _, (ahead,) = yield (x + step)[None]
+            share = max((gradient - ahead) @ step / reach**2, 1) ** -0.5
             precision = precision.with_sum(weights, direction, share)
 
         products, widths = answers[first_hub:] / steps[hubs, None], widths.copy()
@@ -241,7 +242,7 @@ class Curvature:
         # The curvature along a ridge is a small difference of large numbers, so it is measured.
         guesses = np.abs((ridges * products).sum(1))[:, None]
         lengths = reach * np.clip(guesses**-0.5, widths[hubs, None], 100 * widths[hubs, None])
-        curvature = (gradient - self.evaluate(x + lengths * ridges)[1]) / lengths @ ridges.T
+        curvature = (gradient - (yield x + lengths * ridges)[1]) / lengths @ ridges.T
         if not np.isfinite(curvature).all():
             return None
         return precision._replace(ridges=ridges, curvature=(curvature + curvature.T) / 2), widths

@@ -18,6 +18,7 @@ from ._paths import Paths
 from ._pattern import Pattern
 from ._tables import ModeSet, interpolated
 from ._tails import Neck, follow_tails
+from ._tasks import run_alone
 
 _MOST_CLIMBS = 4
 _IN_DOUBT = 0.05  # after a failed climb, this much bending makes a hub a scale
@@ -54,9 +55,8 @@ def climb(
     if (plan := plan_for(pattern)) is None:
         return None
     curvature = Curvature(evaluate, pattern, plan, dtype, rng)
-    if (
-        mode := find_mode(curvature, np.zeros(0, int), pattern.point, pattern.widths, None)
-    ) is None:
+    task = find_mode(curvature, np.zeros(0, int), pattern.point, pattern.widths, None)
+    if (mode := run_alone(evaluate, task)) is None:
         return None
     places, found = find_scales(curvature, mode, [], [], rng), None
     if pattern.is_blurred:
@@ -101,11 +101,11 @@ def _spread_modes(
 
     No mode lies beyond the end of a neck, and each lies at the end of the `ended` necks.
     """
-    for g in np.array(paths.forward(z)[0]):
+    for g in (wanted := np.array(paths.forward(z)[0])):
         for place, rate, _, end, _ in design.necks:
             is_ended = place in [x.place for x in ended] or rate * (g[place] - end) < 0
             g[place] = end if is_ended else g[place]
-        marginal(g)
+    marginal(wanted)
     scales = np.array([marginal.scales(mode) for mode in marginal.modes])
     drops = marginal.modes[0].log_marginal - np.array([x.log_marginal for x in marginal.modes])
     return design._replace(scales=scales, importance=np.exp(-np.clip(drops / 4, 0, 20)))

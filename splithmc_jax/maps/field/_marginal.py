@@ -1,12 +1,12 @@
 """The scales' own density: estimate it by Laplace's method, and climb to its top."""
 
-import itertools
 import math
 
 import numpy as np
 
 from ._curvature import Curvature
 from ._modes import FieldMode, find_mode
+from ._tasks import Task, run_alone, run_together
 
 _MOST_STEPS, _MOST_HALVINGS, _MOST_FAILURES = 30, 6, 1
 # The longest step and the first guess at an sd, which suit a scale such as a log sd.
@@ -14,6 +14,7 @@ _LONGEST, _FIRST_WIDTH = 2.0, 0.1
 # The points on a line between two places, and the gap that parts two modes, in sds or in the log
 # density.
 _NUM_ON_LINE, _DIP = 6, 5.0
+_TOGETHER = 8  # searches. With more, fewer would start from a near mode.
 _AT_REST = 0.25  # squared sds from the top
 
 
@@ -25,17 +26,22 @@ class Marginal:
         self.free = np.delete(np.arange(len(curvature.hubs)), places)
         self._first, self.modes = first, list[FieldMode]()
 
-    def __call__(self, g: np.ndarray) -> float:
-        """The log marginal density at the scales g, or −∞ where Newton's method fails.
+    def __call__(self, scales: np.ndarray) -> np.ndarray:
+        """The log marginal density at each vector of scales, or −∞ where Newton's method fails."""
+        rows, values = scales.reshape(math.prod(scales.shape[:-1]), len(self.indices)), []
+        for first in range(0, len(rows), _TOGETHER):
+            tasks = [self._search(g) for g in rows[first : first + _TOGETHER]]
+            modes = run_together(self.curvature.evaluate, tasks)
+            self.modes += filter(None, modes)
+            values += [mode.log_marginal if mode else -math.inf for mode in modes]
+        return np.reshape(values, scales.shape[:-1])
 
-        Newton's method starts from the nearest mode found so far.
-        """
+    def _search(self, g: np.ndarray) -> Task[FieldMode | None]:
+        """Newton's method starts from the nearest mode found so far."""
         near = min(self.modes or [self._first], key=lambda x: np.sum((self.scales(x) - g) ** 2))
         start = near.vector.copy()
         start[self.indices] = g
-        if mode := find_mode(self.curvature, self.free, start, near.widths, near.precision):
-            self.modes.append(mode)
-        return mode.log_marginal if mode else -math.inf
+        return find_mode(self.curvature, self.free, start, near.widths, near.precision)
 
     def reorder(self, order: np.ndarray) -> None:
         self.indices = self.indices[order]
@@ -51,7 +57,8 @@ class Marginal:
         """
         best, kept, there = self.best, self.modes, start.copy()
         there[self.indices] = top = self.scales(best)
-        own = find_mode(self.curvature, self.free, there, best.widths, best.precision)
+        task = find_mode(self.curvature, self.free, there, best.widths, best.precision)
+        own = run_alone(self.curvature.evaluate, task)
         self.modes = [best]
         line = np.array([self(g) for g in np.linspace(top, start[self.indices], _NUM_ON_LINE)])
         line, self.modes = line[np.isfinite(line)], kept
@@ -67,14 +74,11 @@ def _derivatives(
     marginal: Marginal, mode: FieldMode, root: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The gradient and minus the Hessian, by differences along the rows of `root`."""
-    g, middle = marginal.scales(mode), mode.log_marginal
-    above, below = (
-        np.array([marginal(g + sign * row) for row in root]) - middle for sign in (1, -1)
-    )
+    i, j = np.triu_indices(count := len(root), 1)
+    values = marginal(marginal.scales(mode) + np.r_[root, -root, root[i] + root[j]])
+    above, below, both = np.split(values - mode.log_marginal, [count, 2 * count])
     curvature = np.diag(-above - below)
-    for i, j in itertools.combinations(range(len(g)), 2):
-        both = marginal(g + root[i] + root[j]) - middle
-        curvature[i, j] = curvature[j, i] = above[i] + above[j] - both
+    curvature[i, j] = curvature[j, i] = above[i] + above[j] - both
     return (above - below) / 2, curvature
 
 

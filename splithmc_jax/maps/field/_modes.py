@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ._curvature import Curvature, Precision
+from ._tasks import Task
 
 _MOST_HESSIANS, _MOST_STEPS, _MOST_HALVINGS = 30, 15, 12  # the steps are for each Hessian
 _AT_REST, _NEAR = 1e-5, 0.05  # squared sds from the mode: the aim, and what will do
@@ -41,17 +42,17 @@ def _updated(solve: Solve, step: np.ndarray, change: np.ndarray, forces: np.ndar
 
 def _climb(
     curvature: Curvature, solve: Solve, x: np.ndarray
-) -> tuple[np.ndarray, float, np.ndarray]:
+) -> Task[tuple[np.ndarray, float, np.ndarray]]:
     """Climb by BFGS from one Hessian, which may be from another point.
 
     Returns the last point, with its log density and gradient.
     """
-    (value,), (gradient,) = curvature.evaluate((x := curvature.rounded(x))[None])
+    (value,), (gradient,) = yield (x := curvature.rounded(x))[None]
     for _ in range(_MOST_STEPS):
         if not (step := solve(gradient)) @ gradient > _AT_REST:
             break
         for _ in range(_MOST_HALVINGS):
-            (new,), (slope,) = curvature.evaluate((there := curvature.rounded(x + step))[None])
+            (new,), (slope,) = yield (there := curvature.rounded(x + step))[None]
             if new > value - 4 * curvature.epsilon * abs(value) and np.isfinite(slope).all():
                 break
             step = step / 3
@@ -69,24 +70,21 @@ def find_mode(
     x: np.ndarray,
     widths: np.ndarray,
     near: Precision | None,
-) -> FieldMode | None:
+) -> Task[FieldMode | None]:
     """Find the mode over the field and the `free` hubs, by Newton's method from x.
 
     `near` is a precision from nearby, for the first steps. Returns None if there is no peak.
     """
     solve, value = near.solver(free) if near else np.zeros_like, -np.inf
     for _ in range(_MOST_HESSIANS):
-        last, (x, value, gradient) = value, _climb(curvature, solve, x)
-        if not np.isfinite(value) or (found := curvature.at(x, gradient, widths)) is None:
+        last, (x, value, gradient) = value, (yield from _climb(curvature, solve, x))
+        if not (np.isfinite(value) and (found := (yield from curvature.at(x, gradient, widths)))):
             return None
         (near, widths), solve = found, found[0].solver(free)
         if (decrement := (step := solve(gradient)) @ gradient) < _NEAR:
             log_marginal = value + (decrement - near.log_determinant(free)) / 2
-            return (
-                FieldMode(x + step, near, widths, log_marginal)
-                if np.isfinite(log_marginal)
-                else None
-            )
+            mode = FieldMode(x + step, near, widths, log_marginal)
+            return mode if np.isfinite(log_marginal) else None
         if value <= last:
             return None
     return None

@@ -55,9 +55,7 @@ def _station(marginal: Marginal, g: np.ndarray, root: np.ndarray, place: int) ->
         return None
     mode, later = marginal.modes[-1], root[place + 1 :] / 2
     for _ in range(_MOST_STEPS):
-        above, below = (
-            np.array([marginal(g + x * row) for row in later]) - middle for x in (1, -1)
-        )
+        above, below = marginal(g + np.stack([later, -later])) - middle
         if not np.isfinite(above + below).all():
             return None
         slopes, curvatures = above - below, np.clip(-4 * (above + below), 0.25, 25)
@@ -156,8 +154,8 @@ def _neck(marginal: Marginal, tails: list[list[_Station]], place: int) -> list[N
 
 def _drops(marginal: Marginal, top: FieldMode, row: np.ndarray) -> np.ndarray:
     """The log density's drop at `_FAR` sds each way along `row`, as a multiple of a normal's."""
-    values = [marginal(marginal.scales(top) + sign * _FAR * row) for sign in (-1, 1)]
-    return (top.log_marginal - np.array(values)) / (_FAR**2 / 2)
+    values = marginal(marginal.scales(top) + np.outer([-_FAR, _FAR], row))
+    return (top.log_marginal - values) / (_FAR**2 / 2)
 
 
 def _least_drop(marginal: Marginal, top: FieldMode, covariance: np.ndarray, place: int) -> float:

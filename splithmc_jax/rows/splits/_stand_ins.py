@@ -7,6 +7,7 @@ can then do the work of many. Under the Gaussian, what row i's line misses of it
 The weights touch only the force, so they cannot bias the chain.
 """
 
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..._support.varying import scan
 
 _MAX_CANDIDATES = 1536
 _RIDGE = 0.03  # pulls each weight towards 1
-_BLOCK = 256
+_BLOCK = 32
 
 
 class StandIns(NamedTuple):
@@ -31,13 +32,14 @@ class StandIns(NamedTuple):
 
 
 def _covariances(units: Array, terms: Array, along: Array, others: tuple[Array, ...]) -> Array:
-    """The covariance of the sum over these rows with each of the `others`, whose rows come last."""
+    """The covariance of one row, or of the sum over several, with each of the `others`.
+
+    The rows of those are on the last axis.
+    """
     cosines = matmul(units, others[0])
-    across, squares = cosines - along[:, None] * others[2][None], cosines * cosines
-    third, fourth = (
-        matmul(terms[:, 0], across * across * across),
-        matmul(terms[:, 1], squares * squares),
-    )
+    across, squares = cosines - along[..., None] * others[2], cosines * cosines
+    times = matmul if units.ndim > 1 else operator.mul
+    third, fourth = times(terms[..., 0], across * across * across), times(terms[..., 1], squares**2)
     return others[1][0] * third + others[1][1] * fourth
 
 
@@ -56,21 +58,17 @@ def choose_stand_ins(units: Array, hermite_terms: Array, count: int, along: Arra
     with_all = _RIDGE * variances + sum(_covariances(*part, own) for part in parts)
     padding = _RIDGE * variances + 1e-9 * variances.max() + 1e-30
 
-    def choose(
-        carry: tuple[Array, ...], number: Array
-    ) -> tuple[tuple[Array, ...], tuple[Any, Any]]:
+    def choose(carry: tuple[Array, ...], number: Array) -> tuple[Any, Any]:
         """`left` is each candidate's variance given those chosen, or infinity if it is one."""
         unexplained, left, root = carry
         best = (xp.abs(unexplained) / xp.sqrt(xp.maximum(left, padding)) - xp.isinf(left)).argmax()
         is_best, scale = np.arange(len(left)) == best, xp.sqrt(xp.maximum(left, padding)[best])
         earlier = root[:number] if xp is np else root  # the later rows are zero
-        covariance = _covariances(*(x[..., best][None] for x in own), own)
+        covariance = _covariances(*(x[..., best] for x in own), own)
         row = xp.where(is_best, scale, (covariance - matmul(earlier[:, best], earlier)) / scale)
         explained, left = unexplained[best] / scale, xp.where(is_best, np.inf, left - row**2)
-        return (unexplained - row * explained, left, with_entry(root, row, number)), (
-            best,
-            explained,
-        )
+        carry = unexplained - row * explained, left, with_entry(root, row, number)
+        return carry, (best, explained)
 
     first = with_all, variances + padding, xp.zeros((count, len(candidates)), np.float32)
     (*_, root), (chosen, explained) = scan(choose, first, np.arange(count))
