@@ -1,7 +1,7 @@
 """Every gradient from the start to an ESS of 1,000, beside nutpie's. It counts and does not time.
 
-With `--set GROUP.name=VALUE` first, it changes one of warm-up's rules, prints `sample`'s costs for the
-problems that follow, and records nothing.
+With `--set GROUP.name=VALUE` first, it changes one of warm-up's rules, prints `sample`'s costs for
+the problems that follow, and records nothing.
 """
 
 import ast

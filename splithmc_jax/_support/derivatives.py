@@ -14,7 +14,7 @@ from .compiled import compiled, precise_products
 from .functions import Target
 from .varying import axes_of, vary, while_loop
 
-Evaluate = Callable[[Array], tuple[Array, Array]]  # the log density and its gradient at each row
+Evaluate = Callable[[Any], tuple[Any, Any]]  # the log density and its gradient at each row
 
 _MAX_RESCALINGS = 8
 _MAX_RESCALING = 100.0

@@ -72,7 +72,7 @@ def total(array: np.ndarray) -> np.ndarray:
 
 
 def fetch(tree: PyTree) -> PyTree:
-    """Whole NumPy copies of arrays, even of those spread over several hosts. Tracers pass through."""
+    """Whole NumPy copies of arrays, even if they span several hosts. Tracers pass through."""
     if is_traced(tree):
         return tree
 

@@ -1,4 +1,4 @@
-"""Where a call's warm-up stands: all that its next stage needs, so that a checkpoint can resume it."""
+"""Where a call's warm-up stands: all that its next stage needs, and a checkpoint saves."""
 
 import math
 from collections.abc import Mapping

@@ -101,7 +101,7 @@ def _by_newton(density: Target, start: Array, max_steps: Scalar) -> Mode:
 
     def is_at_rest(gaussian: Affine, step: NewtonStep, last: NewtonStep) -> Array:
         """On an endless slope the decrement dwindles too, but slowly, and the steps stay long."""
-        x = gaussian.shift
+        x: Any = gaussian.shift
         move, tolerance = abs(step.applied(gaussian).shift - x), 1e-6 if epsilon > 1e-9 else 1e-12
         is_final = (move <= 1e-3 * (1 + abs(x))).all() | (step.decrement < 0.01 * last.decrement)
         return (step.decrement <= tolerance) & is_final | (move <= 4 * epsilon * abs(x)).all()

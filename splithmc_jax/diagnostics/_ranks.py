@@ -10,14 +10,14 @@ import numpy as np
 from .._support.arrays import Array, namespace
 
 
-def normal_scores(rows: Array, count: Any) -> tuple[Array, Array]:
+def normal_scores(rows: Any, count: Any) -> tuple[Array, Array]:
     """Each value's normal score within its row, and the places of a row's values in rising order.
 
     Ties share their mean rank. Only the `count` least of a row are ranked. In NumPy that is all.
     """
     if namespace(rows) is np:
-        ordered, places = _sort(rows)
-        return _scores(ordered, places), places
+        values, order = _sort(rows)
+        return _scores(values, order), order
     numbers = jax.lax.broadcasted_iota(np.int32, rows.shape, 1)
     ordered, places = jax.lax.sort_key_val(rows, numbers, is_stable=False)
     is_first = (ordered != jnp.roll(ordered, 1, 1)) | (numbers == 0)

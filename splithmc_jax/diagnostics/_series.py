@@ -41,7 +41,7 @@ def _lagged_sums(deviations: Array, num_lags: int) -> Array:
     return np.vecdot(later[:, :1], later).astype(float)
 
 
-def _geyer(correlations: Array, length: Any) -> tuple[Array, Any]:
+def _geyer(correlations: Any, length: Any) -> tuple[Array, Any]:
     """The autocorrelation time by Geyer's monotone sequence, and whether these lags sufficed."""
     xp, evens = namespace(correlations), correlations[..., :-1:2]
     pairs = evens + correlations[..., 1::2]
@@ -145,7 +145,7 @@ class Series:
     def _ranks(self) -> tuple[Array, Array]:
         return self._ranked(self._halves)
 
-    def _at(self, rank: Any) -> Array:
+    def _at(self, rank: Any) -> Any:
         """Each series' value of this rank, with the shape (series, 1, 1)."""
         rows, places = self._halves.reshape(len(self.draws), -1), self._ranks[1]
         return self.xp.take_along_axis(rows, places[:, rank, None], 1)[..., None]
@@ -175,6 +175,7 @@ class Series:
     @_figure
     def ess_tail(self) -> Array:
         xp = self.xp
+        ends: Any
         if xp is np and self._length % 2:  # the quantiles count each chain's middle draw
             ends = np.quantile(self.draws, _TAILS, axis=(1, 2), method="lower", keepdims=True)
         else:

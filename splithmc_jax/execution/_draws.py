@@ -234,9 +234,8 @@ class Draws:
                 if archive:
                     cost = (ledger.costs["sampling"] - before).tolist()
                     state = runner.gathered(chains[:2])
-                    archive.save_chunk(
-                        start, Chunk(*self._part(start), *state, *cost, self.num_draws)
-                    )
+                    chunk = Chunk._make((*self._part(start), *state, *cost, self.num_draws))
+                    archive.save_chunk(start, chunk)
 
 
 def _applied(function: Callable | None, example: PyTree) -> tuple[Any, PyTree]:

@@ -40,11 +40,14 @@ class Piece(NamedTuple):
     stats: dict[str, Any]
 
 
+def _mapped(function: Callable | None, draws: PyTree) -> PyTree:
+    return draws if function is None else jax.vmap(lambda x: function(x))(draws)
+
+
 def _kept(frame: Frame, output: Output, points: Array, table: Array) -> tuple[Piece, PyTree]:
     """What is kept of some points with these `STATS`, and the draws before `keep`."""
     draws, log_jacobian = color_with_jacobian(frame, points)
-    draws = draws if output.constrain is None else jax.vmap(lambda x: output.constrain(x))(draws)
-    kept = draws if output.keep is None else jax.vmap(lambda x: output.keep(x))(draws)
+    kept = _mapped(output.keep, draws := _mapped(output.constrain, draws))
     stats = named_stats(table)
     return Piece(jax.tree.leaves(kept), stats | {"lp": stats["lp"] - log_jacobian}), draws
 
@@ -59,7 +62,7 @@ def emit(
     first: Array,
     count: Array,
 ) -> tuple[Array, Piece]:
-    """Emit `count` rows of a `Buffers`'s buffers, from `first` on, and put them in a record's `slots`.
+    """Emit `count` rows of the buffers, from `first` on, and put them in a record's `slots`.
 
     The piece has room for as many rows as there are slots. The output's functions may be costly, so
     they are applied to no other rows. An empty record is left alone.
@@ -104,7 +107,7 @@ class Emitter:
             buffers = [np.resize(x[first:], (self._length, *x.shape[1:])) for x in buffers]
             buffers, first = place(buffers, self._runner.mesh), 0
         table = np.zeros(0, "f4") if self.record is None else self.record.table
-        given = np.resize(np.int32(slots), self._length), frame, self._output, tuple(buffers)
+        given = np.resize(np.array(slots, "i4"), self._length), frame, self._output, tuple(buffers)
         return call(table, *given, np.int32(first), np.int32(len(slots)))
 
     def expect(self, frame: Frame) -> None:
@@ -115,7 +118,7 @@ class Emitter:
             buffers = [np.empty((*lead, size), self._runner.dtype) for size in sizes]
             self._call(emit.ahead, frame, buffers, 0, [0])
 
-    def __call__(self, frame: Frame, block: Buffers, draws: range) -> Iterator[tuple[range, Piece]]:
+    def __call__(self, frame: Any, block: Buffers, draws: range) -> Iterator[tuple[range, Piece]]:
         """Yield the pieces of a block that holds these draws, each with its own draws' indices."""
         buffers, record = (block.points, block.stats), self.record
         if self._runs_in_numpy(frame):

@@ -24,7 +24,8 @@ from ._devices import check_mesh, place, place_rows
 
 DEFAULT_CHAINS = 16
 MAX_CHAINS = 2**22
-_WARMUP_BYTES = 300  # for each chain and parameter: a round's draws and gradients, on the host
+# Measured on a CPU: bytes for each chain and parameter, and the chains that the evidence counts as.
+_WARMUP_BYTES, _EVIDENCE = 420, 36
 NUM_SUPERCHAINS = 8
 
 
@@ -119,7 +120,8 @@ def check_chains(num_chains: int, size: int) -> None:
     if num_chains > MAX_CHAINS:
         raise ValueError(f"num_chains is {num_chains:,}, over the limit of {MAX_CHAINS:,}.")
     what = f"Warming up {num_chains:,} chains of {size:,} parameters"
-    checks.fits_in_memory(what, _WARMUP_BYTES * num_chains * (size + 8), "Use fewer chains.")
+    num_bytes = _WARMUP_BYTES * (num_chains + _EVIDENCE) * (size + 8)
+    checks.fits_in_memory(what, num_bytes, "Use fewer chains or parameters.")
 
 
 def _check_size(settings: Settings, model: Posterior | None, size: int) -> None:

@@ -17,7 +17,7 @@ _EXTREME_SHARE = 0.1
 
 
 class Pilot(NamedTuple):
-    """A jump is a mean square move over a variance: 2 for independent draws, and less if they lag."""
+    """A jump is a mean square move over a variance: 2 for independent draws, less if they lag."""
 
     acceptance: Any  # counting a proposal that had to be refined as lost
     divergence: Any
@@ -35,7 +35,7 @@ def named_stats(table: Array) -> dict[str, Any]:
     return stats | {"diverging": stats["diverging"] > 0, "n_steps": stats["n_steps"].astype("i4")}
 
 
-def extremes(lp: Array, share: float) -> list[Array]:
+def extremes(lp: Array, share: float) -> list[Any]:
     """Masks of the states of lowest density, and of those of highest. NaN is in neither.
 
     Here and in `extreme_acceptance`, the last two axes are (chain, draw).
@@ -62,7 +62,7 @@ def _least_jump(series: Array) -> Array:
 
 
 def measure(metropolis: Metropolis, points: Array, stats: Array, count: Any, depth: Any) -> Pilot:
-    """Measure the first `count` rows of a `Buffers`'s buffers, where they are, and to this depth."""
+    """Measure the first `count` rows of two buffers, where they are, and to this depth."""
     xp, dtype = namespace(points), points.dtype
 
     def drawn(table: Array) -> Array:
@@ -77,14 +77,14 @@ def measure(metropolis: Metropolis, points: Array, stats: Array, count: Any, dep
     def with_moments(pilot: Pilot) -> Pilot:
         rates, diverging, costs, num_steps, _, lp, _ = drawn(stats)
         unrefined = xp.where(num_steps > metropolis.num_steps, 0, rates)
-        pilot = Pilot(*xp.nanmean(xp.stack([unrefined, diverging, costs]), (1, 2)), *pilot[3:])
+        acceptance, divergence, cost = xp.nanmean(xp.stack([unrefined, diverging, costs]), (1, 2))
+        pilot = pilot._replace(acceptance=acceptance, divergence=divergence, cost=cost)
         if len(points) < 3:  # too few to show a move
             return pilot._replace(extreme_acceptance=pilot.acceptance)
         extreme = xp.minimum(*extreme_acceptance(lp, rates, _EXTREME_SHARE))
         jumps = _least_jump(parameters()), _least_jump(lp[None])
-        return Pilot(
-            *pilot[:3], extreme, *(xp.where(count < 3, np.nan, x) for x in jumps), *pilot[6:]
-        )
+        jump, density_jump = (xp.where(count < 3, np.nan, x) for x in jumps)
+        return pilot._replace(extreme_acceptance=extreme, jump=jump, density_jump=density_jump)
 
     def with_ranks(pilot: Pilot) -> Pilot:
         figures = diagnose(table := parameters(), None if xp is np else count)

@@ -111,7 +111,7 @@ def at_own_pace(
             moved, info = metropolis.decide(noise, start, search.proposal)
         sums = jnp.where(jax.lax.rem(number, span.thin) == 0, 0, row)
         new = moved, number + 1, _tally(metropolis, sums, moved, info, span.thin)
-        moves_on = in_step or (search is None or search.is_done) & (number < span.length)
+        moves_on: Any = in_step or (search is None or search.is_done) & (number < span.length)
         chain, number, row = select(moves_on, new, (chain, number, row))
         return _Progress(chain, number, search, row)
 
@@ -149,7 +149,8 @@ def at_own_pace(
 
     buffers = tuple(jnp.zeros((capacity, num_chains, n), dtype) for n in (size, len(STATS)))
     first = Stacked.of(jax.vmap(waiting)(chains, buffers[1][0])), buffers
-    last = jax.lax.while_loop(goes_on, leg, (*vary(first, axes_of(chains)), jnp.int32(0)))
+    stacked, buffers = vary(first, axes_of(chains))
+    last = jax.lax.while_loop(goes_on, leg, (stacked, buffers, jnp.int32(0)))
     stacked, (points, stats), num_legs = last
     cost = num_legs * metropolis.cost()
     if metropolis.correction is not None:  # which reads a random number of rows
@@ -166,7 +167,7 @@ def _in_batches(
     The cost and the legs left come with an axis of length 1, along which a mesh joins them.
     """
 
-    def advance(legs_left: Array, batch: tuple[Array, Chain]) -> tuple[Array, Buffers]:
+    def advance(legs_left: Any, batch: tuple[Array, Chain]) -> tuple[Any, Buffers]:
         block = at_own_pace(metropolis, *batch, span._replace(most_legs=legs_left), capacity)
         return block.legs_left, block
 
@@ -182,6 +183,7 @@ def _in_batches(
     batches = jax.tree.map(
         lambda x: x.reshape(-1, count, *x.shape[1:]).swapaxes(0, 1), (seeds, chains)
     )
+    legs_left: Any
     legs_left, blocks = jax.lax.scan(advance, span.most_legs, batches)
     chains = jax.tree.map(lambda x: joined(x, 0), blocks.chains)
     buffers = joined(blocks.points, 1), joined(blocks.stats, 1)
@@ -208,7 +210,8 @@ def advance(
     run = functools.partial(_in_batches, capacity=capacity, count=num_batches)
     if is_by_chains(mesh):  # shard by hand, or the devices would wait for each other at each leg
         whole, first, second = Spec(), Spec("chains"), Spec(None, "chains")
-        inputs, outputs = (whole, first, first, whole), Buffers(first, second, second, first, first)
+        inputs = whole, first, first, whole
+        outputs = Buffers._make((first, second, second, first, first))
         run = jax.shard_map(run, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
     block = run(metropolis, seeds, chains, span)
     if depth is None:

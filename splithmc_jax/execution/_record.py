@@ -64,7 +64,9 @@ class Record:
 
     def _arguments(self, length: int) -> tuple[Array, np.ndarray, np.int32]:
         width = _WIDTHS ** math.ceil(math.log(max(length, _LEAST_ROWS * _WIDTHS), _WIDTHS))
-        slots = np.resize(np.int32([*self._slots.values()]), max(min(width, self._capacity), 1))
+        slots = np.resize(
+            np.array([*self._slots.values()], "i4"), max(min(width, self._capacity), 1)
+        )
         return self.table, slots, np.int32(length)
 
     def expect(self, length: int) -> None:

@@ -115,7 +115,7 @@ class Runner:
         self._call(advance.ahead, metropolis, chains, Span(0, 0), NOTHING, 0)
 
     def transition_cost(self, metropolis: Metropolis) -> float:
-        """The most gradients that all chains take if none refines. A correction may read all rows."""
+        """The most gradients for all chains, if none refines. A correction may read all rows."""
         correction = VALUE_COST * (metropolis.correction is not None)
         return self.width * (float(metropolis.cost()) + correction)
 
@@ -140,16 +140,16 @@ class Runner:
         self.ledger.spend(cost := min(float(np.sum(costs)), self.ledger.left))
         if np.min(legs_left) < 0:
             raise OutOfGradients
-        self._slowdown = max(cost / (usual * span.length), 1)
-        if num_steps := span.length * metropolis.num_steps:
+        self._slowdown = max(cost / (usual * int(span.length)), 1)
+        if num_steps := int(span.length * metropolis.num_steps):
             self._seconds_per_step = (time.perf_counter() - began) / num_steps
         if on_accelerator():
             return blocks[0], pilot
-        buffers = joined([[x[: span.num_draws] for x in block[1:3]] for block in blocks], 1)
-        block = Buffers(joined([x.chains for x in blocks]), *buffers, cost, 0)
+        points, stats = joined([[x[: span.num_draws] for x in block[1:3]] for block in blocks], 1)
+        block = Buffers(joined([x.chains for x in blocks]), points, stats, cost, 0)
         on_host = dataclasses.replace(metropolis, frame=hosts.fetch(metropolis.frame))
         with np.errstate(all="ignore"):
-            return block, measure(on_host, *buffers, span.num_draws, depth)
+            return block, measure(on_host, points, stats, span.num_draws, depth)
 
     def chains_at(self, metropolis: Metropolis, points: Array) -> tuple[Chain, np.ndarray]:
         """Chains at these points, and their log densities, with −∞ for any that is not finite.

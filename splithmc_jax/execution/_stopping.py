@@ -94,6 +94,6 @@ class Watch:
         series, ess, rhat = self._fault
         return [
             f"Sampling stopped at its limit of {self.limit:,} draws a chain, short of "
-            f"min_ess={self.min_ess:,.0f} with an R-hat under {MAX_RHAT}: {name(series)} has an ESS "
-            f"of {ess:.0f} and an R-hat of {rhat:.3f}. Raise num_draws or num_chains."
+            f"min_ess={self.min_ess:,.0f} with an R-hat under {MAX_RHAT}: {name(series)} has an "
+            f"ESS of {ess:.0f} and an R-hat of {rhat:.3f}. Raise num_draws or num_chains."
         ]

@@ -39,9 +39,9 @@ class _Cubic(NamedTuple):
 def _divided(
     model: Posterior, centre: Centre, *, num_stand_ins: int, **options: Any
 ) -> tuple[CriticalParts, Array, Array, _Cubic | None]:
-    """The kernel's parts, each row's score, the rows' rounding, and the cubic if there are stand-ins.
+    """The kernel's parts, each row's score, the rows' rounding, and any stand-ins' cubic.
 
-    The stand-ins get higher scores than all other rows. The `options` are those of `critical_split`.
+    The stand-ins get higher scores than all other rows. `options` go to `critical_split`.
     """
     fit, cubic = linearize(model, centre), None
     if num_stand_ins and fit.lines.hermite_terms is not None:

@@ -97,7 +97,7 @@ class Batch:
         return tuned
 
     def draw(self, tuned: Tuned, aims: Aims, counts: Any, thins: Any) -> tuple[Tuned, Emitted]:
-        """Run each set's chains. Its entry in `counts` says how many of its draws are then filled."""
+        """Run each set's chains. Its entry in `counts` says how many draws they make."""
         tuned, block = self._advance(tuned, self._order(aims, counts, thins, False))
         return tuned, self._call(_programs.emit, tuned, *block[1:3], length=self._length)
 

@@ -50,7 +50,7 @@ class Finisher:
     ) -> None:
         self._targets, self._store, self._standard, self._seeds = targets, store, standard, seeds
         self._archive, self._progress, self._hard = archive, progress, list[int]()
-        self._positions: dict[int, np.ndarray] = {}  # of the chains, for the archive
+        self._positions: dict[int, Any] = {}  # of the chains, for the archive
         self._indexes = functools.cache(lambda kind: Indexes(targets.kinds[kind].function))
 
     def _done(self, index: int, failure: str | None = None) -> None:
@@ -101,21 +101,18 @@ class Finisher:
         stats = {name: stats[..., STATS.index(name)] for name in DRAW_STATS}
         self._store.put_arrays(indexes, leaves, stats, figures)
 
-        map, steps = runs.tuned.map, zip(*(x.tolist() for x in runs.steps), strict=True)
-        method = "transport_split" if map.learnt.maps else "gaussian_split"
-        for row, (index, own) in enumerate(zip(indexes, steps, strict=True)):
+        maps, steps = runs.tuned.map, zip(*(x.tolist() for x in runs.steps), strict=True)
+        method = "transport_split" if maps.learnt.maps else "gaussian_split"
+        for row, (index, (step_size, num_steps, jitter)) in enumerate(
+            zip(indexes, steps, strict=True)
+        ):
             coordinates = about[index].coordinates
-            scales = taken(map, row).scales if map.learnt.maps else ()
-            tuning = Tuning(
-                method,
-                *own,
-                None,
-                int(runs.num_warmup[row]),
-                scales=tuple(coordinates.name(x) for x in scales),
-            )
+            scales = taken(maps, row).scales if maps.learnt.maps else ()
+            names, count = tuple(map(coordinates.name, scales)), int(runs.num_warmup[row])
+            tuning = Tuning(method, step_size, num_steps, jitter, None, count, scales=names)
             self._store.put_notes(index, about[index].notes, tuning)
             self._store.outlines[index] = functools.partial(
-                _outline, map.gaussian, row, coordinates
+                _outline, maps.gaussian, row, coordinates
             )
         return is_clear
 
@@ -134,7 +131,8 @@ class Finisher:
         if not falls_short and heavy >= 0:
             tails = [Fault.HEAVY.sentence(name=about.coordinates.name(heavy))]
         elif not falls_short and run.verdict.has_odd_tails:
-            draws = jax.tree.structure(self._store.draws).unflatten(self._store.get(index).leaves)
+            leaves = self._store.get(index).leaves
+            draws = jax.tree.unflatten(jax.tree.structure(self._store.draws), leaves)
             inspection = Inspection(draws, named_stats(run.emitted.stats), about.names)
             is_raw = about.is_raw and self._targets.keep is None
             tails = [*filter(None, [inspection.sticking(), inspection.tails((), is_raw)])]

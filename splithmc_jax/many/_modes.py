@@ -15,7 +15,7 @@ from ._batch import Batch, taken
 def search(batch: Batch, tuned: Tuned) -> tuple[Tuned, dict[int, np.ndarray]]:
     """Move each set to its best mode. For each row that has several with real mass, return them."""
     scouts = batch.fetched(batch.scout(tuned))
-    if not len(rows := np.flatnonzero(~is_close(scouts.points).all(1))):
+    if not (rows := np.flatnonzero(~is_close(scouts.points).all(1)).tolist()):
         return tuned, {}
     first = jax.tree.map(np.array, batch.fetched(tuned))
 
@@ -30,7 +30,7 @@ def search(batch: Batch, tuned: Tuned) -> tuple[Tuned, dict[int, np.ndarray]]:
             starts.map.gaussian.shift[row], starts.points[row] = seen[row][number], 0
             num_calm[row] = WALK.calm_rounds
         there = batch.fetched(batch.fit(batch.filled(starts), num_calm))
-        for row in np.flatnonzero(num_calm):
+        for row in np.flatnonzero(num_calm).tolist():
             visits[row].append(there)
 
     modes = {}

@@ -126,8 +126,8 @@ class Passes:
         tuned = batch.fetched(batch.tune(tuned, plan.aims, plan.num_pilots))
         points = tuned.points.copy()
         for row in np.flatnonzero(np.isin(runs.places, [*self.modes.copy()])):
-            modes = self.modes[runs.places[row]][: points.shape[1]]
-            points[row, : len(modes)] = taken(tuned.map, row).points(modes)
+            own = self.modes[runs.places[row]][: points.shape[1]]
+            points[row, : len(own)] = taken(tuned.map, row).points(own)
         rounds = tuned.num_rounds - (0 if is_first else runs.tuned.num_rounds)
         return runs._replace(
             num_warmup=runs.num_warmup + rounds + plan.num_pilots * PILOT,

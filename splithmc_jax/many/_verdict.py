@@ -28,7 +28,7 @@ class Verdict(NamedTuple):
 
 
 @portable
-def judge(leaves: list[Array], stats: Array, is_real: Array | None = None) -> Verdict:
+def judge(leaves: list[Array], stats: Array, is_real: Any = None) -> Verdict:
     """Judge draws with the leading axes (set, chain, draw), where they are.
 
     `is_real` has the axes (series, set), and tells a set's own series from its padding.

@@ -101,9 +101,10 @@ def _disagreements(runs: dict[str, chains.Chains]) -> list[str]:
         chances = np.nan_to_num(2 * stdtr(np.maximum(ess.min(0) / 8, 1), -scores), nan=1)
         if chances.min() * len(chances) * len(pairs) < _FALSE_ALARMS:
             kind, entry = divmod(worst := int(chances.argmin()), len(chances) // 2)
+            name = series_names(runs[one].draws, Names({}, {}))[entry]
             found.append(
                 f"{one!r} and {other!r} disagree on the posterior: the {('mean', 'sd')[kind]} of "
-                f"{series_names(runs[one].draws, Names({}, {}))[entry]} is {values[0, worst]:.4g} and "
+                f"{name} is {values[0, worst]:.4g} and "
                 f"{values[1, worst]:.4g}, which are {scores[worst]:.0f} standard errors apart. One "
                 "is not exact for this target, or has not converged."
             )

@@ -87,7 +87,7 @@ def bridge(at_draws: np.ndarray, at_proposals: np.ndarray) -> tuple[float, float
     own, proposed = terms(estimate)
     length, ess = len(own) // _PIECES, float(len(own))
     if length >= LEAST_DRAWS:
-        ess = min(Series(own[: length * _PIECES].reshape(1, _PIECES, -1)).ess_mean()[0], ess)
+        ess = min(float(Series(own[: length * _PIECES].reshape(1, _PIECES, -1)).ess_mean()[0]), ess)
     variance = (own.var(ddof=1) / ess + proposed.var(ddof=1) / len(proposed)) / own.mean() ** 2
     return estimate, math.sqrt(variance), 2 * own.mean()
 

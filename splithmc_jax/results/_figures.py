@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -27,7 +28,7 @@ def column_names(prob: float) -> list[str]:
 def figures_of(draws: np.ndarray, prob: float) -> np.ndarray:
     """A row for each of `column_names`, from draws with the axes (parameter, chain, draw)."""
 
-    def figures(x: Series) -> list[np.ndarray]:
+    def figures(x: Series) -> list[Any]:
         values = [x.mean, x.sd, *np.quantile(x.draws, _tails(prob), axis=(1, 2))]
         return [*values, x.mcse_mean(), x.mcse_sd(), x.ess_bulk(), x.ess_tail(), x.rhat()]
 
@@ -87,7 +88,7 @@ class Figures:
         self._values[:, rows], self._is_known[rows] = values, True
 
     def worst(self, rows: np.ndarray, count: int) -> np.ndarray:
-        """The `count` worst of `rows`, by R-hat and by ESS in turn. A mean that is not finite leads."""
+        """The `count` worst of `rows`: any that is not finite, then by R-hat and ESS in turn."""
         mean, _, _, ess, rhat, _ = diagnose_draws(self._tables).of(self._is_kept).of(rows)
         ranks = np.minimum(2 * np.argsort(np.argsort(-rhat)), 2 * np.argsort(np.argsort(ess)) + 1)
         return rows[np.argsort(np.where(np.isfinite(mean), ranks, -1), stable=True)[:count]]

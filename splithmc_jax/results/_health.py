@@ -122,8 +122,8 @@ class Inspection:
         mask = extremes(lp, share)[np.argmin(rates)]
         return (
             f"The chains stick at extreme values of {self._most_unusual(mask)}, where only "
-            f"{min(rates):.0%} of proposals are accepted. The draws may cut off a heavy tail or the "
-            f"neck of a funnel. Raise target_acceptance, {_REPARAMETERISE}."
+            f"{min(rates):.0%} of proposals are accepted. The draws may cut off a heavy tail or "
+            f"the neck of a funnel. Raise target_acceptance, {_REPARAMETERISE}."
         )
 
     def _heavy_scales(self, scales: tuple[str, ...], is_raw: bool) -> np.ndarray:

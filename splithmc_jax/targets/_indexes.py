@@ -183,7 +183,7 @@ def _spoilt(equation: Any, value: _StandIn) -> Any:
 
 @functools.lru_cache(16)
 def _altered(program: Program, is_chosen: tuple[bool, ...], value: _StandIn) -> Traced:
-    """A program's first output with its chosen `_strays` spoilt, given its constants and arguments."""
+    """A program's first output with its chosen `_strays` spoilt, from constants and arguments."""
     chosen = {*map(id, itertools.compress(_strays(program.jaxpr), is_chosen))}
     jaxpr = _replaced(program.jaxpr, lambda x: _spoilt(x, value) if id(x) in chosen else x)
     run = jaxpr_as_fun(ClosedJaxpr(jaxpr, []))

@@ -100,7 +100,7 @@ class CriticalSplit(SplitOnRows):
         return status, _Candidate(acceptance**ROWS.rejection_power / work, num_blocks, status.steps)
 
     def _confirmed(self, status: Status) -> tuple[Status, bool]:
-        """Run longer, to see divergences, sticky tails and lags, and add rows and steps if need be."""
+        """Run longer to see divergences, sticky tails and lags. Add rows and steps if need be."""
         for _ in range(4):
             if not (count := self.room(status, max(self.length, ROWS.pilot // 2))):
                 return status, True

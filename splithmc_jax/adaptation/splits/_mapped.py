@@ -72,7 +72,7 @@ class MappedSplit(Split):
     def reopen(self, status: Status) -> Status:
         """Send walkers on from the chains, behind the Gaussian and its layers."""
         vectors = status.map.vectors(self.points(status))
-        faults = {fault: x for fault, x in status.faults.items() if fault != Fault.HOPELESS}
+        (faults := dict(status.faults)).pop(Fault.HOPELESS, None)
         status = status._replace(stage="walk", map=status.map.unlearnt, faults=faults, thin=1)
         status = status._replace(num_passes=0, price=math.inf, points=None, logdensity=None)
         return settle(self.walking, self.walking.set_out(status, vectors))
@@ -82,7 +82,7 @@ class MappedSplit(Split):
         return split_whitened(density, cap=usual_cap(self.walking.size))
 
     def advance(self, status: Status) -> tuple[Status, bool]:
-        """Run the next stage. A trial that shows a dear kernel sends warm-up back to learn a map."""
+        """Run the next stage. If a trial shows a dear kernel, go back and learn a map."""
         schedule, (_, layers, learnt) = self._schedule, status.map
         if status.stage == "walk":
             return schedule.walk(status), True

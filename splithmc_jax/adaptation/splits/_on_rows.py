@@ -68,7 +68,7 @@ class SplitOnRows(Split):
         return fewest_steps(self, status, aims, self.length, ROWS.noise)
 
     def is_sound(self, pilot: Pilot) -> bool:
-        """Whether enough is accepted, in the tails too, with no divergence and no parameter lagging."""
+        """Whether enough is accepted, in the tails too, and nothing diverges or lags."""
         least = self.job.settings.target_acceptance or Aims().least_acceptance
         is_safe = not pilot.divergence and pilot.extreme_acceptance > ROWS.least_extreme
         lags = pilot.jump < STEPS.least_jump or pilot.density_jump < 0.75 * STEPS.least_jump

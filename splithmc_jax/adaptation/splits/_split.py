@@ -107,7 +107,7 @@ class Split:
         self._on_frame(kernel.frame)
 
     def room(self, status: Status, wanted: int) -> int:
-        """How many of `wanted` transitions fit in one run, in `num_warmup` and in `max_gradients`."""
+        """How many of `wanted` transitions fit in one run, `num_warmup` and `max_gradients`."""
         if (budget := self.job.settings.num_warmup) is not None:
             wanted = min(wanted, max(budget - status.num_transitions, 0))
         price = self.runner.transition_cost(self.tuned(status)) * (FINER if self.refines else 1)

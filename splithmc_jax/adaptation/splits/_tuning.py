@@ -20,7 +20,7 @@ from ._split import Split
 def fewest_steps(
     split: Split, status: Status, aims: Aims, length: int, least_gain: float = -1
 ) -> tuple[Status, Pilot | None]:
-    """Search from the status's step size. Return the status and its pilot, if there was room for one.
+    """Search from the status's step size. Return the status, and its pilot if one could be run.
 
     More steps are taken back if they raise the acceptance rate by less than `least_gain`.
     """

@@ -34,7 +34,7 @@ _COUNTER = np.uint32(2**31)  # numbers the walkers' noise, apart from that of an
 class WarmupState(NamedTuple):
     """Arrays only, of shapes that only a new kind of map changes."""
 
-    map: Map
+    map: Any  # a `Map`, or None while the host's `Status` holds it
     walkers: Walkers
     evidence: Evidence
     seed: Array
@@ -85,7 +85,7 @@ class WalkReport(NamedTuple):
 
 
 def first_state(
-    map: Map, walkers: Walkers, seed: Array, num_steps: int, most_rows: int
+    map: Map | None, walkers: Walkers, seed: Array, num_steps: int, most_rows: int
 ) -> WarmupState:
     evidence = Evidence.empty(walkers.vectors, num_steps, most_rows)
     return WarmupState(map, walkers, evidence, seed, walkers.vectors[0])
@@ -186,7 +186,7 @@ def learn(
     length: int,
     num_steps: int,
 ) -> tuple[WarmupState, WalkReport]:
-    """Train a map for `num_steps`, between stretches of walking behind it of `length` rounds in all.
+    """Train a map for `num_steps`, between stretches of walking that add up to `length` rounds.
 
     A third of the training comes before any walking, and the walkers are hot until near the end.
     """

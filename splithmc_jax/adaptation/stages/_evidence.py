@@ -13,26 +13,22 @@ from ._walkers import Steps
 
 
 class Evidence(NamedTuple):
-    """Only the calm rounds count: those of the walk's later half since the walkers last travelled."""
+    """Only calm rounds count: those of the walk's later half since the walkers last travelled."""
 
     vectors: Any  # (round, step, walker, d), for as many walkers as fit
     gradients: Any
     misfits: Any  # (round, step, walker): |u + force|²
     pulls: Any  # (round, d): the mean of u + force
     blocked: Any  # (round,): the share of steps
-    levels: (
-        Any  # (round, walker): the mean log density of each walker, also of those that do not fit
-    )
+    levels: Any  # (round, walker): the mean log density of each, also of those that do not fit
     num_rounds: Any  # since the walkers set out
     arrival: Any  # the first round that is not stale
 
     @classmethod
     def empty(cls, like: Array, num_steps: int, most_rows: int) -> "Evidence":
         """Room for about `most_rows` rows from walkers `like` these, in rounds of `num_steps`."""
-        (count, size), zeros = (
-            like.shape,
-            functools.partial(namespace(like).zeros, dtype=like.dtype),
-        )
+        count, size = like.shape
+        zeros = functools.partial(namespace(like).zeros, dtype=like.dtype)
         num_kept = int(np.clip(most_rows // (num_steps * 2 * WALK.calm_rounds), 1, count))
         shape = max(most_rows // (num_steps * num_kept), WALK.calm_rounds), num_steps, num_kept
         rows = zeros((*shape, size)), zeros((*shape, size)), zeros(shape)
@@ -47,24 +43,23 @@ class Evidence(NamedTuple):
     @property
     def _ages(self) -> Array:
         """For each place in the ring, how many rounds have come since its own."""
-        return (self.num_rounds - 1 - np.arange(len(self.levels), dtype=np.int32)) % len(
-            self.levels
-        )
+        capacity = len(self.levels)
+        return (self.num_rounds - 1 - np.arange(capacity, dtype=np.int32)) % capacity
 
     def mean(self, values: Array, most: Any) -> Any:
-        """The mean of one of the ring's arrays over its latest calm rounds, up to `most` of them."""
+        """The mean of one of the ring's arrays over at most `most` of its latest calm rounds."""
         xp = namespace(self)
         counts = self._ages < xp.minimum(self.num_calm, most)
         return xp.where(counts, values.T, 0).sum(-1).T / counts.sum(dtype=values.dtype)
 
     def added(self, steps: Steps) -> "Evidence":
-        """The evidence with a further round. Any older ones that it shows to be stale are dropped."""
+        """The evidence with a further round, and without any that this shows to be stale."""
         xp, num_kept = namespace(self, steps), self.misfits.shape[2]
         rows = (x[:, :num_kept] for x in (*steps[:2], (steps.remainders**2).sum(-1)))
         blocked, levels = steps.is_blocked.mean(dtype=self.blocked.dtype), steps.logdensity.mean(0)
         summaries = steps.remainders.mean((0, 1)), blocked, levels
         ring = with_entry(self[:-2], (*rows, *summaries), self.num_rounds % len(self.levels))
-        new = Evidence(*ring, self.num_rounds + 1, self.arrival)
+        new = Evidence._make((*ring, self.num_rounds + 1, self.arrival))
 
         is_calm = new._ages < new.num_calm
         is_stale = is_calm & has_travelled(new.levels, levels, self.vectors.shape[-1])

@@ -51,7 +51,7 @@ def first_step(misfit: Any) -> Any:
 
 
 def trajectory(search: StepSearch, aims: Aims) -> Trajectory:
-    """The trajectory to try next. If `aims` allows too few steps for its length, it is cut short."""
+    """The trajectory to try next. It is cut short if `aims` allows too few steps."""
     xp, (one, two, _), dtype = namespace(search, aims), STEPS.lengths, search.step_size.dtype
     is_one = STEPS.slack_of_one * search.step_size >= one
     allowed = search.step_size * xp.where(is_one, STEPS.slack_of_one, STEPS.slack).astype(dtype)

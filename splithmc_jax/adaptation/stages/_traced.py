@@ -12,7 +12,7 @@ from ..._support.arrays import Array, PyTree, cast
 from ..._support.derivatives import Evaluator
 from ..._support.functions import Target
 from ..._support.noise import draw_quick_noise
-from ...execution._programs import Span, at_own_pace
+from ...execution._programs import Buffers, Span, at_own_pace
 from ...kernels._gaussian_split import split_whitened
 from ...kernels._metropolis import Metropolis
 from ...maps._gaussian import from_scales
@@ -20,7 +20,6 @@ from ...maps._map import Map
 from ...maps._rules import LEARNING
 from ...maps.learnt._conditioners import rank_conditioners
 from ...maps.learnt._training import untrained
-from ...models.formulas._design import Block
 from ...targets._coordinates import Coordinates
 from ...targets._problem import Problem
 from .._rules import PASSES, WALK
@@ -63,7 +62,7 @@ def num_walkers(num_chains: int, size: int) -> int:
 def fit_map(
     density: Target, seed: Array, old: Tuned, num_calm: Any, *, learns: bool = False
 ) -> Tuned:
-    """Walk from the chains until the walkers have settled for `num_calm` rounds, and fit the map."""
+    """Walk from the chains until `num_calm` rounds have been calm, and fit the map."""
     evaluate, (num_chains, size) = Evaluator(density), old.points.shape
     count, length = num_walkers(num_chains, size), 2 * PASSES.learn[0] // WALK.round
     vectors = old.map.vectors(old.points)[np.arange(count) % num_chains]
@@ -102,7 +101,7 @@ def kernel_of(density: Target, tuned: Tuned, aims: Aims) -> Metropolis:
 
 def run(
     kernel: Metropolis, seeds: Array, tuned: Tuned, count: Any, thin: Any, **options: Any
-) -> tuple[Tuned, Block]:
+) -> tuple[Tuned, Buffers]:
     """Make draws. The `options` are those of `at_own_pace`."""
     chains = jax.vmap(lambda x: kernel.chain_at(x, kernel.flow.forces(x)))(tuned.points)
     span = Span(tuned.num_transitions.astype(np.uint32), count, thin)

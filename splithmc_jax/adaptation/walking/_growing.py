@@ -54,15 +54,18 @@ def with_field(walking: Walking, start: np.ndarray) -> Status | None:
     A link may be too faint to see at the start. So if the climb fails, the Hessian's pattern is
     sought once more, at the best point reached.
     """
-    from ...maps.field._pattern import find_pattern
+    from ...maps.field._pattern import find_pattern, is_worth_searching
 
     runner, rng = walking.runner, walking.job.rng(Stream.FIELD)
     singly = functools.partial(
         walking.evaluate, batch_size=0 if on_accelerator() else runner.shards
     )
+    epsilon, is_named = float(np.finfo(runner.dtype).eps), walking.job.settings.method is not None
+    if not (is_named or is_worth_searching(walking.evaluate, start, epsilon, rng)):
+        return None
     for _ in range(2):
-        pattern = find_pattern(walking.evaluate, start, float(np.finfo(runner.dtype).eps), rng)
-        if pattern is None or (pattern.is_diagonal and walking.job.settings.method is None):
+        pattern = find_pattern(walking.evaluate, start, epsilon, rng)
+        if pattern is None or (pattern.is_diagonal and not is_named):
             return None
         from ...maps.field._fit import climb, fit_field
 

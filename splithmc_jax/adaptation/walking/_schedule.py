@@ -31,7 +31,7 @@ class Schedule:
         self._must_learn = walking.job.settings.method == "transport_split"
 
     def walk(self, status: Status) -> Status:
-        """Make one pass of walking behind the Gaussian and its layers, and choose the next stage."""
+        """Walk one pass behind the Gaussian and its layers, and choose the next stage."""
         walking, length, before = self._walking, self._length(status), status
         if not length or Fault.FLAT in status.faults:
             return (
@@ -108,8 +108,8 @@ class Schedule:
         """The next pass's length, within the walkers' share of `num_warmup` and `max_gradients`."""
         walking, length, budget = self._walking, self._wanted(status), self._job.settings.num_warmup
         if budget is not None:
-            spare = math.floor(PASSES.warmup_share * budget) - status.num_transitions
-            spare /= 2 if self._must_learn and status.stage == "walk" else 1
+            share = 0.5 if self._must_learn and status.stage == "walk" else 1
+            spare = share * (math.floor(PASSES.warmup_share * budget) - status.num_transitions)
             length = int(np.clip(spare * WALK.round / walking.round, 0, length))
         price = walking.round * walking.count
         return walking.runner.ledger.allows(length, price, PASSES.gradient_share)
@@ -131,8 +131,8 @@ class Schedule:
     def _are_layers_due(self, status: Status, length: int, may_be_funnel: bool) -> bool:
         """Whether to fit scale layers now, which costs gradients.
 
-        Existing layers are refitted every other pass, unless they leave little to gain. New ones are sought once in each place where
-        the walkers settle.
+        Existing layers are refitted every other pass, unless they leave little to gain. New ones
+        are sought once in each place where the walkers settle.
         """
         if status.map.layers.maps:
             return status.num_passes % 2 == 0 and status.price > PASSES.worth_refitting

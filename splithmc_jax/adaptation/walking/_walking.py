@@ -69,7 +69,7 @@ class Walking:
 
     @functools.cached_property
     def gradient_work(self) -> float:
-        """The additions that a gradient of the target takes, or infinity if they cannot be counted."""
+        """The additions in a gradient of the target, or infinity if they cannot be counted."""
         position = self.job.coordinates.to_position(self.job.start)
         return 1 + 3 * work(_value.trace(self.job.snapshot, position).jaxpr.jaxpr)
 
@@ -160,7 +160,7 @@ class Walking:
         return self._after(status, *self._walk(status.state._replace(map=status.map), plan))
 
     def learn(self, status: Status, learner: Learner, length: int, num_steps: int) -> Status:
-        """Make a pass of `learn`, from a status that has been `fetched` and has the learner's map."""
+        """Make a pass of `learn`, from a `fetched` status that has the learner's map."""
         state, learner = place(
             self._placed((status.state._replace(map=status.map), learner)), self.job.mesh
         )

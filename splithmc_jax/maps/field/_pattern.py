@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..._support import checks
 from ..._support.derivatives import Evaluate
 from .._rules import FIELD, SCALES
 
@@ -30,6 +31,7 @@ _LEAST_SUM = 64  # terms. Fewer can be linked one by one.
 # The iterations of `_sharpened`, and the least factor by which they lower a dense part.
 _NUM_SHARPENINGS, _SHARPER = 3, 3
 _NUM_BENDS = 16
+_BYTES = 140  # that the search holds at its peak, for each entry of a deal
 
 
 class Pattern(NamedTuple):
@@ -84,9 +86,9 @@ class _Prober:
         )
         return np.where(np.abs(changes) <= noise, 0, changes / self._step)
 
-    def deal(self, held: np.ndarray, rng: np.random.Generator) -> _Deal:
+    def deal(self, held: np.ndarray, rng: np.random.Generator, num_groups: int = 0) -> _Deal:
         size = len(self._point)
-        groups = rng.permutation(size) % max(math.ceil(math.sqrt(size)), _LEAST_GROUPS)
+        groups = rng.permutation(size) % max(num_groups or math.ceil(size**0.5), _LEAST_GROUPS)
         steps = rng.choice([-1.0, 1.0], size) * rng.uniform(0.5, 1, size)
         groups[held], steps[held] = -1, 0
         directions = (groups == np.arange(groups.max() + 1)[:, None]) * steps
@@ -205,6 +207,17 @@ def _alone(
         whole = deal._replace(answers=prober.answers(part[:, None] == np.arange(len(deal.groups))))
         rest = _without_sums(whole, sums, prober.epsilon)
         yield from np.where(sums[:, part].any(0)[:, None], rest.answers, whole.answers)
+
+
+def is_worth_searching(
+    evaluate: Evaluate, start: np.ndarray, epsilon: float, rng: np.random.Generator
+) -> bool:
+    """Whether the search fits in memory, and a small deal shows any link at all."""
+    if _BYTES * len(start) ** 1.5 > checks.memory_limit():
+        return False
+    prober = _Prober(evaluate, start + _SCATTER * rng.uniform(-1, 1, len(start)), epsilon)
+    deal = prober.deal(np.zeros(0, int), rng, _LEAST_GROUPS)
+    return bool((deal.answers * (deal.groups != np.arange(_LEAST_GROUPS)[:, None])).any())
 
 
 def find_pattern(

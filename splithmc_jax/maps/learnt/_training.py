@@ -1,7 +1,7 @@
 """Learn a map behind which the draws look like those of a standard normal.
 
-Training reads only the draws and gradients that warm-up has, and never calls the target. Training is
-in JAX and float32, on standardised draws. The other functions here also run in NumPy.
+Training reads only the draws and gradients that warm-up has, and never calls the target. It is in
+JAX and float32, on standardised draws. The other functions here also run in NumPy.
 """
 
 from typing import Any, NamedTuple

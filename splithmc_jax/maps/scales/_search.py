@@ -103,7 +103,7 @@ class _Probe:
         return (slopes[:, :1] - slopes[:, 1:]) / self._reach
 
     def effects(self, indices: list[int], held: list[int], rng: np.random.Generator) -> np.ndarray:
-        """How much one sd of each of these coordinates changes the Hessian in all but the `held`."""
+        """How much one sd of each such coordinate changes the Hessian in all but the `held`."""
         signs = np.array([self.signs(1 + _NUM_PROBES, [*held, index], rng) for index in indices])
         signs[:, 0] = 0
         offsets = self._reach * self.widths * signs.reshape(-1, len(self.origin))
@@ -132,7 +132,7 @@ def find_scales(
 ) -> dict[int, float]:
     """The coordinates that change the others' curvature enough to matter, and each one's effect.
 
-    The strongest comes first. `unexplained` holds the same draws behind the layers of the `known` scales.
+    The strongest comes first. `unexplained` holds the same draws behind the `known` scales' layers.
     """
     probe, found = _Probe(gradients, draws), dict[int, float]()
     suspects = [*dict.fromkeys([*known, *_candidates(unexplained, rng)])]
