@@ -136,7 +136,7 @@ def sample(
         gaussian: Your own approximation, which is used as it is.
         thin: Keep one draw in every `thin` transitions. Warm-up raises this to as much as 8
             for chains that mix slowly.
-        keep: A JAX function of one draw. Only its output is stored.
+        keep: A JAX function of one draw. Only its output is stored, but every parameter is checked.
         batch_size: Run at most this many chains at a time, to bound memory.
         force_dtype: A lower precision for a regression's forces, as in `critical_split_hmc`.
         method: "thinned_split", "critical_split", "field_split", "transport_split",
@@ -145,9 +145,9 @@ def sample(
         mesh: From `jax.make_mesh`, with an axis "chains", an axis "rows", or both.
         checkpoint: A folder to save to as the run goes. The same call resumes it, and a larger
             `num_draws` extends it.
-        max_gradients: A budget, for when evaluating the target is the main cost. The call uses as
-            few gradients as it can, however long compiling takes. It stops with a warning before it
-            would pass this many, counted as in `costs`.
+        max_gradients: A budget, for when evaluating the target is the main cost. Warm-up then
+            weighs gradients alone, however long compiling takes. The call stops with a warning
+            before it would pass this many, counted as in `costs`.
         tuning: The `tuning` of an earlier result, for a position of the same shape. Warm-up begins
             with its map and steps, and learns a map afresh only if that one no longer fits.
 

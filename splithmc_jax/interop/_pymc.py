@@ -37,13 +37,18 @@ class Report(NamedTuple):
 
 
 def _backend() -> Any:
-    """Import PyMC's JAX backend, and undo its request in XLA_FLAGS for 100 CPU devices."""
-    flags = os.environ.get("XLA_FLAGS")
+    """Import PyMC's JAX backend, and undo its request in XLA_FLAGS for 100 CPU devices.
+
+    It also turns on float64, which is undone on a TPU, since that has none.
+    """
+    flags, was_on = os.environ.get("XLA_FLAGS"), jax.config.jax_enable_x64
     try:
         return importlib.import_module("pymc.sampling.jax")
     finally:
         os.environ.pop("XLA_FLAGS", None)
         os.environ.update({} if flags is None else {"XLA_FLAGS": flags})
+        if jax.default_backend() == "tpu":
+            jax.config.update("jax_enable_x64", was_on)
 
 
 def to_jax(inputs: list[Any], outputs: dict[str, Any]) -> Callable[[Values], Values]:
@@ -220,7 +225,8 @@ def from_pymc(model: Any = None) -> ImportedModel:
     """Import a PyMC model as a target for `sample`, with constrained draws under its own names.
 
     Inside `with pm.Model():` the argument can be left out. The target holds the model's data as it
-    is now. PyTensor turns on JAX's float64 mode when its JAX backend is first imported.
+    is now. PyTensor turns on JAX's float64 mode when its JAX backend is first imported,
+    except on a TPU.
     """
     pm = require("pymc", "pymc", "from_pymc")
     if type(model).__module__.partition(".")[0] == "bambi":

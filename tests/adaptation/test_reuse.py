@@ -107,3 +107,13 @@ def test_a_regression_takes_it_and_another_shape_is_refused(tmp_path):
         shmc.sample(0, model, tuning=tuning, gaussian=tuning.gaussian)
     with pytest.raises(ValueError, match="tuning needs the earlier fit's map"):
         shmc.sample(0, model, tuning=tuning._replace(approximation=None))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sd", [1.0, 30.0])
+def test_a_stale_map_is_dropped_before_it_costs_much(sd):
+    tuning = shmc.sample(0, Partial(_funnel, 0.0), np.zeros(4), num_draws=200).tuning
+    given = 1, lambda x: norm.logpdf(x, 0, np.array([sd, 1, 1, 1])).sum(), np.zeros(4)
+    reused = shmc.sample(*given, tuning=tuning)
+    assert (tuning.method, reused.tuning.method) == ("scale_split", "gaussian_split")
+    assert warming(reused) < 3 * warming(shmc.sample(*given))

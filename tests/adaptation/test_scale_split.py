@@ -206,7 +206,7 @@ def test_it_resumes_bit_for_bit_from_any_round_and_compiles_once(tmp_path):
     assert shmc.load(tmp_path).tuning.scales == ("x[0]",)
 
 
-@pytest.mark.parametrize("version", [2, 4])
+@pytest.mark.parametrize("version", [2, 4, 5])
 def test_a_stored_checkpoint_opens_whole_and_resumes(tmp_path, version):
     """Every later release must pass this, with the fixture unchanged."""
     folder = shutil.copytree(
@@ -222,7 +222,7 @@ def test_a_stored_checkpoint_opens_whole_and_resumes(tmp_path, version):
     assert_agrees(longer.draws[..., :1], schools_log_tau())
 
 
-@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("version", [3, 4, 5])
 def test_a_stored_checkpoint_that_stopped_in_warm_up_resumes(tmp_path, version):
     """Every later release must pass this, with the fixture unchanged."""
     stored = ROOT / "tests" / "fixtures" / f"checkpoint-v{version}-unfinished"

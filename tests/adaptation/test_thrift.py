@@ -157,3 +157,33 @@ def test_warmup_gives_what_it_has_at_the_limit_or_says_that_it_has_nothing():
         shmc.warmup(0, TARGET, START, max_gradients=20)
     with pytest.raises(ValueError, match="max_gradients must be"):
         shmc.sample(0, TARGET, START, max_gradients=0)
+
+
+def test_warmup_says_when_a_small_budget_has_cut_its_map_short():
+    with pytest.warns(shmc.SamplingWarning, match="max_gradients=1,500"):
+        shmc.warmup(0, centred_schools, np.zeros(10), max_gradients=1500)
+
+
+@pytest.mark.slow
+def test_a_raised_budget_takes_up_warm_up_again_and_keeps_the_draws(tmp_path):
+    given, options = (0, centred_schools, np.zeros(10)), {"min_ess": 400, "checkpoint": tmp_path}
+    short = sample_quietly(*given, max_gradients=3000, **options)
+    longer = sample_quietly(*given, max_gradients=100_000, **options)
+    assert (short.complete, longer.complete) == (False, True)
+    assert (short.tuning.method, longer.tuning.method) == ("gaussian_split", "scale_split")
+    count = short.draws.shape[1]
+    assert count > 0
+    np.testing.assert_array_equal(longer.draws[:, :count], short.draws)
+    assert_trees_equal(shmc.load(tmp_path).draws, longer.draws)
+
+
+def test_thousands_of_walkers_settle_as_soon_as_a_few():
+    result = sample_quietly(0, lambda x: -x @ x / 2, np.zeros(2), num_chains=4096, num_draws=1)
+    assert before_the_draws(result) < 4096 * 80
+
+
+def test_no_field_is_sought_where_nothing_is_linked():
+    """A search would take over 5√d gradients, and as many rows of memory."""
+    options = {"num_chains": 8, "num_draws": 1}
+    result = sample_quietly(0, lambda x: -x @ x / 2, np.zeros(40_000), **options)
+    assert result.costs["setup"].gradients < 5 * 200

@@ -18,11 +18,13 @@ from splithmc_jax._support.compiled import _options, compiled, options_at
 from splithmc_jax._support.progress import Progress
 from splithmc_jax.adaptation.walking._walking import Walking
 from splithmc_jax.execution._job import Settings, read_job
+from splithmc_jax.execution._record import Record
 from splithmc_jax.execution._runner import Runner
 from splithmc_jax.kernels._critical_blocks import CriticalBlocks
 from splithmc_jax.rows.splits._lines import centre_from_gaussian
 from splithmc_jax.targets._freezing import freeze
 from splithmc_jax.targets._problem import problem_of
+from tests.adaptation.test_transport_split import RIDGE
 from tests.support import START, TARGET, logistic_data, sample_quietly
 
 X = np.random.default_rng(0).normal(size=(20, 3))
@@ -211,3 +213,18 @@ def test_running_out_of_memory_names_batch_size(call, unit, monkeypatch):
     monkeypatch.setattr(compiled, "ahead", lambda *args, **static: False)
     with pytest.raises(jax.errors.JaxRuntimeError, match=f"Set batch_size.*fewer {unit}"):
         call()
+
+
+@pytest.mark.slow
+def test_min_ess_on_a_ridge_costs_no_more_than_a_default_run(gpu):
+    results = [shmc.sample(0, *RIDGE, min_ess=min_ess) for min_ess in (1000, None)]
+    costs = [sum(cost.gradients for cost in x.costs.values()) for x in results]
+    assert [x.tuning.method for x in results] == ["transport_split"] * 2
+    assert costs[0] < 1.2 * costs[1]
+
+
+def test_a_full_record_keeps_evenly_spaced_draws_in_order():
+    job = read_job(0, plain, np.zeros(3), None, None, None, Settings(4, *[None] * 5))
+    record = Record(Runner(job, Progress(False)), 3, 1000, most_entries=4 * 3 * 100)
+    held = {record.slot_for(draw): draw for draw in range(1000)}
+    assert [held[slot] for slot in record._slots.values()] == [*range(0, 1000, 16)]

@@ -139,3 +139,21 @@ def test_a_heavy_scale_is_reported_from_constrained_draws_but_a_positive_one_is_
     (warning,) = Inspection(draws, stats, Names({}, {})).warnings(("a", "sd"), False, None)
     assert warning.startswith("a has heavy tails")
     assert not Inspection(draws, stats, Names({}, {})).warnings(("sd",), False, None)
+
+
+@pytest.mark.parametrize("min_ess", [None, 400])
+def test_a_parameter_that_keep_drops_is_checked_too(min_ess):
+    def apart(x):
+        return norm.logpdf(x[0]) + jnp.logaddexp(norm.logpdf(x[1], -20), norm.logpdf(x[1], 20))
+
+    starts = np.c_[np.zeros(16), np.tile([-20.0, 20], 8)]
+    options = {"keep": lambda x: x[0], "min_ess": min_ess, "num_draws": 300}
+    result = sample_quietly(0, apart, initial_positions=starts, method="gaussian_split", **options)
+    assert any("x[1] (which keep drops)" in warning for warning in result.warnings)
+
+
+def test_chains_with_their_own_starts_are_in_no_superchain():
+    given, options = (0, lambda x: -x @ x / 2), {"num_chains": 128, "num_draws": 5}
+    starts = np.random.default_rng(0).normal(size=(128, 2))
+    assert sample_quietly(*given, np.zeros(2), **options).superchains is not None
+    assert sample_quietly(*given, initial_positions=starts, **options).superchains is None

@@ -19,7 +19,7 @@ def pickled_by(release):
     return pickle.loads(gzip.decompress((FIXTURES / f"results-{release}.pickle.gz").read_bytes()))
 
 
-@pytest.mark.parametrize("release", ["1f257a8", "c819e1c", "47fc98b"])
+@pytest.mark.parametrize("release", ["1f257a8", "c819e1c", "47fc98b", "0d03cc4"])
 def test_the_results_of_a_release_load_whole(release, tmp_path):
     for name, (result, right) in pickled_by(release).items():
         assert_trees_equal(result.draws, right["draws"])
