@@ -7,15 +7,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .arrays import STATIC, Array, PyTree, matmul, pytree
+from . import hosts
+from .arrays import STATIC, Array, PyTree, entry, matmul, pytree, with_entry
 from .compiled import compiled, precise_products
 from .functions import Target
 from .varying import axes_of, vary, while_loop
 
 Evaluate = Callable[[Any], tuple[Any, Any]]  # the log density and its gradient at each row
 
+_BLOCK_ENTRIES, _MOST_BATCHES = 2**14, 32  # in one call, so that a cheap density needs few calls
 _MAX_RESCALINGS = 8
 _MAX_RESCALING = 100.0
 _NO_REVERSE_MODE = "Reverse-mode", "reverse-mode", "ranspos"  # fragments of JAX's error messages
@@ -65,10 +68,26 @@ class Evaluator:
         return jax.lax.with_sharding_constraint(results, whole)
 
 
+def block_shape(batch_size: int, size: int) -> tuple[int, int, int]:
+    return min(max(_BLOCK_ENTRIES // (batch_size * size), 1), _MOST_BATCHES), batch_size, size
+
+
 @compiled
+def evaluate_block(evaluate: Evaluator, block: Array, count: Array) -> tuple[Array, Array]:
+    """Evaluate the first `count` batches of a block, whose shape is (batch, row, d)."""
+
+    def fill(index: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
+        return with_entry(results, evaluate(entry(block, index)), index)
+
+    empty = jnp.zeros_like(block[..., 0]), jnp.zeros_like(block)
+    return jax.lax.fori_loop(jnp.int32(0), count, fill, empty)
+
+
 def gradients(density: Target, vectors: Array) -> tuple[Array, Array]:
-    """The log density and its gradient at each of a few vectors."""
-    return Evaluator(density)(vectors)
+    """The log density and its gradient at a few vectors, by the program that warm-up will use."""
+    block = np.resize(vectors, block_shape(*vectors.shape))
+    values, slopes = hosts.fetch(evaluate_block(Evaluator(density), block, np.int32(1)))
+    return values[0], slopes[0]
 
 
 def _exact_products(density: Target, x: Array, directions: Array) -> Array | None:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import find_top_trace
 
-from .arrays import PyTree, is_traced, namespace
+from .arrays import PyTree, is_traced, namespace, select
 
 
 def is_tracing() -> bool:
@@ -52,8 +52,9 @@ def when(condition: Any, change: Callable, tree: PyTree) -> Any:
     """`change(tree)` if the condition holds, and otherwise `tree`."""
     if not is_traced(condition):
         return change(tree) if condition else tree
-    axes = axes_of(condition, tree)
-    return jax.lax.cond(condition, lambda x: vary(change(x), axes), lambda x: x, vary(tree, axes))
+    if is_manual():  # where JAX cannot put a branch under `vmap`
+        return select(condition, change(tree), tree)
+    return jax.lax.cond(condition, change, lambda x: x, tree)
 
 
 def scan(step: Callable, first: PyTree, inputs: Any, reverse: bool = False) -> tuple[Any, Any]:

@@ -123,7 +123,7 @@ class Driver:
             return self._begin()._replace(num_transitions=status.num_transitions)
         for successor in [] if suits else self._splits[self._splits.index(split) + 1 :]:
             if (new := successor.begin(status.map.gaussian)) is not None:
-                return new._replace(num_transitions=status.num_transitions)
+                return new._replace(num_transitions=status.num_transitions, is_successor=True)
         if status.stage != "done":
             return status
         while job.settings.num_warmup and (count := split.room(status, job.settings.num_warmup)):

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._support.arrays import Array, along_last, namespace
+from .._support.arrays import Array, along_last, matmul, namespace
 from ._ranks import normal_scores
 
 LEAST_DRAWS = 4
@@ -120,7 +120,7 @@ class Series:
     def _mixing(self, halves: Array) -> Mixing:
         xp, length = self.xp, self._half
         ones = np.ones(halves.shape[2], halves.dtype)
-        means = xp.vecdot(self._only(length, halves), ones[None, None]) / length
+        means = matmul(self._only(length, halves), ones) / length
         deviations = self._only(length, halves - means[..., None])
         between = means.var(1, ddof=1, keepdims=True)
         few = [x for x in _FEW_LAGS if xp is np and x < length]

@@ -234,8 +234,8 @@ class Draws:
                 if archive:
                     cost = (ledger.costs["sampling"] - before).tolist()
                     state = runner.gathered(chains[:2])
-                    chunk = Chunk._make((*self._part(start), *state, *cost, self.num_draws))
-                    archive.save_chunk(start, chunk)
+                    fields: Any = *self._part(start), *state, *cost, self.num_draws
+                    archive.save_chunk(start, Chunk(*fields))
 
 
 def _applied(function: Callable | None, example: PyTree) -> tuple[Any, PyTree]:

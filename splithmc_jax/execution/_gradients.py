@@ -2,29 +2,14 @@
 
 import math
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._support import hosts
-from .._support.arrays import Array, entry, joined, with_entry
-from .._support.compiled import Bundle, compiled, in_threads
-from .._support.derivatives import Evaluator
+from .._support.arrays import Array, joined
+from .._support.compiled import Bundle, in_threads
+from .._support.derivatives import Evaluator, block_shape, evaluate_block
 from ._job import Job
 from ._ledger import Ledger
-
-_BLOCK_ENTRIES, _MOST_BATCHES = 2**14, 32  # in one call, so that a cheap density needs few calls
-
-
-@compiled
-def evaluate_block(evaluate: Evaluator, block: Array, count: Array) -> tuple[Array, Array]:
-    """Evaluate the first `count` batches of a block, whose shape is (batch, row, d)."""
-
-    def fill(index: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
-        return with_entry(results, evaluate(entry(block, index)), index)
-
-    empty = jnp.zeros_like(block[..., 0]), jnp.zeros_like(block)
-    return jax.lax.fori_loop(jnp.int32(0), count, fill, empty)
 
 
 class Gradients:
@@ -41,9 +26,7 @@ class Gradients:
         self.programs = Bundle(self.evaluator, {})
 
     def empty_block(self, batch_size: int = 0) -> np.ndarray:
-        shape = batch_size or self._batch_size, self._size
-        count = int(np.clip(_BLOCK_ENTRIES // math.prod(shape), 1, _MOST_BATCHES))
-        return np.zeros((count, *shape), self.dtype)
+        return np.zeros(block_shape(batch_size or self._batch_size, self._size), self.dtype)
 
     def __call__(self, vectors: Array, batch_size: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The last batch is filled up with repeated rows, which count as gradients spent."""

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -211,7 +211,7 @@ def advance(
     if is_by_chains(mesh):  # shard by hand, or the devices would wait for each other at each leg
         whole, first, second = Spec(), Spec("chains"), Spec(None, "chains")
         inputs = whole, first, first, whole
-        outputs = Buffers._make((first, second, second, first, first))
+        outputs = Buffers(cast(Any, first), second, second, first, first)
         run = jax.shard_map(run, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
     block = run(metropolis, seeds, chains, span)
     if depth is None:

@@ -7,11 +7,10 @@ of the posterior unchanged. They are found by a zero gradient, and not by name a
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._support.arrays import Array, Layout, PyTree, is_traced, namespace
+from .._support.arrays import Array, Layout, PyTree, namespace
 from .._support.derivatives import gradients
 from .._support.functions import Flat
 from ..targets._tracing import Traced
@@ -38,7 +37,6 @@ def find(density: Traced, start: PyTree, imputed: dict[str, int]) -> dict[str, A
     offsets = next(scattered(np.zeros(layout.size))) * np.linspace(0, 1, 16)[:, None]
     points = (layout.ravel(start) + offsets).astype(layout.dtype)
     values, slopes = gradients(Flat(density.prepared(), layout), points)
-    values, slopes = (values, slopes) if is_traced(slopes) else jax.device_get((values, slopes))
     is_valid = namespace(values).isfinite(values)[:, None]
     moves = layout.unravel(((slopes != 0) & is_valid).any(0))
     events = {name: tuple(range(count, moves[name].ndim)) for name, count in imputed.items()}

@@ -153,15 +153,16 @@ def at_a_wall(old: Affine, draws: Sample) -> Sample:
     """The draws with the gradients of their own Gaussian, for a posterior that presses on a wall.
 
     True gradients say nothing of a wall, and point straight through it. Draws that cover only part
-    of the posterior would shrink the fit to nothing, so the old fit has some weight.
+    of the posterior would shrink the fit to nothing, so the old fit has some weight. It has less
+    where the density is steep, since a straight slope may have widened it without bound.
     """
-    xp, points = namespace(old, draws), old.inverse(draws.vectors)
-    points = points - points.mean(0)[None]
+    xp, (points, forces) = namespace(old, draws), old.pull_back(*draws)
+    points, prior = points - points.mean(0)[None], 1 / (GAUSSIAN.wild + (forces**2).mean(0))
     if isinstance(old.factor, Dense):
-        prior = np.eye(points.shape[1], dtype=points.dtype) / GAUSSIAN.wild
-        forces = -xp.linalg.solve(matmul(points.T, points) / len(points) + prior, points.T).T
+        covariance = matmul(points.T, points) / len(points) + xp.diag(prior)
+        forces = -xp.linalg.solve(covariance, points.T).T
     else:
-        forces = -rescale(points, 1 / (points.var(0) + 1 / GAUSSIAN.wild))
+        forces = -rescale(points, 1 / (points.var(0) + prior))
     return Sample(draws.vectors, old.factor.transpose().whiten(forces))
 
 

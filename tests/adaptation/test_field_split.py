@@ -30,7 +30,7 @@ def truth():
 
 @pytest.fixture(scope="module")
 def result():
-    return shmc.sample(0, *TREND, num_draws=300)
+    return shmc.sample(0, *TREND, num_draws=600)
 
 
 def test_the_default_finds_a_trends_scales_and_agrees_with_a_kalman_filter(result, truth):
@@ -45,7 +45,7 @@ def test_the_default_finds_a_trends_scales_and_agrees_with_a_kalman_filter(resul
 @pytest.mark.slow
 def test_a_checkpoint_resumes_and_a_pickle_keeps_the_layer(result, tmp_path):
     sample_quietly(0, *TREND, num_draws=10, checkpoint=tmp_path)
-    resumed = shmc.sample(0, *TREND, num_draws=300, checkpoint=tmp_path)
+    resumed = shmc.sample(0, *TREND, num_draws=600, checkpoint=tmp_path)
     np.testing.assert_array_equal(resumed.draws, result.draws)
     copy = pickle.loads(pickle.dumps(result))
     assert_trees_equal(copy.tuning.approximation, result.tuning.approximation)

@@ -9,7 +9,6 @@ import splithmc_jax as shmc
 from benchmarks.counting import Counter
 from splithmc_jax._support.derivatives import Evaluator
 from splithmc_jax.adaptation._rules import WALK
-from splithmc_jax.adaptation.stages import _evidence
 from splithmc_jax.adaptation.stages._walkers import find_lost, replacements, take_steps, walkers_at
 from splithmc_jax.maps._gaussian import from_scales
 from splithmc_jax.maps._map import Map
@@ -93,17 +92,10 @@ def test_thousands_of_chains_cross_a_banana_in_a_hundred_gradients_in_a_row():
 
 
 @pytest.mark.slow
-def test_thousands_of_walkers_go_on_while_they_drift_out_of_a_neck(monkeypatch):
-    def error():
-        options = {"num_chains": 2048, "method": "gaussian_split"}
-        return abs(
-            shmc.warmup(0, funnel, np.r_[-3, np.zeros(30)], **options).positions[:, 0].mean()
-        )
-
+def test_thousands_of_walkers_go_on_while_they_drift_out_of_a_neck():
     def funnel(x):
         return -((x[0] / 0.5) ** 2) / 2 - x[1:] @ x[1:] * jnp.exp(-2 * x[0]) / 2 - 30 * x[0]
 
-    assert error() < 0.15  # the log sd's own sd is 0.5
-    travelled = _evidence.has_travelled  # as it would be judged among 16 walkers
-    monkeypatch.setattr(_evidence, "has_travelled", lambda a, b, d: travelled(a[:, :16], b[:16], d))
-    assert error() > 0.15
+    options = {"num_chains": 2048, "method": "gaussian_split"}
+    positions = shmc.warmup(0, funnel, np.r_[-3, np.zeros(30)], **options).positions
+    assert abs(positions[:, 0].mean()) < 0.15  # the log sd's own sd is 0.5

@@ -72,13 +72,12 @@ QUICK = ("hmc", "paper's split", "critical 0.2", "random walk")
 def test_matches_quadrature_and_does_not_without_the_accept_step(problem, name, monkeypatch):
     model, gaussian, truth = problem
     kernel = KERNELS[name](model, gaussian)
-    assert_agrees(
-        run(kernel, gaussian, 30_000 if name in ("critical 0", "thinned") else 3000), truth
-    )
+    length = 30_000 if name in ("critical 0", "thinned", "capped") else 3000
+    assert_agrees(run(kernel, gaussian, length), truth)
 
     accept = _metropolis.accept
     monkeypatch.setattr(_metropolis, "accept", lambda error, u: accept(0 * error, u))
-    assert judge(as_table(run(afresh(kernel), gaussian)), truth).worst_z > 4.5
+    assert judge(as_table(run(afresh(kernel), gaussian, length)), truth).worst_z > 4.5
 
 
 @pytest.mark.parametrize("fraction", [0, 0.2, 1])

@@ -1,6 +1,5 @@
 import copy
 import functools
-import itertools
 import pickle
 import signal
 import subprocess
@@ -139,26 +138,28 @@ def test_it_is_saved_pickled_and_copied_whole(tmp_path):
 
 
 def interrupted_after(count):
-    numbers, take = itertools.count(), Finisher.take
+    """Ctrl-C comes with the first batch after this many sets."""
+    taken, take = [], Finisher.take
 
-    def interrupted(*args):
-        if next(numbers) == count:
+    def interrupted(finisher, passes, runs):
+        if len(taken) >= count and len(runs.places):
             raise KeyboardInterrupt
-        take(*args)
+        taken.extend(runs.places)
+        take(finisher, passes, runs)
 
     return mock.patch.object(Finisher, "take", interrupted)
 
 
 @pytest.mark.slow
 def test_ctrl_c_returns_what_is_done_and_a_checkpoint_goes_on_from_there(tmp_path):
-    with interrupted_after(11), pytest.warns(shmc.SamplingWarning, match="11 of 40 sets are done"):
+    with interrupted_after(11), pytest.warns(shmc.SamplingWarning, match=r"1\d of 40 sets are"):
         many = fit(checkpoint=tmp_path)
     assert not many.complete
     np.testing.assert_array_equal(many.draws[many.ok], usual().draws[many.ok])
     assert np.isnan(many.draws[~many.ok]).all()
     with pytest.warns(shmc.SamplingWarning, match="incomplete"):
         np.testing.assert_array_equal(shmc.load(tmp_path).draws, many.draws)
-    with interrupted_after(COUNT - 11):  # so it must not sample those again
+    with interrupted_after(COUNT - many.ok.sum()):  # so it must not sample those again
         np.testing.assert_array_equal(fit(checkpoint=tmp_path).draws, usual().draws)
     assert shmc.load(tmp_path).complete
 

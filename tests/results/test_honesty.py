@@ -155,5 +155,5 @@ def test_a_parameter_that_keep_drops_is_checked_too(min_ess):
 def test_chains_with_their_own_starts_are_in_no_superchain():
     given, options = (0, lambda x: -x @ x / 2), {"num_chains": 128, "num_draws": 5}
     starts = np.random.default_rng(0).normal(size=(128, 2))
-    assert sample_quietly(*given, np.zeros(2), **options).superchains is not None
-    assert sample_quietly(*given, initial_positions=starts, **options).superchains is None
+    assert sample_quietly(*given, np.zeros(2), **options)._superchains is not None
+    assert sample_quietly(*given, initial_positions=starts, **options)._superchains is None

@@ -59,7 +59,8 @@ class Evidence(NamedTuple):
         blocked, levels = steps.is_blocked.mean(dtype=self.blocked.dtype), steps.logdensity.mean(0)
         summaries = steps.remainders.mean((0, 1)), blocked, levels
         ring = with_entry(self[:-2], (*rows, *summaries), self.num_rounds % len(self.levels))
-        new = Evidence._make((*ring, self.num_rounds + 1, self.arrival))
+        fields = *ring, self.num_rounds + 1, self.arrival
+        new = Evidence(*fields)
 
         is_calm = new._ages < new.num_calm
         is_stale = is_calm & has_travelled(new.levels, levels, self.vectors.shape[-1])

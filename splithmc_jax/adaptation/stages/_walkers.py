@@ -39,7 +39,7 @@ class Steps(NamedTuple):
     gradients: Array
     logdensity: Array
     remainders: Array  # u + force behind the map that was used, which is 0 for a perfect one
-    is_blocked: Array  # the step would have ended where the density is not finite
+    is_blocked: Array  # the step would have ended beyond a wall
 
 
 class _Behind(NamedTuple):
@@ -104,8 +104,8 @@ def _step(
     ratio = error / (usual + WALK.downhill * xp.maximum(gain, 0))
     ratio = xp.where(xp.isfinite(ratio), ratio, np.inf)
     change = xp.clip((ratio + 1e-9) ** -WALK.adapting, *WALK.step_limits)
-    is_blocked = ~xp.isfinite(logdensity)
-    change = xp.where(is_blocked, WALK.blocked, change)
+    change = xp.where(xp.isfinite(logdensity), change, WALK.blocked)
+    is_blocked = ~xp.isfinite(logdensity) & xp.isfinite(gradients).all(-1)  # else it overflowed
     step_sizes = xp.minimum(walkers.step_sizes * change, WALK.longest_step)
 
     def chosen(new: Array, old: Array) -> Array:

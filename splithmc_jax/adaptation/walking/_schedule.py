@@ -145,7 +145,8 @@ class Schedule:
 
     def _with_field(self, status: Status) -> Status | None:
         """The status behind a field layer from the walkers' middle, if that beats a large map."""
-        if self._walking.size <= GAUSSIAN.most_dense or self._job.settings.method is not None:
+        is_small = self._walking.size <= GAUSSIAN.most_dense
+        if is_small or status.is_successor or self._job.settings.method is not None:
             return None
         vectors = self._walking.walkers(status).vectors
         new = with_field(self._walking, np.median(vectors, axis=0))

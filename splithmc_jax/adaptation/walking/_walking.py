@@ -9,9 +9,10 @@ import numpy as np
 from ..._support import hosts
 from ..._support.arrays import Array, PyTree, on_host, with_floats
 from ..._support.compiled import Bundle, compiled, on_accelerator, work
+from ..._support.derivatives import evaluate_block
 from ..._support.functions import evaluate
 from ...execution._devices import place
-from ...execution._gradients import Gradients, evaluate_block
+from ...execution._gradients import Gradients
 from ...execution._job import Job, Stream
 from ...execution._ledger import OutOfGradients
 from ...execution._runner import Runner

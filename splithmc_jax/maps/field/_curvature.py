@@ -8,10 +8,10 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ..._support.derivatives import Evaluate
+from ..._support.tasks import Task, run_alone
 from .._rules import FIELD
 from ._graph import Elimination
 from ._pattern import Pattern
-from ._tasks import Task, run_alone
 
 _DAMPINGS = (0.0, 1e-3, 0.03, 1.0, 30.0, 1e3)  # shares of the diagonal that are added, in turn
 # The steps of power iteration, and the ratio of the true curvature to the precision's above which a

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._support.derivatives import Evaluate
+from ..._support.tasks import run_alone
 from .._rules import FIELD, SCALES
 from ._curvature import Curvature
 from ._graph import plan_for
@@ -18,7 +19,6 @@ from ._paths import Paths
 from ._pattern import Pattern
 from ._tables import ModeSet, interpolated
 from ._tails import Neck, follow_tails
-from ._tasks import run_alone
 
 _MOST_CLIMBS = 4
 _IN_DOUBT = 0.05  # after a failed climb, this much bending makes a hub a scale

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from ..._support.tasks import Task, run_alone, run_together
 from ._curvature import Curvature
 from ._modes import FieldMode, find_mode
-from ._tasks import Task, run_alone, run_together
 
 _MOST_STEPS, _MOST_HALVINGS, _MOST_FAILURES = 30, 6, 1
 # The longest step and the first guess at an sd, which suit a scale such as a log sd.

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._support.tasks import Task
 from ._curvature import Curvature, Precision
-from ._tasks import Task
 
 _MOST_HESSIANS, _MOST_STEPS, _MOST_HALVINGS = 30, 15, 12  # the steps are for each Hessian
 _AT_REST, _NEAR = 1e-5, 0.05  # squared sds from the mode: the aim, and what will do

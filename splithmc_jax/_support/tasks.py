@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..._support.derivatives import Evaluate
+from .derivatives import Evaluate
 
 T = TypeVar("T")
 # A task yields vectors, is sent their log densities and gradients, and returns its result.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from splithmc_jax.maps.field._tasks import run_together
+from splithmc_jax._support.tasks import run_together
 
 
 def test_tasks_of_any_lengths_get_their_own_answers_from_one_call_a_step():
