@@ -26,7 +26,7 @@ _METHODS = {
     "transport_split": "banana",
 }
 _RIGHT = {
-    "repeat/regression": partial(right.repeat, name=_REGRESSION),
+    "repeat/regression": partial(right.repeat, name=_REGRESSION, flags=right.UNTUNED),
     "repeat/scatter": partial(right.repeat, name="hierarchy", is_promised=False),
     "repeat/deterministic": partial(right.repeat, name="hierarchy", flags=right.DETERMINISTIC),
     **{x: partial(right.sample, name=x, method="critical_split") for x in reversed(PAPERS)},

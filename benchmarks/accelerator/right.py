@@ -19,6 +19,7 @@ from benchmarks.accelerator.targets import Context
 from splithmc_jax._paper import paper_kernels
 
 DETERMINISTIC = "--xla_gpu_deterministic_ops=true"
+UNTUNED = "--xla_gpu_autotune_level=0"  # or two processes may pick kernels that round differently
 
 
 def _judged(draws: Any, answer: targets.Moments) -> dict:
