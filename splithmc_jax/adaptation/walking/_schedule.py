@@ -78,7 +78,7 @@ class Schedule:
         # Always make a second pass: the first began with evidence from behind the Gaussian, which
         # says little of the tails.
         if status.num_passes == 1:
-            return status
+            return self._with_late_layers(status)
         if not (status.price < _price_behind(plain, math.ceil(length / 4)) or self._must_learn):
             return self._tuning(plain)
         # If the price has halved, this pass too was trained on evidence from behind a poor map.
@@ -138,6 +138,17 @@ class Schedule:
             return status.num_passes % 2 == 0 and status.price > PASSES.worth_refitting
         has_moved = status.report.num_calm < min(2 * length, status.report.num_rounds // 2)
         return may_be_funnel and (has_moved or status.num_passes == PASSES.ripe)
+
+    def _with_late_layers(self, status: Status) -> Status:
+        """Seek layers again if the price is still high: the walkers have now seen more of a neck.
+
+        If any are found, learning begins afresh behind them.
+        """
+        is_dear = self._may_have_layers and status.price > PASSES.worth_compiling
+        if status.map.layers.maps or not is_dear:
+            return status
+        layered = with_layers(self._walking, status._replace(map=status.map.unlearnt))
+        return self._learning(layered) if layered.map.layers.maps else status
 
     def _is_worth_more(self, status: Status, before: float) -> bool:
         is_worth_it = self._thrift.repays_pass(before, status, self._wanted(status))
