@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # Two workers fill two cores, and NumPy's own threads would only wait for each other.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
 
-.PHONY: demo test test-slow test-long test-gpu-compile lint notebooks docs floors benchmarks benchmarks-quick
+.PHONY: demo test test-slow test-long test-gpu-compile test-oldest lint notebooks docs floors benchmarks benchmarks-quick
 
 demo: $(VENV)/.base
 	$(BIN)/python -m splithmc_jax
@@ -23,6 +23,10 @@ test-long: $(VENV)/.dev
 test-gpu-compile: $(VENV)-gpu/.ready
 	JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 OPENBLAS_NUM_THREADS=1 \
 		$(VENV)-gpu/bin/python -m pytest -q -n 2 --noconftest tests/gpu
+
+# Each floor in pyproject.toml is pinned. Of two for one package, the higher counts.
+test-oldest: $(VENV)-oldest/.ready
+	OPENBLAS_NUM_THREADS=1 $(VENV)-oldest/bin/python -m pytest -q -n 2
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -61,4 +65,10 @@ $(VENV)-gpu/.ready: pyproject.toml
 	$(@D)/bin/python -m pip install --quiet --editable ".[gpu-compile]"
 	$(@D)/bin/python -m pip install --quiet \
 		$$($(@D)/bin/python -m pip freeze | sed -n 's/^jax.cuda13.plugin==\(.*\)/jax==\1 jaxlib==\1/p')
+	touch $@
+
+$(VENV)-oldest/.ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	grep -oE '"[a-z-]+>=[0-9.]+"' $< | tr -d '"' | sed 's/>=/==/' | sort -rV | sort -ust= -k1,1 > $(@D)/floors.txt
+	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/floors.txt --editable ".[test]"
 	touch $@

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ._support import checks
-from ._support.arrays import Array, PyTree
+from ._support.arrays import Array, PyTree, default_float
 from ._support.compiled import compiled
 from ._support.functions import as_pytree
 from ._support.varying import axes_of, vary
@@ -24,6 +25,7 @@ _STATS = {  # ArviZ's names for the fields of a kernel's info
     "step_size": "step_size",
     "gradient_cost": "gradient_cost",
 }
+_SUMMED = "acceptance_rate", "diverging", "n_steps", "gradient_cost"  # over a thinned draw
 
 
 class Chains(NamedTuple):
@@ -77,6 +79,8 @@ def _prepared(
         "num_draws": checks.count("num_draws", num_draws),
         "thin": checks.count("thin", thin),
     }
+    if (total := lengths["num_draws"] * lengths["thin"]) >= 2**32:
+        raise ValueError(f"num_draws × thin must be under 2³², not {total:,}.")
     positions = checks.position(initial_positions, "initial_positions")
     num_chains = checks.count_chains(positions)
     checks.finite(positions, "initial_positions")
@@ -90,8 +94,11 @@ def _prepared(
         keep = freeze(as_pytree(keep, "keep"), one)
         kept = jax.eval_shape(lambda x: keep(x), one)
     size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(kept))
+    size += (len(_STATS) + 1) * default_float().itemsize
     advice = "Lower num_draws, or use thin or keep."
-    checks.fits_in_memory("The draws", lengths["num_draws"] * num_chains * size, advice)
+    checks.fits_in_memory(
+        "The draws and their statistics", lengths["num_draws"] * num_chains * size, advice
+    )
     return (key, freeze_kernel(kernel, one, key), positions, keep), lengths
 
 
@@ -100,9 +107,7 @@ def _with_whole_leaves(key: Array, kernel: Kernel, given: PyTree, floats: PyTree
         return kernel.step(key, kernel.init(_one_chain(positions), key))[0].position
 
     def choose(own: Array, as_float: Array, after: Any) -> Array:
-        return (
-            as_float if jax.numpy.issubdtype(after.dtype, np.inexact) else own.astype(after.dtype)
-        )
+        return as_float if jnp.issubdtype(after.dtype, np.inexact) else own.astype(after.dtype)
 
     try:
         return jax.tree.map(choose, given, floats, jax.eval_shape(moved, given))
@@ -114,35 +119,54 @@ def _one_chain(positions: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[0], positions)
 
 
-def _over_transitions(name: str, values: Array) -> Array:
-    if name == "diverging":
-        return values.any(0)
-    if name in ("n_steps", "gradient_cost"):
-        return values.sum(0, dtype=values.dtype)
-    return values.mean(0) if name == "acceptance_rate" else values[-1]
+def _added(totals: dict[str, Array], stats: dict[str, Array]) -> dict[str, Array]:
+    """A draw's statistics after one more transition. Some add up, and the rest are replaced."""
+    return stats | {name: totals[name] + stats[name] for name in _SUMMED if name in stats}
 
 
 @compiled
 def _run(
     key: Array, kernel: Kernel, positions: PyTree, keep: Any, *, num_draws: int, thin: int
 ) -> Chains:
-    def transition(states: Any, keys: Array) -> tuple[Any, dict[str, Array]]:
-        states, info = jax.vmap(kernel.step)(keys, states)
+    """Each key is made when it is needed, and each draw is written straight into its place."""
+    num_chains = checks.count_chains(positions)
+
+    def keys(number: Any) -> Array:
+        return jax.random.split(jax.random.fold_in(key, number), num_chains)
+
+    def transition(states: Any, number: Array) -> tuple[Any, dict[str, Array]]:
+        states, info = jax.vmap(kernel.step)(keys(number), states)
         return states, collect_stats(states.logdensity, info)
 
-    def draw(states: Any, keys: Array) -> tuple[Any, Chains]:
-        if thin == 1:
-            states, stats = transition(states, keys[0])
-        else:
-            states, each = jax.lax.scan(transition, states, keys)
-            stats = {name: _over_transitions(name, values) for name, values in each.items()}
-        kept = states.position if keep is None else jax.vmap(lambda x: keep(x))(states.position)
-        return states, Chains(kept, stats)
+    def kept(states: Any) -> PyTree:
+        return states.position if keep is None else jax.vmap(lambda x: keep(x))(states.position)
 
-    keys = jax.random.split(key, (num_draws * thin + 1, checks.count_chains(positions)))
-    first = jax.vmap(kernel.init)(positions, keys[0])
-    _, history = jax.lax.scan(draw, first, keys[1:].reshape(num_draws, thin, *keys.shape[1:]))
-    return jax.tree.map(lambda x: x.swapaxes(0, 1), history)
+    def draw(carry: tuple[Any, Chains], index: Array) -> tuple[tuple[Any, Chains], None]:
+        def step(offset: Any, both: tuple[Any, dict[str, Array]]) -> tuple[Any, dict[str, Array]]:
+            states, stats = transition(both[0], 1 + index * thin + jnp.uint32(offset))
+            return states, _added(both[1], stats)
+
+        states, history = carry
+        both = states, jax.tree.map(lambda x: jnp.zeros_like(x[:, 0]), history.stats)
+        states, stats = step(0, both) if thin == 1 else jax.lax.fori_loop(0, thin, step, both)
+        if "acceptance_rate" in stats:
+            stats["acceptance_rate"] /= thin
+        history = jax.tree.map(
+            lambda whole, part: jax.lax.dynamic_update_index_in_dim(whole, part, index, 1),
+            history,
+            Chains(kept(states), stats),
+        )
+        return (states, history), None
+
+    def room(one: Any) -> Array:
+        zeros = jnp.zeros((num_chains, num_draws, *one.shape[1:]), one.dtype)
+        return vary(zeros, axes_of(one))
+
+    transition = jax.jit(transition)  # so that it is traced once
+    first = jax.vmap(kernel.init)(positions, keys(0))
+    shapes = jax.eval_shape(lambda x: Chains(kept(x), transition(x, jnp.uint32(0))[1]), first)
+    indexes = jnp.arange(num_draws, dtype=np.uint32)
+    return jax.lax.scan(draw, (first, jax.tree.map(room, shapes)), indexes)[0][1]
 
 
 def compile_run(

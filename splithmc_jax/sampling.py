@@ -197,7 +197,8 @@ def sample(
     with runner.ledger.phase("checks"):
         if tuning and draws.length:
             whole = jax.tree.map(lambda x: np.empty((0, 0, *x.shape), x.dtype), draws.whole)
-            inspection = Inspection(kept, stats, names, draws.examine(), whole)
+            free = job.coordinates.free_leaves(draws.whole)
+            inspection = Inspection(kept, stats, names, draws.examine(), whole, free)
             found += inspection.warnings(tuning.scales, draws.is_raw, job.min_ess)
     for note in found:
         checks.warn(note)

@@ -140,3 +140,21 @@ def test_a_mass_may_be_shaped_like_the_position():
     assert_trees_equal(*(draws({"inverse_mass_matrix": x}) for x in (flat, shaped)))
     with pytest.raises(ValueError, match="inverse_mass_matrix has shape"):
         draws({"inverse_mass_matrix": {"a": flat}})
+
+
+def test_its_scratch_memory_does_not_grow_with_the_draws_or_the_thinning():
+    kernel = shmc.hmc(lambda x: -x @ x / 2, 0.4, 4)
+
+    def scratch(num_draws, thin):
+        run = jax.jit(
+            lambda key: shmc.run_chains(key, kernel, jnp.zeros((500, 3)), num_draws, thin)
+        )
+        return run.lower(jax.random.key(0)).compile().memory_analysis().temp_size_in_bytes
+
+    assert scratch(1000, 1000) < 2 * scratch(10, 2)
+
+
+def test_its_guard_counts_the_statistics(monkeypatch):
+    monkeypatch.setattr(shmc._support.checks, "memory_limit", lambda: 5e8)
+    with pytest.raises(ValueError, match="statistics would take"):
+        shmc.run_chains(0, shmc.hmc(lambda x: -(x**2) / 2, 0.4, 4), np.zeros(10_000), 10_000)

@@ -72,6 +72,7 @@ def test_the_figures_are_those_of_arviz(shape):
             (diagnostics.mcse(draws), array_stats.mcse(draws, method="mean", **axes)),
         ]
     for ours, theirs in pairs:
+        theirs = np.where(np.ptp(draws, (0, 1)) > 0, theirs, np.nan)  # ArviZ's is not, if constant
         is_stuck = theirs > 1e10  # rounding decides between that and infinity
         np.testing.assert_allclose(ours[~is_stuck], theirs[~is_stuck], rtol=2e-5)
         assert (ours[is_stuck] > 1e10).all()
@@ -94,3 +95,28 @@ def test_on_a_device_the_figures_are_those_of_arviz_in_any_room(shape, room, mon
     np.testing.assert_allclose(np.minimum(found.rhat, 1e3), np.minimum(rhat, 1e3), 2e-3)
     np.testing.assert_allclose(found.mean, table.mean((1, 2)), 1e-4, 1e-5)
     np.testing.assert_allclose(found.sd, table.std((1, 2), ddof=1), 1e-4)
+
+
+def test_draws_that_never_move_have_no_ess():
+    draws = {"still": np.ones((4, 100)), "free": np.random.default_rng(0).normal(size=(4, 100))}
+    for method in "bulk", "tail", "mean", "median":
+        assert np.isnan(diagnostics.ess(draws["still"], method))
+    assert diagnostics.worst_ess(draws["still"]) == 0
+    assert diagnostics.worst_ess(draws) == diagnostics.worst_ess(draws["free"])
+
+
+def test_nested_rhat_is_arvizs_and_takes_any_labels_and_any_length():
+    from arviz_stats.base import array_stats
+
+    rng, groups = np.random.default_rng(0), np.arange(256) % 4
+    draws, nested = rng.normal(size=(256, 11)), diagnostics.nested_rhat
+    apart = draws + groups[:, None]
+    for own in draws, apart, draws * (1 + groups[:, None]):
+        right = array_stats.rhat_nested(own, groups, method="rank")
+        for labels in groups, 10 * groups - 7, np.array([*"abcd"])[groups]:
+            assert nested(own, labels) == pytest.approx(right, 1e-5)
+    assert nested(draws[:, :1], groups) < 1.05 < 1.3 < nested(apart[:, :1], groups)
+    with pytest.raises(ValueError, match="groups of one size"):
+        nested(draws, np.arange(256) < 100)
+    with pytest.raises(ValueError, match="128 labels for 256 chains"):
+        nested(draws, groups[:128])

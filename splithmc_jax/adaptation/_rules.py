@@ -144,6 +144,8 @@ class CheckRules:
     heavy_drop: float = 18  # a heavy tail's log density drops by less. A Gaussian's drops by 450.
     heavy_power: float = 5.5  # a density that falls like a lower power has about no fourth moment
     least_bfmi: float = 0.3  # twice the share of the energy's variance that a new momentum supplies
+    neck_reach: float = 3.0  # sds, within which a neck still holds mass
+    neck_curvature: float = 25  # a neck is a fifth as wide as the map, or less
 
 
 WALK, SCOUTS, PASSES, STEPS = WalkRules(), ScoutRules(), PassRules(), StepRules()

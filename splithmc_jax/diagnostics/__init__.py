@@ -12,7 +12,8 @@ import numpy as np
 from .._support import checks
 from .._support.arrays import Array, PyTree
 from ._checks import in_blocks
-from ._series import Series
+from ._ranks import normal_scores
+from ._series import LEAST_DRAWS, Series
 
 __all__ = ["autocorrelation_time", "ess", "mcse", "nested_rhat", "rhat", "worst_ess"]
 
@@ -74,25 +75,35 @@ def _by_series(figure: Callable[[Series], Array], draws: PyTree, worse: np.ufunc
     return _each(lambda table: in_blocks(figure, [table]), draws, worse)
 
 
-def _by_arviz(statistic: str, draws: PyTree, worse: np.ufunc, *args: Any, **options: Any) -> PyTree:
+def ess(draws: PyTree, method: str = "bulk") -> PyTree:
+    """Effective sample size: "bulk", or "tail", the smaller at the 5% and 95% quantiles.
+
+    It is NaN for a parameter that never moves.
+    """
+    if method in _ESS:
+        return _by_series(_ESS[method], draws, np.fmin)
     from arviz_stats.base import array_stats  # it takes seconds to import
 
-    function = getattr(array_stats, statistic)
-    with np.errstate(all="ignore"):  # a constant has no R-hat, and gets NaN
-        return _each(lambda x: function(x.astype(np.float64), *args, **options), draws, worse)
+    def by_arviz(table: np.ndarray) -> np.ndarray:
+        found = array_stats.ess(table := table.astype(np.float64), method=method)
+        return np.where(np.ptp(table, (1, 2)) > 0, found, np.nan)
 
-
-def ess(draws: PyTree, method: str = "bulk") -> PyTree:
-    """Effective sample size: "bulk", or "tail", the smaller at the 5% and 95% quantiles."""
-    if method not in _ESS:
-        return _by_arviz("ess", draws, np.fmin, method=method)
-    return _by_series(_ESS[method], draws, np.fmin)
+    with np.errstate(all="ignore"):
+        return _each(by_arviz, draws, np.fmin)
 
 
 def worst_ess(draws: PyTree) -> float:
-    """The least bulk or tail ESS of any parameter."""
-    leaves = jax.tree.leaves(_by_series(Series.least_ess, draws, np.fmin))
-    return float(np.concatenate([leaf.ravel() for leaf in leaves]).min())
+    """The least bulk or tail ESS of any parameter, or 0 if none moves.
+
+    A constant among others that move, such as the diagonal of a correlation matrix, is left out.
+    """
+
+    def least(series: Series) -> Array:
+        return np.where(series.sd == 0, np.inf, series.least_ess())
+
+    leaves = jax.tree.leaves(_by_series(least, draws, np.fmin))
+    worst = float(np.concatenate([leaf.ravel() for leaf in leaves]).min())
+    return 0.0 if worst == np.inf else worst
 
 
 def rhat(draws: PyTree) -> PyTree:
@@ -101,11 +112,35 @@ def rhat(draws: PyTree) -> PyTree:
 
 
 def nested_rhat(draws: PyTree, superchains: Any) -> PyTree:
-    """R-hat for many short chains (Margossian and others, 2024).
+    """R-hat for many short chains (Margossian and others, 2024). One draw a chain is enough.
 
-    `superchains` gives each chain's group. Groups are equal in size, and each shares a start.
+    `superchains` gives a label for each chain's group. Groups are equal in size, and each shares a
+    start.
     """
-    return _by_arviz("rhat_nested", draws, np.fmax, np.asarray(superchains), method="rank")
+    _, groups, sizes = np.unique(superchains, return_inverse=True, return_counts=True)
+    if groups.ndim != 1 or len(sizes) < 2 or np.ptp(sizes):
+        raise ValueError(f"superchains must make two or more groups of one size, not of {sizes}.")
+    members = np.argsort(groups, stable=True).reshape(len(sizes), -1)
+
+    def figure(series: Series) -> Array:
+        if (count := series.draws.shape[1]) != len(groups):
+            raise ValueError(f"superchains has {len(groups)} labels for {count} chains.")
+        return _nested(series.draws[:, members])
+
+    return _by_series(figure, draws, np.fmax)
+
+
+def _nested(draws: np.ndarray) -> np.ndarray:
+    """Nested R-hat of ranks and of folded ranks. The axes are (series, group, chain, draw)."""
+    if (half := draws.shape[3] // 2) >= LEAST_DRAWS // 2:
+        draws = np.concatenate([draws[..., :half], draws[..., -half:]], 2)
+    rows, rhats = draws.reshape(len(draws), -1), []
+    for values in rows, np.abs(rows - np.median(rows, 1, keepdims=True)):
+        scores = normal_scores(values, values.shape[1])[0].reshape(draws.shape)
+        parts = scores.mean(3, float, keepdims=True).swapaxes(2, 3), scores
+        within = sum(x.var(3, ddof=int(x.shape[3] > 1)).mean((1, 2)) for x in parts)
+        rhats.append(np.sqrt(1 + scores.mean((2, 3), float).var(1, ddof=1) / within))
+    return np.where(np.isnan(rows).any(1), np.nan, np.fmax(*rhats))
 
 
 def mcse(draws: PyTree, method: str = "mean") -> PyTree:

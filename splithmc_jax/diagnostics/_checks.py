@@ -19,13 +19,16 @@ MIN_ESS = 400
 _TOLERABLE_TIME = 10  # transitions for each effective draw
 _LEAST_CONTRAST = 2  # short chains understate their own wandering, by less than this factor
 _FALSE_ALARMS = 1e-6  # for each series
+_LEAST_MIXED = 50  # an ESS. With less, values may be few or heaped only because the chains stick.
+_MOST_GRAIN = 0.1  # sds, so that a value is rounded by up to half of that
+_MOST_CUT_OFF = 0.005
 # Draws to take at a time. On the host they then stay in the cache, and a device's sorts and FFTs
 # stay within a few gigabytes.
 _HOST_ENTRIES, _DEVICE_ENTRIES = 2**16, 2**25
 
 
 class Diagnostics(NamedTuple):
-    """Each field has a value for each series. A constant's `ess` and `rhat` are NaN."""
+    """Each field has a value for each series. A constant has only a mean and an sd."""
 
     mean: Any
     sd: Any
@@ -33,14 +36,25 @@ class Diagnostics(NamedTuple):
     ess: Any  # the lesser of the bulk's and the tails'
     rhat: Any
     contrast: Any
+    grain: Any
+    cut_off: Any
+
+    @property
+    def is_coarse(self) -> Any:
+        """Whether the draws never change, or lie on a coarse grid although the chains mix."""
+        return (self.sd == 0) | (self.ess > _LEAST_MIXED) & (self.grain > _MOST_GRAIN)
+
+    @property
+    def is_cut_off(self) -> Any:
+        return (self.ess > _LEAST_MIXED) & (self.cut_off > _MOST_CUT_OFF)
 
     def of(self, series: Any) -> "Diagnostics":
         return Diagnostics(*(x[..., series] for x in self))
 
 
 def _figures(series: Series) -> list[Array]:
-    ess = series.xp.where(series.sd == 0, np.nan, series.least_ess())
-    return [series.mean, series.sd, series.kurtosis(), ess, series.rhat(), series.contrast()]
+    mixing = series.least_ess(), series.rhat(), series.contrast()
+    return [series.mean, series.sd, series.kurtosis(), *mixing, series.grain(), series.cut_off()]
 
 
 def diagnose(table: Array, length: Any = None) -> Diagnostics:

@@ -5,6 +5,7 @@ in JAX, and one ranking serves them all.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from ._ranks import normal_scores
 
 LEAST_DRAWS = 4
 _TAILS = (0.05, 0.95)
+_NUM_STEPS = 200  # between the percentiles that show a grid
 _FEW_LAGS = 16, 64  # NumPy tries this many by direct sums, before an FFT computes all lags
 
 
@@ -60,7 +62,7 @@ def _figure(compute: Callable[["Series"], Array]) -> Callable[["Series"], Array]
         if self.draws.shape[2] < LEAST_DRAWS:
             return np.full(len(self.draws), np.nan)
         with np.errstate(all="ignore"):
-            return self.xp.where(self.has_nan, np.nan, compute(self))
+            return self.xp.where(self.has_nan | (self.sd == 0), np.nan, compute(self))
 
     return guarded
 
@@ -68,12 +70,13 @@ def _figure(compute: Callable[["Series"], Array]) -> Callable[["Series"], Array]
 class Series:
     """Diagnostics of draws with the axes (series, chain, draw), with one value for each series.
 
-    A value is NaN if the series has a NaN draw, or the chains are too short. The R-hat of a
-    constant series is NaN too. In JAX, only the first `length` draws of each chain need be filled.
+    A value is NaN if the series has a NaN draw or never moves, or if the chains are too short.
+    In JAX, only the first `length` draws of each chain need be filled.
     """
 
     def __init__(self, draws: Array, length: Any = None) -> None:
         self.xp = xp = namespace(draws)
+        self._limits = jnp.finfo(draws.dtype if draws.dtype.kind == "f" else float)
         self.draws = draws = np.ascontiguousarray(draws, np.float64) if xp is np else draws
         count, num_chains, room = draws.shape
         self._length = room if length is None else length
@@ -149,6 +152,38 @@ class Series:
         """Each series' value of this rank, with the shape (series, 1, 1)."""
         rows, places = self._halves.reshape(len(self.draws), -1), self._ranks[1]
         return self.xp.take_along_axis(rows, places[:, rank, None], 1)[..., None]
+
+    @functools.cached_property
+    def _percentiles(self) -> Array:
+        """Evenly spaced values in rising order, from the least to the greatest."""
+        rows, places = self._halves.reshape(len(self.draws), -1), self._ranks[1]
+        whole, rest = divmod(self.size - 1, _NUM_STEPS)
+        steps = np.arange(_NUM_STEPS + 1, dtype=np.int32)
+        return self.xp.take_along_axis(
+            rows, places[:, steps * whole + steps * rest // _NUM_STEPS], 1
+        )
+
+    @_figure
+    def grain(self) -> Array:
+        """The least gap between values, in sds. It is near zero unless they lie on a grid."""
+        gaps = self.xp.diff(self._percentiles)
+        return self.xp.where(gaps > 0, gaps, np.inf).min(1) / self.sd
+
+    @_figure
+    def cut_off(self) -> Array:
+        """The share of the mass that seems to lie nearer to a bound than the draws' dtype can tell.
+
+        Near a bound, the mass within a distance falls as a power of it. The median and the outer
+        tenth give that power. If draws come as near to zero as their dtype allows, the share is 1.
+        """
+        xp, ordered, limits = self.xp, self._percentiles, self._limits
+        ends, tenths = (ordered[:, np.array([i, -1 - i])] for i in (0, _NUM_STEPS // 10))
+        least = limits.eps * xp.abs(ends) + limits.tiny
+        near, far = (xp.abs(x - ends) + least for x in (tenths, ordered[:, _NUM_STEPS // 2, None]))
+        power = math.log(5) / (xp.log(far) - xp.log(near))
+        shares = xp.where(power < 1, xp.exp(power * (xp.log(least) - xp.log(near))) / 10, 0).max(1)
+        is_one_sided = (ends >= 0).all(1) | (ends <= 0).all(1)
+        return xp.where(is_one_sided & (xp.abs(ends).min(1) < limits.tiny**0.97), 1, shares)
 
     @functools.cached_property
     def _bulk(self) -> Mixing:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._support.arrays import Array, Layout, PyTree, is_traced
+from .._support.compiled import compiled
 from .._support.derivatives import gradients, value_and_grad
 from .._support.functions import Flat
 from ..targets._freezing import snapshot
@@ -45,13 +46,23 @@ def naming_the_cause(
     """
     try:
         yield
-    except (NotImplementedError, TypeError, ValueError):
+    except (IndexError, NotImplementedError, TypeError, ValueError):
         for message, trial in trials():
             try:
                 trial()
             except Exception as error:
                 raise ValueError(f"{message} The cause: {error}") from error
         raise
+
+
+@compiled.at_level(0)
+def _run(function: Callable[[PyTree], PyTree], argument: PyTree) -> PyTree:
+    return function(argument)
+
+
+def run_once(function: Callable[[PyTree], PyTree], argument: PyTree) -> PyTree:
+    """Run a part of a model as one program, which is quicker than running it step by step."""
+    return _run(snapshot(function, argument, name="model"), argument)
 
 
 def try_gradient(term: Callable[[PyTree], Array], position: PyTree) -> None:
@@ -83,6 +94,23 @@ def find_start(density: Traced, layout: Layout, batches: Iterable[Array]) -> PyT
         "tried. Check that the data hold no NaN and lie within the support of their distribution, "
         "and that the priors allow valid parameters."
     )
+
+
+def climbed(density: Traced, start: PyTree) -> PyTree:
+    """A higher point than `start`, by a few steps of L-BFGS with the program that found it."""
+    from scipy.optimize import minimize
+
+    layout = Layout.of(start)
+    flat = Flat(density.prepared(), layout)
+
+    def loss(vector: np.ndarray) -> tuple[float, np.ndarray]:
+        values, slopes = gradients(flat, np.tile(vector.astype(layout.dtype), (_BATCH, 1)))
+        return -np.nan_to_num(float(values[0]), nan=-np.inf), -np.asarray(slopes[0], float)
+
+    found = minimize(
+        loss, layout.ravel(start), jac=True, method="L-BFGS-B", options={"maxiter": 50}
+    )
+    return layout.unravel(found.x)
 
 
 def disagreement(density: Traced, start: PyTree, at_home: Callable[[PyTree], Any]) -> str | None:

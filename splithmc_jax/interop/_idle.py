@@ -15,7 +15,7 @@ from .._support.derivatives import gradients
 from .._support.functions import Flat
 from ..targets._tracing import Traced
 from ._common import scattered
-from ._sites import Sites
+from ._sites import Sites, is_enumerated
 
 
 def imputed_sites(sites: Sites) -> dict[str, int]:
@@ -24,7 +24,7 @@ def imputed_sites(sites: Sites) -> dict[str, int]:
     for name, site in sites.items():
         observed, latent = (sites.get(f"{name}_{x}", {}) for x in ("observed", "unobserved"))
         is_pair = observed.get("is_observed") and latent.get("is_observed") is False
-        if site["type"] == "deterministic" and is_pair:
+        if site["type"] == "deterministic" and is_pair and not is_enumerated(latent):
             found[latent["name"]] = jnp.ndim(latent["value"]) - latent["fn"].event_dim
     return found
 

@@ -6,11 +6,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from .._support import checks
 from .._support.arrays import STATIC, Array, PyTree, is_traced, pytree
 from .._support.compiled import compiled
 from .._support.functions import Target, as_pytree
+from ..sampling import sample
 from ..targets._coordinates import Coordinates
 from ..targets._freezing import freeze
 from ..targets._names import Names
@@ -18,9 +20,18 @@ from ..targets._problem import IMPROPER, Arrays, Pointwise, Problem, problem_of
 from ._kept import Aside, Kept
 
 _BLOCK = 256  # draws
+_PRIOR_ESS = 4000
 _SUMMED_OUT = (
-    "{} depends on the discrete sites {}, which are summed out and have no draws. Draw them with "
-    "numpyro.infer.Predictive(..., infer_discrete=True), or sum them out by hand."
+    "The log likelihood of a row depends on the discrete sites {}, which are summed out. Sum them "
+    "out by hand, as with a mixture distribution for the observed site."
+)
+_UNDERFLOW = (
+    "The chances of the discrete sites {} are too small to draw them in this precision. Use "
+    "float64 (set JAX_ENABLE_X64=1)."
+)
+_UNCOUNTED = (
+    "The evidence cannot count the constant of {}, which PyMC leaves out. {} Pass "
+    "assume_normalised=True to take the density as it is."
 )
 
 
@@ -43,6 +54,13 @@ class Contents:
     # The variables whose priors are improper.
     improper: tuple[str, ...] = dataclasses.field(default=(), metadata=STATIC)
     summed_out: tuple[str, ...] = dataclasses.field(default=(), metadata=STATIC)  # discrete sites
+    # From a key and a draw to those sites given the data, and whether that worked.
+    given_data: Aside | None = dataclasses.field(default=None, metadata=STATIC)
+    log_constant: float = dataclasses.field(default=0.0, metadata=STATIC)
+    # The variables whose densities lack a constant, and the joint prior of those and their parents.
+    uncounted: tuple[str, ...] = dataclasses.field(default=(), metadata=STATIC)
+    uncounted_prior: Aside | None = dataclasses.field(default=None, metadata=STATIC)
+    has_angles: bool = dataclasses.field(default=False, metadata=STATIC)
 
     def warn_of_factors(self, what: str, advice: str) -> None:
         if self.factors:
@@ -90,7 +108,7 @@ class ImportedModel:
     def log_likelihood(self, draws: dict[str, Array]) -> dict[str, np.ndarray]:
         """The pointwise log likelihood of each observed variable, at constrained draws."""
         if sites := self._contents.summed_out:
-            raise ValueError(_SUMMED_OUT.format("The log likelihood of a row", list(sites)))
+            raise ValueError(_SUMMED_OUT.format(list(sites)))
         lead, flat = _flatten(self._contents, draws)
         advice = "If that holds data, write it as the distribution of an observed variable."
         self._contents.warn_of_factors("The log likelihood has", advice)
@@ -112,6 +130,10 @@ def _unflatten(lead: tuple[int, ...], values: Arrays) -> Arrays:
     return {name: x.reshape(*lead, *x.shape[1:]) for name, x in values.items()}
 
 
+def _excluded(log_likelihood: Arrays) -> Arrays:
+    return {name: ~x.any((0, 1)) for name, x in log_likelihood.items()}
+
+
 def _flatten(contents: Contents, draws: Any) -> tuple[tuple[int, ...], dict[str, np.ndarray]]:
     """The shape (chains, draws), and the variables that the model reads, with those axes merged."""
     draws, needs = getattr(draws, "draws", draws), contents.needs
@@ -123,23 +145,34 @@ def _flatten(contents: Contents, draws: Any) -> tuple[tuple[int, ...], dict[str,
     return lead, jax.device_get(checks.position(flat, "draws"))
 
 
+def _keyed(function: Callable[..., PyTree], seed: Array, numbered: tuple[Array, PyTree]) -> PyTree:
+    number, draw = numbered
+    return function(jax.random.fold_in(jax.random.wrap_key_data(seed), number), draw)
+
+
 def for_each_draw(
-    function: Callable[[PyTree], dict[str, Array]], draws: PyTree, what: str
-) -> dict[str, np.ndarray]:
-    """Map a JAX function over one leading axis, a block at a time. `what` names its output."""
+    function: Callable[..., PyTree], draws: PyTree, what: str, key: Array | None = None
+) -> Any:
+    """Map a JAX function over one leading axis, a block at a time. `what` names its output.
+
+    With a `key`, the function takes a key of its own before each draw.
+    """
     count = len(jax.tree.leaves(draws)[0])
+    if key is not None:
+        seed = np.asarray(jax.random.bits(key, jax.random.key_data(jax.random.key(0)).shape))
+        function, draws = Partial(_keyed, function, seed), (np.arange(count, dtype="i4"), draws)
     one = jax.tree.map(lambda x: x[0], draws)
-    frozen = freeze(function, one)
-    shapes = jax.eval_shape(lambda draw: frozen(draw), one)
-    size = count * sum(x.size * x.dtype.itemsize for x in shapes.values())
+    frozen = freeze(as_pytree(function, "model"), one)
+    shapes, structure = jax.tree.flatten(jax.eval_shape(lambda draw: frozen(draw), one))
+    size = count * sum(x.size * x.dtype.itemsize for x in shapes)
     checks.fits_in_memory(what, size, "Use fewer draws.")
-    results = {name: np.empty((count, *x.shape), x.dtype) for name, x in shapes.items()}
+    results = [np.empty((count, *x.shape), x.dtype) for x in shapes]
     for start in range(0, count, _BLOCK):
         rows = np.minimum(np.arange(start, start + _BLOCK), count - 1)
         block = jax.tree.map(lambda x, rows=rows: x[rows], draws)
-        for name, values in _each(frozen, block).items():
-            results[name][rows] = values
-    return results
+        for whole, part in zip(results, jax.tree.leaves(_each(frozen, block)), strict=True):
+            whole[rows] = part
+    return structure.unflatten(results)
 
 
 @problem_of.register(ImportedModel)
@@ -149,6 +182,7 @@ class ImportedProblem(Problem):
     def __init__(self, model: ImportedModel) -> None:
         self.density, self.constrain = model._contents.logdensity, model.constrain
         self._model, self._contents = model, model._contents
+        self.revision = int(bool(self._contents.summed_out) or self._contents.has_angles)
 
     @property
     def names(self) -> Names:
@@ -168,24 +202,50 @@ class ImportedProblem(Problem):
         return self.names.entries_of({own.get(leaf, leaf): x for leaf, x in shapes.items()})
 
     def positions(self, draws: PyTree, rng: np.random.Generator) -> PyTree:
-        inverse = as_pytree(lambda draw: self._model.unconstrain(draw), "model")
         needed = {name: x for name, x in draws.items() if name in self._contents.needs}
-        return for_each_draw(inverse, needed, "The positions")
+        return for_each_draw(self._model.unconstrain, needed, "The positions")
 
     def log_constant(self, position: PyTree) -> float:
-        for name in self._contents.improper:
+        return self._contents.log_constant
+
+    def prior_mass(self, position: PyTree, key: Any) -> tuple[float, float]:
+        """Where a constant is missing, it is the evidence of a run on the prior alone."""
+        contents = self._contents
+        for name in contents.improper:
             raise ValueError(IMPROPER.format(repr(name)))
-        return 0.0
+        if not (names := ", ".join(map(repr, contents.uncounted))):
+            return 0.0, 0.0
+        if contents.uncounted_prior is None:
+            raise ValueError(_UNCOUNTED.format(names, "An observed variable's cannot be measured."))
+        prior, needs = contents.uncounted_prior.value
+        with checks.collected_warnings() as notes:
+            start = {name: position[name] for name in needs}
+            run = sample(key, prior, start, min_ess=_PRIOR_ESS, progress=False)
+            found = run.log_evidence(key=key)
+        for note in notes:
+            raise ValueError(_UNCOUNTED.format(names, f"A run on the prior warned: {note}"))
+        return found
 
     def pointwise(self, draws: PyTree, key: Array | None) -> Pointwise:
-        contents, new = self._contents, None
-        if key is not None and not contents.summed_out:
-            lead, flat = _flatten(contents, draws)
-            advice = "If that changes the outcomes, as a truncation does, the draws are wrong."
-            contents.warn_of_factors("The predictive draws follow", advice)
+        contents = self._contents
+        if key is None:
+            values = self._model.log_likelihood(draws)
+            return Pointwise(values, None, _excluded(values))
+        advice = "If that changes the outcomes, as a truncation does, the draws are wrong."
+        contents.warn_of_factors("The predictive draws follow", advice)
+        lead, flat = _flatten(contents, draws)
+        if contents.given_data is None:
             new = _unflatten(lead, contents.replicate(contents.pointwise, key, flat))
-        values = self._model.log_likelihood(draws)
-        return Pointwise(values, new, {name: ~x.any((0, 1)) for name, x in values.items()})
+            return self.pointwise(draws, None)._replace(predictive=new)
+        first, second = jax.random.split(key)
+        what = "The draws of the discrete sites"
+        latent, is_sound = for_each_draw(contents.given_data.value, flat, what, first)
+        if not is_sound.all():
+            raise ValueError(_UNDERFLOW.format(list(contents.summed_out)))
+        flat |= {name: latent[name] for name in contents.summed_out}
+        new = _unflatten(lead, contents.replicate(contents.pointwise, second, flat))
+        some = for_each_draw(contents.pointwise, {k: x[:_BLOCK] for k, x in flat.items()}, what)
+        return Pointwise({}, new, _excluded(_unflatten((1, -1), some)), _unflatten(lead, latent))
 
 
 @compiled

@@ -13,25 +13,27 @@ from jax.tree_util import Partial
 
 from .._support import checks
 from .._support.arrays import Array, Layout, PyTree, default_float, is_traced
-from .._support.compiled import bound_eager_programs, compiled
+from .._support.compiled import bound_eager_programs
 from .._support.extras import require
-from .._support.functions import as_pytree
 from ..targets._fingerprint import digest
-from ..targets._freezing import snapshot
 from ..targets._tracing import Traced, afresh, trace
-from . import _common, _enumeration, _idle, _typical
+from . import _common, _idle, _typical
+from ._angles import with_angles
 from ._imported import Contents, ImportedModel, for_each_draw
 from ._kept import CHANGED, Aside, Kept
 from ._sites import (
+    angle_names,
     dims_of,
     factor_names,
     is_enumerated,
-    is_improper,
     is_latent,
+    is_proper,
     observed_sites,
     unconstrained,
     warn_of_fixed,
 )
+from .discrete import _drawing, _planning
+from .discrete._sums import Model, Summation, joint
 
 _NUM_PRIOR_DRAWS = 16
 _SPREAD = 0.3  # in prior sds: enough to break a symmetry
@@ -42,8 +44,6 @@ _NO_MAP = (
 _MARK = ' Or mark each with infer={"enumerate": "parallel"}.'
 
 _one_at_a_time = threading.RLock()  # all threads share NumPyro's stack of handlers
-
-Model = Callable[[], Any]
 
 
 def _call(model: Callable[..., Any], args: tuple, kwargs: dict) -> Any:
@@ -61,13 +61,20 @@ def _seeded(model: Model, seed: int = 0) -> Model:
 
 
 def _logdensity(
-    model: Model, idle: dict[str, Array], position: PyTree, depth: int | None = None
+    model: Model, idle: dict[str, Array], position: PyTree, summation: Summation | None = None
 ) -> Array:
     from numpyro.handlers import trace
+    from numpyro.infer.util import potential_energy
 
     with _one_at_a_time:
-        value = -_enumeration.potential_energy(watched := trace(_seeded(model)), depth, position)
-    return value + _idle.logdensity(watched.trace, idle, position) if idle else value
+        if summation is None:
+            value = -potential_energy(watched := trace(_seeded(model)), (), {}, position)
+            sites = watched.trace
+        else:  # the idle rows' density must not depend on what is summed, so it takes one value
+            value = summation.logdensity(_seeded(model), position)
+            first = {site.name: np.full(site.shape, site.values[0]) for site in summation.sites}
+            sites = joint(_seeded(model), position, jax.device_put(first))[1] if idle else {}
+    return value + _idle.logdensity(sites, idle, position) if idle else value
 
 
 def _constrain(model: Model, position: PyTree, hidden: tuple[str, ...] = ()) -> dict[str, Array]:
@@ -85,11 +92,26 @@ def _unconstrain(model: Model, draw: dict[str, Array]) -> PyTree:
 def _reading(model: Model, discrete: dict[str, Any], position: PyTree) -> tuple[str, ...]:
     """The deterministics that read a discrete site, and so have no value once it is summed out."""
     from numpyro.handlers import condition
+    from numpyro.ops.provenance import eval_provenance
 
     def values(discrete: dict[str, Array]) -> dict[str, Array]:
         return _constrain(condition(model, discrete), jax.tree.map(jax.numpy.asarray, position))
 
-    return tuple(sorted(_enumeration.readers(values, discrete))) if discrete else ()
+    found = eval_provenance(values, discrete=discrete) if discrete else {}
+    return tuple(sorted(x for x in found.keys() - position if any(jax.tree.leaves(found[x]))))
+
+
+def _given_data(
+    model: Model, summation: Summation, hidden: tuple[str, ...], key: Array, draw: dict[str, Array]
+) -> tuple[dict[str, Array], Array]:
+    """Draw the summed sites and the deterministics that read them. See `_drawing.draw`."""
+    from numpyro.handlers import substitute
+
+    position = _unconstrain(model, draw)
+    with _one_at_a_time:
+        discrete, is_sound = _drawing.draw(summation, _seeded(model), position, key)
+    values = _constrain(substitute(model, discrete), position)
+    return discrete | {name: values[name] for name in hidden}, is_sound
 
 
 def _sites(model: Model, **values: Any) -> dict[str, dict[str, Any]]:
@@ -118,11 +140,10 @@ def _pointwise(model: Model, draw: dict[str, Array]) -> dict[str, Array]:
     return {name: s["fn"].log_prob(s["value"]) for name, s in _outcomes(model, draw).items()}
 
 
-def _outcomes_anew(model: Model, key: jax.Array, numbered: tuple[Array, Any]) -> dict[str, Array]:
+def _outcomes_anew(model: Model, key: Array, draw: dict[str, Array]) -> dict[str, Array]:
     """Simulate each observed site, given one draw and the other sites' observed values."""
-    number, draw = numbered
     sites = _outcomes(model, draw)
-    keys = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(key), number), len(sites))
+    keys = jax.random.split(key, len(sites))
     outcomes = {}
     for own, (name, site) in zip(keys, sites.items(), strict=True):
         try:
@@ -139,28 +160,27 @@ class _Replicate(Aside):
         model, first = self.value, {name: x[:1] for name, x in draws.items()}
         old, new = (
             for_each_draw(pointwise, first, "The log likelihood")
-            for pointwise in (as_imported, as_pytree(Partial(_pointwise, model), "model"))
+            for pointwise in (as_imported, Partial(_pointwise, model))
         )
         if old.keys() != new.keys() or not all(
             x.shape == new[name].shape and np.allclose(x, new[name], 1e-4, 1e-4, equal_nan=True)
             for name, x in old.items()
         ):
             raise ValueError(CHANGED)
-        seed = np.asarray(jax.random.bits(key, jax.random.key_data(jax.random.key(0)).shape))
-        numbered = np.arange(len(next(iter(draws.values()))), dtype=np.int32), draws
-        simulate = as_pytree(Partial(_outcomes_anew, model, seed), "model")
-        return for_each_draw(simulate, numbered, "The predictive draws")
+        return for_each_draw(Partial(_outcomes_anew, model), draws, "The predictive draws", key)
 
 
-def _survey(model: Model, found: dict[str, Any], spread: Array) -> tuple[PyTree, PyTree]:
+def _survey(model: Model, found: dict[str, Any], spread: Array) -> tuple[PyTree, ...]:
     """Run the model once, and record in `found` what its sites show, such as shapes and plates.
 
-    Returns a typical position, and the observed values that the model computes itself. `spread` is
-    traced, so that NumPyro cannot reject any value as invalid.
+    Returns what must be computed: a typical position, the observed values that the model makes
+    itself, the bounds of discrete sites, and whether each prior is proper. `spread` is traced, so
+    that NumPyro cannot reject any value as invalid.
     """
     from numpyro.distributions import Delta
+    from numpyro.handlers import block
 
-    rng = np.random.default_rng(0)
+    rng, histories = np.random.default_rng(0), [1]
 
     def typical(site: dict[str, Any]) -> Array | None:
         if not is_latent(site) or site["fn"].support.is_discrete:
@@ -170,7 +190,11 @@ def _survey(model: Model, found: dict[str, Any], spread: Array) -> tuple[PyTree,
         except NotImplementedError as error:
             raise ValueError(_NO_MAP.format(site["name"], site["fn"].support)) from error
 
-    sites = _sites(_seeded(model), substitute_fn=typical)
+    def note_history(message: dict[str, Any]) -> bool:
+        histories.append(message.get("kwargs", {}).get("history", 1))
+        return False
+
+    sites = _sites(block(_seeded(model), note_history), substitute_fn=typical)
     summed = {name: site["value"] for name, site in sites.items() if is_enumerated(site)}
     latent = {x: site["fn"] for x, site in sites.items() if is_latent(site) and x not in summed}
     discrete = [name for name, fn in latent.items() if fn.support.is_discrete]
@@ -185,20 +209,14 @@ def _survey(model: Model, found: dict[str, Any], spread: Array) -> tuple[PyTree,
     params = {name: site["value"] for name, site in sites.items() if site["type"] == "param"}
     found["factors"], found["params"] = factor_names(sites), jax.eval_shape(lambda: params)
     found["terms"] = [name for name, site in sites.items() if site["type"] == "sample"]
-    found["summed"], found["depth"] = (
-        jax.eval_shape(lambda: summed),
-        _enumeration.plate_depth(sites),
-    )
-    found["improper"] = tuple(name for name, fn in latent.items() if is_improper(fn))
-    found["imputed"] = _idle.imputed_sites(sites)
+    found["summed"] = jax.eval_shape(lambda: summed)
+    found["discrete"], bounds = _planning.survey(sites, max(histories))
+    found["imputed"], found["angles"] = _idle.imputed_sites(sites), angle_names(sites)
     found["dims"] = tuple((n, axes) for n, site in sites.items() if (axes := dims_of(n, site)))
     found["observed"] = {name: site["value"] for name, site in observed_sites(sites).items()}
-    return unconstrained(sites), {n: x for n, x in found["observed"].items() if is_traced(x)}
-
-
-@compiled.at_level(0)
-def _run(function: Callable[[Array], PyTree], argument: Array) -> PyTree:
-    return function(argument)
+    computed = {name: x for name, x in found["observed"].items() if is_traced(x)}
+    priors = latent.keys() - found["imputed"] - set(found["angles"])
+    return unconstrained(sites), computed, bounds, {x: is_proper(latent[x]) for x in priors}
 
 
 def _from_prior(model: Model, layout: Layout, seed: int) -> Array:
@@ -229,7 +247,8 @@ def from_numpyro(
 
     The target holds the model and its data as they are now. After a change, import it again.
     Discrete sites with `infer={"enumerate": "parallel"}` are summed out, with the extra `funsor`.
-    The draws then hold neither them nor the deterministics that read them.
+    The draws then hold neither them nor the deterministics that read them, but
+    `to_arviz(posterior_predictive=True)` draws both.
 
     >>> import numpyro, numpyro.distributions as dist
     >>> def model(y):
@@ -264,7 +283,7 @@ def _import(bound: Model, at_home: Callable[..., Array]) -> ImportedModel:
     found: dict[str, Any] = {}
     survey = Partial(lambda bound, spread: _survey(bound, found, spread), bound)
     spread = np.asarray(_SPREAD, default_float())
-    example, computed = results = _run(snapshot(survey, spread, name="model"), spread)
+    example, computed, bounds, are_proper = results = _common.run_once(survey, spread)
     layout, is_in_jit = Layout.of(example), is_traced(results)
     typical = np.zeros(layout.size) if is_in_jit else layout.ravel(jax.device_get(example))
 
@@ -277,36 +296,51 @@ def _import(bound: Model, at_home: Callable[..., Array]) -> ImportedModel:
             term = functools.partial(_term, bound, name)
             yield message, functools.partial(_common.try_gradient, term, example)
 
-    summing = functools.partial(_logdensity, depth=found["depth"])
+    summation, constant = None, 0.0
+    if found["discrete"]:
+        summation, constant = _planning.plan(
+            lambda: _seeded(bound)(), found["discrete"], bounds, example
+        )
+    summing = functools.partial(_logdensity, summation=summation)
     own = logdensity = Kept.of(Partial(summing, bound, {}), example, "model")
     with _common.naming_the_cause(trials):
         start = _common.find_start(own.traced, layout, _starts(bound, layout, typical))
     if idle := _idle.find(own.traced, start, found["imputed"]):
         logdensity = Kept.of(Partial(summing, bound, idle), example, "model")
         start = _common.find_start(logdensity.traced, layout, _starts(bound, layout, typical))
-    showing = functools.partial(_constrain, hidden=_reading(bound, found["summed"], example))
+    hidden = _reading(bound, found["summed"], example)
+    showing = functools.partial(_constrain, hidden=hidden)
     constrain = Kept.of(Partial(showing, bound), example, "model's constrain")
     draw = {k: x for k, x in jax.eval_shape(lambda: constrain(example)).items() if k in example}
-    pointwise = Kept.of(Partial(_pointwise, bound), draw, "log likelihood")
 
-    observed = {}
-    if not is_in_jit:
-        _check_at_home(functools.partial(at_home, found["depth"]), own.traced, start)
-        observed = {name: np.array(computed.get(name, x)) for name, x in found["observed"].items()}
-    parts = logdensity, pointwise, observed, _Replicate(bound), tuple(draw)
-    inverse, summed = Aside(Partial(_unconstrain, bound)), tuple(found["summed"])
-    facts = found["factors"], inverse, found["improper"], summed
-    return ImportedModel(start, constrain, Contents(*parts, found["dims"], (), (), *facts))
+    if not is_in_jit and summation is None:
+        _check_at_home(at_home, own.traced, start)
+    observed = {} if is_in_jit else found["observed"] | computed
+    contents = Contents(
+        logdensity=logdensity,
+        pointwise=Kept.of(Partial(_pointwise, bound), draw | found["summed"], "log likelihood"),
+        observed={name: np.array(x) for name, x in observed.items()},
+        replicate=_Replicate(bound),
+        needs=tuple(draw),
+        dims=found["dims"],
+        coords=(),
+        factors=found["factors"],
+        inverse=Aside(Partial(_unconstrain, bound)),
+        improper=() if is_in_jit else tuple(name for name, x in are_proper.items() if not x),
+        summed_out=tuple(found["summed"]),
+        given_data=summation and Aside(functools.partial(_given_data, bound, summation, hidden)),
+        log_constant=constant,
+    )
+    return with_angles(ImportedModel(start, constrain, contents), found["angles"])
 
 
-def _at_home(
-    model: Callable[..., Any], args: tuple, kwargs: dict, depth: int | None, position: PyTree
-) -> Array:
+def _at_home(model: Callable[..., Any], args: tuple, kwargs: dict, position: PyTree) -> Array:
     """The log density that NumPyro's own samplers use, computed without this module's wrappers."""
     from numpyro import handlers
+    from numpyro.infer.util import potential_energy
 
     seeded = functools.partial(handlers.seed(model, jax.random.key(0)), *args, **kwargs)
-    return -_enumeration.potential_energy(seeded, depth, jax.tree.map(jax.numpy.asarray, position))
+    return -potential_energy(seeded, (), {}, jax.tree.map(jax.numpy.asarray, position))
 
 
 def _check_at_home(at_home: Callable[[PyTree], Array], traced: Traced, start: PyTree) -> None:

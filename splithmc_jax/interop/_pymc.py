@@ -13,14 +13,13 @@ import numpy as np
 from .._support import checks
 from .._support.arrays import Array, Layout, PyTree, default_float
 from .._support.extras import require
-from .._support.functions import as_pytree
-from . import _common
+from . import _common, _variables
+from ._angles import with_angles
 from ._imported import Contents, ImportedModel, for_each_draw
 from ._kept import Aside, Kept
 
 Values = dict[str, Array]
 BAMBI_ROWS = "__obs__"  # Bambi's name for the axis of rows
-_FLAT = ("FlatRV", "HalfFlatRV")
 _NO_OUTPUT = (
     "JAX cannot compute the Deterministic {!r} from a draw, as when it draws random numbers of its "
     "own. Leave it out of the model, and compute it from the draws afterwards."
@@ -53,12 +52,19 @@ def _backend() -> Any:
 
 def to_jax(inputs: list[Any], outputs: dict[str, Any]) -> Callable[[Values], Values]:
     """A JAX function from a dict of the inputs, by name, to a dict of the outputs."""
-    function = _backend().get_jaxified_graph(inputs, [*outputs.values()]) if outputs else None
+    function = (
+        _backend().get_jaxified_graph(inputs, [*outputs.values()]) if outputs else lambda *_: ()
+    )
 
     def apply(values: Values) -> Values:
+        arguments = [values[variable.name] for variable in inputs]
         # PyTensor's graphs ask for float64 even where JAX has none.
         with checks.muted_warnings("Explicitly requested dtype"):
-            results = function(*(values[variable.name] for variable in inputs)) if function else ()
+            try:
+                results = function(*arguments)
+            except IndexError:  # a scan's graph works out the bounds of a slice, which JAX traces
+                with jax.ensure_compile_time_eval():
+                    results = function(*arguments)
         return dict(zip(outputs, map(jax.numpy.asarray, results), strict=True))
 
     return apply
@@ -114,7 +120,7 @@ def _replicate(
     from pymc.pytensorf import compile as compile_graph
     from pytensor.compile.mode import Mode
 
-    free = for_each_draw(as_pytree(backward, "model"), draws, "The model's variables")
+    free = for_each_draw(backward, draws, "The model's variables")
     function = compile_graph(
         inputs,
         [*outputs.values()],
@@ -172,9 +178,24 @@ def _trials(model: Any, report: Report, start: Values) -> Iterator[tuple[str, Ca
         yield message, functools.partial(term, variable)
 
 
+def _prior_of(model: Any, variables: list[Any], position: Values) -> Aside | None:
+    """The log prior of these variables and their parents, and the parts of a position it reads.
+
+    None if there are none, or if one is observed.
+    """
+    variables = _variables.with_parents(model, variables)
+    if not variables or any(x in model.observed_RVs for x in variables):
+        return None
+    values = [model.rvs_to_values[x] for x in variables]
+    logp = to_jax(values, {"logp": _with_checks(model, [model.logp(variables)])[0]})
+    example = {value.name: position[value.name] for value in values}
+    return Aside((Kept.of(lambda x: logp(x)["logp"], example, "prior"), tuple(example)))
+
+
 def import_model(model: Any, report: Report) -> ImportedModel:
     discrete = [model.values_to_rvs[value].name for value in model.discrete_value_vars]
     _common.refuse_unsuitable(model.free_RVs, discrete)
+    _variables.refuse_minibatches(model)
     _backend()  # which may turn on float64
     own: Values = {
         name: np.asarray(x, default_float()) for name, x in model.initial_point(0).items()
@@ -214,11 +235,23 @@ def _import(model: Any, report: Report, own: Values) -> ImportedModel:
     observed = {name: np.array(x) for name, x in find_observations(model).items()}
     replicate = functools.partial(_replicate, *_outcome_graph(model), report.backward)
     factors = tuple(f"the Potential {potential.name!r}" for potential in model.potentials)
-    parts = logdensity, pointwise, observed, replicate, tuple(draw)
-    inverse = Aside(functools.partial(_unconstrain, model, report.backward))
-    improper = tuple(x.name for x in model.free_RVs if type(x.owner.op).__name__ in _FLAT)
-    contents = Contents(*parts, dims, coords, aliases, factors, inverse, improper)
-    return ImportedModel(start, constrain, contents)
+    uncounted = _variables.uncounted(model)
+    contents = Contents(
+        logdensity=logdensity,
+        pointwise=pointwise,
+        observed=observed,
+        replicate=replicate,
+        needs=tuple(draw),
+        dims=dims,
+        coords=coords,
+        aliases=aliases,
+        factors=factors,
+        inverse=Aside(functools.partial(_unconstrain, model, report.backward)),
+        improper=_variables.improper(model),
+        uncounted=tuple(variable.name for variable in uncounted),
+        uncounted_prior=_prior_of(model, uncounted, own),
+    )
+    return with_angles(ImportedModel(start, constrain, contents), _variables.angles(model))
 
 
 def from_pymc(model: Any = None) -> ImportedModel:

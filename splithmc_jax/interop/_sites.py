@@ -1,5 +1,7 @@
 """Read facts about a NumPyro model from the sites of its trace."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -26,13 +28,22 @@ def is_enumerated(site: dict[str, Any]) -> bool:
     return is_latent(site) and site.get("infer", {}).get("enumerate") == "parallel"
 
 
-def is_improper(distribution: Any) -> bool:
-    """Whether a distribution is flat, or is wholly masked out of the density."""
-    from numpyro.distributions import ImproperUniform
+def is_proper(distribution: Any) -> Any:
+    """Whether no part of a distribution is flat, or is masked out of the density."""
+    from numpyro.distributions import Distribution, ImproperUniform
 
-    if isinstance(distribution, ImproperUniform) or vars(distribution).get("_mask") is False:
-        return True
-    return hasattr(distribution, "base_dist") and is_improper(distribution.base_dist)
+    if isinstance(distribution, ImproperUniform):
+        return False
+    parts = jax.tree.leaves([*vars(distribution).values()], lambda x: isinstance(x, Distribution))
+    inner = (is_proper(x) for x in parts if isinstance(x, Distribution))
+    mask = vars(distribution).get("_mask", True)
+    return functools.reduce(operator.and_, inner, mask if isinstance(mask, bool) else mask.all())
+
+
+def angle_names(sites: Sites) -> tuple[str, ...]:
+    """The sites that `CircularReparam` makes, in which the density repeats with every turn."""
+    names = (x.removesuffix("_unwrapped") for x in sites if x.endswith("_unwrapped"))
+    return tuple(f"{name}_unwrapped" for name in names if f"{name}_factor" in sites)
 
 
 def _is_factor(distribution: Any) -> bool:

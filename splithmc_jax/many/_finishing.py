@@ -78,14 +78,14 @@ class Finisher:
                 self._positions[index] = about[index].coordinates.color(
                     tuned.map.vectors(tuned.points)
                 )
-            if is_clear[row] and not (about[index].check or about[index].rounding):
+            num_modes = len(passes.modes.get(runs.places[row], ()))
+            if is_clear[row] and not (about[index].check or about[index].rounding or num_modes):
                 self._done(index)
                 continue
             failure = _NAN if runs.verdict is None and self._targets.sets.has_nan(index) else None
             try:
-                has_modes = runs.places[row] in passes.modes
                 is_hard = (
-                    self._doubt(index, taken(runs, row), has_modes) if runs.verdict else not failure
+                    self._doubt(index, taken(runs, row), num_modes) if runs.verdict else not failure
                 )
             except Exception as error:
                 is_hard, failure, self._store.figures["ok"][index] = False, explain(error), False
@@ -94,7 +94,7 @@ class Finisher:
     def _put(self, cohort: Cohort, indexes: list[int], runs: Runs) -> np.ndarray:
         """Store the sets, and return which of them show nothing to warn of."""
         (leaves, stats, findings, is_in_range), verdict = runs.emitted, runs.verdict
-        is_clear = self._standard.is_met(verdict) & ~verdict.has_odd_tails & is_in_range
+        is_clear = self._standard.is_met(verdict) & ~verdict.is_odd & is_in_range
         is_clear &= (findings.heavy < 0) & ~findings.is_coarse
         figures = _figures(verdict, runs.costs) | {"ok": is_clear}
         leaves, about = leaves[: len(self._store.form.shapes)], self._targets.about
@@ -121,22 +121,25 @@ class Finisher:
         self._store.notes[index] = faults + self._targets.about[index].notes
         self._store.figures["ok"][index] = not faults
 
-    def _doubt(self, index: int, run: Runs, has_modes: bool) -> bool:
+    def _doubt(self, index: int, run: Runs, num_modes: int) -> bool:
         """Note a set's warnings, and return whether `sample` might do better."""
         doubts, tails = self._doubts_of_target(index, run), []
         falls_short = self._standard.shortfall(run.verdict) >= 1
-        if falls_short and has_modes:  # `sample` might see only one of them
+        # R-hat sees only the modes that were given a chain, and `sample` might see only one.
+        if num_modes > (0 if falls_short else self._standard.num_chains):
             doubts.insert(0, _MODES)
         about, heavy = self._targets.about[index], int(run.emitted.findings.heavy)
-        if not falls_short and heavy >= 0:
-            tails = [Fault.HEAVY.sentence(name=about.coordinates.name(heavy))]
-        elif not falls_short and run.verdict.has_odd_tails:
-            leaves = self._store.get(index).leaves
+        if run.verdict.is_odd:
+            leaves, has_keep = self._store.get(index).leaves, self._targets.keep is not None
             draws = jax.tree.unflatten(jax.tree.structure(self._store.draws), leaves)
-            inspection = Inspection(draws, named_stats(run.emitted.stats), about.names)
-            is_raw = about.is_raw and self._targets.keep is None
-            tails = [*filter(None, [inspection.sticking(), inspection.tails((), is_raw)])]
-        self._note(index, run.verdict, doubts + tails)
+            free = [] if has_keep else about.coordinates.free_leaves(taken(draws, (0, 0)))
+            inspection = Inspection(draws, named_stats(run.emitted.stats), about.names, free=free)
+            doubts += filter(None, [inspection.resolution()])
+            found = inspection.sticking(), inspection.tails((), about.is_raw and not has_keep)
+            tails = [*filter(None, found)]
+        if heavy >= 0:
+            tails = [Fault.HEAVY.sentence(name=about.coordinates.name(heavy))]
+        self._note(index, run.verdict, doubts if falls_short else doubts + tails)
         return not doubts and bool(falls_short or tails)
 
     def _doubts_of_target(self, index: int, run: Runs) -> list[str]:

@@ -7,12 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..storage._identity import library_versions
+from ..storage._rounding import longest_sum
 from ..targets._fingerprint import digest
 from ._passes import Passes
 from .making._kinds import Targets
 
 
-class Identities:
+class SetMarks:
     """The implementation of `storage._sets.Marks` for the sets of one call."""
 
     def __init__(self, targets: Targets, cohorts: Sequence[Passes]) -> None:
@@ -23,8 +24,13 @@ class Identities:
             for place, index in enumerate(passes.cohort.indexes)
         }
         self.hashes: dict[int, list[str]] = {}
+        self.num_terms: dict[int, int] = {}
         for kind in targets.kinds:
             way = _hash(versions, kind.has_stand_ins, [x.shape[1:] for x in kind.data])
+            if revision := targets.about[kind.indexes[0]].revision:
+                way = _hash(way, revision)
+            terms = longest_sum((kind.function, [x[0] for x in kind.data]))
+            self.num_terms |= dict.fromkeys(kind.indexes, terms)
             shared = kind.function.code, digest(kind.function)
             for row, index in enumerate(kind.indexes):
                 # The last digits of a regression's arrays depend on the machine that made them.

@@ -23,7 +23,7 @@ from ..results.many._store import Store
 from ..storage._sets import SetsCheckpoint
 from ..targets._internals import one_moment
 from ._finishing import Finisher
-from ._identity import Identities
+from ._identity import SetMarks
 from ._passes import Passes
 from ._programs import Batching
 from ._sharing import exchange, local_mesh, own_share
@@ -118,7 +118,7 @@ def sample_many(
             identity["dtype"] = found[0].vector.dtype.name
             identity, marks = (
                 json.loads(json.dumps(identity, default=str)),
-                Identities(targets, cohorts),
+                SetMarks(targets, cohorts),
             )
             archive = SetsCheckpoint(checkpoint, identity, store, marks, hosts.are_involved(mesh))
             stack.callback(archive.close)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._support.arrays import Array, namespace
 from .._support.compiled import portable
-from ..diagnostics._checks import MAX_RHAT, allowed_rhat, diagnose, shortfall, tables
+from ..diagnostics._checks import MAX_RHAT, Diagnostics, allowed_rhat, diagnose, shortfall, tables
 from ..execution._pilots import extreme_acceptance, named_stats
 from ..results._health import MAX_KURTOSIS, STICKING, extreme_share
 
@@ -23,7 +23,7 @@ class Verdict(NamedTuple):
     rhat: Any
     is_finite: Any
     num_divergent: Any
-    has_odd_tails: Any  # a kurtosis or an acceptance rate there that may deserve a warning
+    is_odd: Any  # its tails or its rounding may deserve a warning
     means: Any  # of the `STATS`
 
 
@@ -35,18 +35,19 @@ def judge(leaves: list[Array], stats: Array, is_real: Any = None) -> Verdict:
     """
     xp, named = namespace(leaves, stats), named_stats(stats)
     table = xp.concatenate([x.astype(stats.dtype) for x in tables(leaves, 3)])
-    figures = diagnose(table.reshape(-1, *table.shape[2:]))
-    mean, _, kurtosis, ess, rhat, _ = (x.reshape(table.shape[:2]) for x in figures)
+    flat = diagnose(table.reshape(-1, *table.shape[2:]))
+    figures = Diagnostics(*(x.reshape(table.shape[:2]) for x in flat))
+    ess, rhat = figures.ess, figures.rhat
+    is_odd = (figures.kurtosis > MAX_KURTOSIS) | figures.is_coarse | figures.is_cut_off
     is_real = True if is_real is None else is_real
     moves = (is_real & (rhat > 0)).any(0)
     rates = extreme_acceptance(named["lp"], named["acceptance_rate"], extreme_share(named["lp"]))
     return Verdict(
         ess=xp.where(moves, xp.where(is_real & (ess > 0), ess, np.inf).min(0), np.nan),
         rhat=xp.where(moves, xp.where(is_real & (rhat > 0), rhat, 0).max(0), np.nan),
-        is_finite=xp.where(is_real, xp.isfinite(mean), True).all(0),
+        is_finite=xp.where(is_real, xp.isfinite(figures.mean), True).all(0),
         num_divergent=named["diverging"].sum((1, 2)),
-        has_odd_tails=(is_real & (kurtosis > MAX_KURTOSIS)).any(0)
-        | (xp.minimum(*rates) < STICKING),
+        is_odd=(is_real & is_odd).any(0) | (xp.minimum(*rates) < STICKING),
         means=stats.mean((1, 2)),
     )
 

@@ -5,11 +5,12 @@ import math
 import jax
 import numpy as np
 
-from .._support.arrays import Array, PyTree, on_host
+from .._support.arrays import Array, Layout, PyTree, on_host
 from .._support.compiled import compiled
-from .._support.functions import Target, evaluate
+from .._support.derivatives import value_and_grad
+from .._support.functions import Flat, Target, evaluate
 from ..rows._families import Ordinal
-from ..rows._posterior import NormalPrior, Posterior
+from ..rows._posterior import NormalPrior
 from ..targets._freezing import freeze
 from ..targets._problem import IMPROPER
 from ._regression import Regression
@@ -37,11 +38,6 @@ def _beyond_likelihood(model: Regression, position: PyTree) -> tuple[Array, Arra
     return model(position), model._joint.log_prior(position), model.constrain(position)
 
 
-@compiled.at_level(0)
-def _values(prior: Target, positions: PyTree) -> Array:
-    return jax.vmap(lambda x: evaluate(prior, x))(positions)
-
-
 def positions(model: Regression, draws: PyTree, rng: np.random.Generator) -> PyTree:
     """The position behind each draw, over one leading axis.
 
@@ -64,17 +60,34 @@ def positions(model: Regression, draws: PyTree, rng: np.random.Generator) -> PyT
     return posterior.layout.unravel(basis.color(working))
 
 
-def _refuse_flat(posterior: Posterior, names: tuple[str, ...], position: PyTree) -> None:
-    """Raise if the user's prior looks improper: it barely falls far out along some coefficient."""
-    layout = posterior.layout
-    own = {name: position[name] for name in posterior.initial_position}
-    flat, prior = layout.ravel(own), freeze(posterior.prior, own)
-    steps = _FAR * np.diag(1 + np.abs(flat))
-    values = np.asarray(
-        _values(prior, layout.unravel(np.vstack([flat, flat + steps, flat - steps])))
-    )
-    for index in np.flatnonzero(values[1:] > values[0] - math.log(_FAR) / 2)[:1] % len(flat):
-        raise ValueError(IMPROPER.format(names[index]))
+@compiled.at_level(0)
+def _prior_at(prior: Target, vectors: Array) -> tuple[Array, Array]:
+    return jax.vmap(lambda x: value_and_grad(prior, x))(vectors)
+
+
+def refuse_flat(model: Regression, position: PyTree) -> None:
+    """Raise if the user's prior looks improper: it barely falls far out in some direction.
+
+    The directions are the axes, and those of the singular vectors of its gradients. Float64 is
+    needed to stay on a flat one.
+    """
+    posterior = model._posterior
+    if isinstance(posterior.prior, NormalPrior):
+        return
+    own = on_host({name: position[name] for name in posterior.initial_position})
+    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        layout = Layout.of(own)
+        flat, prior = layout.ravel(own), Flat(freeze(posterior.prior, own), layout)
+        size, units = len(flat), 1 + np.abs(flat)
+        near = flat + units * np.random.default_rng(0).normal(size=(4 * size + 1, size))
+        slopes = np.nan_to_num(_prior_at(prior, near)[1] * units, posinf=0, neginf=0)
+        ways = np.vstack([np.eye(size), np.linalg.svd(slopes, full_matrices=False).Vh[::-1]])
+        far = np.vstack([flat, flat + _FAR * units * ways, flat - _FAR * units * ways])
+        values = np.asarray(_prior_at(prior, far)[0])
+    for index in np.flatnonzero(values[1:] > values[0] - math.log(_FAR) / 2)[:1] % len(ways):
+        names = model._description.parameter_names(posterior)
+        moved = [names[x] for x in np.flatnonzero(abs(ways[index]) > abs(ways[index]).max() / 10)]
+        raise ValueError(IMPROPER.format(", ".join(moved[:5]) + " together" * (len(moved) > 1)))
 
 
 def log_constant(model: Regression, position: PyTree) -> float:
@@ -92,6 +105,4 @@ def log_constant(model: Regression, position: PyTree) -> float:
         scales = on_host(posterior.prior.scale)
         scales = scales[:-1] if isinstance(posterior.family, Ordinal) else scales
         total -= np.log(scales * math.sqrt(math.tau)).sum()
-    else:
-        _refuse_flat(posterior, model._description.parameter_names(posterior), position)
     return total + (0.0 if joint is None else _inverse.log_constant(joint))

@@ -32,7 +32,8 @@ class RegressionProblem(Problem):
         self._posterior, self._about, joint = model._posterior, model._description, model._joint
         self._joint, self.is_local = joint, self._posterior.is_local
         self.num_rows = 0 if self._about.factors else model._density.rows.weights.size
-        self.hides_parameters = self._about.has_contrasts(self._posterior)
+        if self._about.has_contrasts(self._posterior):
+            self.num_hidden = len(self._posterior.basis.prior_scale)
         if joint is None:
             self.rows = self._posterior
         else:
@@ -100,6 +101,10 @@ class RegressionProblem(Problem):
 
     def log_constant(self, position: PyTree) -> float:
         return _normalising.log_constant(self._model, position)
+
+    def prior_mass(self, position: PyTree, key: Any) -> tuple[float, float]:
+        _normalising.refuse_flat(self._model, position)
+        return 0.0, 0.0
 
     def pointwise(self, draws: PyTree, key: Array | None) -> Pointwise:
         if key is not None and self._about.observed is None:

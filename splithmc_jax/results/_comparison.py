@@ -18,6 +18,7 @@ from ..diagnostics._checks import diagnose_draws, in_blocks, tables
 from ..diagnostics._series import LEAST_DRAWS, Series
 from ..kernels import Kernel
 from ..targets._names import Names
+from ._counting import gradients_in_a_step
 from ._health import series_names
 from ._summary import aligned
 
@@ -37,7 +38,7 @@ _FALSE_ALARMS = 1e-4  # the chance of a false warning in a whole comparison
 class Comparison(Mapping[str, np.ndarray]):
     """A table with a row for each kernel. It maps each column's name to its values.
 
-    A figure that a kernel's info does not give is NaN.
+    A figure that cannot be known is NaN. If a parameter never moves, the ESS is 0.
 
     Attributes:
         names: The kernels, in the order of each column's values.
@@ -97,6 +98,7 @@ def _disagreements(runs: dict[str, chains.Chains]) -> list[str]:
     pairs = [*itertools.combinations(runs, 2)]
     for one, other in pairs:
         values, errors, ess = np.stack([moments[one], moments[other]], 1)
+        errors, ess = np.nan_to_num(errors), np.nan_to_num(ess, nan=np.inf)  # of a constant
         scores = np.abs(values[0] - values[1]) / np.hypot(*errors)
         chances = np.nan_to_num(2 * stdtr(np.maximum(ess.min(0) / 8, 1), -scores), nan=1)
         if chances.min() * len(chances) * len(pairs) < _FALSE_ALARMS:
@@ -111,12 +113,15 @@ def _disagreements(runs: dict[str, chains.Chains]) -> list[str]:
     return found
 
 
-def _row(run: chains.Chains, seconds: float, compile_seconds: float) -> list[float]:
-    def total(*names: str) -> Any:
-        return next((run.stats[x].sum(dtype=float) for x in names if x in run.stats), math.nan)
+def _row(kernel: Kernel, run: chains.Chains, seconds: float, compile_seconds: float) -> list[float]:
+    def total(name: str) -> Any:
+        return run.stats[name].sum(dtype=float) if name in run.stats else math.nan
 
-    figures, gradients = diagnose_draws(run.draws), total("gradient_cost", "n_steps")
-    ess, rhat = np.fmin.reduce(figures.ess), np.fmax.reduce(figures.rhat)
+    figures, gradients = diagnose_draws(run.draws), total("gradient_cost")
+    if "n_steps" in run.stats and "gradient_cost" not in run.stats:
+        position = jax.tree.map(lambda x: x[0, 0], run.draws)
+        gradients = total("n_steps") * gradients_in_a_step(kernel, position)
+    ess, rhat = np.where(figures.sd == 0, 0, figures.ess).min(), np.fmax.reduce(figures.rhat)
     rates = ess / seconds, ess / gradients if gradients else math.nan
     acceptance = total("acceptance_rate") / run.stats["lp"].size
     return [ess, rhat, *rates, acceptance, total("diverging"), seconds, compile_seconds]
@@ -132,8 +137,8 @@ def compare(
 
     Args:
         key: A key of either style, or an integer seed.
-        kernels: Any kernels by name, such as BlackJAX's. If one's info has no `gradient_cost`, each
-            of its `num_integration_steps` counts as a gradient.
+        kernels: Any kernels by name, such as BlackJAX's. If one's info has no `gradient_cost`, its
+            `num_integration_steps` are multiplied by the gradients that its program takes in each.
         initial_positions: A position with a leading axis of chains.
         num_draws: Transitions in each chain.
 
@@ -159,7 +164,7 @@ def compare(
         run = chains.compile_run(key, kernel, initial_positions, num_draws)
         ready = time.perf_counter()
         runs[name] = jax.device_get(run())
-        rows[name] = _row(runs[name], time.perf_counter() - ready, ready - began)
+        rows[name] = _row(kernel, runs[name], time.perf_counter() - ready, ready - began)
     table = Comparison(rows, runs)
     for message in table.warnings:
         checks.warn(message)

@@ -23,6 +23,7 @@ _FEWEST, _MOST, _MOST_ENTRIES = 64, 8192, 2**23  # points on each side of the br
 _BLOCK, _BATCH = 256, 16  # points in one compiled call, and evaluated at once within it
 _PIECES = 8  # into which the draws are cut, to find their ESS
 _LEAST_SHARED = 25  # points' worth of overlap. With less, the standard error is itself unreliable.
+_THINNED_SLACK = 1.0  # that split's `lp` leaves out the remainders of most rows
 _OTHER_TARGET = (
     "These draws are not of this target: its log density at them differs from their `lp` by more "
     "than a constant. Pass the model and the data that were sampled."
@@ -101,16 +102,31 @@ def _count(gradients: float, size: int, available: int) -> int:
     return count - count % _BLOCK if count > _BLOCK else max(count, min(_FEWEST, available))
 
 
-def _check_same_target(now: np.ndarray, lp: np.ndarray, epsilon: float) -> None:
+def _is_same_target(now: np.ndarray, lp: np.ndarray, epsilon: float, slack: float) -> bool:
+    """Whether a density differs from the draws' `lp` by a constant, to within `slack`."""
     gaps = now - lp
-    spread = np.median(np.abs(gaps - np.median(gaps)))
-    if not spread < epsilon**0.25 * (1 + lp.std()) + 8 * epsilon * np.abs([lp, now]).max():
-        raise ValueError(_OTHER_TARGET)
+    spread = np.quantile(np.abs(gaps - np.median(gaps)), 0.9)
+    return spread < slack + epsilon**0.25 * (1 + lp.std()) + 16 * epsilon * np.abs([lp, now]).max()
+
+
+def _differs_by_chance(gaps: np.ndarray, num_hidden: int, rounding: float) -> bool:
+    """Whether these are the gaps in a log density that drawing its hidden part afresh would leave.
+
+    Each is half the difference of two χ² variables: of mean 0, and of variance `num_hidden`.
+    """
+    sd, error = num_hidden**0.5, 6 * (4 / len(gaps)) ** 0.5
+    return abs(gaps.mean()) < error * sd + rounding and gaps.std() < (1 + error) * sd + rounding
 
 
 @np.errstate(all="ignore")
 def log_evidence(
-    problem: Problem, draws: PyTree, lp: np.ndarray, tuning: Tuning, gradients: float, key: Any
+    problem: Problem,
+    draws: PyTree,
+    lp: np.ndarray,
+    tuning: Tuning,
+    gradients: float,
+    key: Any,
+    assume_normalised: bool,
 ) -> LogEvidence:
     """Estimate the log evidence from evenly spaced draws, and as many points from the fit's map.
 
@@ -125,6 +141,7 @@ def log_evidence(
     first = jax.tree.map(lambda x: x[0], positions)
     checks.same_shapes(first, "A position of this target", example, "one of the fit")
     constant = problem.log_constant(first)
+    log_mass, mass_error = (0.0, 0.0) if assume_normalised else problem.prior_mass(first, key)
     coordinates = problem.coordinates(freeze(problem.density, first), first)
     epsilon = float(np.finfo(coordinates.layout.dtype).eps)
 
@@ -136,8 +153,14 @@ def log_evidence(
     is_sound = np.isfinite(at_draws)  # a draw may have rounded onto the edge of its support
     if is_sound.mean() < 0.5:
         raise ValueError(_OTHER_TARGET)
-    if tuning.method != "thinned_split" and not problem.hides_parameters:
-        _check_same_target(values[is_sound], lp[chosen][is_sound], epsilon)
+    now, then = values[is_sound], lp[chosen][is_sound]
+    slack = _THINNED_SLACK * (tuning.method == "thinned_split")
+    if not (
+        _differs_by_chance(now - then, problem.num_hidden, slack + 64 * epsilon * abs(now).max())
+        if problem.num_hidden
+        else _is_same_target(now, then, epsilon, slack)
+    ):
+        raise ValueError(_OTHER_TARGET)
     flat, log_jacobian = map.forward(points := rng.normal(size=flat.shape))
     at_proposals = _logdensity(coordinates, flat) - _log_proposal(points, log_jacobian, map)
     at_proposals[~(at_proposals < np.inf)] = -np.inf
@@ -147,6 +170,6 @@ def log_evidence(
         checks.warn(_NO_OVERLAP)
     rounding = epsilon * max(abs(np.median(values[is_sound])), abs(constant), 4 * layout.size)
     return LogEvidence(
-        float(estimate + constant),
-        math.hypot(error, rounding + problem.rounding, 1 - is_sound.mean()),
+        float(estimate + constant - log_mass),
+        math.hypot(error, mass_error, rounding + problem.rounding, 1 - is_sound.mean()),
     )

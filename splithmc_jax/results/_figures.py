@@ -89,6 +89,7 @@ class Figures:
 
     def worst(self, rows: np.ndarray, count: int) -> np.ndarray:
         """The `count` worst of `rows`: any that is not finite, then by R-hat and ESS in turn."""
-        mean, _, _, ess, rhat, _ = diagnose_draws(self._tables).of(self._is_kept).of(rows)
+        figures = diagnose_draws(self._tables).of(self._is_kept).of(rows)
+        mean, ess, rhat = figures.mean, figures.ess, figures.rhat
         ranks = np.minimum(2 * np.argsort(np.argsort(-rhat)), 2 * np.argsort(np.argsort(ess)) + 1)
         return rows[np.argsort(np.where(np.isfinite(mean), ranks, -1), stable=True)[:count]]

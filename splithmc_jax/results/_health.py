@@ -1,10 +1,12 @@
 """The warnings about finished draws."""
 
 import math
+from collections.abc import Sequence
 
+import jax
 import numpy as np
 
-from .._support.arrays import Array, PyTree
+from .._support.arrays import Array, PyTree, leaf_names
 from ..diagnostics._checks import MIN_ESS, tables
 from ..diagnostics._series import LEAST_DRAWS
 from ..execution._pilots import extreme_acceptance, extremes
@@ -19,6 +21,19 @@ STICKING = 0.25  # an acceptance rate at which visits to a tail become too rare 
 
 _EXTREME_SHARE, _EXTREME_DRAWS = 0.005, 50  # as far out as an acceptance rate can be measured
 _REPARAMETERISE = "reparameterise, or use NUTS"
+_CONSTANT = (
+    "Every draw of {name} is the same number. Either the chains are stuck, or {dtype} cannot tell "
+    "its values apart. Subtract a large offset from it, or {wider}."
+)
+_COARSE = (
+    "{dtype} rounds {name} to steps of {gap:.2g} standard deviations, so its draws are too coarse. "
+    "Narrow or drop any bound that is far beyond them, subtract a large offset, or {wider}."
+)
+_CUT_OFF = (
+    "The draws of {name} come as near to a bound as {dtype} can tell, and miss the mass beyond "
+    "that. If its prior is improper there, as 1/x is at zero, give it a proper one. Otherwise "
+    "write the density for its logarithm or log odds, or {wider}."
+)
 
 
 def series_names(draws: PyTree, names: Names) -> list[str]:
@@ -38,6 +53,7 @@ class Inspection:
 
     Args:
         whole: A tree with the shapes of the draws before `keep`, to name what that dropped.
+        free: The names of that tree's leaves in which every entry is a continuous parameter.
     """
 
     def __init__(
@@ -47,7 +63,9 @@ class Inspection:
         names: Names,
         examination: Examination | None = None,
         whole: PyTree = None,
+        free: Sequence[str] = (),
     ) -> None:
+        self._free = free
         self._draws, self._stats, self._names, self._whole = draws, stats, names, whole
         self._examination = examination or Examination.on_host(draws, stats["lp"])
         self._figures = self._examination.kept
@@ -80,6 +98,23 @@ class Inspection:
     def finiteness(self) -> str | None:
         is_faulty = ~np.isfinite(self._figures.mean)
         return f"Some draws of {self._name(is_faulty)} are not finite." if is_faulty.any() else None
+
+    def resolution(self) -> str | None:
+        """Warn of a parameter whose draws its dtype cannot tell apart, or from a bound."""
+        if not self._free:
+            return None
+        tree = self._draws if self._whole is None else self._whole
+        figures = self._examination.dropped or self._figures
+        leaves = zip(leaf_names(tree), jax.tree.leaves(tree), strict=True)
+        is_free = np.hstack([[x in self._free] * sum(map(len, tables(y))) for x, y in leaves]) > 0
+        dtype = self._stats["lp"].dtype
+        wider = "use float64 (set JAX_ENABLE_X64=1)" if dtype == "f4" else "change its units"
+        for series in np.flatnonzero(is_free & (figures.is_cut_off | figures.is_coarse))[:1]:
+            name = series_names(tree, self._names)[series]
+            template = _COARSE if figures.is_coarse[series] else _CUT_OFF
+            template = _CONSTANT if figures.sd[series] == 0 else template
+            return template.format(name=name, dtype=dtype, wider=wider, gap=figures.grain[series])
+        return None
 
     def rhat(self) -> str | None:
         kept, density, dropped, _ = self._examination
@@ -159,5 +194,6 @@ class Inspection:
     def warnings(self, scales: tuple[str, ...], is_raw: bool, min_ess: float | None) -> list[str]:
         if (length := self._stats["lp"].shape[1]) < LEAST_DRAWS:
             return [f"{length} draws a chain are too few to check R-hat or ESS. Raise num_draws."]
-        found = self.divergences(), self.finiteness(), self.rhat(), self.ess(min_ess)
-        return [*filter(None, (*found, self.sticking(), self.tails(scales, is_raw)))]
+        found = self.divergences(), self.finiteness(), self.resolution(), self.rhat()
+        later = self.ess(min_ess), self.sticking(), self.tails(scales, is_raw)
+        return [*filter(None, (*found, *later))]

@@ -127,17 +127,24 @@ class Result:
         Args:
             log_likelihood: Add each row's log likelihood at each draw, for `loo` and `compare`.
             posterior_predictive: Add a new outcome for each fitted row at each draw, for
-                predictive checks. This adds the log likelihood too.
+                predictive checks. This adds the log likelihood too. If discrete sites were summed
+                out, it adds draws of those given the data instead, to the posterior and beside the
+                outcomes.
             key: The seed of those outcomes.
         """
         posterior = dict(zip(leaf_names(self.draws), jax.tree.leaves(self.draws), strict=True))
         groups: dict[str, Any] = {"posterior": posterior, "sample_stats": self.stats}
         excluded: Arrays = {}
         if log_likelihood or posterior_predictive:
-            key = checks.key(key) if posterior_predictive else None
-            found = self._pointwise(key)
-            groups |= {"posterior_predictive": found.predictive} if posterior_predictive else {}
-            groups["log_likelihood"], excluded = found.log_likelihood, found.is_excluded
+            found = self._pointwise(checks.key(key) if posterior_predictive else None)
+            excluded, latent = found.is_excluded, found.latent or {}
+            posterior |= latent
+            if found.predictive is not None:
+                groups["posterior_predictive"] = found.predictive | latent
+            if not latent:
+                groups["log_likelihood"] = found.log_likelihood
+            elif log_likelihood:
+                groups["log_likelihood"] = self._pointwise(None).log_likelihood
         return to_arviz(groups, self._observed, self._names, excluded)
 
     def _pointwise(self, key: Array | None) -> Pointwise:
@@ -148,16 +155,21 @@ class Result:
         what, call = _POINTWISE[key is not None]
         raise ValueError(f"{what} {cause}. Otherwise call {call}, with draws of every parameter.")
 
-    def log_evidence(self, target: Target | None = None, *, key: Any = 0) -> LogEvidence:
+    def log_evidence(
+        self, target: Target | None = None, *, key: Any = 0, assume_normalised: bool = False
+    ) -> LogEvidence:
         """The log marginal likelihood, by bridge sampling between the draws and the fit's map.
 
         For a plain function it is the logarithm of the integral of its density, so keep every
         constant of the prior and the likelihood. A model's constants are all counted, but for
-        those of your own `log_prior` or `row_log_likelihood`. No gradients are evaluated.
+        those of your own `log_prior`, `row_log_likelihood` or factor. A prior that is improper is
+        refused by name. Where PyMC leaves a prior's constant out, a run on the prior measures it.
 
         Args:
             target: The target that was sampled, if this result was loaded, pickled or copied.
             key: The seed of the points that are drawn from the map.
+            assume_normalised: Take the prior's density as it is written, with no check. Use it if
+                a flat site and a factor together make a density that integrates to one.
 
         Returns:
             A `LogEvidence`, with the `estimate` and its `standard_error`.
@@ -181,7 +193,7 @@ class Result:
                 "as in log_evidence(target)."
             )
         spent = sum(cost.gradients for cost in self.costs.values())
-        found = log_evidence(problem, self.draws, lp, tuning, spent, key)
+        found = log_evidence(problem, self.draws, lp, tuning, spent, key, assume_normalised)
         if self.warnings:
             checks.warn(f"The evidence may be wrong, since the run warned: {self.warnings[0]}")
         return found

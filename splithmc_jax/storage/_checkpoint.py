@@ -4,13 +4,15 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..adaptation._state import Status, Tuning
 from ..execution._draws import Chunk, Draws
 from ..formats._files import DamagedFile, Format
 from ..formats._maps import pack_tuning, unpack_tuning
 from ..kernels._metropolis import Metropolis
 from ._folder import ADVICE, Folder
-from ._identity import differences, mismatches
+from ._identity import Identities
 from ._packing import pack_status, unpack_status
 
 FORMAT = Format("checkpoint file", "format_version", 5, ADVICE)
@@ -59,6 +61,7 @@ class Checkpoint(Folder):
 
     run_file = RUN
     warmup: Status | None = None
+    _renewed: tuple[int, Chunk] | None = None  # the last chunk, with its density as it is now
 
     def _last_chunk(self) -> tuple[int, Chunk] | None:
         chunks = ((start, self.saved_chunk(start)) for start in reversed(self.paths))
@@ -70,7 +73,12 @@ class Checkpoint(Folder):
         The points of the draws before `first_draw` are behind another map than this kernel's.
         """
         if (last := self._last_chunk()) and last[0] >= first_draw:
-            self._refuse(mismatches(last[1], kernel, draws))
+            start, chunk = last
+            now, replayed = draws.replayed(kernel, chunk.points)
+            self._refuse(self._identities.mismatches(chunk, now, replayed))
+            # Both ends of the next transition must be rounded alike.
+            if not np.allclose(now, chunk.logdensity, 4 * np.finfo(now.dtype).eps, 0.01):
+                self._renewed = start, chunk._replace(logdensity=now)
 
     def next_draw(self, num_draws: int) -> int | None:
         """The index of the first draw after those saved, or None if no more are wanted."""
@@ -80,15 +88,16 @@ class Checkpoint(Folder):
         return end if end < max(num_draws, last[1].num_wanted) else None
 
     def _differences(self, identity: dict[str, Any]) -> list[str]:
-        has_draws = bool(chunk_paths(self.folder))
-        return differences(read_run(self.folder)["identity"], identity, has_draws)
+        identities = Identities(read_run(self.folder)["identity"], identity)
+        return identities.differences(has_draws=bool(chunk_paths(self.folder)))
 
     def _write_run(self, header: dict[str, Any]) -> None:
         arrays = {f"observed.{index}": x for index, x in enumerate(header["observed"].values())}
         FORMAT.write(self.folder / RUN, header | {"observed": list(header["observed"])}, arrays)
 
     def _read(self) -> None:
-        self._run = read_run(self.folder)["run"]
+        header = read_run(self.folder)
+        self._run, self._identities = header["run"], Identities(header["identity"], self._identity)
         self.paths = chunk_paths(self.folder)
         try:
             self.warmup = read_warmup(self.folder, self._run)[0]
@@ -105,6 +114,8 @@ class Checkpoint(Folder):
 
     def saved_chunk(self, start: int) -> Chunk | None:
         """The saved chunk that begins at draw `start`, or None if its file is absent or damaged."""
+        if self._renewed and self._renewed[0] == start:
+            return self._renewed[1]
         try:
             return read_chunk(self.paths[start], self._run, start) if start in self.paths else None
         except DamagedFile:

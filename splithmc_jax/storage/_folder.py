@@ -30,6 +30,7 @@ class Folder:
     ) -> None:
         self.folder, self._is_shared = Path(folder).expanduser(), is_shared
         self._is_writer = not is_shared or jax.process_index() == 0
+        self._identity = description["identity"]
         self._lock: int | None = None
         try:
             self._together(lambda: self._claim(description) if self._is_writer else None)

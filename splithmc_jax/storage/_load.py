@@ -77,7 +77,8 @@ def _load_folder(folder: Path) -> Result:
     names, superchains = Names(**decode_labels(run["names"])), run["superchains"]
     if length:
         scales = tuning.scales if tuning else ()
-        notes += Inspection(draws, joined, names).warnings(scales, run["is_raw"], None)
+        inspection = Inspection(draws, joined, names, free=run.get("free", ()))
+        notes += inspection.warnings(scales, run["is_raw"], None)
     costs = {**costs, "sampling": cost, "checks": Cost(0.0, 0.0)}
     public = draws, joined, tuning, costs, length >= wanted, tuple(notes)
     private = names, superchains and np.array(superchains), run["observed"], "load"

@@ -15,7 +15,7 @@ from ..results.many import _store
 from ..results.many._result import ManyResult, unpack_labels, warned
 from ..results.many._store import SetFit, Store
 from ._folder import ADVICE, Folder
-from ._identity import is_same_density
+from ._rounding import is_same_density, worst_rounding
 
 RUN = "sets.npz"
 RUN_FORMAT = Format("checkpoint file", "sets_run_version", 2, ADVICE)
@@ -31,6 +31,7 @@ class Marks(Protocol):
     """Hashes and signatures that identify each set's target, all keyed by the set's index."""
 
     hashes: dict[int, list[str]]  # one of how the target was traced, one of its program and data
+    num_terms: dict[int, int]  # in the longest sum of its log density
 
     def has_basis(self, index: int) -> bool:
         """Whether the set is sampled in coordinates other than its positions."""
@@ -148,20 +149,21 @@ class SetsCheckpoint(Folder):
         form, (fixed, own) = self._store.form_of(index), np.split(now, [-_NUM_POINTS])
         if not form or form.shapes != part.store.form_of(place).shapes:
             return False
+        num_terms, epsilon = self._marks.num_terms[index], float(np.finfo(now.dtype).eps)
+        share = worst_rounding(epsilon, num_terms)
         if part.hashes is not None:
             (way, content), (old_way, old_content) = self._marks.hashes[index], part.hashes[place]
-            is_alike = is_same_density(own, saved, np.finfo(now.dtype).eps)
-            return is_alike and (way != old_way or content == old_content)
+            return (
+                (way != old_way or content == old_content)
+                and is_same_density(own[:, 0], saved[:, 0], num_terms)
+                and np.allclose(own[:, 1], saved[:, 1], share, 10 * epsilon**0.5, equal_nan=True)
+            )
         # Version 1 has no hashes. Under another LAPACK, a basis moves all the fixed points but the
         # first, so only that one is compared.
         count = 1 if self._marks.has_basis(index) else len(saved)
-        tolerance, lp = (
-            1e-5 if now.dtype == np.float32 else 1e-10,
-            fit.stats["lp"][0, -_NUM_POINTS:],
-        )
-        return np.allclose(saved[:count], fixed[:count], tolerance, tolerance, equal_nan=True) and (
+        return np.allclose(saved[:count], fixed[:count], share, share, equal_nan=True) and (
             not self._marks.has_raw_draws(index)
-            or is_same_density(own[:, 0], lp, np.finfo(lp.dtype).eps)
+            or is_same_density(own[:, 0], fit.stats["lp"][0, -_NUM_POINTS:], num_terms)
         )
 
     def add(self, index: int, positions: np.ndarray | None) -> None:

@@ -1,5 +1,6 @@
 """`bounded`: sample a density with bounds, through a map from the real line to within them."""
 
+import math
 from typing import Any
 
 import jax
@@ -15,28 +16,36 @@ from ._problem import Problem, problem_of
 def _from_line(u: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     """Map unconstrained values to within their bounds, and return them with the log derivatives.
 
-    No value rounds onto a bound, where a density may be infinite.
+    A value between two bounds is measured from the nearer one or from their middle, so that it
+    keeps its digits. None rounds onto a bound, where a density may be infinite.
     """
     lower, upper = (jnp.broadcast_to(x, jnp.shape(u)) for x in (lower, upper))
     has_lower, has_upper, limits = jnp.isfinite(lower), jnp.isfinite(upper), jnp.finfo(lower.dtype)
     has_both, has_one = has_lower & has_upper, has_lower ^ has_upper
     low, high = jnp.where(has_lower, lower, 0), jnp.where(has_upper, upper, 0)
-    width, log_gap = jnp.where(has_both, high - low, 1), jnp.where(has_one, u, 0)
-    between = jnp.where(u < 0, low + width * jax.nn.sigmoid(u), high - width * jax.nn.sigmoid(-u))
+    half, log_gap = jnp.where(has_both, high / 2 - low / 2, 1), jnp.where(has_one, u, 0)
+    gap = half * (2 * jax.nn.sigmoid(-jnp.abs(u)))
+    central = (low / 2 + high / 2) + half * jnp.tanh(u / 2)
+    between = jnp.where(u < -1, low + gap, jnp.where(u > 1, high - gap, central))
     beyond = jnp.where(has_lower, low + jnp.exp(log_gap), high - jnp.exp(log_gap))
     x = jnp.where(has_both, between, jnp.where(has_one, beyond, u))
     below, above = (jnp.abs(edge) * limits.eps + limits.tiny for edge in (low, high))
-    slopes = jnp.log(width) + jax.nn.log_sigmoid(u) + jax.nn.log_sigmoid(-u)
+    slopes = jnp.log(half) + math.log(2) + jax.nn.log_sigmoid(u) + jax.nn.log_sigmoid(-u)
     return jnp.clip(x, lower + below, upper - above), jnp.where(has_both, slopes, log_gap)
 
 
+@np.errstate(all="ignore")
 def _to_line(x: Array, lower: Array, upper: Array) -> Array:
     xp, dtype = namespace(x, lower, upper), lower.dtype
     x, lower, upper = xp.broadcast_arrays(x, lower, upper)
     has_lower, has_upper = xp.isfinite(lower), xp.isfinite(upper)
+    has_both = has_lower & has_upper
     odds = xp.log(xp.where(has_lower, x - lower, 1)) - xp.log(xp.where(has_upper, upper - x, 1))
+    low, high = xp.where(has_both, lower / 2, -1), xp.where(has_both, upper / 2, 1)
+    is_central = has_both & (xp.abs(odds) < 1)
+    central = 2 * xp.arctanh(xp.where(is_central, (x - (low + high)) / (high - low), 0))
     u = xp.where(has_lower, odds, xp.where(has_upper, -odds, x))
-    return u.astype(dtype)
+    return xp.where(is_central, central, u).astype(dtype)
 
 
 @pytree
@@ -106,6 +115,8 @@ def _unconstrained(box: _Box, values: PyTree) -> PyTree:
 
 @problem_of.register(Bounded)
 class BoundedProblem(Problem):
+    revision = 1
+
     def __init__(self, target: Bounded) -> None:
         self.density, self.constrain, self._target = target._density, target._density.box, target
 

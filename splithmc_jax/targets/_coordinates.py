@@ -2,9 +2,20 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from .._support.arrays import Array, Layout, PyTree, cast, is_traced, matmul, namespace, on_host
+from .._support.arrays import (
+    Array,
+    Layout,
+    PyTree,
+    cast,
+    is_traced,
+    leaf_names,
+    matmul,
+    namespace,
+    on_host,
+)
 from .._support.derivatives import gradients
 from .._support.factors import Dense, Diagonal, Factor, Product, densify
 from .._support.functions import Flat, Target
@@ -62,6 +73,14 @@ class Coordinates(NamedTuple):
             return self.names[index]
         leaf, bracket, place = self.layout.name(index).partition("[")
         return dict(self.aliases).get(leaf, leaf) + bracket + place
+
+    def free_leaves(self, draw: PyTree) -> list[str]:
+        """The names of a draw's leaves that are leaves of the position, moved entry by entry."""
+        names = leaf_names(self.layout.structure.unflatten(range(len(self.layout.shapes))))
+        aliases = dict(self.aliases)
+        own = {aliases.get(x, x): y for x, y in zip(names, self.layout.shapes, strict=True)}
+        leaves = zip(leaf_names(draw), jax.tree.leaves(draw), strict=True)
+        return [name for name, leaf in leaves if own.get(name) == leaf.shape]
 
     def to_vector(self, position: PyTree) -> Array:
         return cast(self.whiten(self.layout.ravel(position)), self.layout.dtype)

@@ -3,6 +3,7 @@
 import enum
 import functools
 import hashlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -30,15 +31,21 @@ def _type_of(aval: Any) -> tuple[Any, ...]:
 _name_of = functools.cache(str)  # NumPy takes microseconds to name a dtype
 
 
-def digest(tree: PyTree) -> str:
-    """A hash of the values of the arrays that this process holds."""
-    hasher = hashlib.sha256()
+def local_arrays(tree: PyTree) -> Iterator[np.ndarray]:
+    """The values of the arrays that this process holds, each made flat."""
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             leaf = jax.random.key_data(leaf)
         is_placed = isinstance(leaf, jax.Array)
         for part in [shard.data for shard in leaf.addressable_shards] if is_placed else [leaf]:
-            hasher.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
+            yield np.ascontiguousarray(part).reshape(-1)
+
+
+def digest(tree: PyTree) -> str:
+    """A hash of a tree's `local_arrays`."""
+    hasher = hashlib.sha256()
+    for array in local_arrays(tree):
+        hasher.update(array.view(np.uint8).data)
     return hasher.hexdigest()[:32]
 
 

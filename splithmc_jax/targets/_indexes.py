@@ -76,13 +76,18 @@ def values_of(functions: list[Traced], args: tuple[PyTree, ...]) -> Array:
     return jnp.stack([function(*args) for function in functions])
 
 
+def has_indexes(snapshot: Any) -> bool:
+    """Whether the user's functions in a snapshot hold an index that may be out of range."""
+    parts = jax.tree.leaves(snapshot, is_leaf=lambda x: isinstance(x, Traced))
+    return any(_sites(x.program.jaxpr) for x in parts if isinstance(x, Traced))
+
+
 def index_warnings(function: Any, position: PyTree) -> list[str]:
     """Warn of an out-of-range index in a target's snapshot, evaluated at `position`.
 
     The snapshot may be a regression that holds functions of the user's.
     """
-    parts = jax.tree.leaves(function, is_leaf=lambda x: isinstance(x, Traced))
-    if not any(_sites(x.program.jaxpr) for x in parts if isinstance(x, Traced)):
+    if not has_indexes(function):
         return []
     if not isinstance(function, Traced):
         function = trace(function, (position,), "model")

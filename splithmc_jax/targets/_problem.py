@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._support.arrays import Array, Layout, PyTree, leaf_names
+from .._support.checks import warn
 from .._support.factors import Diagonal, Factor
 from .._support.functions import Flat, Target, as_pytree
+from .._support.varying import is_tracing
 from ._coordinates import Coordinates
-from ._freezing import freeze
+from ._freezing import prepare, snapshots
+from ._indexes import index_warnings
 from ._names import Names
 
 Arrays = dict[str, np.ndarray]
@@ -18,8 +21,8 @@ Place = Callable[[PyTree], PyTree]
 
 
 IMPROPER = (
-    "The evidence needs a proper prior, and that of {} is not. Give it a distribution that "
-    "integrates to one."
+    "The evidence needs a proper prior, and that of {} is not. Replace the improper prior with one "
+    "that integrates to one. If a factor already makes it so, pass assume_normalised=True."
 )
 
 
@@ -29,6 +32,7 @@ class Pointwise(NamedTuple):
     log_likelihood: Arrays
     predictive: Arrays | None
     is_excluded: Arrays  # the row has no weight, or is masked
+    latent: Arrays | None = None  # draws of the summed sites, on which the rest is conditional
 
 
 class Problem:
@@ -44,8 +48,9 @@ class Problem:
     guess: tuple[Array, Array] | None = None  # a mean and sds, if the model standardises itself
     rounding = 0.0  # rounding error in the log density, beyond what its magnitude implies
     checks_data = False  # building the model checks its data, unless they are traced
-    hides_parameters = False  # a draw does not determine its position
+    num_hidden = 0  # standard normal coordinates of a position that its draw leaves open
     is_imported = False  # the start came from an import's search, which may change between releases
+    revision = 0  # raised whenever the library changes its own part of the traced density
 
     def __init__(self, target: Target) -> None:
         self.density = as_pytree(target)  # without names and outputs, so that more share a program
@@ -95,11 +100,12 @@ class Problem:
         return draws
 
     def log_constant(self, position: PyTree) -> float:
-        """The constant that the density omits from log(prior × likelihood).
-
-        A subclass raises an error if the prior is improper.
-        """
+        """The constant that the density omits from log(prior × likelihood)."""
         return 0.0
+
+    def prior_mass(self, position: PyTree, key: Any) -> tuple[float, float]:
+        """The log of the prior's integral, and its standard error. Raise if it is improper."""
+        return 0.0, 0.0
 
     def pointwise(self, draws: PyTree, key: Array | None) -> Pointwise | None:
         """Each row's log likelihood, and simulated outcomes if a key is given.
@@ -115,9 +121,13 @@ def problem_of(target: Target) -> Problem:
 
 
 def coordinates_of(target: Target, position: PyTree) -> Coordinates:
-    """Freeze the target's density, and return its `Coordinates`."""
+    """Freeze the target's density, and return its `Coordinates`. Warn of an index out of range."""
     problem = problem_of(target)
-    return problem.coordinates(freeze(problem.density, position), position)
+    snapshot = snapshots(problem.density, position)
+    if not is_tracing():
+        for message in index_warnings(snapshot, position):
+            warn(message)
+    return problem.coordinates(prepare(snapshot), position)
 
 
 def position_names(target: Target, layout: Layout) -> list[str]:

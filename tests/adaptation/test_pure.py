@@ -135,12 +135,14 @@ def each_ok(target, start, **options):
     ("target", "start", "options"),
     [
         (funnel, np.ones(10), {}),
+        (funnel, np.ones(2), {}),
+        (funnel, np.ones(4), {}),
         (funnel, np.ones(10), {"num_warmup": 400}),
         (centred_schools, np.ones(10), {}),
         (lambda x: -jnp.log1p(x**2), 0.1, {}),
         (lambda x: 1e7 - x**2 / 2, 0.1, {}),
     ],
-    ids=["funnel", "long warm-up", "schools", "Cauchy", "rounding"],
+    ids=["funnel", "of two", "of four", "long warm-up", "schools", "Cauchy", "rounding"],
 )
 def test_a_target_that_one_gaussian_gets_wrong_is_not_ok(target, start, options):
     assert each_ok(target, start, **options).sum() <= 5

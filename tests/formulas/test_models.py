@@ -1,5 +1,7 @@
 """Formulas on frames as they come."""
 
+import functools
+
 import jax
 import numpy as np
 import pandas as pd
@@ -195,3 +197,23 @@ def test_a_hundred_thousand_groups_need_no_dense_indicators():
 def test_bad_input_is_named(text, options, words):
     with pytest.raises((ValueError, TypeError), match=words):
         formula(text, DATA, **options)
+
+
+@pytest.mark.parametrize(
+    ("family", "option"),
+    [
+        ("linear", "coef_scale"),
+        ("linear", "sigma_scale"),
+        ("logistic", "intercept_scale"),
+        ("negative_binomial", "dispersion_scale"),
+    ],
+)
+def test_none_as_a_prior_scale_is_the_default(family, option):
+    data = pd.DataFrame({"x": np.arange(8.0) * 100, "y": [0, 1, 0, 0, 1, 1, 0, 1]})
+    for make in (
+        functools.partial(shmc.models.formula, "y ~ x", data, family),
+        functools.partial(getattr(shmc.models, family), data[["x"]], data["y"]),
+    ):
+        models = make(**{option: None}), make(), make(**{option: 0.3})
+        unset, default, other = (x(jax.tree.map(np.ones_like, x.initial_position)) for x in models)
+        assert unset == default != other

@@ -76,7 +76,7 @@ def test_it_agrees_with_the_same_model_summed_by_hand(models):
     (first, error), (second, other_error) = one.log_evidence(), other.log_evidence()
     assert abs(first - second) < 4 * np.hypot(error, other_error)
     with pytest.raises(ValueError, match=r"depends on the discrete sites \['z'\]"):
-        one.to_arviz(posterior_predictive=True)
+        one.to_arviz(log_likelihood=True)
 
 
 def test_an_unmarked_site_a_missing_plate_and_a_missing_funsor_are_named(monkeypatch):

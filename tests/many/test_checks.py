@@ -137,3 +137,36 @@ def test_complex_draws_keep_both_parts():
     table, wanted = many.summary(), jax.tree.leaves(many.draws)[0].mean((1, 2))
     assert table.names == ["z.real", "z.imag"]
     np.testing.assert_allclose(table["mean"] @ [1, 1j], wanted, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_an_index_in_a_regressions_own_likelihood_is_checked_for_each_set():
+    rng, sds = np.random.default_rng(0), jnp.array([1.0, 2.0, 3.0])
+    data = rng.normal(size=(2, 40, 1)), rng.integers(3, size=(2, 40)) + np.c_[[0.0, 1.0]]
+
+    def make(data):
+        return shmc.models.regression(
+            *data, lambda eta, y: -(((y - eta) / sds[y.astype(int)]) ** 2)
+        )
+
+    with pytest.warns(shmc.SamplingWarning, match="out of bounds"):
+        assert shmc.sample_many(0, make, data, num_draws=1000).ok.tolist() == [True, False]
+
+
+@pytest.mark.slow
+def test_a_mode_that_no_chain_was_given_is_reported():
+    def make(y):
+        return lambda x: jnp.logaddexp(-((x - y) ** 2) / 2, -((x + y) ** 2) / 2)
+
+    with pytest.warns(shmc.SamplingWarning, match="several modes"):
+        many = shmc.sample_many(0, make, np.r_[0.5, 8.0], 1.0, num_chains=1, num_draws=2000)
+    assert many.ok.tolist() == [True, False]
+
+
+@pytest.mark.slow
+def test_mass_beyond_a_bound_is_reported_for_each_set():
+    def make(a):
+        return shmc.bounded(lambda x: (a - 1) * jnp.log1p(-x) + 4 * jnp.log(x), 0.5, 0, 1)
+
+    with pytest.warns(shmc.SamplingWarning, match="as near to a bound"):
+        assert shmc.sample_many(0, make, np.r_[3.0, 0.1]).ok.tolist() == [True, False]

@@ -74,3 +74,31 @@ def test_run_chains_thins_and_keeps():
     np.testing.assert_allclose(run.stats["acceptance_rate"], rates, atol=1e-4)
     assert (run.stats["n_steps"] == 12).all()
     assert run.stats["diverging"].dtype == bool
+
+
+def test_a_kernel_that_never_moves_has_no_ess():
+    def target(x):
+        return -x @ x / 2
+
+    kernels = {"stuck": shmc.hmc(target, 50.0, 4), "good": shmc.hmc(target, 0.4, 4)}
+    with pytest.warns(shmc.SamplingWarning, match="disagree"):
+        table = shmc.compare(0, kernels, np.zeros((8, 3)), 200)
+    assert table["worst_ess"][0] == table["ess_per_second"][0] == 0 < table["worst_ess"][1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wrap", [lambda x: x, jax.jit])
+@pytest.mark.parametrize(
+    ("integrator", "count"), [("velocity_verlet", 1), ("mclachlan", 2), ("yoshida", 3)]
+)
+def test_a_peers_gradients_are_counted_by_its_integrator(integrator, count, wrap):
+    import blackjax
+
+    target, own = wrap(lambda x: -(x**2).sum() / 2), getattr(blackjax.mcmc.integrators, integrator)
+    kernels = {
+        "hmc": blackjax.hmc(target, 0.3, np.ones(3), 5, integrator=own),
+        "nuts": blackjax.nuts(target, 0.3, np.ones(3), integrator=own),
+    }
+    table = shmc.compare(0, kernels, np.random.default_rng(0).normal(size=(4, 3)), 100)
+    steps = [run.stats["n_steps"].sum() for run in table.runs.values()]
+    np.testing.assert_allclose(table["worst_ess"] / table["ess_per_gradient"] / steps, count)

@@ -11,13 +11,14 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from jax.scipy.stats import norm
+from jax.tree_util import Partial
 from scipy import special, stats
 
 import splithmc_jax as shmc
 from benchmarks.counting import Counter
 from splithmc_jax.maps._warped import flattened
 from splithmc_jax.results._evidence import bridge
-from tests.support import ROOT, sample_quietly, skewed_model
+from tests.support import ROOT, logistic_data, sample_quietly, skewed_model
 
 COUNTS = np.array([3, 0, 7, 2, 4])
 LOG_FACTORIALS = special.gammaln(COUNTS + 1).sum()
@@ -323,3 +324,34 @@ def test_an_improper_prior_is_refused_by_name():
         for name, target in targets.items():
             with pytest.raises(ValueError, match=f"that of {name} is not"):
                 shmc.sample(0, target).log_evidence()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_prior_on_differences_is_improper_until_its_level_has_one(order):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(30, 4)), rng.poisson(2, 30)
+
+    def log_prior(level, p):
+        vague = level * norm.logpdf(p["coef"], 0, 100).sum()
+        return vague - 30 * jnp.abs(jnp.diff(p["coef"], order)).sum() + norm.logpdf(p["intercept"])
+
+    flat, proper = (shmc.models.poisson(X, y, log_prior=Partial(log_prior, x)) for x in (0.0, 1.0))
+    with pytest.raises(ValueError, match=r"coef\[3\] together is not"):
+        sample_quietly(0, flat).log_evidence()
+    assert np.isfinite(shmc.sample(0, proper).log_evidence().estimate)
+
+
+@pytest.mark.slow
+def test_other_data_are_refused_where_the_draws_or_their_lp_leave_something_out():
+    x, y = np.random.default_rng(0).normal(size=8), np.array([0, 1, 1, 3, 2, 0, 2, 1])
+    frames = (pd.DataFrame({"x": x, "y": own}) for own in (y, y[::-1]))
+    X, outcomes = logistic_data(30_000)
+    for one, other, method in [
+        (*(shmc.models.formula("y ~ x", frame, "multinomial") for frame in frames), None),
+        (*(shmc.models.logistic(own, outcomes) for own in (X, 1.1 * X)), "thinned_split"),
+    ]:
+        result = shmc.sample(0, one, method=method)
+        assert result.log_evidence(one) == result.log_evidence()
+        with pytest.raises(ValueError, match="not of this target"):
+            result.log_evidence(other)

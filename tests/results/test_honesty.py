@@ -157,3 +157,30 @@ def test_chains_with_their_own_starts_are_in_no_superchain():
     starts = np.random.default_rng(0).normal(size=(128, 2))
     assert sample_quietly(*given, np.zeros(2), **options)._superchains is not None
     assert sample_quietly(*given, initial_positions=starts, **options)._superchains is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("keep", [None, lambda draw: draw["x"] > 0.3])
+def test_an_import_whose_draws_are_coarse_says_so_and_a_whole_number_beside_it_is_no_fault(keep):
+    import numpyro
+    import numpyro.distributions as dist
+
+    def model(bound):
+        x = numpyro.sample("x", dist.Uniform(-bound, bound))
+        numpyro.deterministic("rounded", (10 * x).round())
+        numpyro.sample("y", dist.Normal(x, 0.05), obs=0.3)
+
+    fine, coarse = (shmc.interop.from_numpyro(model, (x,)) for x in (10.0, 3e5))
+    assert not shmc.sample(0, fine, keep=keep).warnings
+    assert any("float32 rounds x" in x for x in sample_quietly(0, coarse, keep=keep).warnings)
+
+
+@pytest.mark.slow
+def test_draws_that_never_change_say_so(tmp_path):
+    def target(date):
+        return -(((date - 2459000.5) / 0.01) ** 2) / 2
+
+    result = sample_quietly(0, target, 2459000.4, num_draws=100, checkpoint=tmp_path)
+    assert any("Every draw of x is the same number" in x for x in result.warnings)
+    with pytest.warns(shmc.SamplingWarning):
+        assert shmc.load(tmp_path).warnings == result.warnings

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 from scipy import stats
 
 import splithmc_jax as shmc
-from tests.support import assert_agrees, exact
+from tests.support import assert_agrees, exact, sample_quietly
 
 START = {"free": 0.0, "rate": 1.0, "shares": [0.5, 0.5], "sink": -3.0}
 LOWER, UPPER = {"rate": 0, "shares": 0}, {"shares": [1, None], "sink": -2}
@@ -102,3 +103,71 @@ def test_bounds_may_be_traced_under_jit_and_vmap_and_differ_between_sets():
     many = shmc.sample_many(0, uniform_below, tops)
     for top, draws in [*zip(tops, traced, strict=True), *zip(tops, many.draws, strict=True)]:
         assert_agrees(draws, exact([top / 2], [top / 12**0.5]))
+
+
+def random_case(seed):
+    """A skewed bump of a random width and place, with bounds from tight to vague."""
+    rng = np.random.default_rng(seed)
+    scale = 10 ** rng.uniform(-3, 3)
+    centre = scale * rng.choice([-1, 1]) * 10 ** rng.uniform(-1, 2)
+    reach = scale * 10 ** rng.uniform(0, 8, 2)
+    vague = abs(centre) + reach[0]
+    lower, upper = [
+        (-vague, vague),
+        (centre - reach[0], centre + reach[1]),
+        (centre - reach[0], np.inf),
+        (-np.inf, centre + reach[1]),
+    ][seed % 4]
+    return np.float32([centre, scale, lower, upper])
+
+
+def bump(centre, scale, x):
+    return (x - centre) / scale - 4 * jnp.hypot(1, (x - centre) / scale)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(32))
+def test_random_bounds_and_scales_agree_with_quadrature_or_float32_is_named(seed):
+    centre, scale, lower, upper = random_case(seed)
+    target = shmc.bounded(Partial(bump, centre, scale), centre, lower, upper)
+    result = sample_quietly(seed, target)
+    if result.warnings:
+        # Log odds have too few digits far from the middle and from both bounds, and only there.
+        nearest = np.abs(np.array([lower, upper, lower / 2 + upper / 2]) - centre).min(
+            initial=np.inf, where=np.isfinite([lower, upper, lower + upper])
+        )
+        assert nearest > 1e4 * scale
+        assert any("float32" in x for x in result.warnings), result.warnings
+        return
+    ends = np.clip((np.array([lower, upper], float) - centre) / scale, -12, 12)
+    grid = np.linspace(*ends, 100_001)
+    weights = np.exp(grid - 4 * np.hypot(1, grid))
+    mean = np.average(grid, weights=weights)
+    reference = exact([mean], [np.average((grid - mean) ** 2, weights=weights) ** 0.5])
+    assert_agrees((result.draws.astype(float) - centre) / scale, reference)
+    estimate, error = result.log_evidence()
+    assert abs(estimate - np.log(scale * np.trapezoid(weights, grid))) < 4 * error + 0.01
+
+
+def test_a_value_between_vague_bounds_keeps_its_digits():
+    for bound in 1e3, 1e6, 1e30:
+        values = np.float32([0.3, -7.0, 0.999 * bound, -0.6 * bound])
+        target = shmc.bounded(lambda x: 0.0, values, -bound, bound)
+        np.testing.assert_allclose(target.constrain(target.initial_position), values, 1e-5)
+        assert np.isfinite(target(target.initial_position))
+
+
+def beta(a, b, x):
+    return (a - 1) * jnp.log(x) + (b - 1) * jnp.log1p(-x)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("keep", [None, jnp.negative])
+@pytest.mark.parametrize(
+    ("a", "b", "is_cut"),
+    [(0.1, 0.1, True), (5.0, 0.1, True), (0.0, 3.0, True), (0.5, 0.5, False), (0.2, 2.0, False)],
+)
+def test_mass_beyond_the_reach_of_float32_is_reported(a, b, is_cut, keep):
+    result = sample_quietly(0, shmc.bounded(Partial(beta, a, b), 0.5, 0, 1), keep=keep)
+    assert any("as near to a bound" in x for x in result.warnings) == is_cut
+    assert is_cut or not result.warnings

@@ -146,3 +146,10 @@ def test_a_regressions_own_likelihood_is_checked():
 
     with pytest.warns(shmc.SamplingWarning, match=TOLD):
         shmc.sample(0, shmc.models.regression(Y[:, None], FROM_ONE, log_likelihood))
+
+
+@pytest.mark.parametrize("function", [shmc.find_map, shmc.laplace])
+def test_the_tools_for_a_gaussian_check_indexes_too(function):
+    month = np.tile(np.arange(1, 13), 2)
+    with pytest.warns(shmc.SamplingWarning, match="out of bounds"):
+        function(lambda x: -jnp.sum((month - x[month]) ** 2) - x @ x, np.zeros(12))

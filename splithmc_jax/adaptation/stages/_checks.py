@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -85,7 +86,8 @@ def has_neck(density: Target, points: Array, values: Array) -> Any:
 
     A Gaussian's log density lies d/2 below its top on average, with a variance of d/2. With
     exponential tails both numbers are d. The chains' log densities, `values`, give the mean and the
-    variance, and scouts climb from the chains' `points` to find the top.
+    variance, and scouts climb from the chains' `points` to find the top. In few dimensions a
+    neck's top is not high, so the curvature there is checked too.
     """
     size, points = points.shape[1], points[: CHECKS.num_usual]
     is_slow = size / (size / 2 + values.var()) < CHECKS.least_bfmi
@@ -97,4 +99,19 @@ def has_neck(density: Target, points: Array, values: Array) -> Any:
         return climb(evaluate, standard, scouts), None
 
     scouts, _ = scan(step, scouts_at(points, *evaluate(points)), jnp.arange(SCOUTS.most_steps // 2))
-    return is_slow | (scouts.logdensity.max() - values.mean() > size + 4 * size**0.5)
+    height = scouts.logdensity.max() - values.mean()
+    curvature = _mean_curvature(density, scouts.points[scouts.logdensity.argmax()])
+    # A neck's top stands z²/2 higher than a Gaussian's if it lies z sds out, and the log of the
+    # curvature grows evenly on the way. What counts is the curvature where there is still mass.
+    share = CHECKS.neck_reach / jnp.maximum(2 * height - size, CHECKS.neck_reach**2) ** 0.5
+    is_narrow = jnp.maximum(curvature, 1) ** share > CHECKS.neck_curvature
+    return is_slow | is_narrow | (height > size + 4 * size**0.5)
+
+
+def _mean_curvature(density: Target, point: Array) -> Array:
+    """The curvature around a point, by steps of ½ each way. For a standard normal it is 1."""
+    steps = np.random.default_rng(0).choice([-0.5, 0.5], (CHECKS.num_usual, len(point)))
+    offsets = np.vstack([0 * steps[0], steps, -steps]).astype(point.dtype)
+    values = jax.vmap(lambda x: density(x))(point[None] + offsets)
+    drops = values[0] - values[1:].reshape(2, -1).mean(0)
+    return 8 * jnp.where(jnp.isfinite(drops), drops, 0).mean() / len(point)

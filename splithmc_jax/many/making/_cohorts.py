@@ -67,7 +67,7 @@ def _cohort(
     row, vector = row_of(data), kinds[0].vector
     whole = trace(function, (row, vector), "target")
     parts = [trace(lambda *x, i=i: whole(*x)[i], (row, vector), "target") for i in range(3)]
-    spoilt = None if kinds[0].is_regression else Indexes(parts[0]).spoilt()
+    spoilt = Indexes(parts[0]).spoilt() if kinds[0].has_indexes else None
     indexes = np.concatenate([kind.indexes for kind in kinds])
     return Cohort(
         kinds,

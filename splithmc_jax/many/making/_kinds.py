@@ -16,6 +16,7 @@ from ..._support.functions import Target
 from ..._support.progress import Progress
 from ...results.many._alignment import Form
 from ...targets._freezing import snapshots
+from ...targets._indexes import has_indexes
 from ...targets._problem import problem_of
 from ...targets._tracing import Traced, trace
 from ..padding._ragged import rung
@@ -37,6 +38,7 @@ class Kind(NamedTuple):
     data: list[np.ndarray]
     is_regression: bool = False
     has_stand_ins: bool = False  # `make_target` was given tracers, and not the sets' own arrays
+    has_indexes: bool = True  # the user's own code may hold an index that is out of range
 
     @property
     def vector(self) -> Any:
@@ -172,7 +174,9 @@ class Targets:
             data = [np.stack(column) for column in zip(*rows.values(), strict=True)]
             with self._failing_alone(indexes := list(rows)):
                 kind = self._kind(indexes, structure.unflatten, data)
-                kinds.append(kind._replace(is_regression=made[indexes[0]].problem.checks_data))
+                problem, _, density, *_ = made[indexes[0]]
+                kind = kind._replace(is_regression=problem.checks_data)
+                kinds.append(kind._replace(has_indexes=has_indexes(density)))
         return kinds
 
     @functools.cached_property

@@ -54,6 +54,7 @@ class About(NamedTuple):
     rounding: float
     check: Callable[[Array, Factor], list[str]] | None
     is_raw: bool  # the draws are the positions, with no constraining map
+    revision: int
 
 
 class Made(NamedTuple):
@@ -76,7 +77,9 @@ class Made(NamedTuple):
         unused: Any = {"density": None, "prior": None}
         check = functools.partial(problem.check, density, coordinates) if problem.rows else None
         facts = problem.names, notes, problem.meanings, problem.rounding, check
-        return model, About(coordinates._replace(**unused), *facts, constrain is None)
+        return model, About(
+            coordinates._replace(**unused), *facts, constrain is None, problem.revision
+        )
 
 
 def with_meanings_compared(abouts: dict[int, About]) -> dict[int, About]:

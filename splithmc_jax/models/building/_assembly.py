@@ -69,6 +69,13 @@ def dtype_of(table: Table) -> np.dtype:
     return np.dtype(np.float32) if table.values.dtype == np.float32 else default_float()
 
 
+def with_auto_scales(options: Any) -> dict[str, Any]:
+    """The options, with "auto" for each prior scale that is left out or is None."""
+    given = {name: value for name, value in options.items() if value is not None}
+    defaults = {"coef_scale": "auto", "intercept_scale": "auto"}
+    return given if "log_prior" in given else defaults | given
+
+
 def assemble(
     table: Table,
     response: Response,

@@ -8,7 +8,7 @@ from ..._support.functions import Target
 from .._regression import Regression
 from ..inputs._tables import Table, check_indexes, read_table, warn_of_categories
 from . import _responses
-from ._assembly import assemble, dtype_of
+from ._assembly import assemble, dtype_of, with_auto_scales
 
 
 class Options(TypedDict, total=False):
@@ -128,7 +128,7 @@ def linear(
     """
     table = _read(X, y=y, offset=offset, weights=options.get("weights"))
     response = _responses.linear(y, table.num_rows, offset=offset, sigma_scale=sigma_scale)
-    return assemble(table, response, **_scaled(options))
+    return assemble(table, response, **with_auto_scales(options))
 
 
 def negative_binomial(
@@ -145,7 +145,7 @@ def negative_binomial(
     table = _read(X, y=y, offset=offset, weights=options.get("weights"))
     own = {"offset": offset, "dispersion_scale": dispersion_scale}
     response = _responses.negative_binomial(y, table.num_rows, **own)
-    return assemble(table, response, **_scaled(options))
+    return assemble(table, response, **with_auto_scales(options))
 
 
 def ordinal(
@@ -162,13 +162,7 @@ def ordinal(
     """
     table = _read(X, y=y, offset=offset, weights=options.get("weights"))
     response = _responses.ordinal(y, table.num_rows, offset=offset, classes=classes)
-    return assemble(table, response, **_scaled(options))
-
-
-def _scaled(options: Options) -> Any:
-    defaults = {"coef_scale": "auto", "intercept_scale": "auto"}
-    given = {name: value for name, value in options.items() if value is not None}
-    return given if "log_prior" in given else defaults | given
+    return assemble(table, response, **with_auto_scales(options))
 
 
 def _read(X: Any, **per_row: Any) -> Table:

@@ -19,7 +19,7 @@ from ..inputs._places import rows_of
 from ..inputs._tables import check_indexes, declared_levels
 from ..inputs._text import composed, listed
 from . import _responses
-from ._assembly import assemble
+from ._assembly import assemble, with_auto_scales
 from ._responses import Response
 
 ByName = dict[str, Any]
@@ -128,8 +128,6 @@ def _build(
     _doubts.warn_of_groups(parsed, factors, family == "linear" and "weights" not in values)
     has_own_prior = options.get("log_prior") is not None
     has_gaps = not has_own_prior and _doubts.warn_of_empty_cells(parsed, read)
-    if not has_own_prior:
-        options = {"coef_scale": "auto", "intercept_scale": "auto"} | options
     return assemble(
         table,
         response,
@@ -138,7 +136,7 @@ def _build(
         weights=values.get("weights"),
         intercept=parsed.has_intercept,
         has_empty_cells=has_gaps,
-        **options,
+        **with_auto_scales(options),
     )
 
 

@@ -82,7 +82,9 @@ def negative_binomial(y: Any, num_rows: int, *, offset: Any, dispersion_scale: A
         distinct, places = np.unique(response.y, return_inverse=True)
         room = max(2 ** len(distinct).bit_length(), 64)  # so that similar models share a program
         distinct = np.pad(distinct, (0, room - len(distinct)))
-    mean = checks.positive("dispersion_scale", dispersion_scale)
+    mean = (
+        1.0 if dispersion_scale is None else checks.positive("dispersion_scale", dispersion_scale)
+    )
 
     def auxiliary(weights: Array, _: Scalar) -> Auxiliary:
         xp = namespace(weights, response.y, mean)
@@ -109,7 +111,7 @@ def linear(y: Any, num_rows: int, *, offset: Any, sigma_scale: Any) -> Response:
 
     def auxiliary(weights: Array, _: Scalar) -> Auxiliary:
         spread = units(weights).spread
-        is_auto = isinstance(sigma_scale, str) and sigma_scale == "auto"
+        is_auto = sigma_scale is None or (isinstance(sigma_scale, str) and sigma_scale == "auto")
         return Sigma(spread, spread if is_auto else checks.positive("sigma_scale", sigma_scale))
 
     return Response(_families.Normal(1.0), None, y, offset, -y, None, auxiliary, units)
