@@ -24,7 +24,7 @@ test-gpu-compile: $(VENV)-gpu/.ready
 	JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 OPENBLAS_NUM_THREADS=1 \
 		$(VENV)-gpu/bin/python -m pytest -q -n 2 --noconftest tests/gpu
 
-# Each floor in pyproject.toml is pinned. Of two for one package, the higher counts.
+# Run it under Python 3.11. Each floor in pyproject.toml is pinned. Of two for one package, the higher counts.
 test-oldest: $(VENV)-oldest/.ready
 	OPENBLAS_NUM_THREADS=1 $(VENV)-oldest/bin/python -m pytest -q -n 2
 
@@ -70,5 +70,5 @@ $(VENV)-gpu/.ready: pyproject.toml
 $(VENV)-oldest/.ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	grep -oE '"[a-z-]+>=[0-9.]+"' $< | tr -d '"' | sed 's/>=/==/' | sort -rV | sort -ust= -k1,1 > $(@D)/floors.txt
-	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/floors.txt --editable ".[test]"
+	$(@D)/bin/python -m pip install --quiet --only-binary scipy,numpy --constraint $(@D)/floors.txt --editable ".[test]"
 	touch $@

@@ -25,9 +25,6 @@ from .stages._checks import has_neck
 from .stages._steps import BATCH_AIMS, Aims, retuned
 from .stages._traced import Tuned, first_guess, fit_map, inspected, kernel_of, run, untuned
 
-_TOLERABLE_TIME = 20  # in transitions. The last pilot is too short to show a smaller one.
-_SHORT_STEP = 0.5  # a target that needs a shorter step is far from Gaussian
-
 
 class Adapted(NamedTuple):
     kernel: Kernel
@@ -140,9 +137,9 @@ def _adapt(
     acceptance = jnp.where(jnp.isfinite(tuned.level), stats["acceptance_rate"].mean(), np.nan)
     kernel, findings = kernel_of(density, tuned, aims), inspected(density, tuned)
     # Under `vmap` all chains wait for one that refines its step, so only a hard target does.
-    is_hard = learns | (kernel.step_size < _SHORT_STEP)
+    is_hard = learns | (kernel.step_size < STEPS.short)
     kernel = dataclasses.replace(kernel, max_refinements=jnp.int32(STEPS.few_levels) * is_hard)
     ok = tuned.is_settled & (acceptance > STEPS.ruined) & (findings.heavy < 0) & ~findings.is_coarse
-    ok &= Series(draws.T).rhat().max() < allowed_rhat(length, _TOLERABLE_TIME)
+    ok &= Series(draws.T).rhat().max() < allowed_rhat(length, CHECKS.tolerable_time)
     assert kernel.density is not None
     return tuned, kernel, acceptance, ok & ~has_neck(kernel.density, tuned.points, stats["lp"])

@@ -112,6 +112,7 @@ class StepRules:
     least_jump: float = 0.8  # a parameter lags if its `Pilot.jump` is less
     hopeless_jump: float = 0.02  # a smaller one means over 200 transitions for an effective draw
     apart: float = 1.6  # an R-hat that shows, with the longest trajectories, chains that never meet
+    short: float = 0.5  # a target that needs a shorter step is far from Gaussian
     few_levels: int = 2  # of refinement, in pilots
     most_levels: int = 4
     slow: float = 4  # transitions for each effective draw, beyond which draws are thinned
@@ -144,6 +145,7 @@ class CheckRules:
     heavy_drop: float = 18  # a heavy tail's log density drops by less. A Gaussian's drops by 450.
     heavy_power: float = 5.5  # a density that falls like a lower power has about no fourth moment
     least_bfmi: float = 0.3  # twice the share of the energy's variance that a new momentum supplies
+    tolerable_time: float = 20  # in transitions. `adapt`'s pilots are too short to show less.
     neck_reach: float = 3.0  # sds, within which a neck still holds mass
     neck_curvature: float = 25  # a neck is a fifth as wide as the map, or less
 

@@ -130,7 +130,7 @@ def nested_rhat(draws: PyTree, superchains: Any) -> PyTree:
     return _by_series(figure, draws, np.fmax)
 
 
-def _nested(draws: np.ndarray) -> np.ndarray:
+def _nested(draws: Any) -> np.ndarray:
     """Nested R-hat of ranks and of folded ranks. The axes are (series, group, chain, draw)."""
     if (half := draws.shape[3] // 2) >= LEAST_DRAWS // 2:
         draws = np.concatenate([draws[..., :half], draws[..., -half:]], 2)

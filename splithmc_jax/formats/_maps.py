@@ -76,9 +76,7 @@ def unpack_tuning(fields: dict[str, Any], arrays: dict[str, np.ndarray]) -> Tuni
     def built(leaves: tuple[np.ndarray, ...], factor: Any) -> Gaussian:
         return Gaussian(build_tree(outline["tree"], list(leaves)), factor)
 
-    gaussian, warped = (
-        built(*unpack(outline["parts"], arrays)),
-        unpack(tuning.approximation, arrays),
-    )
+    gaussian = built(*unpack(outline["parts"], arrays))
+    warped = unpack(tuning.approximation, arrays)
     frame = Warped(built(*warped[0]), warped[1]) if warped else gaussian
     return tuning._replace(gaussian=gaussian, approximation=frame)

@@ -145,7 +145,7 @@ def _flatten(contents: Contents, draws: Any) -> tuple[tuple[int, ...], dict[str,
     return lead, jax.device_get(checks.position(flat, "draws"))
 
 
-def _keyed(function: Callable[..., PyTree], seed: Array, numbered: tuple[Array, PyTree]) -> PyTree:
+def _keyed(function: Callable[..., PyTree], seed: Any, numbered: tuple[Array, PyTree]) -> PyTree:
     number, draw = numbered
     return function(jax.random.fold_in(jax.random.wrap_key_data(seed), number), draw)
 
@@ -172,7 +172,7 @@ def for_each_draw(
         block = jax.tree.map(lambda x, rows=rows: x[rows], draws)
         for whole, part in zip(results, jax.tree.leaves(_each(frozen, block)), strict=True):
             whole[rows] = part
-    return structure.unflatten(results)
+    return jax.tree.unflatten(structure, results)
 
 
 @problem_of.register(ImportedModel)

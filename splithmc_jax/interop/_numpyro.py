@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import sys
-import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -17,11 +16,12 @@ from .._support.compiled import bound_eager_programs
 from .._support.extras import require
 from ..targets._fingerprint import digest
 from ..targets._tracing import Traced, afresh, trace
-from . import _common, _idle, _typical
+from . import _common
 from ._angles import with_angles
 from ._imported import Contents, ImportedModel, for_each_draw
 from ._kept import CHANGED, Aside, Kept
-from ._sites import (
+from .sites import _idle, _planning, _runs, _typical
+from .sites._facts import (
     angle_names,
     dims_of,
     factor_names,
@@ -32,8 +32,7 @@ from ._sites import (
     unconstrained,
     warn_of_fixed,
 )
-from .discrete import _drawing, _planning
-from .discrete._sums import Model, Summation, joint
+from .sites._sums import Model
 
 _NUM_PRIOR_DRAWS = 16
 _SPREAD = 0.3  # in prior sds: enough to break a symmetry
@@ -43,114 +42,9 @@ _NO_MAP = (
 )
 _MARK = ' Or mark each with infer={"enumerate": "parallel"}.'
 
-_one_at_a_time = threading.RLock()  # all threads share NumPyro's stack of handlers
-
 
 def _call(model: Callable[..., Any], args: tuple, kwargs: dict) -> Any:
     return model(*args, **kwargs)
-
-
-def _seeded(model: Model, seed: int = 0) -> Model:
-    """The model with a fixed seed. A `numpyro.param` may need a key for its value.
-
-    That value then stays fixed, as it does in NumPyro.
-    """
-    from numpyro.handlers import seed as with_seed
-
-    return with_seed(model, jax.random.key(seed))
-
-
-def _logdensity(
-    model: Model, idle: dict[str, Array], position: PyTree, summation: Summation | None = None
-) -> Array:
-    from numpyro.handlers import trace
-    from numpyro.infer.util import potential_energy
-
-    with _one_at_a_time:
-        if summation is None:
-            value = -potential_energy(watched := trace(_seeded(model)), (), {}, position)
-            sites = watched.trace
-        else:  # the idle rows' density must not depend on what is summed, so it takes one value
-            value = summation.logdensity(_seeded(model), position)
-            first = {site.name: np.full(site.shape, site.values[0]) for site in summation.sites}
-            sites = joint(_seeded(model), position, jax.device_put(first))[1] if idle else {}
-    return value + _idle.logdensity(sites, idle, position) if idle else value
-
-
-def _constrain(model: Model, position: PyTree, hidden: tuple[str, ...] = ()) -> dict[str, Array]:
-    from numpyro.infer.util import constrain_fn
-
-    with _one_at_a_time:
-        values = constrain_fn(_seeded(model), (), {}, position, return_deterministic=True)
-    return {name: x for name, x in values.items() if name not in hidden}
-
-
-def _unconstrain(model: Model, draw: dict[str, Array]) -> PyTree:
-    return unconstrained(_sites(_seeded(model), data=draw))
-
-
-def _reading(model: Model, discrete: dict[str, Any], position: PyTree) -> tuple[str, ...]:
-    """The deterministics that read a discrete site, and so have no value once it is summed out."""
-    from numpyro.handlers import condition
-    from numpyro.ops.provenance import eval_provenance
-
-    def values(discrete: dict[str, Array]) -> dict[str, Array]:
-        return _constrain(condition(model, discrete), jax.tree.map(jax.numpy.asarray, position))
-
-    found = eval_provenance(values, discrete=discrete) if discrete else {}
-    return tuple(sorted(x for x in found.keys() - position if any(jax.tree.leaves(found[x]))))
-
-
-def _given_data(
-    model: Model, summation: Summation, hidden: tuple[str, ...], key: Array, draw: dict[str, Array]
-) -> tuple[dict[str, Array], Array]:
-    """Draw the summed sites and the deterministics that read them. See `_drawing.draw`."""
-    from numpyro.handlers import substitute
-
-    position = _unconstrain(model, draw)
-    with _one_at_a_time:
-        discrete, is_sound = _drawing.draw(summation, _seeded(model), position, key)
-    values = _constrain(substitute(model, discrete), position)
-    return discrete | {name: values[name] for name in hidden}, is_sound
-
-
-def _sites(model: Model, **values: Any) -> dict[str, dict[str, Any]]:
-    from numpyro.handlers import substitute, trace
-
-    with _one_at_a_time:
-        return trace(substitute(model, **values)).get_trace()
-
-
-def _outcomes(model: Model, draw: dict[str, Array]) -> dict[str, dict[str, Any]]:
-    return observed_sites(_sites(_seeded(model), data=draw))
-
-
-def _given_params(model: Model, params: dict[str, PyTree], position: PyTree) -> Array:
-    from numpyro.handlers import substitute
-
-    return _logdensity(substitute(model, params), {}, position)
-
-
-def _term(model: Model, name: str, position: PyTree) -> Array:
-    site = _sites(_seeded(model), data=_constrain(model, position))[name]
-    return site["fn"].log_prob(site["value"])
-
-
-def _pointwise(model: Model, draw: dict[str, Array]) -> dict[str, Array]:
-    return {name: s["fn"].log_prob(s["value"]) for name, s in _outcomes(model, draw).items()}
-
-
-def _outcomes_anew(model: Model, key: Array, draw: dict[str, Array]) -> dict[str, Array]:
-    """Simulate each observed site, given one draw and the other sites' observed values."""
-    sites = _outcomes(model, draw)
-    keys = jax.random.split(key, len(sites))
-    outcomes = {}
-    for own, (name, site) in zip(keys, sites.items(), strict=True):
-        try:
-            outcomes[name] = site["fn"].expand(site["fn"].log_prob(site["value"]).shape).sample(own)
-        except NotImplementedError:
-            raise ValueError(f"The distribution of {name!r} has no way to draw from it.") from None
-    return outcomes
 
 
 class _Replicate(Aside):
@@ -160,14 +54,16 @@ class _Replicate(Aside):
         model, first = self.value, {name: x[:1] for name, x in draws.items()}
         old, new = (
             for_each_draw(pointwise, first, "The log likelihood")
-            for pointwise in (as_imported, Partial(_pointwise, model))
+            for pointwise in (as_imported, Partial(_runs.pointwise, model))
         )
         if old.keys() != new.keys() or not all(
             x.shape == new[name].shape and np.allclose(x, new[name], 1e-4, 1e-4, equal_nan=True)
             for name, x in old.items()
         ):
             raise ValueError(CHANGED)
-        return for_each_draw(Partial(_outcomes_anew, model), draws, "The predictive draws", key)
+        return for_each_draw(
+            Partial(_runs.outcomes_anew, model), draws, "The predictive draws", key
+        )
 
 
 def _survey(model: Model, found: dict[str, Any], spread: Array) -> tuple[PyTree, ...]:
@@ -194,7 +90,7 @@ def _survey(model: Model, found: dict[str, Any], spread: Array) -> tuple[PyTree,
         histories.append(message.get("kwargs", {}).get("history", 1))
         return False
 
-    sites = _sites(block(_seeded(model), note_history), substitute_fn=typical)
+    sites = _runs.sites_of(block(_runs.seeded(model), note_history), substitute_fn=typical)
     summed = {name: site["value"] for name, site in sites.items() if is_enumerated(site)}
     latent = {x: site["fn"] for x, site in sites.items() if is_latent(site) and x not in summed}
     discrete = [name for name, fn in latent.items() if fn.support.is_discrete]
@@ -225,7 +121,9 @@ def _from_prior(model: Model, layout: Layout, seed: int) -> Array:
 
     bound_eager_programs()
     with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JAXTypeError):
-        position = unconstrained(_sites(_seeded(model, seed), substitute_fn=init_to_sample))
+        position = unconstrained(
+            _runs.sites_of(_runs.seeded(model, seed), substitute_fn=init_to_sample)
+        )
         return layout.ravel(jax.tree.map(np.asarray, position))
     return np.full(layout.size, np.nan)
 
@@ -262,7 +160,10 @@ def from_numpyro(
     _bind_submodules()
     if not callable(model):
         raise TypeError(f"model must be a NumPyro model function, not a {type(model).__name__}.")
-    with _one_at_a_time, checks.muted_warnings("Out-of-support"):  # as some trial starts will be
+    with (
+        _runs.one_at_a_time,
+        checks.muted_warnings("Out-of-support"),
+    ):  # as some trial starts will be
         given = model, tuple(model_args), dict(model_kwargs or {})
         return _import(Partial(_call, *given), functools.partial(_at_home, *given))
 
@@ -288,47 +189,51 @@ def _import(bound: Model, at_home: Callable[..., Array]) -> ImportedModel:
     typical = np.zeros(layout.size) if is_in_jit else layout.ravel(jax.device_get(example))
 
     if found["params"]:
-        warn_of_fixed(functools.partial(_given_params, bound), found["params"], example)
+        warn_of_fixed(functools.partial(_runs.given_params, bound), found["params"], example)
 
     def trials() -> Iterator[tuple[str, Callable[[], Any]]]:
         for name in found["terms"]:
             message = _common.NO_GRADIENT.format(name=name, factor="numpyro.factor")
-            term = functools.partial(_term, bound, name)
+            term = functools.partial(_runs.term, bound, name)
             yield message, functools.partial(_common.try_gradient, term, example)
 
-    summation, constant = None, 0.0
+    summation: Any = None
+    constant = 0.0
     if found["discrete"]:
         summation, constant = _planning.plan(
-            lambda: _seeded(bound)(), found["discrete"], bounds, example
+            lambda: _runs.seeded(bound)(), found["discrete"], bounds, example
         )
-    summing = functools.partial(_logdensity, summation=summation)
+    summing = functools.partial(_runs.logdensity, summation=summation)
     own = logdensity = Kept.of(Partial(summing, bound, {}), example, "model")
     with _common.naming_the_cause(trials):
         start = _common.find_start(own.traced, layout, _starts(bound, layout, typical))
     if idle := _idle.find(own.traced, start, found["imputed"]):
         logdensity = Kept.of(Partial(summing, bound, idle), example, "model")
         start = _common.find_start(logdensity.traced, layout, _starts(bound, layout, typical))
-    hidden = _reading(bound, found["summed"], example)
-    showing = functools.partial(_constrain, hidden=hidden)
+    hidden = _runs.readers(bound, found["summed"], example)
+    showing = functools.partial(_runs.constrain, hidden=hidden)
     constrain = Kept.of(Partial(showing, bound), example, "model's constrain")
     draw = {k: x for k, x in jax.eval_shape(lambda: constrain(example)).items() if k in example}
 
     if not is_in_jit and summation is None:
         _check_at_home(at_home, own.traced, start)
     observed = {} if is_in_jit else found["observed"] | computed
+    drawing = functools.partial(_runs.given_data, bound, summation, hidden)
     contents = Contents(
         logdensity=logdensity,
-        pointwise=Kept.of(Partial(_pointwise, bound), draw | found["summed"], "log likelihood"),
+        pointwise=Kept.of(
+            Partial(_runs.pointwise, bound), draw | found["summed"], "log likelihood"
+        ),
         observed={name: np.array(x) for name, x in observed.items()},
         replicate=_Replicate(bound),
         needs=tuple(draw),
         dims=found["dims"],
         coords=(),
         factors=found["factors"],
-        inverse=Aside(Partial(_unconstrain, bound)),
+        inverse=Aside(Partial(_runs.unconstrain, bound)),
         improper=() if is_in_jit else tuple(name for name, x in are_proper.items() if not x),
         summed_out=tuple(found["summed"]),
-        given_data=summation and Aside(functools.partial(_given_data, bound, summation, hidden)),
+        given_data=Aside(drawing) if summation else None,
         log_constant=constant,
     )
     return with_angles(ImportedModel(start, constrain, contents), found["angles"])

@@ -46,11 +46,9 @@ def _divided(
     fit, cubic = linearize(model, centre), None
     if num_stand_ins and fit.lines.hermite_terms is not None:
         rows, score, terms = hosts.fetch((model.rows, fit.lines.score, fit.lines.hermite_terms))
-        xp, terms, units = (
-            namespace(score),
-            terms * rows.weights[:, None],
-            matmul(rows.design, centre.root),
-        )
+        xp = namespace(score)
+        terms = terms * rows.weights[:, None]
+        units = matmul(rows.design, centre.root)
         units = units / (xp.linalg.norm(units, axis=1, keepdims=True) + 1e-30)
         direction = main_direction(units, terms[:, 0])
         stand_ins = choose_stand_ins(units, terms, num_stand_ins, matmul(units, direction))

@@ -144,11 +144,9 @@ class Finisher:
 
     def _doubts_of_target(self, index: int, run: Runs) -> list[str]:
         """Warnings about the set's target itself, which no other way of sampling would remove."""
-        about, (map, points, *_), findings = (
-            self._targets.about[index],
-            run.tuned,
-            run.emitted.findings,
-        )
+        about = self._targets.about[index]
+        (map, points, *_) = run.tuned
+        findings = run.emitted.findings
         errors = max(findings.energy_rounding, about.rounding), findings.position_rounding
         found = [Fault.ROUNDING.sentence(**rounding_details(points.dtype, *errors))]
         found *= bool(max(errors) >= CHECKS.rounding)

@@ -116,10 +116,8 @@ def sample_many(
         if checkpoint is not None:
             identity = {"key": entropy, **standard._asdict(), "labels": pack_labels(sets.labels)}
             identity["dtype"] = found[0].vector.dtype.name
-            identity, marks = (
-                json.loads(json.dumps(identity, default=str)),
-                SetMarks(targets, cohorts),
-            )
+            identity = json.loads(json.dumps(identity, default=str))
+            marks = SetMarks(targets, cohorts)
             archive = SetsCheckpoint(checkpoint, identity, store, marks, hosts.are_involved(mesh))
             stack.callback(archive.close)
             stack.callback(archive.flush)

@@ -38,11 +38,9 @@ def _centred(points: Array, forces: Array) -> tuple[Array, Array, Array, Array]:
     excess = (logs - logs.mean(1, keepdims=True)).max(0) - 2 * math.log(GAUSSIAN.wild)
     weights = xp.exp(-xp.maximum(excess, 0))
     weights = weights / weights.sum()
-    middle, pull, roots = (
-        matmul(weights, offsets),
-        matmul(weights, changes),
-        weights[:, None] ** 0.5,
-    )
+    middle = matmul(weights, offsets)
+    pull = matmul(weights, changes)
+    roots = weights[:, None] ** 0.5
     deviations = (offsets - middle[None]) * roots, (changes - pull[None]) * roots
     return points[-1] + middle, forces[-1] + pull, *deviations
 

@@ -29,6 +29,17 @@ class ScaleRules:
     share_to_adopt: float = 0.25
     share_to_keep: float = 0.6
     least_gain: float = 0.02  # the share of the misfit that each part must remove
+    noise: float = 0.1  # in a misfit that is summed over many coordinates
+
+    least_skewness: float = 0.4  # for a coordinate to be straightened
+    most_straightened: int = 16
+    most_draws: int = 1024  # enough to fit the three parameters of a straightening, on this grid:
+    centres: tuple[float, ...] = (-1.0, -0.5, 0.0, 0.5)  # in sds, towards the long tail
+    widths: tuple[float, ...] = (0.25, 0.5, 1.0)
+    skews: tuple[float, ...] = (0.0, 0.2, 0.4, 0.55, 0.7, 0.85)
+    # Warm-up's draws understate a scale's long tail. So for a scale, each unit of skew adds this
+    # bonus to the mean log likelihood.
+    favour: float = 0.06
 
 
 @dataclass(frozen=True)

@@ -52,10 +52,8 @@ def _values(density: Target, vectors: Array) -> Array:
 
 
 def _logdensity(coordinates: Coordinates, flat: Array) -> np.ndarray:
-    vectors, size = (
-        coordinates.whiten(flat).astype(coordinates.layout.dtype),
-        min(len(flat), _BLOCK),
-    )
+    vectors = coordinates.whiten(flat).astype(coordinates.layout.dtype)
+    size = min(len(flat), _BLOCK)
     blocks = np.resize(vectors, (math.ceil(len(flat) / size), size, flat.shape[1]))
     return np.concatenate([_values(coordinates.density, x) for x in blocks], dtype=float)[
         : len(flat)

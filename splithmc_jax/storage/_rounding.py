@@ -75,7 +75,7 @@ def worst_rounding(epsilon: float, num_terms: int) -> float:
 
 
 def is_same_density(
-    now: np.ndarray, saved: np.ndarray, num_terms: int, *, is_likely: bool = False, slack: float = 0
+    now: np.ndarray, saved: Any, num_terms: int, *, is_likely: bool = False, slack: float = 0
 ) -> bool:
     """Whether the log densities at some draws differ only by rounding, or by up to `slack`.
 

@@ -38,10 +38,8 @@ class ThinnedSplit(SplitOnRows):
         assert job.model is not None
         if job.model.rows.weights.size < ROWS.least_thinned and not is_chosen:
             return None
-        gaussian, expansion = (
-            Affine(*job.gaussian) if job.gaussian else identity_at(job.start),
-            None,
-        )
+        gaussian = Affine(*job.gaussian) if job.gaussian else identity_at(job.start)
+        expansion = None
         for stride in () if job.gaussian else strides(job.model):
             climb = functools.partial(fit_tall, job.model, gaussian, np.int32(stride))
             if (fit := self.fitted(climb, _PASS_COST / stride)).is_done:

@@ -71,10 +71,8 @@ def inspect(
     rays = CHECKS.far * rays_along(gaussian, indices)
     probes = gaussian.forward(xp.concatenate([rays, -rays, 2 * rays, -2 * rays]))[0]
     found = values(xp.concatenate([vectors[np.arange(CHECKS.num_usual) % len(vectors)], probes]))
-    usual, (near, far) = (
-        found[: CHECKS.num_usual].mean(),
-        found[CHECKS.num_usual :].reshape(2, 2, -1),
-    )
+    usual = found[: CHECKS.num_usual].mean()
+    (near, far) = found[CHECKS.num_usual :].reshape(2, 2, -1)
     is_heavy = (near > usual - CHECKS.heavy_drop) & (far > near - CHECKS.heavy_power * math.log(2))
 
     heavy = xp.where(is_heavy.any(0), indices, -1).max()

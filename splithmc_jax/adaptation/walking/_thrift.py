@@ -64,10 +64,8 @@ class Thrift:
         The next pass is expected to gain the same share as the last. A price that is dear is always
         expected to fall.
         """
-        price, training = (
-            status.price,
-            self._as_gradients(PASSES.training_work, PASSES.training_steps),
-        )
+        price = status.price
+        training = self._as_gradients(PASSES.training_work, PASSES.training_steps)
         hoped = max((price - PASSES.best_price) * (1 - price / before), (price - PASSES.dear) / 2)
         return self._saves(hoped, num_rounds, training * (status.stage == "learn"))
 

@@ -182,10 +182,8 @@ class Curvature:
             direction = precision.color(rng.normal(size=len(x)))
             for _ in range(_NUM_POWERS):
                 direction = precision.solve(weights := self._times(x, direction))
-                weights, direction = (
-                    weights / (size := np.sqrt(weights @ direction)),
-                    direction / size,
-                )
+                weights = weights / (size := np.sqrt(weights @ direction))
+                direction = direction / size
             if not size > _STIFF:
                 break
             self._stiff.append(weights)

@@ -66,12 +66,10 @@ def exact_parts(marginal: Marginal, rng: np.random.Generator) -> tuple[Part, ...
 
     Their tables have a feature for each mode, which is 1 there and 0 at the others.
     """
-    plan, hubs, free, modes = (
-        marginal.curvature.plan,
-        marginal.curvature.hubs,
-        marginal.free,
-        marginal.modes,
-    )
+    plan = marginal.curvature.plan
+    hubs = marginal.curvature.hubs
+    free = marginal.free
+    modes = marginal.modes
     size, num_sparse = len(modes[0].vector), len(plan.order) - plan.core_size
     order, precisions = plan.order, [mode.precision for mode in modes]
     ridges = []

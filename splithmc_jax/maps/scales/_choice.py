@@ -16,16 +16,6 @@ from .._rules import GAUSSIAN, SCALES
 from ._layers import Centring
 from ._search import GradientsAt, find_centring, find_effects, find_scales, fit_layer
 
-_NOISE = 0.1  # in a misfit that is summed over many coordinates
-_LEAST_SKEWNESS = 0.4
-_MAX_STRAIGHTENED = 16
-_MAX_DRAWS = 1024  # enough to fit the three parameters of a straightening
-_CENTRES, _WIDTHS = (-1.0, -0.5, 0.0, 0.5), (0.25, 0.5, 1.0)  # in sds, towards the long tail
-# Warm-up's draws understate a scale's long tail. So for a scale, each unit of skew adds this bonus
-# to the mean log likelihood.
-_FAVOUR = 0.06
-_SKEWS = (0.0, 0.2, 0.4, 0.55, 0.7, 0.85)
-
 
 def misfit(draws: Sample, scales: Sequence[int] | None = None) -> float:
     """Half the Fisher divergence that the best Gaussian leaves: 0 for any draws of a Gaussian.
@@ -162,7 +152,7 @@ class LayerFit:
 def _helps(before: Sample, after: Sample, scales: Sequence[int]) -> bool:
     is_better = misfit(after, scales) < (1 - SCALES.least_gain) * misfit(before, scales)
     is_dense = before.vectors.shape[1] <= GAUSSIAN.most_dense
-    return is_better and (is_dense or misfit(after) < (1 + _NOISE) * misfit(before))
+    return is_better and (is_dense or misfit(after) < (1 + SCALES.noise) * misfit(before))
 
 
 def _no_straightening(size: int) -> Straightening:
@@ -171,13 +161,13 @@ def _no_straightening(size: int) -> Straightening:
 
 def _most_likely(columns: Array, is_scale: Array) -> Straightening:
     """For each column, the map on a grid under which it is most likely to come from a normal."""
-    columns = columns[:: -(-len(columns) // _MAX_DRAWS)]
+    columns = columns[:: -(-len(columns) // SCALES.most_draws)]
     mean, sd = columns.mean(0), columns.std(0)
     side = np.where((((columns - mean) / sd) ** 3).mean(0) > 0, 1, -1)
     standard = ((columns - mean) / sd * side).T.astype(np.float32)
-    grid = np.array([*itertools.product(_CENTRES, _WIDTHS, _SKEWS)], np.float32)
+    grid = np.array([*itertools.product(SCALES.centres, SCALES.widths, SCALES.skews)], np.float32)
     maps, best = Straightening(*grid.T), []
-    for column, favour in zip(standard, _FAVOUR * is_scale, strict=True):
+    for column, favour in zip(standard, SCALES.favour * is_scale, strict=True):
         u = maps.inverse(column[:, None])
         loss = np.log(u.std(0)) + np.log(maps.with_derivatives(u)[1]).mean(0)
         best.append((loss - favour * maps.skew).argmin())
@@ -194,8 +184,8 @@ def _fit_straightening(draws: Sample, scales: Sequence[int]) -> Straightening:
     centred = train.vectors - train.vectors.mean(0)
     skewness = np.nan_to_num(np.abs((centred**2 * centred).mean(0)) / centred.std(0) ** 3)
     skewness[list(scales)] = np.inf
-    chosen = np.argsort(-skewness)[:_MAX_STRAIGHTENED]
-    chosen = chosen[skewness[chosen] > _LEAST_SKEWNESS]
+    chosen = np.argsort(-skewness)[: SCALES.most_straightened]
+    chosen = chosen[skewness[chosen] > SCALES.least_skewness]
     if not len(chosen):
         return result
     before = Sample(*(x[:, chosen] for x in test))

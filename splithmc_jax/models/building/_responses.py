@@ -82,9 +82,7 @@ def negative_binomial(y: Any, num_rows: int, *, offset: Any, dispersion_scale: A
         distinct, places = np.unique(response.y, return_inverse=True)
         room = max(2 ** len(distinct).bit_length(), 64)  # so that similar models share a program
         distinct = np.pad(distinct, (0, room - len(distinct)))
-    mean = (
-        1.0 if dispersion_scale is None else checks.positive("dispersion_scale", dispersion_scale)
-    )
+    mean = checks.positive("dispersion_scale", 1 if dispersion_scale is None else dispersion_scale)
 
     def auxiliary(weights: Array, _: Scalar) -> Auxiliary:
         xp = namespace(weights, response.y, mean)

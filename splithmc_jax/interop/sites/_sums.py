@@ -13,7 +13,7 @@ import numpy as np
 from ..._support.arrays import Array, PyTree
 
 Model = Callable[[], Any]
-ByName = dict[str, Array]
+ByName = dict[str, Any]
 
 
 class Site(NamedTuple):

@@ -14,7 +14,7 @@ import numpy as np
 from ..._support.arrays import Array, Layout, PyTree, is_traced
 from ..._support.extras import require
 from .._common import run_once
-from .._sites import Sites, is_enumerated
+from ._facts import Sites, is_enumerated
 from ._sums import ByName, Model, Site, Summation, joint
 
 _MOST_TERMS = 1024  # combinations of values for which the model may be run

@@ -7,6 +7,7 @@ independent of each other.
 
 import itertools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -50,11 +51,11 @@ def rounds(summation: Summation) -> dict[str, np.ndarray]:
     return found
 
 
-def draw(summation: Summation, model: Model, position: PyTree, key: Array) -> tuple[ByName, Array]:
+def draw(summation: Summation, model: Model, position: PyTree, key: Array) -> tuple[ByName, Any]:
     """The sites' values, and whether every distribution behind them was finite."""
     turns = rounds(summation)
 
-    def step(indexes: ByName, turn: Array) -> tuple[ByName, Array]:
+    def step(indexes: ByName, turn: Any) -> tuple[ByName, Any]:
         tilts = {}
         for site in summation.sites:
             is_other = 1 - jax.nn.one_hot(indexes[site.name], len(site.values))

@@ -10,12 +10,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._support.arrays import Array, Layout, PyTree, namespace
-from .._support.derivatives import gradients
-from .._support.functions import Flat
-from ..targets._tracing import Traced
-from ._common import scattered
-from ._sites import Sites, is_enumerated
+from ..._support.arrays import Array, Layout, PyTree, namespace
+from ..._support.derivatives import gradients
+from ..._support.functions import Flat
+from ...targets._tracing import Traced
+from .._common import scattered
+from ._facts import Sites, is_enumerated
 
 
 def imputed_sites(sites: Sites) -> dict[str, int]:

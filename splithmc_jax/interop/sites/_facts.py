@@ -7,9 +7,9 @@ from typing import Any
 
 import jax
 
-from .._support import checks
-from .._support.arrays import Array, PyTree
-from ..targets._freezing import snapshot
+from ..._support import checks
+from ..._support.arrays import Array, PyTree
+from ...targets._freezing import snapshot
 
 Sites = dict[str, dict[str, Any]]
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._support.arrays import Array
+from ..._support.arrays import Array
 
 
 def _middle(prior: Any, shape: tuple[int, ...], spread: Array, rng: np.random.Generator) -> Array:

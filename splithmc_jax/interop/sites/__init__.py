@@ -1,0 +1,1 @@
+"""Run a NumPyro model: read its sites, sum the discrete ones out, and draw them again."""
