@@ -79,8 +79,6 @@ def _prepared(
         "num_draws": checks.count("num_draws", num_draws),
         "thin": checks.count("thin", thin),
     }
-    if (total := lengths["num_draws"] * lengths["thin"]) >= 2**32:
-        raise ValueError(f"num_draws × thin must be under 2³², not {total:,}.")
     positions = checks.position(initial_positions, "initial_positions")
     num_chains = checks.count_chains(positions)
     checks.finite(positions, "initial_positions")
@@ -99,6 +97,8 @@ def _prepared(
     checks.fits_in_memory(
         "The draws and their statistics", lengths["num_draws"] * num_chains * size, advice
     )
+    if (total := lengths["num_draws"] * lengths["thin"]) >= 2**32:
+        raise ValueError(f"num_draws × thin must be under 2³², not {total:,}.")
     return (key, freeze_kernel(kernel, one, key), positions, keep), lengths
 
 

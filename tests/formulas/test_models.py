@@ -215,5 +215,7 @@ def test_none_as_a_prior_scale_is_the_default(family, option):
         functools.partial(getattr(shmc.models, family), data[["x"]], data["y"]),
     ):
         models = make(**{option: None}), make(), make(**{option: 0.3})
-        unset, default, other = (x(jax.tree.map(np.ones_like, x.initial_position)) for x in models)
+        unset, default, other = (
+            x(jax.tree.map(lambda y: y + 0.003, x.initial_position)) for x in models
+        )
         assert unset == default != other

@@ -185,10 +185,10 @@ def test_the_idle_entries_of_obs_mask_integrate_to_one(scale):
 
 
 def test_a_fault_in_our_own_wrapping_shows_against_numpyros_density(monkeypatch):
-    from splithmc_jax.interop import _numpyro
+    from splithmc_jax.interop.sites import _runs
 
-    own = _numpyro._logdensity
-    monkeypatch.setattr(_numpyro, "_logdensity", lambda *x, **y: 2 * own(*x, **y))
+    own = _runs.logdensity
+    monkeypatch.setattr(_runs, "logdensity", lambda *x, **y: 2 * own(*x, **y))
     with pytest.warns(shmc.SamplingWarning, match="where its own library gives"):
         from_numpyro(lambda: normal("y", normal("b"), obs=Y))
 

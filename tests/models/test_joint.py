@@ -195,12 +195,8 @@ def test_predictive_draws_have_the_predicted_mean_and_the_right_spread(family):
     mean, outcomes = model.predict(draws, new)[0], model.predict(draws, new, key=0).ravel()
     if family == "ordinal":
         np.testing.assert_allclose(mean.cumsum(), [*expit([-2, -1, 1]), 1], rtol=1e-5)
-        assert (
-            stats.chisquare(
-                np.bincount(outcomes), 20_000 * mean / mean.sum(), sum_check=False
-            ).pvalue
-            > 1e-5
-        )
+        expected = 20_000 * mean.astype(float) / mean.sum(dtype=float)
+        assert stats.chisquare(np.bincount(outcomes), expected).pvalue > 1e-5
         return
     expected, variance = (2, 4) if family == "linear" else (np.e**2, np.e**2 + np.e**4 / 3)
     assert mean == pytest.approx(expected, rel=1e-5)
