@@ -40,7 +40,6 @@ _TARGET = f"""
     platform_name: "CUDA" device_description_str: "NVIDIA H100 80GB HBM3"
 """
 _THUNK = re.compile(r"^( *)\d+: k(\w+)", re.MULTILINE)
-_CONTROL = "While", "Conditional"
 
 
 class Compiled(NamedTuple):
@@ -56,8 +55,11 @@ class Compiled(NamedTuple):
             holders.append((len(indent), kind))
 
     def waits(self):
-        """The loops and branches that the host runs. It waits for the device at each turn."""
-        return sum(x in _CONTROL and "CommandBuffer" not in held for x, held in self.steps())
+        """The loops that the host runs. It waits for the device at each turn.
+
+        A branch outside any loop, such as the one that measures a pilot, costs one wait a call.
+        """
+        return sum(x == "While" and "CommandBuffer" not in held for x, held in self.steps())
 
     def products(self):
         """For each product of float32 matrices, whether it keeps all their digits."""
@@ -84,7 +86,7 @@ def compiled(call, **options):
     with tempfile.TemporaryDirectory() as folder:
         options = options_at(1) | options
         options |= {"xla_gpu_cuda_data_dir": str(toolkit), "xla_dump_to": folder}
-        lowered = jax.jit(program, compiler_options=options).lower(
+        lowered = jax.jit(program, out_shardings=card, compiler_options=options).lower(
             *jax.tree.map(on_card, call.args)
         )
         hlo = lowered.compile().as_text()

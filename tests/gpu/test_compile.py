@@ -95,7 +95,7 @@ def test_the_host_never_waits_while_drawing_and_no_product_is_in_tf32(name, log)
 def test_sample_many_likewise(log):
     problem = stores(32)
     shmc.sample_many(0, problem.target, problem.data, problem.start, num_draws=50, min_ess=0)
-    built = {x: h100.compiled(log.latest[x]) for x in ("fit", "scout", "advance", "emit")}
+    built = {x: h100.compiled(log.latest[x]) for x in ("fit", "explore", "advance", "emit")}
     assert built["advance"].waits() == built["emit"].waits() == 0
     assert built["advance"].products()
     assert not [x for x, program in built.items() if not all(program.products())]
