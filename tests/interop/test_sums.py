@@ -49,7 +49,9 @@ def gaps_from(model, by_hand):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize(
+    "seed", [pytest.param(x, marks=[pytest.mark.long] * (x % 7 not in (0, 4))) for x in range(24)]
+)
 def test_a_random_model_has_the_density_of_its_sum_by_hand(seed):
     """Each family has plain rows, masked rows, outcomes that are missing, and a global switch."""
     rng, (family, log_mass) = np.random.default_rng(seed), FAMILIES[seed % 6]
