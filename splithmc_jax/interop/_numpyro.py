@@ -160,10 +160,8 @@ def from_numpyro(
     _bind_submodules()
     if not callable(model):
         raise TypeError(f"model must be a NumPyro model function, not a {type(model).__name__}.")
-    with (
-        _runs.one_at_a_time,
-        checks.muted_warnings("Out-of-support"),
-    ):  # as some trial starts will be
+    # Some trial starts will be out of the support.
+    with _runs.one_at_a_time, checks.muted_warnings("Out-of-support"):
         given = model, tuple(model_args), dict(model_kwargs or {})
         return _import(Partial(_call, *given), functools.partial(_at_home, *given))
 

@@ -184,3 +184,8 @@ def test_draws_that_never_change_say_so(tmp_path):
     assert any("Every draw of x is the same number" in x for x in result.warnings)
     with pytest.warns(shmc.SamplingWarning):
         assert shmc.load(tmp_path).warnings == result.warnings
+
+
+def test_an_angle_has_no_tails():
+    """Thirty of its sds are about one turn."""
+    assert not shmc.sample(0, lambda x: 23 * jnp.cos(x - 1), 0.5).warnings

@@ -34,7 +34,7 @@ class Findings(NamedTuple):
 
 def num_evaluations(size: int) -> int:
     """How many values of the density `inspect` takes, for `size` parameters."""
-    return CHECKS.num_usual + 4 * min(size, CHECKS.most_rays)
+    return CHECKS.num_usual + 5 * min(size, CHECKS.most_rays)
 
 
 def position_rounding(gaussian: Affine, epsilon: float) -> Any:
@@ -62,7 +62,8 @@ def inspect(
 
     `values` gives the log density at each row, and is called once. The check looks far out, along
     the coordinates in which the chains range furthest, for a density that falls like a low power.
-    Chains would reach such a tail too rarely to show that it is there.
+    Chains would reach such a tail too rarely to show that it is there. An angle, whose density
+    repeats after a turn, has no tails.
     """
     xp, size = namespace(gaussian, vectors), vectors.shape[1]
     indices: Any = np.arange(size)
@@ -70,12 +71,21 @@ def inspect(
         indices = xp.argsort(-xp.abs(gaussian.inverse(vectors)).max(0))[: CHECKS.most_rays]
     rays = CHECKS.far * rays_along(gaussian, indices)
     probes = gaussian.forward(xp.concatenate([rays, -rays, 2 * rays, -2 * rays]))[0]
-    found = values(xp.concatenate([vectors[np.arange(CHECKS.num_usual) % len(vectors)], probes]))
-    usual = found[: CHECKS.num_usual].mean()
-    (near, far) = found[CHECKS.num_usual :].reshape(2, 2, -1)
+    axes = xp.asarray((indices[:, None] == np.arange(size)[None]).astype(vectors.dtype))
+    chains, turned = (
+        vectors[np.arange(CHECKS.num_usual) % len(vectors)],
+        vectors[:1] + math.tau * axes,
+    )
+    found = values(xp.concatenate([chains, probes, turned]))
+    usual, others = found[: CHECKS.num_usual].mean(), found[CHECKS.num_usual :].reshape(5, -1)
+    near, far, after_a_turn = others[:2], others[2:4], others[4]
     is_heavy = (near > usual - CHECKS.heavy_drop) & (far > near - CHECKS.heavy_power * math.log(2))
+    is_narrow = xp.linalg.norm(gaussian.factor.transpose().color(axes), axis=1) < math.pi / 2
+    is_angle = is_narrow & (
+        abs(after_a_turn - found[0]) < epsilon**0.5 * (1 + abs(found[0]) ** 0.5)
+    )
 
-    heavy = xp.where(is_heavy.any(0), indices, -1).max()
+    heavy = xp.where(is_heavy.any(0) & ~is_angle, indices, -1).max()
     return Findings(heavy, epsilon * abs(usual), position_rounding(gaussian, epsilon))
 
 
