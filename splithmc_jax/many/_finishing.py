@@ -147,7 +147,7 @@ class Finisher:
         about = self._targets.about[index]
         (map, points, *_) = run.tuned
         findings = run.emitted.findings
-        errors = max(findings.energy_rounding, about.rounding), findings.position_rounding
+        errors = np.fmax(findings.energy_rounding, about.rounding), findings.position_rounding
         found = [Fault.ROUNDING.sentence(**rounding_details(points.dtype, *errors))]
         found *= bool(max(errors) >= CHECKS.rounding)
         if about.check:

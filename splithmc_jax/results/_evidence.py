@@ -103,8 +103,8 @@ def _count(gradients: float, size: int, available: int) -> int:
 def _is_same_target(now: np.ndarray, lp: np.ndarray, epsilon: float, slack: float) -> bool:
     """Whether a density differs from the draws' `lp` by a constant, to within `slack`."""
     gaps = now - lp
-    spread = np.quantile(np.abs(gaps - np.median(gaps)), 0.9)
-    return spread < slack + epsilon**0.25 * (1 + lp.std()) + 16 * epsilon * np.abs([lp, now]).max()
+    spread = np.median(np.abs(gaps - np.median(gaps)))
+    return spread < slack + epsilon**0.25 * (1 + lp.std()) + 8 * epsilon * np.abs([lp, now]).max()
 
 
 def _differs_by_chance(gaps: np.ndarray, num_hidden: int, rounding: float) -> bool:
@@ -152,7 +152,9 @@ def log_evidence(
     if is_sound.mean() < 0.5:
         raise ValueError(_OTHER_TARGET)
     now, then = values[is_sound], lp[chosen][is_sound]
-    slack = _THINNED_SLACK * (tuning.method == "thinned_split")
+    # A position comes back from its draw only to within its last digit, which is this many sds.
+    blur = np.nanmedian(np.linalg.norm(map.inverse(flat * (1 + epsilon)) - points, axis=1))
+    slack = 2 * blur + _THINNED_SLACK * (tuning.method == "thinned_split")
     if not (
         _differs_by_chance(now - then, problem.num_hidden, slack + 64 * epsilon * abs(now).max())
         if problem.num_hidden

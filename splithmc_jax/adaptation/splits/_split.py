@@ -110,7 +110,9 @@ class Split:
         """How many of `wanted` transitions fit in one run, `num_warmup` and `max_gradients`."""
         if (budget := self.job.settings.num_warmup) is not None:
             wanted = min(wanted, max(budget - status.num_transitions, 0))
-        price = self.runner.transition_cost(self.tuned(status)) * (FINER if self.refines else 1)
+        # Refining multiplies the cost, and by more at the deeper levels that a trial allows.
+        depth = self.refines * (1 + (status.max_refinements > STEPS.few_levels))
+        price = self.runner.transition_cost(self.tuned(status)) * FINER**depth
         return self.runner.ledger.allows(
             min(wanted, self.runner.capacity), price, STEPS.gradient_share
         )
