@@ -45,6 +45,7 @@ class Status(NamedTuple):
     num_blocks: int | None = None  # of critical rows. None, until it is tuned, means all.
     num_stand_ins: int = 0  # weighted rows that stand in for the rest in the thinned split's kicks
     is_successor: bool = False  # another split has given up
+    slowdown: float = 1.0  # the most by which refining has multiplied a pilot's cost
     has_wall: bool = False
     modes: tuple[list[float], ...] = ()  # [log mass, *mean] of each mode, if several were found
     faults: Mapping[Fault, dict[str, Any]] = _NOTHING  # with the details for their warnings

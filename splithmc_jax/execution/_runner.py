@@ -71,7 +71,7 @@ class Runner:
         self.capacity = min(LEAST_DRAWS + fitting, _MOST_DRAWS)
         self._seeds = self.spread(job.seeds())
         self._seconds_per_step = math.inf
-        self._slowdown = 1.0  # the latest run's cost, over what it would be if no chain refined
+        self.slowdown = 1.0  # the latest run's cost, over what it would be if no chain refined
 
     def spread(self, rows: PyTree) -> PyTree:
         """Arrays with a row for each chain, as `advance` takes them."""
@@ -140,7 +140,7 @@ class Runner:
         self.ledger.spend(cost := min(float(np.sum(costs)), self.ledger.left))
         if np.min(legs_left) < 0:
             raise OutOfGradients
-        self._slowdown = max(cost / (usual * int(span.length)), 1)
+        self.slowdown = max(cost / (usual * int(span.length)), 1)
         if num_steps := int(span.length * metropolis.num_steps):
             self._seconds_per_step = (time.perf_counter() - began) / num_steps
         if on_accelerator():
@@ -168,9 +168,9 @@ class Runner:
 
         A chunk that runs out of gradients is lost, so it aims at a quarter of those that are left.
         """
-        seconds = _UNEVEN_SECONDS if self._slowdown > 1.001 else _CHUNK_SECONDS
+        seconds = _UNEVEN_SECONDS if self.slowdown > 1.001 else _CHUNK_SECONDS
         timely = seconds / (self._seconds_per_step * metropolis.num_steps)
-        cost = self._slowdown * self.transition_cost(metropolis)
+        cost = self.slowdown * self.transition_cost(metropolis)
         count = min(timely, self.ledger.left / (4 * cost)) / thin
         count = int(np.clip(count, 1, min(self.capacity, most)))
         return hosts.gather(count, hosts.are_involved(self.mesh))[0]

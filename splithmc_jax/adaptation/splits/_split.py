@@ -110,9 +110,8 @@ class Split:
         """How many of `wanted` transitions fit in one run, `num_warmup` and `max_gradients`."""
         if (budget := self.job.settings.num_warmup) is not None:
             wanted = min(wanted, max(budget - status.num_transitions, 0))
-        # Refining multiplies the cost, and by more at the deeper levels that a trial allows.
-        depth = self.refines * (1 + (status.max_refinements > STEPS.few_levels))
-        price = self.runner.transition_cost(self.tuned(status)) * FINER**depth
+        slowdown = max(FINER, status.slowdown) if self.refines else 1
+        price = self.runner.transition_cost(self.tuned(status)) * slowdown
         return self.runner.ledger.allows(
             min(wanted, self.runner.capacity), price, STEPS.gradient_share
         )
@@ -152,4 +151,5 @@ class Split:
             pilot = pilot._replace(acceptance=pilot.acceptance / (1 - pilot.divergence))
         points, logdensity, _ = block.chains
         total = status.num_transitions + length
+        status = status._replace(slowdown=max(status.slowdown, self.runner.slowdown))
         return status._replace(points=points, logdensity=logdensity, num_transitions=total), pilot
