@@ -82,9 +82,10 @@ PARTS: dict[str, Part] = {
     **_cells(_OTHERS, 16, _peers),
 }
 
-# Beside all of right/, enough to run each line of the rest.
+# Enough to run each line. On a CPU the other repeats are the same as the first.
 QUICK = (
-    "right",
+    "right/repeat/regression",
+    *(f"right/{name}" for name in _RIGHT if not name.startswith("repeat/")),
     "fast/function/16",
     "fast/sets",
     "questions/loops/regression",

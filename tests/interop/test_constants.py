@@ -12,6 +12,7 @@ from scipy import special, stats
 import splithmc_jax as shmc
 
 pytestmark = pytest.mark.slow
+LONG = pytest.mark.long
 NEIGHBOURS = np.eye(4, k=1, dtype=int) + np.eye(4, k=-1, dtype=int)
 
 
@@ -54,9 +55,9 @@ def series(pm):
         ordered,
         series,
         lambda pm: pm.CAR("x", mu=np.zeros(4), W=NEIGHBOURS, alpha=0.8, tau=2.0),
-        lambda pm: pm.ICAR("x", W=NEIGHBOURS),
+        pytest.param(lambda pm: pm.ICAR("x", W=NEIGHBOURS), marks=LONG),
         lambda pm: pm.Normal("x", transform=pm.distributions.transforms.Interval(0, 1)),
-        lambda pm: pm.LKJCorr("x", n=2, eta=3),
+        pytest.param(lambda pm: pm.LKJCorr("x", n=2, eta=3), marks=LONG),
     ],
 )
 def test_a_pymc_prior_has_no_evidence_of_its_own(define):
@@ -112,7 +113,9 @@ def test_the_user_may_vouch_for_a_flat_site_with_a_factor():
 
 
 @pytest.mark.parametrize("library", ["pymc", "numpyro"])
-@pytest.mark.parametrize("concentration", [0.3, 4.0, 100.0])
+@pytest.mark.parametrize(
+    "concentration", [4.0, *(pytest.param(x, marks=LONG) for x in (0.3, 100.0))]
+)
 def test_an_angle_far_from_its_priors_mean_has_no_tails_and_the_right_evidence(
     library, concentration
 ):

@@ -63,7 +63,11 @@ def hidden_markov_by_hand():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "models", [(mixture, mixture_by_hand), (hidden_markov, hidden_markov_by_hand)]
+    "models",
+    [
+        (mixture, mixture_by_hand),
+        pytest.param((hidden_markov, hidden_markov_by_hand), marks=pytest.mark.long),
+    ],
 )
 def test_it_agrees_with_the_same_model_summed_by_hand(models):
     summed, by_hand = targets = [*map(shmc.interop.from_numpyro, models)]
