@@ -47,6 +47,16 @@ def _call(model: Callable[..., Any], args: tuple, kwargs: dict) -> Any:
     return model(*args, **kwargs)
 
 
+# Imports that release 0.4.0 pickled name these four.
+_constrain, _pointwise, _unconstrain = _runs.constrain, _runs.pointwise, _runs.unconstrain
+
+
+def _logdensity(model: Model, idle: Any, position: PyTree, depth: int | None = None) -> Array:
+    if depth is not None:
+        raise ValueError("An earlier release summed this model's sites. Import it again.")
+    return _runs.logdensity(model, idle, position)
+
+
 class _Replicate(Aside):
     """Simulates new outcomes with the live model, after checking that it matches the import."""
 
