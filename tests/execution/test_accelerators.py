@@ -168,14 +168,15 @@ def test_a_batchs_data_are_uploaded_once(gpu, monkeypatch):
 
 
 @pytest.mark.parametrize(("asked", "visited"), [(0, 0), (2, 3), (4, 6), (32, 32)])
-def test_blocks_taken_together_give_the_same_force(asked, visited):
+def test_blocks_taken_together_give_the_same_force(asked, visited, monkeypatch):
     model = shmc.models.logistic(*logistic_data(3010))
     posterior = freeze(problem_of(model).rows, model.initial_position)
     centre = centre_from_gaussian(posterior, shmc.variational(model))
     options = {"num_rows": 3010, "force_dtype": None, "place": jax.device_put, "is_whole": True}
     apart = CriticalBlocks(posterior, centre, **options)
-    with on_any_device():
-        together = CriticalBlocks(posterior, centre, **options)
+    # Both are set up in NumPy, since a device's float32 sums over the rows round differently.
+    monkeypatch.setattr("splithmc_jax.kernels._critical_blocks.on_accelerator", lambda: True)
+    together = CriticalBlocks(posterior, centre, **options)
     assert together.fraction(asked) == apart.fraction(visited)
     kicks = (x.kernel(n, 1.0).flow.inner for x, n in ((together, asked), (apart, visited)))
     np.testing.assert_allclose(*(x.forces(jnp.full(4, 3.0)).gradient for x in kicks), atol=1e-4)
